@@ -1,0 +1,1 @@
+"""Estimators, evidence and diagnostics. This package imports torch alone."""

@@ -1,0 +1,37 @@
+"""Score-function gradients of the IWAE bound, which also suit discrete latents."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from aisle.inference.estimator import Estimator
+from aisle.inference.weights import Weights, log_mean
+
+
+def _reinforce_score(w: Weights) -> Tensor:
+    return log_mean(w.log) - w.normalised
+
+
+def _vimco_score(w: Weights) -> Tensor:
+    """Mnih and Rezende (2016): subtract log Ẑ with w_k set to the others' geometric mean."""
+    log_sum = torch.logaddexp(*_before_and_after(w.log_normalised, torch.logcumsumexp, -math.inf))
+    log_product = torch.add(*_before_and_after(w.log_normalised, torch.cumsum, 0.0))
+    # The weights are normalised, so this is the baseline less log Ẑ.
+    relative_baseline = torch.logaddexp(log_sum, log_product / (w.K - 1))
+    return torch.where(log_sum.isneginf(), log_mean(w.log), -relative_baseline) - w.normalised
+
+
+def _before_and_after(
+    values: Tensor, scan: Callable[[Tensor, int], Tensor], empty: float
+) -> tuple[Tensor, Tensor]:
+    """Reduce the particles on each side of k. Taking k out of a total would cancel badly."""
+    edge = torch.full_like(values[:1], empty)
+    before = torch.cat([edge, scan(values[:-1], 0)])
+    after = torch.cat([scan(values[1:].flip(0), 0).flip(0), edge])
+    return before, after
+
+
+REINFORCE = Estimator("reinforce", score=_reinforce_score)
+VIMCO = Estimator("vimco", score=_vimco_score, min_particles=2)

@@ -1,0 +1,90 @@
+"""AISLE estimators for f-divergences between the posterior and the proposal.
+
+With y = K·v, the reparametrised form has p = y² f″(y) / K, and the other form has
+s = (y f′(y) − f(y)) / K (Finke and Thiery 2019).
+"""
+
+import math
+from collections.abc import Callable
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from aisle.inference.estimator import Estimator
+from aisle.inference.weights import Weights
+
+# Stands in for y = 0, where f may be undefined. Its square is still a normal float64.
+SMALLEST_RATIO = 1e-150
+
+EXCLUSIVE_KL = Estimator("exclusive_kl", path=lambda w: torch.full_like(w.log, 1 / w.K))
+
+
+def alpha_divergence(order: float, *, reparametrised: bool = True) -> Estimator:
+    """The estimator for f(y) = y^a / (a (a − 1)), with a = `order` > 0.
+
+    Order 1 is the inclusive KL divergence, and order 2 is half the χ² divergence.
+
+    Example:
+        >>> alpha_divergence(0.5, reparametrised=False).needs_rsample
+        False
+    """
+    if isinstance(order, bool) or not isinstance(order, Real):
+        raise TypeError(f"order must be a number, not {order!r}.")
+    if not 0 < order < math.inf:
+        raise ValueError(f"order must be above 0, not {order}. The limit at 0 is 'exclusive_kl'.")
+
+    def power(w: Weights) -> Tensor:
+        """y^a / K, through logarithms: v can underflow where its power does not."""
+        return (order * w.log_normalised + (order - 1) * math.log(w.K)).exp()
+
+    if not reparametrised:
+        return Estimator(f"aisle_alpha_norep({order:g})", score=lambda w: power(w) / order)
+    name = f"aisle_alpha({order:g})"
+    if order < 1:
+        return Estimator(name, path=power)
+    return Estimator(name, path_over_weight=lambda w: (w.K * w.normalised) ** (order - 1))
+
+
+def f_divergence(f: Callable[[Tensor], Tensor], *, reparametrised: bool = True) -> Estimator:
+    """The estimator for a convex function `f`, written elementwise in torch operations.
+
+    Autograd supplies f′ and f″, in float64, at y ≥ 1e-150.
+
+    Example:
+        >>> hellinger = f_divergence(lambda y: (y.sqrt() - 1) ** 2)
+    """
+    if not callable(f):
+        raise TypeError(f"f must be a function of a tensor, not {f!r}.")
+    grid = torch.logspace(-4, 4, 161, dtype=torch.float64, device="cpu")
+    curvature = _derivatives(f, grid)[2]
+    if not ((curvature >= -1e-9).all() and (curvature > 0).any()):
+        at = int(curvature.argmin())
+        raise ValueError(
+            f"f must be convex and curved, but f″({grid[at]:.3g}) = {curvature[at]:.3g}."
+        )
+
+    def coefficient(w: Weights) -> Tensor:
+        y = (w.K * w.log_normalised.double().exp()).clamp(min=SMALLEST_RATIO)
+        value, first, second = _derivatives(f, y)
+        return ((y * y * second if reparametrised else y * first - value) / w.K).to(w.log.dtype)
+
+    if reparametrised:
+        return Estimator("aisle_f", path=coefficient)
+    return Estimator("aisle_f_norep", score=coefficient)
+
+
+def jensen_shannon(y: Tensor) -> Tensor:
+    """The f of twice the Jensen–Shannon divergence."""
+    return y * y.log() - (1 + y) * ((1 + y) / 2).log()
+
+
+@torch.enable_grad()
+def _derivatives(f: Callable[[Tensor], Tensor], y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    y = y.detach().requires_grad_()
+    value = f(y)
+    if not isinstance(value, Tensor) or value.shape != y.shape or not value.requires_grad:
+        raise ValueError("f must map a tensor to one of the same shape, in torch operations.")
+    (first,) = torch.autograd.grad(value.sum(), y, create_graph=True)
+    second = torch.autograd.grad(first.sum(), y)[0] if first.requires_grad else torch.zeros_like(y)
+    return value.detach(), first.detach(), second

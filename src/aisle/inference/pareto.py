@@ -1,0 +1,50 @@
+"""The Pareto k̂ diagnostic of Vehtari, Simpson, Gelman, Yao and Gabry (2024)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+SHORTEST_TAIL = 5
+PRIOR_SHAPE, PRIOR_STRENGTH = 0.5, 10
+
+
+def pareto_k(log_weights: Tensor) -> Tensor:
+    """The shape of a generalised Pareto fit to the largest weights; (K, *batch) to (*batch).
+
+    Above 0.7, importance sampling is unreliable. The result is +inf where fewer than five weights
+    stand out to be fitted, which is always so for K ≤ 20, and NaN where a weight is NaN.
+
+    Example:
+        >>> pareto_k(torch.randn(1000, 4)).shape
+        torch.Size([4])
+    """
+    if not isinstance(log_weights, Tensor) or log_weights.ndim == 0:
+        raise TypeError("log_weights must be a tensor of shape (K, *batch).")
+    K = len(log_weights)
+    columns = log_weights.detach().reshape(K, -1).cpu().double()
+    largest = columns.topk(min(K, math.ceil(min(K / 5, 3 * math.sqrt(K))) + 1), dim=0).values
+    relative = (largest - largest[0]).exp()
+    excess = relative[:-1] - relative[-1].clamp(min=torch.finfo(torch.float64).tiny)
+    lengths = (excess > 0).sum(0)  # ties and zero weights shorten a tail
+
+    shape = torch.full_like(largest[0], math.inf)
+    for length in lengths[lengths >= SHORTEST_TAIL].unique().tolist():
+        shape[lengths == length] = _fit_shape(excess[:length, lengths == length].flip(0))
+    shape[columns.isnan().any(0)] = math.nan
+    dtype = torch.promote_types(log_weights.dtype, torch.float32)
+    return shape.reshape(log_weights.shape[1:]).to(log_weights.device, dtype)
+
+
+def _fit_shape(excess: Tensor) -> Tensor:
+    """Zhang and Stephens's (2009) estimate for each ascending column, shrunk toward 0.5."""
+    n = len(excess)
+    points = 30 + math.isqrt(n)
+    ranks = torch.arange(1, points + 1).to(excess)[:, None]
+    quartile = excess[int(n / 4 + 0.5) - 1]
+    rates = 1 / excess[-1] + (1 - (points / (ranks - 0.5)).sqrt()) / (3 * quartile)
+    shapes = torch.stack([torch.log1p(-rate * excess).mean(0) for rate in rates])
+    profile_likelihood = n * ((-rates / shapes).log() - shapes - 1)
+    rate = (profile_likelihood.softmax(0) * rates).sum(0)
+    shape = torch.log1p(-rate * excess).mean(0)
+    return (n * shape + PRIOR_STRENGTH * PRIOR_SHAPE) / (n + PRIOR_STRENGTH)

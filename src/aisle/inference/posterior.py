@@ -1,0 +1,80 @@
+"""The self-normalised importance-sampling approximation of the posterior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from aisle.inference.densities import LogJoint, joint_density, log_ratio, proposal_density
+from aisle.inference.latents import Latents, align_left, map_tensors
+from aisle.inference.pareto import pareto_k
+from aisle.inference.sampling import Proposal, check_count, check_proposal, draw_fixed
+from aisle.inference.weights import all_zero, effective_sample_size, normalise
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Weighted particles for each observation.
+
+    Attributes:
+        particles: the draws z, each tensor of shape (K, *batch, *event).
+        log_weights: shape (K, *batch).
+    """
+
+    particles: Latents
+    log_weights: Tensor
+
+    @property
+    def ess(self) -> Tensor:
+        """The effective sample size; shape (*batch)."""
+        return effective_sample_size(normalise(self.log_weights))
+
+    @property
+    def pareto_k(self) -> Tensor:
+        """The weights' tail index; shape (*batch). Above 0.7, distrust the estimates."""
+        return pareto_k(self.log_weights)
+
+    def expectation(self, function: Callable[[Latents], Latents] = lambda z: z) -> Latents:
+        """Σ_k v_k f(z_k), by default the posterior mean. NaN where every weight is zero."""
+        v = self.log_weights.softmax(0)
+
+        def average(values: Tensor) -> Tensor:
+            if values.shape[: v.ndim] != v.shape:
+                raise ValueError(
+                    f"The function returned shape {tuple(values.shape)}, which must begin with "
+                    f"(K, *batch) = {tuple(v.shape)}."
+                )
+            weight = align_left(v, values)
+            # The function may be undefined at a particle that has no weight.
+            return torch.where(weight == 0, 0.0, weight * values).sum(0)
+
+        return map_tensors(average, function(self.particles))
+
+    def resample(self, count: int) -> Latents:
+        """Draw particles with replacement, by weight; shape (count, *batch, *event)."""
+        check_count("count", count)
+        v = self.log_weights.softmax(0)
+        if v.isnan().any():
+            cause = "all zero" if all_zero(self.log_weights).any() else "NaN or infinite"
+            raise ValueError(f"Cannot resample: an observation's weights are {cause}.")
+        chosen = torch.multinomial(v.reshape(len(v), -1).T, count, replacement=True)
+        index = chosen.T.reshape(count, *v.shape[1:])
+        return map_tensors(lambda z: z.take_along_dim(align_left(index, z), 0), self.particles)
+
+
+def posterior(log_joint: LogJoint, q: Proposal, *, K: int) -> Posterior:
+    """Draw and weigh K particles for each observation, without gradients.
+
+    Example:
+        >>> q = torch.distributions.Normal(torch.zeros(3), 2.0)
+        >>> particles = posterior(lambda z: -((z - 1) ** 2), q, K=1000)
+        >>> particles.expectation().shape, particles.resample(5).shape
+        (torch.Size([3]), torch.Size([5, 3]))
+    """
+    check_count("K", K)
+    check_proposal(q)
+    with torch.no_grad():
+        z = draw_fixed(q, (K,))
+        log_q = proposal_density(q, z, K)
+        return Posterior(z, log_ratio(joint_density(log_joint, z, log_q), log_q))

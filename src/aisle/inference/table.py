@@ -1,0 +1,50 @@
+"""The paper's nine estimators. Both engines read them from here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from aisle.inference.estimator import Estimator
+from aisle.inference.weights import Weights
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuadraticEstimator(Estimator):
+    """With (a, b) = coefficients(K) and u = a·v + b·v²: p = path_sign·u and s = score_sign·u."""
+
+    coefficients: Callable[[int], tuple[float, float]]
+    path_sign: int
+    score_sign: int
+
+
+def _row(
+    name: str, coefficients: Callable[[int], tuple[float, float]], path: int = 0, score: int = 0
+) -> QuadraticEstimator:
+    def over_weight(weights: Weights) -> Tensor:
+        a, b = coefficients(weights.K)
+        return a + b * weights.normalised
+
+    return QuadraticEstimator(
+        name,
+        path_over_weight=(lambda w: path * over_weight(w)) if path else None,
+        score=(lambda w: score * over_weight(w) * w.normalised) if score else None,
+        coefficients=coefficients,
+        path_sign=path,
+        score_sign=score,
+    )
+
+
+IWAE = _row("iwae", lambda K: (1, 0), path=1, score=-1)
+
+TABLE = (
+    IWAE,
+    _row("iwae_stl", lambda K: (1, 0), path=1),
+    _row("iwae_dreg", lambda K: (0, 1), path=1),
+    _row("rws", lambda K: (1, 0), score=1),
+    _row("rws_dreg", lambda K: (1, -1), path=1),
+    _row("aisle_kl", lambda K: (1, 0), path=1),
+    _row("aisle_kl_norep", lambda K: (1, 0), score=1),
+    _row("aisle_chi2", lambda K: (0, 2 * K), path=1),
+    _row("aisle_chi2_norep", lambda K: (0, K), score=1),
+)
