@@ -1,0 +1,1 @@
+"""Engines advance a model and its proposal by optimiser steps."""

@@ -1,0 +1,114 @@
+"""From one observation's log-weights to each particle's coefficient u = a·v + b·v²."""
+
+import math
+
+from aisle.engines.fused.elementary import exp2, maximum, minimum
+from aisle.engines.fused.lanes import (
+    LaneArray,
+    Lanes,
+    absolute,
+    any_lane,
+    inline,
+    is_single,
+    like,
+    sqrt,
+    where,
+)
+
+LOG_2 = math.log(2)
+MAX_ITERATIONS = 60
+
+
+@inline
+def subtract_largest(log_weights: LaneArray) -> Lanes:
+    """Turn log-weights into gaps below the largest, which is returned."""
+    largest = log_weights[0]
+    for k in range(len(log_weights)):
+        largest = maximum(largest, log_weights[k])
+    for k in range(len(log_weights)):
+        log_weights[k] -= largest
+    return largest
+
+
+@inline
+def _log2_weight(gap: Lanes, exponent: Lanes) -> Lanes:
+    """log₂ w^α, floored where its square would be a slow, subnormal number."""
+    return maximum(gap * (exponent * (1 / LOG_2)), -58.0 if is_single(gap) else -500.0)
+
+
+@inline
+def raw_sums(gaps: LaneArray) -> tuple[Lanes, Lanes]:
+    """Σ w and Σ w²."""
+    total = squares = like(0, gaps)
+    for k in range(len(gaps)):
+        w = exp2(_log2_weight(gaps[k], like(1, gaps)))
+        total, squares = total + w, squares + w * w
+    return total, squares
+
+
+@inline
+def to_coefficients(gaps: LaneArray, exponent: Lanes, a: float, b: float) -> Lanes:
+    """Overwrite the gaps with u, and return Σ u."""
+    total = small = like(0, gaps)
+    for k in range(len(gaps)):
+        gaps[k] = w = exp2(_log2_weight(gaps[k], exponent))
+        total, small = total + w, small + where(w < 1, w, 0)
+    # The largest weight is 1. Summing the rest apart keeps v (1 − v) accurate as v nears 1.
+    rest = where(total < 1.5, small, total - 1)
+    scale, result = 1 / (total * total), like(0, gaps)
+    for k in range(len(gaps)):
+        gaps[k] = u = (a * rest + (a + b * gaps[k])) * (gaps[k] * scale)
+        result += u
+    return result
+
+
+@inline
+def solve_exponent(gaps: LaneArray, ess_target: float) -> Lanes:
+    """The largest α ≤ 1 with ESS(w^α) ≥ ηK, by Halley's method inside a bracket."""
+    first = second = lowest = like(0, gaps)
+    for k in range(len(gaps)):
+        first, second, lowest = first + gaps[k], second + gaps[k] * gaps[k], minimum(lowest, gaps[k])
+    mean, allowed = first * (1 / len(gaps)), -math.log(ess_target)
+    low, high = minimum(allowed / absolute(lowest), 1), like(2, gaps)
+    alpha = minimum(maximum(low, sqrt(allowed / (second * (1 / len(gaps)) - mean * mean))), 1)
+
+    # Halley's method triples the correct digits, so a step this small is the last one needed.
+    tolerance = 1e-2 if is_single(alpha) else 1e-6
+    unsolved = (low < 1) & (low > 0)
+    for _ in range(MAX_ITERATIONS):
+        if not any_lane(unsolved):
+            break
+        excess, step = _halley_step(gaps, alpha, math.sqrt(1 / ess_target - 1))
+        low, high = where(excess > 0, low, alpha), where(excess > 0, alpha, high)
+        proposed, last = alpha + alpha * step, absolute(step) < tolerance
+        inside = (proposed > low) & (minimum(proposed, 1) < high)
+        proposed = where(last | inside, proposed, sqrt(low) * sqrt(high))
+        # A solved lane stays put, so no replicate depends on its neighbours.
+        alpha = where(unsolved, minimum(proposed, 1), alpha)
+        unsolved = (unsolved ^ (unsolved & last)) & (low < 1)
+    return alpha
+
+
+@inline
+def _halley_step(gaps: LaneArray, alpha: Lanes, target: float) -> tuple[Lanes, Lanes]:
+    """How far the weights' coefficient of variation is above `target`, and α's relative step.
+
+    That coefficient, cv = √(K / ESS − 1), is nearly linear in α. With L = log(K / ESS), the
+    derivatives of L are differences of the moments of log w under the weights w and w².
+    """
+    w0 = w1 = w2 = s0 = s1 = s2 = like(0, gaps)
+    for k in range(len(gaps)):
+        t = _log2_weight(gaps[k], alpha)
+        w = exp2(t)
+        wt = w * t
+        w0, w1, w2 = w0 + w, w1 + wt, w2 + wt * t
+        s0, s1, s2 = s0 + w * w, s1 + wt * w, s2 + wt * wt
+    per_w, per_s = 1 / w0, 1 / s0
+    mean_w, mean_s = w1 * per_w, s1 * per_s
+    slope = (2 * LOG_2) * (mean_s - mean_w)
+    variances = 2 * (s2 * per_s - mean_s * mean_s) - (w2 * per_w - mean_w * mean_w)
+    ratio = len(gaps) * s0 * (per_w * per_w)
+    cv = sqrt(maximum(ratio - 1, 0))
+    bend = (2 * LOG_2**2) * variances / slope + slope - ratio * slope / (2 * (ratio - 1))
+    newton = (target - cv) * cv * (2 / (ratio * slope))
+    return cv - target, newton / minimum(maximum(1 + 0.5 * bend * newton, 0.5), 2)

@@ -1,0 +1,83 @@
+"""What an engine is given, and what it offers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from aisle.data.batches import batch_rows
+from aisle.errors import InputError
+from aisle.inference.estimator import Estimator
+from aisle.inference.regularisation import Regularisation
+from aisle.optimisers import StepSize, make_optimiser
+
+
+def _unchanged(x: Tensor) -> Tensor:
+    return x
+
+
+@dataclass
+class Problem:
+    """A model, its proposal and their data, with all that decides how they are trained.
+
+    Engines update the modules' parameters and `optimiser` in place, so a checkpoint is the same
+    thing from either. Rows of `x` lie along its first axis, and `prepare` maps them to a batch.
+    """
+
+    model: Any
+    proposal: Any
+    x: Tensor
+    estimator: Estimator
+    regularisation: Regularisation
+    K: int
+    steps: int
+    batch_size: int
+    seed: int
+    optimiser_name: str
+    phi: StepSize
+    theta: StepSize
+    replicates: int = 1
+    prepare: Callable[[Tensor], Tensor] = _unchanged
+    optimiser: torch.optim.Optimizer = field(init=False)
+    step_sizes: list[StepSize] = field(init=False)
+
+    def __post_init__(self) -> None:
+        theta = _trainable(self.model)
+        shared = set(theta)
+        phi = [p for p in _trainable(self.proposal) if p not in shared]
+        groups = [group for group in ((phi, self.phi), (theta, self.theta)) if group[0]]
+        if not groups:
+            raise InputError("Neither the model nor the proposal has a parameter to train.")
+        self.optimiser = make_optimiser(self.optimiser_name, groups, self.replicates)
+        self.step_sizes = [step_size for _, step_size in groups]
+
+    def rows(self, span: range) -> np.ndarray:
+        return batch_rows(self.seed, len(self.x), self.batch_size, span)
+
+
+def _trainable(module: nn.Module) -> list[nn.Parameter]:
+    return [p for p in module.parameters() if p.requires_grad]
+
+
+class WeightSummary(NamedTuple):
+    """Averages over all observations, for each replicate."""
+
+    log_evidence: Tensor
+    ess: Tensor
+    exponent: Tensor
+
+
+class Engine(Protocol):
+    name: str
+
+    def advance(self, span: range) -> None:
+        """Take these optimiser steps, counted from 0."""
+
+    def summarise_weights(self, step: int) -> WeightSummary:
+        """Weigh fresh particles, without disturbing training."""
+
+    def sample_gradient(self, step: int) -> dict[str, Tensor]:
+        """The proposal's ascent direction on this step's batch, without taking the step."""

@@ -1,0 +1,1 @@
+"""Generative models: modules with a `log_joint(z, x)` method."""

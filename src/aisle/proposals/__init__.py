@@ -1,0 +1,1 @@
+"""Proposals: modules that map observations to a distribution over the latents."""
