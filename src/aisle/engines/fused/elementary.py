@@ -59,6 +59,12 @@ def _horner(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
 
 
 @inline
+def _split_horner(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
+    """Even and odd powers apart, which halves the chain of dependent operations."""
+    return _horner(coefficients[1::2], x * x) * x + _horner(coefficients[::2], x * x)
+
+
+@inline
 def exp2(x: Lanes) -> Lanes:
     """2^x for x in [−126, 0], and exactly 1 at 0. Float64 goes to the C library."""
     if not is_single(x):
@@ -76,7 +82,7 @@ def minus_twice_log(x: Lanes, shift: int) -> Lanes:
     moved = bits_of(x) + (_ONE_BITS - _SQRT_HALF_BITS)
     e = signed_to_float((moved >> _MANTISSA_WIDTH) - (127 + shift))
     t = float_from_bits((moved & (2**_MANTISSA_WIDTH - 1)) + _SQRT_HALF_BITS) - 1
-    return _horner(_LOG, t) * t + e * (-2 * math.log(2))
+    return _split_horner(_LOG, t) * t + e * (-2 * math.log(2))
 
 
 @inline

@@ -48,22 +48,21 @@ def start_stream(key: LaneArray, step: int) -> Generator:
 
 
 @inline
-def _radius(bits: Lanes) -> Lanes:
-    """√(−2 log u) from 31 bits, so the tails reach 6.66. The spare bit gives it a sign."""
-    radius = sqrt(minus_twice_log(signed_to_float(bits >> 1) + 0.5, 31))
-    return float_from_bits(bits_of(radius) ^ (bits << 31))
-
-
-@inline
 def fill_normal(state: Generator, out: LaneArray) -> Generator:
-    """Fill a float32 array of even length. Short loops keep their constants in registers."""
-    for i in range(len(out)):
-        bits, state = _next_bits(state)
-        out[i] = float_from_bits(bits)
-    for i in range(len(out) // 2):
-        out[2 * i] = _radius(bits_of(out[2 * i]))
-    for i in range(len(out) // 2):
-        # The radius has a sign, so half of the circle is enough.
-        sine, cosine = sine_cosine(signed_to_float(bits_of(out[2 * i + 1])) * (math.pi / 2**32))
-        out[2 * i], out[2 * i + 1] = out[2 * i] * cosine, out[2 * i] * sine
+    """Fill a float32 array of even length. Three short loops pipeline better than one long one."""
+    pairs = len(out) // 2
+    for i in range(pairs):
+        radius_bits, state = _next_bits(state)
+        angle_bits, state = _next_bits(state)
+        # 31 bits make the uniform behind the radius, so the tails reach 6.66.
+        out[2 * i] = signed_to_float(radius_bits >> 1) + 0.5
+        out[2 * i + 1] = float_from_bits(angle_bits)
+    for i in range(pairs):
+        out[2 * i] = minus_twice_log(out[2 * i], 31)
+    for i in range(pairs):
+        # The lowest bit gives the radius a sign, so the angle needs only half of the circle.
+        bits = bits_of(out[2 * i + 1])
+        radius = float_from_bits(bits_of(sqrt(out[2 * i])) ^ (bits << 31))
+        sine, cosine = sine_cosine(signed_to_float(bits) * (math.pi / 2**32))
+        out[2 * i], out[2 * i + 1] = radius * cosine, radius * sine
     return state

@@ -1,0 +1,2 @@
+_target_: aisle.alpha_divergence
+order: 0.5

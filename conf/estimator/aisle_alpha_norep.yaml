@@ -1,0 +1,3 @@
+_target_: aisle.alpha_divergence
+order: 0.5
+reparametrised: false

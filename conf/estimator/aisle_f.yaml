@@ -1,0 +1,3 @@
+_target_: aisle.f_divergence
+f:
+  _target_: aisle.inference.divergences.jensen_shannon

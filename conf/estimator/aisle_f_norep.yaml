@@ -1,0 +1,4 @@
+_target_: aisle.f_divergence
+f:
+  _target_: aisle.inference.divergences.jensen_shannon
+reparametrised: false

@@ -1,0 +1,2 @@
+_target_: aisle.proposals.affine.Affine
+variance: 0.6666666666666666

@@ -1,0 +1,4 @@
+# @package _global_
+optimiser:
+  schedule: constant
+  rate: 0.001

@@ -1,0 +1,1 @@
+exponent: 0.5

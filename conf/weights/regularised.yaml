@@ -1,0 +1,1 @@
+ess_target: 0.8

@@ -1,0 +1,2 @@
+ess_target: 0.8
+regularise: proposal

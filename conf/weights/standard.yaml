@@ -1,0 +1,1 @@
+ess_target: null

@@ -1,0 +1,20 @@
+"""End a command with a short message when the user can put things right."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from aisle.errors import InputError
+from aisle.experiment.tracking import StoreError
+from aisle.inference.estimator import ImpossiblePairing
+
+
+@contextmanager
+def short_errors() -> Iterator[None]:
+    try:
+        yield
+    except (InputError, ImpossiblePairing, StoreError, OSError) as error:
+        sys.exit(f"Error: {error}")
+    except KeyboardInterrupt:
+        print("Stopped.", file=sys.stderr)
+        sys.exit(130)

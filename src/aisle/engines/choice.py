@@ -1,0 +1,58 @@
+"""Which engine runs a problem, and whether it fits in memory."""
+
+from pathlib import Path
+
+import psutil
+import torch
+
+from aisle.engines.autograd import AutogradEngine
+from aisle.engines.problem import Engine, Problem
+from aisle.errors import InputError
+from aisle.inference.table import QuadraticEstimator
+from aisle.models.gaussian import Gaussian
+from aisle.proposals.affine import Affine
+
+ENGINES = ("auto", "fused", "autograd")
+
+
+def why_not_fused(problem: Problem) -> str | None:
+    # Exact types: a subclass may change the formulas that the kernel has built in.
+    if type(problem.model) is not Gaussian:
+        return "it knows only the Gaussian models"
+    if problem.model.mu.requires_grad:
+        return "it keeps θ fixed, and model.learn is true"
+    if type(problem.proposal) is not Affine:
+        return "it knows only the proposals affine and affine_fixed"
+    if not isinstance(problem.estimator, QuadraticEstimator):
+        return f"it knows only the paper's nine estimators, not {problem.estimator.name}"
+    return None
+
+
+def make_engine(name: str, problem: Problem, threads: int, mixed: bool) -> Engine:
+    if name == "autograd":
+        torch.set_num_threads(threads)
+        return AutogradEngine(problem)
+    from aisle.engines.fused.engine import FusedEngine  # importing Numba takes a second
+
+    # torch only computes the metrics here. Its idle threads would spin beside the kernel's.
+    torch.set_num_threads(1)
+    return FusedEngine(problem, threads, mixed)
+
+
+def check_memory(needed: float, device: torch.device, cure: str) -> None:
+    if device.type == "cuda":
+        total = torch.cuda.get_device_properties(device).total_memory
+    else:
+        total = min(psutil.virtual_memory().total, _container_limit())
+    if needed > total:
+        raise InputError(
+            f"This run needs about {needed / 1e9:,.0f} GB, and the {device.type} device has "
+            f"{total / 1e9:,.0f} GB. {cure}"
+        )
+
+
+def _container_limit() -> float:
+    try:
+        return int(Path("/sys/fs/cgroup/memory.max").read_text())
+    except (OSError, ValueError):
+        return float("inf")

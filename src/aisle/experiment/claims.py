@@ -1,0 +1,97 @@
+"""Keep two processes from training the same cell.
+
+Processes that share the store's folder use a file lock, which dies with its holder. Those that
+share only a server go by a heartbeat on the run.
+"""
+
+import hashlib
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from filelock import FileLock, Timeout
+
+from aisle.experiment.cell import Cell
+from aisle.experiment.provenance import provenance
+from aisle.experiment.tracking import Experiment, Run, Store, now_ms
+
+HEARTBEAT_TAG, WORKSPACE_TAG, LAUNCH_TAG = "aisle.heartbeat", "aisle.workspace", "aisle.launch"
+LEASE_MS = 60_000
+
+
+class Busy(Exception):
+    """Another process is training this cell."""
+
+
+@contextmanager
+def cell_lock(store: Store, experiment: Experiment, key: str) -> Iterator[None]:
+    lock = FileLock(store.location.folder / "locks" / f"{experiment.id}-{key}.lock")
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise Busy from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def is_busy(store: Store, experiment: Experiment, key: str) -> bool:
+    try:
+        with cell_lock(store, experiment, key):
+            return any(_leased_elsewhere(store, run) for run in store.runs(experiment, key))
+    except Busy:
+        return True
+
+
+def claim_run(store: Store, experiment: Experiment, cell: Cell, launch: str) -> Run:
+    """The cell's finished run, or a run that is ours to train. Hold `cell_lock` while calling."""
+    runs = store.runs(experiment, cell.key)
+    if any(_leased_elsewhere(store, run) for run in runs):
+        raise Busy
+    latest = runs[0] if runs else None
+    # A requeued job of a forced sweep resumes the run that the sweep began.
+    if latest and cell.config.force and latest.tags.get(LAUNCH_TAG) != launch:
+        if latest.status == "RUNNING":
+            store.set_status(latest, "KILLED")
+        latest = None
+    if latest and latest.status == "FINISHED":
+        return latest
+
+    tags = {LAUNCH_TAG: launch}
+    if not store.location.database:
+        tags |= {WORKSPACE_TAG: _workspace(store), HEARTBEAT_TAG: str(now_ms())}
+    if latest is None:
+        run = store.create_run(experiment, cell.key, cell.name, tags | provenance())
+        if WORKSPACE_TAG in tags and _has_rival(store, experiment, cell):
+            store.delete_run(run)
+            raise Busy
+        return run
+    store.set_tags(latest, tags)
+    store.set_status(latest, "RUNNING")
+    if WORKSPACE_TAG in tags:
+        time.sleep(0.5)  # of two that take it over at once, the later writer wins
+        if _has_rival(store, experiment, cell):
+            raise Busy
+    return store.run(latest.id)
+
+
+def _has_rival(store: Store, experiment: Experiment, cell: Cell) -> bool:
+    return any(_leased_elsewhere(store, run) for run in store.runs(experiment, cell.key))
+
+
+def _leased_elsewhere(store: Store, run: Run) -> bool:
+    if store.location.database or run.status != "RUNNING":
+        return False
+    alive = now_ms() - int(run.tags.get(HEARTBEAT_TAG, 0)) < LEASE_MS
+    return alive and run.tags.get(WORKSPACE_TAG) != _workspace(store)
+
+
+def _workspace(store: Store) -> str:
+    """The same for exactly those processes that see the same lock files."""
+    marker = store.location.folder / "locks" / "workspace"
+    with FileLock(marker.with_suffix(".lock")):
+        if not marker.exists() or not marker.stat().st_size:
+            marker.write_text(uuid.uuid4().hex)
+        return hashlib.sha256(f"{marker}{marker.read_text()}".encode()).hexdigest()[:16]

@@ -1,0 +1,83 @@
+"""The function that Hydra calls for each job, in this process or in a launcher's worker."""
+
+import json
+import random
+import sys
+import time
+import uuid
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from aisle.errors import InputError
+from aisle.experiment.cell import resolve_cell
+from aisle.experiment.launchers import threads_per_job
+from aisle.experiment.run import Outcome, open_store, run_cell
+from aisle.experiment.stopping import STOP
+from aisle.experiment.store_folder import StoreLocation
+
+STOP_FILE, STARTED_FILE, OUTCOME_FILE = "STOP", "started", "outcome.json"
+
+
+def run_job(composed: DictConfig) -> Outcome:
+    hydra = HydraConfig.get()
+    make_user_code_importable(hydra)
+    if hydra.mode == RunMode.RUN:
+        return _run_alone(composed, hydra)
+
+    folder = Path(hydra.runtime.output_dir)
+    STOP.file = folder.parent / STOP_FILE
+    STOP.listen()
+    (folder / STARTED_FILE).touch()
+    try:
+        cell = resolve_cell(composed, hydra.runtime.choices)
+        threads = cell.config.threads or threads_per_job(hydra.launcher)
+        outcome = run_cell(cell, threads, launch=folder.parent.name)
+    except InputError as error:  # such as a worker with no GPU
+        outcome = Outcome("failed", str(error))
+    if outcome.status == "stopped":
+        STOP.hand_back_to_scheduler()
+    try:
+        if outcome.status == "halted":
+            STOP.file.touch()
+        (folder / OUTCOME_FILE).write_text(json.dumps(asdict(outcome)))
+    except OSError:
+        pass  # a full disk; the launcher still returns the outcome
+    return outcome
+
+
+def make_user_code_importable(hydra: Any) -> None:
+    """Look for a `_target_` in the working folder, and beside a folder of the user's configs."""
+    runtime = hydra.runtime
+    configs = [Path(s.path) for s in runtime.config_sources if s.provider == "command-line"]
+    for folder in (runtime.cwd, *configs, *(config.parent for config in configs)):
+        if str(folder) not in sys.path:
+            sys.path.append(str(folder))
+
+
+def _run_alone(composed: DictConfig, hydra: Any) -> Outcome:
+    cell = resolve_cell(composed, hydra.runtime.choices)
+    open_store(StoreLocation.find())  # a store that is down at the start is not waited for
+    STOP.listen()
+    threads, launch = cell.config.threads or threads_per_job(None), uuid.uuid4().hex
+    outcome = run_cell(cell, threads, launch)
+    if outcome.status == "busy":
+        print(f"Waiting: {outcome.message}.", flush=True)
+    while outcome.status == "busy":
+        time.sleep(random.uniform(0.5, 1.5))
+        outcome = run_cell(cell, threads, launch)
+
+    succeeded = outcome.status in ("finished", "reused")
+    lines = [f"{cell.name}: {outcome.status}. {outcome.message}"]
+    if outcome.status == "reused":
+        lines.append("This run was already finished. Add force=true to train it again.")
+    if outcome.run_id:
+        lines.append(f"Run {outcome.run_id} in experiment {cell.config.tracking.experiment!r}.")
+    print("\n".join(lines), file=sys.stdout if succeeded else sys.stderr)
+    if not succeeded:
+        raise SystemExit(128 + STOP.signal if STOP.signal else 1)
+    return outcome

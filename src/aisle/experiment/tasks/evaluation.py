@@ -1,0 +1,64 @@
+"""Score a fitted model, a few rows and particles at a time."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from aisle.engines.problem import Problem
+from aisle.inference.evidence import log_evidence
+from aisle.inference.latents import tensors_in
+from aisle.inference.posterior import posterior
+from aisle.inference.sampling import Proposal, draw_fixed
+from aisle.inference.weights import log_mean
+
+ACTIVE_VARIANCE = 0.01  # Burda et al. (2016)
+CHUNK = 250
+
+
+def split_rows(x: Tensor, particles: int) -> tuple[Tensor, ...]:
+    """Pieces whose activations fit a CPU's cache, or keep a GPU busy."""
+    numbers = 2**20 if x.device.type == "cpu" else 2**25
+    return x.split(max(1, numbers // (particles * max(x[0].numel(), 16))))
+
+
+def bound_and_ess(problem: Problem, x: Tensor) -> tuple[float, float]:
+    """The K-particle bound and the effective sample size, averaged over the rows."""
+    bounds, sizes = [], []
+    for rows in split_rows(x, problem.K):
+        log_joint = partial(_log_joint, problem, rows)
+        particles = posterior(log_joint, problem.proposal(rows), K=problem.K)
+        bounds.append(log_mean(particles.log_weights))
+        sizes.append(particles.ess)
+    return torch.cat(bounds).mean().item(), torch.cat(sizes).mean().item()
+
+
+def log_likelihoods(problem: Problem, x: Tensor, K: int, check_stop: Callable[[], None]) -> Tensor:
+    values = []
+    for rows in split_rows(x, min(K, CHUNK)):
+        check_stop()
+        log_joint = partial(_log_joint, problem, rows)
+        values.append(log_evidence(log_joint, problem.proposal(rows), K=K, chunk=CHUNK))
+    return torch.cat(values).cpu().double()
+
+
+def active_units(q: Proposal) -> float:
+    """How many latents have a mean under q that varies over the rows by more than 0.01."""
+    try:
+        first = second = [q.mean] if q.mean.isfinite().all() else _sampled_means(q)
+    except (AttributeError, NotImplementedError):
+        # Two independent averages: their covariance leaves out the sampling noise.
+        first, second = _sampled_means(q), _sampled_means(q)
+    pairs = zip(first, second, strict=True)
+    variances = [((a - a.mean(0)) * (b - b.mean(0))).mean(0) for a, b in pairs]
+    return float(sum((variance > ACTIVE_VARIANCE).sum() for variance in variances))
+
+
+def _sampled_means(q: Proposal) -> list[Tensor]:
+    return [part.float().mean(0) for part in tensors_in(draw_fixed(q, (50,)))]
+
+
+def _log_joint(problem: Problem, x: Tensor, z: Tensor) -> Tensor:
+    log_joint: Tensor = problem.model.log_joint(z, x)
+    return log_joint

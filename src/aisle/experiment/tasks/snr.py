@@ -1,0 +1,92 @@
+"""The gradient's signal-to-noise ratio, variance and bias at one point near the optimum.
+
+Every replicate holds the same data and parameters, and each step draws one more gradient in each.
+"""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from aisle.data.streams import Stream, generator
+from aisle.errors import InputError
+from aisle.experiment.schema import Config
+from aisle.experiment.tasks.study import Study
+from aisle.experiment.tasks.task import History
+from aisle.proposals.affine_errors import exact_divergences
+
+PERTURBATION = 0.01  # Rainforth et al. (2018)
+DIVERGENCES = {"bias_kl": "kl_inclusive", "bias_chi2": "chi2"}
+
+
+class SignalToNoise(Study):
+    @classmethod
+    def settle(cls, config: Config) -> None:
+        super().settle(config)
+        if (config.replicates or 0) < 8:
+            raise InputError("task=snr takes its standard errors from replicates: use 8 or more.")
+
+    @torch.no_grad()
+    def _place(self) -> Tensor:
+        model, proposal = self.exact_model, self.exact_proposal
+        first = model.simulate(self.config.N, self.config.seed)[:, :1]
+        x: Tensor = first.repeat(1, len(model.mu), 1)
+        P, mean = model.posterior_covariance(), model.maximum_likelihood_mean(first)[0]
+        optimum = [(model.mu, mean), (proposal.A, P), (proposal.b, mean @ model.precision @ P)]
+        if proposal.c.requires_grad:
+            optimum.append((proposal.c, proposal.best_c(P)))
+        noise = generator(self.config.seed, Stream.PERTURBATION)
+        for parameter, best in optimum:
+            parameter.copy_(best + torch.from_numpy(noise.normal(0, PERTURBATION, best.shape)))
+        return x
+
+    def logged_steps(self) -> list[int]:
+        return [self.config.steps]
+
+    def advance(self, span: range) -> None:
+        for step in span:
+            parts = self.engine.sample_gradient(step).values()
+            gradient = torch.cat([part.flatten(1) for part in parts], 1).cpu().double()
+            self.totals["sum"] = self.totals.get("sum", 0) + gradient
+            self.totals["squares"] = self.totals.get("squares", 0) + gradient.square()
+
+    def measure(self, step: int) -> dict[str, Tensor]:
+        """Each statistic with one replicate left out, for the jackknife."""
+        draws = step * (len(self.totals["sum"]) - 1)
+        totals = (self.totals["sum"], self.totals["squares"])
+        mean, square = ((total.sum(0) - total) / draws for total in totals)
+        variance = (square - mean.square()).clamp(min=0).sum(1) * draws / (draws - 1)
+
+        def squared_distance(target: Tensor | float) -> Tensor:
+            # Without the second term, every curve would flatten at the sample's noise floor.
+            return (mean - target).square().sum(1) - variance / draws
+
+        values = {"snr_squared": squared_distance(0) / variance, "variance": variance / mean.shape[1]}
+        for name, divergence in DIVERGENCES.items():
+            exact = self._exact_ascent(divergence)
+            values[f"{name}_squared"] = squared_distance(exact) / exact.square().sum()
+        return values
+
+    def summarise(self, measured: dict[str, Tensor]) -> dict[str, float]:
+        summary = {}
+        for name, left_out in measured.items():
+            value = left_out.mean().item()
+            error = left_out.std(correction=0).item() * math.sqrt(len(left_out) - 1)
+            if name.endswith("_squared"):
+                name, value = name.removesuffix("_squared"), math.sqrt(max(value, 0))
+                error = math.sqrt(value**2 + error) - value
+            summary |= {name: value, f"{name}_se": error}
+        return summary
+
+    def finish(
+        self, history: History, folder: Path, check_stop: Callable[[], None]
+    ) -> dict[str, float]:
+        return {}
+
+    def _exact_ascent(self, divergence: str) -> Tensor:
+        value = exact_divergences(self.exact_model, self.exact_proposal, self.x)[divergence][0]
+        trained = [p for p in self.exact_proposal.parameters() if p.requires_grad]
+        gradient = torch.cat([g[0].flatten() for g in torch.autograd.grad(-value, trained)])
+        return gradient if value.isfinite() else gradient * math.nan

@@ -1,0 +1,108 @@
+"""The paper's study: many replicates of the Gaussian model, scored against the exact posterior."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from aisle.engines.choice import check_memory
+from aisle.errors import InputError
+from aisle.experiment.components import build_modules, locate
+from aisle.experiment.curves import QUARTILES, plot_curves, quartiles
+from aisle.experiment.schema import Config
+from aisle.experiment.tasks.task import History, Task, refuse_key
+from aisle.models.gaussian import Gaussian
+from aisle.proposals.affine import Affine
+from aisle.proposals.affine_errors import exact_divergences, parameter_errors
+
+# A diverged replicate stays in every quantile, with the worst value that the metric can take.
+WORST = {"ess": 0.0, "exponent": 0.0}
+
+
+class Study(Task):
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        offered = {"D": config.D, "replicates": config.replicates, "seed": config.seed}
+        # Metrics come from float64 CPU copies, whatever the run's own precision and device.
+        self.exact_model, self.exact_proposal = build_modules(config.model, config.proposal, offered)
+        self.x = self._place()
+        model, proposal = build_modules(config.model, config.proposal, offered)
+        model.load_state_dict(self.exact_model.state_dict())
+        proposal.load_state_dict(self.exact_proposal.state_dict())
+        self._set_problem(model, proposal, self.x, replicates=config.replicates)
+
+    def _place(self) -> Tensor:
+        """Draw the data, and put the exact modules at their starting point."""
+        x: Tensor = self.exact_model.simulate(self.config.N, self.config.seed)
+        if not self.exact_model.mu.requires_grad:
+            self.exact_model.fit_mean(x)
+        return x
+
+    @classmethod
+    def settle(cls, config: Config) -> None:
+        for group, base, cure in (
+            ("model", Gaussian, "model=gaussian_diagonal or gaussian_correlated"),
+            ("proposal", Affine, "proposal=affine, affine_fixed or affine_full"),
+        ):
+            target = locate(group, getattr(config, group))
+            if not (isinstance(target, type) and issubclass(target, base)):
+                raise InputError(f"task={config.task} needs an exact posterior. Use {cure}.")
+        if config.data != {"source": "synthetic"}:
+            raise InputError("The Gaussian models draw their own data. Use data=synthetic.")
+        refuse_key(config, "evaluation_K", "the Gaussian models have an exact evidence")
+        if not (config.D and config.N and config.replicates):
+            raise InputError("The Gaussian models need values for D, N and replicates.")
+        config.batch_size = config.batch_size or config.N
+        if config.batch_size > config.N:
+            raise InputError(f"batch_size must be at most N = {config.N}, not {config.batch_size}.")
+
+    @classmethod
+    def check_size(cls, config: Config) -> None:
+        assert config.D and config.N and config.replicates and config.batch_size
+        D, replicates = config.D, config.replicates
+        needed = 8 * replicates * D * (14 * D + 10 * config.N)
+        if config.engine == "fused":
+            needed += 64 * config.K * (D + 2) * math.ceil(min(replicates / 16, config.threads or 16))
+        else:
+            needed += 8 * 12 * config.K * config.batch_size * replicates * D
+        cure = "Lower replicates and sweep over seed, or lower K, D or batch_size."
+        check_memory(needed, torch.device(config.device), cure)
+
+    @torch.no_grad()
+    def measure(self, step: int) -> dict[str, Tensor]:
+        model, proposal = self.exact_model, self.exact_proposal
+        proposal.load_state_dict(self.problem.proposal.state_dict())
+        if model.mu.requires_grad:
+            model.mu.copy_(self.problem.model.mu)
+        weights = self.engine.summarise_weights(step)
+        values = {
+            **parameter_errors(model, proposal, self.x),
+            "ess": weights.ess.double(),
+            "exponent": weights.exponent.double(),
+            "evidence_gap": model.log_evidence(self.x).mean(0) - weights.log_evidence,
+            **exact_divergences(model, proposal, self.x),
+        }
+        errors = torch.stack([v for name, v in values.items() if name.endswith("_error")])
+        diverged = ~(errors.isfinite().all(0) & values["evidence_gap"].isfinite())
+        values = {
+            name: value.masked_fill(diverged | value.isnan(), WORST.get(name, math.inf))
+            for name, value in values.items()
+        }
+        return {**values, "diverged": diverged}
+
+    def summarise(self, measured: dict[str, Tensor]) -> dict[str, float]:
+        summary = {"diverged": float(measured["diverged"].sum())}
+        for name in measured.keys() - {"diverged"}:
+            for label, value in zip(QUARTILES, quartiles(measured[name].numpy()), strict=True):
+                summary[f"{name}/{label}"] = float(value)
+        return summary
+
+    def finish(
+        self, history: History, folder: Path, check_stop: Callable[[], None]
+    ) -> dict[str, float]:
+        plot_curves(history, ["b_error", "A_error", "c_error"], folder, "mean absolute error", True)
+        if diverged := int(history[self.config.steps]["diverged"].sum()):
+            self.notes.append(f"{diverged} of {self.config.replicates} replicates diverged.")
+        return {}

@@ -1,0 +1,104 @@
+"""What the training loop needs from a kind of run."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from aisle.data.dataset import DataSummary
+from aisle.data.streams import Stream, torch_seed
+from aisle.engines.choice import make_engine
+from aisle.engines.problem import Engine, Problem
+from aisle.engines.randomness import seed_torch
+from aisle.errors import InputError
+from aisle.experiment.components import build_estimator
+from aisle.experiment.schema import Config
+from aisle.experiment.validation import DTYPES, step_sizes
+from aisle.inference.regularisation import Regularisation
+
+# For each logged step, each metric's value in every replicate.
+History = dict[int, dict[str, Tensor]]
+
+POINTS_PER_DECADE = 10
+
+
+class Task(ABC):
+    problem: Problem
+    engine: Engine
+    summary: DataSummary | None = None
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.device = torch.device(config.device)
+        self.notes: list[str] = []
+        self.totals: dict[str, Tensor] = {}  # whatever else a checkpoint must hold
+
+    @classmethod
+    @abstractmethod
+    def settle(cls, config: Config) -> str | None:
+        """Refuse the keys that this run would ignore, fill in defaults, and digest the data."""
+
+    @classmethod
+    def check_size(cls, config: Config) -> None:  # noqa: B027
+        """Refuse a run that cannot fit in memory."""
+
+    @classmethod
+    def work(cls, config: Config) -> float:
+        """Roughly proportional to the run's time."""
+        draws = config.steps * (config.replicates or 1) * (config.batch_size or 1)
+        return draws * (config.K + 3) * (config.D or 1)
+
+    def start(self, threads: int) -> None:
+        mixed = self.config.dtype == "mixed"
+        self.engine = make_engine(self.config.engine, self.problem, threads, mixed)
+        seed_torch(torch_seed(self.config.seed, Stream.PARTICLES), self.device)
+
+    def logged_steps(self) -> list[int]:
+        steps = self.config.steps
+        points = range(POINTS_PER_DECADE * len(str(steps)))
+        grid = {round(10 ** (i / POINTS_PER_DECADE)) for i in points}
+        return sorted({0, steps} | {step for step in grid if step < steps})
+
+    def advance(self, span: range) -> None:
+        self.engine.advance(span)
+
+    @abstractmethod
+    def measure(self, step: int) -> dict[str, Tensor]:
+        """Each metric, as a CPU tensor with one value for each replicate."""
+
+    def summarise(self, measured: dict[str, Tensor]) -> dict[str, float]:
+        """The numbers that MLflow gets for one step."""
+        return {name: value.item() for name, value in measured.items()}
+
+    @abstractmethod
+    def finish(
+        self, history: History, folder: Path, check_stop: Callable[[], None]
+    ) -> dict[str, float]:
+        """Write artifacts into `folder`, and return the final metrics."""
+
+    def _set_problem(self, model: Any, proposal: Any, x: Tensor, **extra: Any) -> None:
+        config, dtype = self.config, DTYPES[self.config.dtype]
+        phi, theta = step_sizes(config)
+        self.problem = Problem(
+            model.to(self.device, dtype),
+            proposal.to(self.device, dtype),
+            x.to(self.device, dtype),
+            build_estimator(config.estimator),
+            Regularisation(**vars(config.weights)),
+            K=config.K,
+            steps=config.steps,
+            batch_size=config.batch_size or len(x),
+            seed=config.seed,
+            optimiser_name=config.optimiser.name,
+            phi=phi,
+            theta=theta,
+            **extra,
+        )
+
+
+def refuse_key(config: Config, key: str, reason: str) -> None:
+    if getattr(config, key) is not None:
+        raise InputError(f"{key}={getattr(config, key)} would be ignored: {reason}. Leave it out.")
