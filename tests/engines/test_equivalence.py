@@ -31,9 +31,9 @@ def parameters(problem):
     return torch.cat([p.detach().flatten(1) for p in problem.proposal.parameters()], 1)
 
 
-def ten_steps_apart(replay, mixed=False, **settings):
+def ten_steps_apart(replay, **settings):
     fused, autograd = gaussian_problem(**settings), gaussian_problem(**settings)
-    FusedEngine(fused, 1, mixed).advance(range(10))
+    FusedEngine(fused, 1, mixed=False).advance(range(10))
     replay(range(10))
     AutogradEngine(autograd).advance(range(10))
     assert (parameters(fused) != parameters(gaussian_problem(**settings))).any()
@@ -44,10 +44,24 @@ def ten_steps_apart(replay, mixed=False, **settings):
 @pytest.mark.parametrize("ess_target", [None, 0.8])
 @pytest.mark.parametrize("optimiser", ["sga", "adam"])
 @pytest.mark.parametrize("estimator", NAMES)
-@pytest.mark.parametrize(("mixed", "tolerance"), [(False, 1e-8), (True, 1e-3)])
-def test_ten_steps_agree(replay, mixed, tolerance, estimator, optimiser, ess_target, correlated):
-    settings = {"optimiser": optimiser, "ess_target": ess_target, "correlated": correlated}
-    assert ten_steps_apart(replay, mixed, estimator=estimator, **settings) < tolerance
+class TestEveryCell:
+    def test_ten_float64_steps_agree(self, replay, estimator, optimiser, ess_target, correlated):
+        settings = {"optimiser": optimiser, "ess_target": ess_target, "correlated": correlated}
+        assert ten_steps_apart(replay, estimator=estimator, **settings) < 1e-8
+
+    def test_ten_mixed_gradients_agree(self, replay, estimator, optimiser, ess_target, correlated):
+        # Step by step, because rws_dreg's trajectories are chaotic: in float64 too, a change of
+        # 1e-7 in the start grows past 0.01 within ten steps.
+        problem = gaussian_problem(estimator, optimiser, correlated=correlated, ess_target=ess_target)
+        fused, autograd = FusedEngine(problem, 1, mixed=True), AutogradEngine(problem)
+        replay(range(10))
+        for step in range(10):
+            mixed, exact = (
+                torch.cat([g.flatten(1) for g in engine.sample_gradient(step).values()], 1)
+                for engine in (fused, autograd)
+            )
+            assert ((mixed - exact).norm(dim=1) < 1e-3 * exact.norm(dim=1)).all()
+            fused.advance(range(step, step + 1))
 
 
 @pytest.mark.parametrize(

@@ -65,13 +65,8 @@ def to_coefficients(gaps: LaneArray, exponent: Lanes, a: float, b: float) -> Lan
 @inline
 def solve_exponent(gaps: LaneArray, ess_target: float) -> Lanes:
     """The largest α ≤ 1 with ESS(w^α) ≥ ηK, by Halley's method inside a bracket."""
-    first = second = lowest = like(0, gaps)
-    for k in range(len(gaps)):
-        first, second, lowest = first + gaps[k], second + gaps[k] * gaps[k], minimum(lowest, gaps[k])
-    mean, allowed = first * (1 / len(gaps)), -math.log(ess_target)
-    low, high = minimum(allowed / absolute(lowest), 1), like(2, gaps)
-    alpha = minimum(maximum(low, sqrt(allowed / (second * (1 / len(gaps)) - mean * mean))), 1)
-
+    low, alpha = _first_guess(gaps, -math.log(ess_target))
+    high = like(2, gaps)
     # Halley's method triples the correct digits, so a step this small is the last one needed.
     tolerance = 1e-2 if is_single(alpha) else 1e-6
     unsolved = (low < 1) & (low > 0)
@@ -87,6 +82,23 @@ def solve_exponent(gaps: LaneArray, ess_target: float) -> Lanes:
         alpha = where(unsolved, minimum(proposed, 1), alpha)
         unsolved = (unsolved ^ (unsolved & last)) & (low < 1)
     return alpha
+
+
+@inline
+def _first_guess(gaps: LaneArray, allowed: float) -> tuple[Lanes, Lanes]:
+    """A lower bound on α, and a guess from log(K / ESS) ≈ α²κ₂ + α³κ₃ in log w's cumulants."""
+    first = second = third = lowest = like(0, gaps)
+    for k in range(len(gaps)):
+        gap = gaps[k]
+        first, second, third = first + gap, second + gap * gap, third + gap * gap * gap
+        lowest = minimum(lowest, gap)
+    mean = first * (1 / len(gaps))
+    variance = second * (1 / len(gaps)) - mean * mean
+    cumulant = third * (1 / len(gaps)) - mean * (3 * variance + mean * mean)
+    symmetric = sqrt(allowed / variance)
+    skew = symmetric * cumulant / variance
+    low = minimum(allowed / absolute(lowest), 1)
+    return low, minimum(maximum(low, symmetric * (1 + 0.5 * skew * (skew - 1))), 1)
 
 
 @inline
