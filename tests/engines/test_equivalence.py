@@ -52,7 +52,9 @@ class TestEveryCell:
     def test_ten_mixed_gradients_agree(self, replay, estimator, optimiser, ess_target, correlated):
         # Step by step, because rws_dreg's trajectories are chaotic: in float64 too, a change of
         # 1e-7 in the start grows past 0.01 within ten steps.
-        problem = gaussian_problem(estimator, optimiser, correlated=correlated, ess_target=ess_target)
+        problem = gaussian_problem(
+            estimator, optimiser, correlated=correlated, ess_target=ess_target
+        )
         fused, autograd = FusedEngine(problem, 1, mixed=True), AutogradEngine(problem)
         replay(range(10))
         for step in range(10):

@@ -31,7 +31,9 @@ def test_distribution(noise):
     assert stats.chisquare(np.histogram(noise, edges)[0]).pvalue > 1e-3
 
 
-@pytest.mark.parametrize(("power", "mean", "variance"), [(1, 0, 1), (2, 1, 2), (3, 0, 15), (4, 3, 96)])
+@pytest.mark.parametrize(
+    ("power", "mean", "variance"), [(1, 0, 1), (2, 1, 2), (3, 0, 15), (4, 3, 96)]
+)
 def test_moments(noise, power, mean, variance):
     assert abs((noise**power).mean(dtype=float) - mean) < 4 * np.sqrt(variance / noise.size)
 
@@ -65,4 +67,6 @@ def test_the_first_draw_of_successive_steps_is_independent():
 def test_seeds_and_streams_are_uncorrelated():
     base = fused_noise(50, 25, 16, 10, 0)
     for other in ({"seed": 1}, {"stream": Stream.EVALUATION}):
-        assert (base * fused_noise(50, 25, 16, 10, 0, **other)).mean().abs() < 4 / base.numel() ** 0.5
+        assert (
+            base * fused_noise(50, 25, 16, 10, 0, **other)
+        ).mean().abs() < 4 / base.numel() ** 0.5

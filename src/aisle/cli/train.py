@@ -40,7 +40,9 @@ def _find_user_configs() -> Path | None:
         return None
     for path in folder.glob("*/**/*.yaml"):
         if (built_in / path.relative_to(folder)).exists():
-            raise InputError(f"{path} has a built-in config's name and would be ignored. Rename it.")
+            raise InputError(
+                f"{path} has a built-in config's name and would be ignored. Rename it."
+            )
     if not given:
         sys.argv.insert(1, f"--config-dir={folder}")
     return folder

@@ -1,2 +1,91 @@
-from typing import Any
-class Table: ...
+"""Choose the columns to model, and turn their cells into numbers."""
+
+import re
+from collections import defaultdict
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from aisle.data.numbers import has_unit, parse_number
+from aisle.data.sheet import Sheet
+from aisle.errors import InputError
+
+_INDEX_NAME = re.compile(r"|unnamed: \d+|#|id|idx|index|no\.?|row|rownames|\.\.\.1|.+[ _.]id", re.I)
+SHORTEST_COUNTER = 5
+
+
+class Table(NamedTuple):
+    """`values` has shape (rows, columns), with NaN for a missing cell."""
+
+    names: list[str]
+    values: np.ndarray
+    row_numbers: np.ndarray
+
+
+def select_columns(sheet: Sheet, exclude: list[str]) -> Table:
+    """Adds a note to the sheet for each kind of column that it leaves out."""
+    if unknown := [name for name in exclude if name not in sheet.names]:
+        raise InputError(f"it has no column {unknown[0]!r} to exclude: {', '.join(sheet.names)}.")
+    kept: dict[str, np.ndarray] = {}
+    left_out = defaultdict(list)
+    for position, (heading, cells) in enumerate(zip(sheet.names, sheet.columns, strict=True)):
+        name = heading or f"column_{position + 1}"
+        if heading in exclude:
+            left_out["excluded"].append(name)
+        elif (values := _numbers(cells, name, sheet)) is None:
+            left_out["text"].append(name)
+        elif _is_index(heading, values, position):
+            left_out["index"].append(name)
+        elif (distinct := len(np.unique(values[~np.isnan(values)]))) < 2:
+            left_out["constant" if distinct else "empty"].append(name)
+        elif name in kept:
+            raise InputError(f"column {position + 1} repeats the name {name!r}. Rename it.")
+        else:
+            kept[name] = values
+    notes = [f"Left out {kind} columns: {', '.join(names)}." for kind, names in left_out.items()]
+    if not kept:
+        raise InputError(f"it has no column of numbers that vary. {' '.join(notes)}")
+    sheet.notes += notes
+    return Table(list(kept), np.stack(list(kept.values()), 1), sheet.row_numbers)
+
+
+def _numbers(cells: np.ndarray | list[str], name: str, sheet: Sheet) -> np.ndarray | None:
+    """None for a column of text. Text among numbers is an error: it is too often a typo."""
+
+    def fault(index: int, cause: str) -> InputError:
+        return InputError(
+            f"row {sheet.row_numbers[index]}, column {name!r}: {str(cells[index])!r} {cause}. "
+            "Correct it, write NA for a missing value, or add the column to data.exclude."
+        )
+
+    values = cells if isinstance(cells, np.ndarray) else None
+    if values is None and sheet.decimal == "." and "_" not in "".join(cells):  # float() takes 1_0
+        with suppress(ValueError):
+            values = np.array(cells, dtype=float)
+    if values is None:
+        readings = {cell: parse_number(cell, sheet.decimal) for cell in set(cells)}
+        text = [i for i, cell in enumerate(cells) if readings[cell] is None]
+        values = np.array([readings[cell] for cell in cells], dtype=float)
+        other_mark = "," if sheet.decimal == "." else "."
+        units = [i for i in text if has_unit(cells[i])]
+        foreign = [i for i in text if parse_number(cells[i], other_mark) is not None]
+        if len(text) > 2 * (np.isfinite(values).sum() + len(units) + len(foreign)):
+            return None
+        if units:
+            raise fault(units[0], "has a unit or sign beside the number")
+        if foreign:
+            raise fault(foreign[0], f"does not use the table's decimal mark, {sheet.decimal!r}")
+        if text:
+            raise fault(text[0], "is not a number, unlike the rest of its column")
+    if np.isinf(values).any():
+        raise fault(int(np.isinf(values).argmax()), "is infinite")
+    return values
+
+
+def _is_index(heading: str, values: np.ndarray, position: int) -> bool:
+    if not (values == values.round()).all() or len(np.unique(values)) < len(values):
+        return False
+    counts_rows = values[0] in (0, 1) and (np.diff(values) == 1).all()
+    named = _INDEX_NAME.fullmatch(heading) is not None
+    return named or bool(position == 0 and counts_rows and len(values) >= SHORTEST_COUNTER)

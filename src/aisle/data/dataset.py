@@ -3,13 +3,11 @@
 import hashlib
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from aisle.data.columns import Table
+from aisle.data.columns import Table
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,7 @@ class Dataset:
     test: Tensor | None = None
     binarise_afresh: bool = False
     image_shape: tuple[int, int] | None = None
-    table: "Table | None" = None
+    table: Table | None = None
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -56,6 +54,8 @@ class Dataset:
     def summary(self) -> DataSummary:
         mean = self.train.nanmean(0)
         std = (self.train - mean).square_().nanmean(0).sqrt()
+        if self.image_shape:  # many pixels never vary
+            std = std.square().mean().sqrt().expand_as(mean).clone()
         parts = self.splits.values()
         binary = [((x == 0) | (x == 1) | x.isnan()).all(0) | self.binarise_afresh for x in parts]
         complete = [~x.isnan().any(0) for x in parts]

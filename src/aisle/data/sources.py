@@ -1,1 +1,14 @@
-SOURCES: dict = {}
+"""The data sets that `data.source` can name. Each function's arguments are its config keys."""
+
+from collections.abc import Callable
+from functools import partial
+
+from aisle.data.dataset import Dataset
+from aisle.data.images import FASHION_MNIST, MNIST, load_images
+from aisle.data.tables import load_table
+
+SOURCES: dict[str, Callable[..., Dataset]] = {
+    "mnist": partial(load_images, MNIST),
+    "fashion_mnist": partial(load_images, FASHION_MNIST),
+    "table": load_table,
+}

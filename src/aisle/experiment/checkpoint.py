@@ -1,13 +1,13 @@
 """Versioned torch files that appear whole or not at all, and load without unpickling objects."""
 
 import io
-import os
 import zipfile
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from aisle.atomic import write_atomically
 from aisle.errors import InputError
 
 CHECKPOINT_VERSION = 1
@@ -16,19 +16,6 @@ PARAMETERS_FILE = "parameters.pt"
 
 class DamagedFile(InputError):
     pass
-
-
-def write_atomically(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(path.name + ".partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def save_state(path: Path, state: dict[str, Any]) -> None:

@@ -50,7 +50,9 @@ def call(group: str, function: Callable, options: dict[str, Any], offered: dict[
             raise unknown_key(f"{group}.{name}", [n for n in named if n not in offered])
         annotation = named[name].annotation if name in named else None
         if (accepted := _ACCEPTED_TYPES.get(annotation)) and type(value) not in accepted:
-            raise InputError(f"{group}.{name} must be of type {accepted[0].__name__}, not {value!r}.")
+            raise InputError(
+                f"{group}.{name} must be of type {accepted[0].__name__}, not {value!r}."
+            )
         is_reference = isinstance(value, dict) and set(value) == {"_target_"}
         arguments[name] = locate(f"{group}.{name}", value) if is_reference else value
     for name, parameter in named.items():

@@ -26,7 +26,12 @@ SAVE_GRACE_SECONDS = 30
 
 class Dispatcher:
     def __init__(
-        self, grid: list[list[str]], base: DictConfig, launcher: Any, store: Store, progress: Progress
+        self,
+        grid: list[list[str]],
+        base: DictConfig,
+        launcher: Any,
+        store: Store,
+        progress: Progress,
     ) -> None:
         self.grid, self.launcher, self.store, self.progress = grid, launcher, store, progress
         self.settings = base.hydra.launcher

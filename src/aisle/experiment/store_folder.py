@@ -55,4 +55,6 @@ class StoreLocation:
             for table, column in (("experiments", "artifact_location"), ("runs", "artifact_uri")):
                 stale = f"{column} != place({column})"
                 if connection.execute(f"SELECT 1 FROM {table} WHERE {stale}").fetchone():
-                    connection.execute(f"UPDATE {table} SET {column} = place({column}) WHERE {stale}")
+                    connection.execute(
+                        f"UPDATE {table} SET {column} = place({column}) WHERE {stale}"
+                    )

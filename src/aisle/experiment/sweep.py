@@ -47,7 +47,9 @@ def run_sweep(grid: Grid, base: DictConfig, loader: Any, launcher: Any) -> None:
     pending = {i: cell for i, cell in cells.items() if cell.config.force or i not in finished}
     reused = len(cells) - len(pending)
     hint = " (force=true trains them again)" if reused else ""
-    print(f"{len(cells)} cells: {reused} already finished{hint}, {len(pending)} to run.", flush=True)
+    print(
+        f"{len(cells)} cells: {reused} already finished{hint}, {len(pending)} to run.", flush=True
+    )
 
     progress = Progress(labels, {i: cell.work for i, cell in pending.items()}, reused)
     Dispatcher(grid, base, launcher, store, progress).run(pending)

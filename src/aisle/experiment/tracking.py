@@ -55,6 +55,7 @@ class Run:
     params: dict[str, str]
     tags: dict[str, str]
     metrics: dict[str, float]
+    started: int
 
     @property
     def key(self) -> str | None:
@@ -278,4 +279,4 @@ def _as_run(run: Any) -> Run:
     if int(data.tags.get(FORMAT_TAG, 0)) > RUN_FORMAT_VERSION:
         raise InputError(f"A later release of aisle wrote run {info.run_id}. Upgrade aisle-vi.")
     where = (info.run_id, info.experiment_id, info.run_name, info.status, info.artifact_uri)
-    return Run(*where, data.params, data.tags, data.metrics)
+    return Run(*where, data.params, data.tags, data.metrics, info.start_time)

@@ -149,7 +149,9 @@ class _ProposalDensities:
     def terms(self, path: Tensor | None, score: Tensor | None) -> list[Term]:
         terms = []
         if path is not None:
-            terms += [Term(t, -path) for t in (self.through_draw, self.through_both) if t is not None]
+            terms += [
+                Term(t, -path) for t in (self.through_draw, self.through_both) if t is not None
+            ]
             score = path if score is None else path + score
         if self.through_parameters is not None and score is not None:
             terms.append(Term(self.through_parameters, score))

@@ -51,7 +51,9 @@ class Gaussian(nn.Module):
         replicates, D = self.mu.shape
         true_mean = replicate_normals(seed, Stream.TRUE_MEAN, replicates, D)
         noise = replicate_normals(seed, Stream.OBSERVATIONS, replicates, N, D).transpose(0, 1)
-        return (true_mean + noise @ torch.linalg.cholesky(self._marginal_covariance()).T).contiguous()
+        return (
+            true_mean + noise @ torch.linalg.cholesky(self._marginal_covariance()).T
+        ).contiguous()
 
     @staticmethod
     def maximum_likelihood_mean(x: Tensor) -> Tensor:

@@ -70,7 +70,9 @@ class FusedEngine:
 
     def sample_gradient(self, step: int) -> dict[str, Tensor]:
         self._run(Stream.PARTICLES, step, self.problem.rows(range(step, step + 1)))
-        parts = zip("Abc", self.parameters, self._unpack(self.gradient, self.parameters), strict=True)
+        parts = zip(
+            "Abc", self.parameters, self._unpack(self.gradient, self.parameters), strict=True
+        )
         return {name: torch.tensor(part) for name, p, part in parts if p.requires_grad}
 
     def _run(

@@ -150,7 +150,9 @@ def where(typing: Any, mask: LanesType, a: Any, b: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if_true = _as_vector(context, builder, values[1], a, common)
-        return builder.select(values[0], if_true, _as_vector(context, builder, values[2], b, common))
+        return builder.select(
+            values[0], if_true, _as_vector(context, builder, values[2], b, common)
+        )
 
     return common(mask, a, b), emit
 

@@ -54,7 +54,9 @@ class Fit(Task):
         refuse_key(config, "replicates", "this model trains one fit to a run; sweep over seed")
         taken = parameters_of("model", config.model) | parameters_of("proposal", config.proposal)
         if "replicates" in taken:
-            raise InputError("The affine proposals and the Gaussian models go only with each other.")
+            raise InputError(
+                "The affine proposals and the Gaussian models go only with each other."
+            )
         if "D" not in taken:
             refuse_key(config, "D", "this model has no latent dimension to set")
         config.evaluation_K = config.evaluation_K or EVALUATION_K
@@ -144,7 +146,9 @@ def _load(section: dict[str, Any]) -> Dataset | None:
 @lru_cache(maxsize=2)
 def _load_once(section: str) -> Dataset | None:
     options = json.loads(section)
-    dataset: Dataset | None = call("data", SOURCES.get(options.pop("source"), lambda: None), options, {})
+    dataset: Dataset | None = call(
+        "data", SOURCES.get(options.pop("source"), lambda: None), options, {}
+    )
     return dataset
 
 

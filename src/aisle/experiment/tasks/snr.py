@@ -63,7 +63,10 @@ class SignalToNoise(Study):
             # Without the second term, every curve would flatten at the sample's noise floor.
             return (mean - target).square().sum(1) - variance / draws
 
-        values = {"snr_squared": squared_distance(0) / variance, "variance": variance / mean.shape[1]}
+        values = {
+            "snr_squared": squared_distance(0) / variance,
+            "variance": variance / mean.shape[1],
+        }
         for name, divergence in DIVERGENCES.items():
             exact = self._exact_ascent(divergence)
             values[f"{name}_squared"] = squared_distance(exact) / exact.square().sum()

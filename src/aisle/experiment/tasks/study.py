@@ -26,7 +26,9 @@ class Study(Task):
         super().__init__(config)
         offered = {"D": config.D, "replicates": config.replicates, "seed": config.seed}
         # Metrics come from float64 CPU copies, whatever the run's own precision and device.
-        self.exact_model, self.exact_proposal = build_modules(config.model, config.proposal, offered)
+        self.exact_model, self.exact_proposal = build_modules(
+            config.model, config.proposal, offered
+        )
         self.x = self._place()
         model, proposal = build_modules(config.model, config.proposal, offered)
         model.load_state_dict(self.exact_model.state_dict())
@@ -64,7 +66,9 @@ class Study(Task):
         D, replicates = config.D, config.replicates
         needed = 8 * replicates * D * (14 * D + 10 * config.N)
         if config.engine == "fused":
-            needed += 64 * config.K * (D + 2) * math.ceil(min(replicates / 16, config.threads or 16))
+            needed += (
+                64 * config.K * (D + 2) * math.ceil(min(replicates / 16, config.threads or 16))
+            )
         else:
             needed += 8 * 12 * config.K * config.batch_size * replicates * D
         cure = "Lower replicates and sweep over seed, or lower K, D or batch_size."

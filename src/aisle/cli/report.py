@@ -1,0 +1,42 @@
+"""aisle-report: figures, tables and a page from an experiment's runs."""
+
+import argparse
+from collections import Counter
+from pathlib import Path
+
+from aisle.cli.failure import short_errors
+from aisle.errors import InputError
+from aisle.experiment.store_folder import StoreLocation
+from aisle.experiment.tracking import Store
+from aisle.report.build import file_name, write_report
+from aisle.report.collect import choose_experiment
+
+GAPS_PRINTED = 10
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="aisle-report", description="Report on an experiment.")
+    parser.add_argument("--experiment", metavar="NAME", help="default: the one last run")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default: report/NAME")
+    parser.add_argument("--ui", metavar="URL", help="the MLflow UI that the page links to")
+    arguments = parser.parse_args()
+    with short_errors():
+        location = StoreLocation.find()
+        store = Store(location)
+        experiment = choose_experiment(store, arguments.experiment)
+        folder = arguments.out or Path("report") / file_name(experiment.name)
+        if folder.is_file():
+            raise InputError(f"--out must be a folder, and {folder} is a file.")
+        ui = arguments.ui or (str(location) if location.is_server else "http://127.0.0.1:5000")
+        report = write_report(store, experiment, folder, ui)
+
+    counts = {"finished": report.finished, **Counter(gap.kind for gap in report.gaps)}
+    print(f"Experiment {experiment.name!r}: {', '.join(f'{n} {s}' for s, n in counts.items())}.")
+    for gap in report.gaps[:GAPS_PRINTED]:
+        print(f"  {gap.kind}: {gap.label} {gap.detail}".rstrip())
+    if len(report.gaps) > GAPS_PRINTED:
+        print(f"  and {len(report.gaps) - GAPS_PRINTED} more, which the page lists")
+    if report.tally is not None:
+        print("The paper's findings, in panels that hold / do not hold / are undecided:")
+        print(report.tally.to_string(index=False))
+    print(report.page.resolve())

@@ -1,0 +1,55 @@
+"""Fetch a gzipped file once, and keep it only if it is whole."""
+
+import gzip
+import hashlib
+import http.client
+import urllib.request
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+
+from filelock import FileLock
+from tqdm import tqdm
+
+from aisle.atomic import write_atomically
+from aisle.errors import InputError
+
+TIMEOUT_SECONDS = 20
+
+
+def fetch(path: Path, mirrors: Sequence[str], sha256: str) -> bytes:
+    """The content of `path`, which each mirror has as NAME.gz. The sum is of the plain bytes."""
+    with FileLock(path.parent / "download.lock"):
+        if path.exists() and _digest(content := path.read_bytes()) == sha256:
+            return content
+        faults = []
+        for url in (f"{mirror}{path.name}.gz" for mirror in mirrors):
+            try:
+                content = gzip.decompress(_read(url, path.name))
+            except (OSError, EOFError, zlib.error, http.client.HTTPException) as error:
+                faults.append(f"{url}: {error}")
+                continue
+            if _digest(content) == sha256:
+                write_atomically(path, content)
+                return content
+            faults.append(f"{url}: wrong checksum")
+    raise InputError(
+        f"Cannot download {path.name} ({'; '.join(faults)}). "
+        "Try again, or put the files in a folder and set data.folder."
+    )
+
+
+def _read(url: str, name: str) -> bytes:
+    content = bytearray()
+    with urllib.request.urlopen(url, timeout=TIMEOUT_SECONDS) as response:
+        with tqdm(desc=name, total=response.length, unit="B", unit_scale=True) as progress:
+            while piece := response.read(1 << 16):
+                content += piece
+                progress.update(len(piece))
+        if response.length:
+            raise EOFError("the connection was cut")
+    return bytes(content)
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()

@@ -1,0 +1,77 @@
+"""Read the numbers in a table's cells, however they are spelled."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from aisle.errors import InputError
+
+MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n", ".", "?"}
+MISSING |= {"-", "--", "–", "—"}
+BOOLEANS = {"true": 1.0, "false": 0.0}
+
+
+def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{grouping} '’]\d{{3}})+)"
+    return re.compile(
+        rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[+-]?\d+)?", re.ASCII
+    )
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_WITH_UNIT = re.compile(r"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+( ?[%$€£¥°]\w?| [a-zμ/]{1,6})")
+
+
+def parse_number(cell: str, decimal: str) -> float | None:
+    """NaN for a missing cell, and None for text."""
+    text = _plain(cell)
+    if text in MISSING:
+        return math.nan
+    if text in BOOLEANS:
+        return BOOLEANS[text]
+    if text.lstrip("+-") in ("inf", "infinity"):
+        return math.inf
+    if text[-1] == "-" or text[0] + text[-1] == "()":  # as accountants write negatives
+        text = "-" + (text[:-1] if text[-1] == "-" else text[1:-1])
+    if not _NUMBER[decimal].fullmatch(text):
+        return None
+    return float(re.sub(rf"[^\d+\-e{decimal}]", "", text).replace(",", "."))
+
+
+def is_text(cell: str) -> bool:
+    return all(parse_number(cell, decimal) is None for decimal in _NUMBER)
+
+
+def is_number(cell: str) -> bool:
+    return _plain(cell) not in MISSING and not is_text(cell)
+
+
+def has_unit(cell: str) -> bool:
+    return _WITH_UNIT.fullmatch(_plain(cell)) is not None
+
+
+def find_decimal(cells: Iterable[tuple[int, str, str]], separator: str) -> str:
+    """The file's decimal mark, from (row, column, cell) triples. `1,234` alone does not tell."""
+    votes, doubt = {".": 0, ",": 0}, None
+    for row, column, cell in cells:
+        if "," not in cell and "." not in cell:
+            continue
+        readings = {mark: parse_number(cell, mark) for mark in votes}
+        possible = [mark for mark, value in readings.items() if value is not None]
+        if len(possible) == 1:
+            votes[possible[0]] += 1
+        elif possible and is_number(cell) and ("," in cell or separator == ";"):
+            doubt = doubt or (row, column, cell)
+        if sum(votes.values()) >= 1000:
+            break
+    if doubt and not any(votes.values()):
+        raise InputError(
+            f"row {doubt[0]}, column {doubt[1]!r}: {doubt[2]!r} may be a decimal or a number of "
+            "thousands. Set data.decimal=point or data.decimal=comma."
+        )
+    return max(votes, key=votes.__getitem__)
+
+
+def _plain(cell: str) -> str:
+    return unicodedata.normalize("NFKC", cell).replace("−", "-").strip().lower()

@@ -1,0 +1,30 @@
+"""A table's cells as a file holds them, and the limits on its size."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from aisle.errors import InputError
+
+MAX_BYTES = 100_000_000
+MAX_CELLS = 10_000_000
+
+
+@dataclass
+class Sheet:
+    """A column is an array of numbers or a list of strings. Messages cite `row_numbers`."""
+
+    names: list[str]
+    columns: list[np.ndarray | list[str]]
+    row_numbers: np.ndarray
+    decimal: str = "."
+    notes: list[str] = field(default_factory=list)
+
+
+def check_cells(count: int) -> None:
+    if count > MAX_CELLS:
+        raise InputError(f"it has over {MAX_CELLS:,} cells, the limit. Fit a sample of its rows.")
+
+
+def numbered_names(count: int) -> list[str]:
+    return [f"column_{i + 1}" for i in range(count)]

@@ -1,0 +1,59 @@
+"""A user's table as a data set."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from aisle.data.columns import select_columns
+from aisle.data.dataset import Dataset
+from aisle.data.delimited import Dialect
+from aisle.data.streams import Stream, generator
+from aisle.data.table_files import read_table_file
+from aisle.errors import InputError
+
+
+def load_table(
+    path: str | None = None,
+    validation: float = 0.0,
+    test: float = 0.0,
+    exclude: list[str] | None = None,
+    header: bool | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Dataset:
+    """`validation` and `test` are the fractions of rows to hold out, the same for every seed."""
+    if path is None:
+        raise InputError("Name the table: data.path=FILE (CSV, TSV, Parquet or .npy).")
+    if min(validation, test) < 0 or validation + test >= 1:
+        raise InputError("data.validation and data.test are fractions, and must sum to below 1.")
+    file = Path(str(path)).expanduser()
+    left_out = [
+        str(name)
+        for name in (exclude if isinstance(exclude, list) else [exclude])
+        if name is not None
+    ]
+    try:
+        sheet = read_table_file(file, Dialect(header, separator, decimal, encoding))
+        table = select_columns(sheet, left_out)
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from error
+
+    rows = np.flatnonzero(~np.isnan(table.values).all(1))  # a blank row tells the model nothing
+    shuffled = generator(0, Stream.SPLIT).permutation(rows)
+    counts = [max(1, round(share * len(rows))) if share else 0 for share in (validation, test)]
+    held, tested, trained = (
+        torch.from_numpy(table.values[np.sort(part)])
+        for part in np.split(shuffled, np.cumsum(counts))
+    )
+    for name, column in zip(table.names, trained.T, strict=True):
+        if len(column[~column.isnan()].unique()) < 2:
+            raise InputError(
+                f"{file}: column {name!r} does not vary in the training rows. "
+                "Hold out fewer rows, or add it to data.exclude."
+            )
+    shape = (
+        f"Fitting {len(trained):,} rows of {len(table.names)} columns: {', '.join(table.names)}."
+    )
+    return Dataset(trained, held, tested, table=table, notes=[shape[:500], *sheet.notes])

@@ -1,0 +1,51 @@
+"""The Gaussian mixture of Le, Kosiorek, Siddharth, Teh and Wood (2019)."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from aisle.data.dataset import DataSummary
+from aisle.errors import InputError
+
+SPACING, SPREAD = 10.0, 5.0
+
+
+class Mixture(nn.Module):
+    """x | c ~ N(10c, 5²). The weights are learned: they start ∝ exp(−c), and are truly ∝ c + 5."""
+
+    true_weights: Tensor
+
+    def __init__(self, components: int = 20, data: DataSummary | None = None) -> None:
+        super().__init__()
+        if components < 2:
+            raise InputError(f"model.components must be 2 or more, not {components}.")
+        if data is not None:
+            raise InputError("The mixture draws its own data. Use data=synthetic.")
+        index = torch.arange(components, dtype=torch.float32)
+        self.components = components
+        self.logits = nn.Parameter(-index)
+        self.register_buffer("true_weights", (index + 5) / (index + 5).sum())
+
+    def log_joint(self, z: Tensor, x: Tensor) -> Tensor:
+        # gather's backward pass adds in a fixed order, where indexing's depends on the threads.
+        log_prior = self.logits.log_softmax(0).gather(0, z.flatten()).view(z.shape)
+        return log_prior + _log_likelihood(z, x[..., 0])
+
+    def simulate(self, N: int) -> Tensor:
+        component = torch.multinomial(self.true_weights, N, replacement=True)
+        return (SPACING * component + SPREAD * torch.randn(N))[:, None]
+
+    def metrics(self, proposal: nn.Module, x: Tensor) -> dict[str, Tensor]:
+        """Euclidean distances from the true weights, and from the true model's posterior."""
+        components = torch.arange(self.components, device=x.device)
+        exact = (self.true_weights.log() + _log_likelihood(components, x)).softmax(-1)
+        return {
+            "prior_error": (self.logits.softmax(0) - self.true_weights).norm(),
+            "posterior_error": (proposal(x).probs - exact).norm(dim=-1).mean(),
+        }
+
+
+def _log_likelihood(component: Tensor, x: Tensor) -> Tensor:
+    residual = (x - SPACING * component) / SPREAD
+    return -0.5 * residual.square() - math.log(SPREAD * math.sqrt(2 * math.pi))

@@ -1,0 +1,51 @@
+"""The variational autoencoders of Burda, Grosse and Salakhutdinov (2016)."""
+
+from torch import Tensor, nn
+
+from aisle.data.dataset import DataSummary
+from aisle.models.outputs import Outputs, standard_normal_log_prob
+from aisle.networks import GaussianLayer, tanh_network
+
+
+class VAE(nn.Module):
+    """z ~ N(0, I), and two tanh layers from z to x."""
+
+    def __init__(self, data: DataSummary, D: int, hidden: int = 200, output: str = "auto") -> None:
+        super().__init__()
+        self.D = D
+        self.decoder = tanh_network(D, hidden, hidden, data.features)
+        self.decoder[-1].register_parameter("bias", None)  # the outputs hold it
+        self.outputs = Outputs(data, output)
+
+    def log_joint(self, z: Tensor, x: Tensor) -> Tensor:
+        return standard_normal_log_prob(z) + self.outputs.log_prob(self.decoder(z), x)
+
+    def expected_observation(self, z: Tensor) -> Tensor:
+        return self.outputs.mean(self.decoder(z))
+
+    def sample_latents(self, count: int) -> Tensor:
+        return self.outputs.bias.new_empty(count, self.D).normal_()
+
+
+class TwoLayerVAE(nn.Module):
+    """z = (lower, upper), where upper ~ N(0, I) has D entries and generates lower, and lower x."""
+
+    def __init__(
+        self, data: DataSummary, D: int, lower: int = 100, hidden: int = 200, output: str = "auto"
+    ) -> None:
+        super().__init__()
+        self.D, self.lower = D, lower
+        self.lower_given_upper = GaussianLayer(D, lower, lower)
+        self.bottom = VAE(data, lower, hidden, output)
+
+    def log_joint(self, z: tuple[Tensor, Tensor], x: Tensor) -> Tensor:
+        lower, upper = z
+        prior = standard_normal_log_prob(upper) + self.lower_given_upper(upper).log_prob(lower)
+        return prior + self.bottom.outputs.log_prob(self.bottom.decoder(lower), x)
+
+    def expected_observation(self, z: tuple[Tensor, Tensor]) -> Tensor:
+        return self.bottom.expected_observation(z[0])
+
+    def sample_latents(self, count: int) -> tuple[Tensor, Tensor]:
+        upper = self.bottom.outputs.bias.new_empty(count, self.D).normal_()
+        return self.lower_given_upper(upper).sample(), upper

@@ -1,0 +1,36 @@
+"""A product of Gaussian experts: the prior, and one for each cell that a row has."""
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution, MultivariateNormal
+
+from aisle.data.dataset import DataSummary
+from aisle.networks import Standardiser
+
+
+class Experts(nn.Module):
+    """Column j says that direction_j · z is near gain_j · x_j + offset_j, with a learned precision.
+
+    The family holds the factor model's exact posterior for numeric columns, under any pattern of
+    missing cells.
+    """
+
+    def __init__(self, data: DataSummary, D: int) -> None:
+        super().__init__()
+        self.standardise = Standardiser(data)
+        self.direction = nn.Parameter(0.1 * torch.randn(data.features, D))
+        self.gain = nn.Parameter(torch.ones(data.features))
+        self.offset = nn.Parameter(torch.zeros(data.features))
+        self.log_precision = nn.Parameter(torch.zeros(data.features))
+
+    def forward(self, x: Tensor) -> Distribution:
+        precisions = self.log_precision.exp() * ~x.isnan()
+        pull = (precisions * (self.gain * self.standardise(x) + self.offset)) @ self.direction
+        outer = self.direction[:, :, None] * self.direction[:, None, :]
+        identity = torch.eye(outer.shape[-1], dtype=x.dtype, device=x.device)
+        precision = identity + torch.tensordot(precisions, outer, 1)
+        # Factoring the flipped matrix gives the covariance's lower factor with one solve.
+        upper = torch.linalg.cholesky_ex(precision.flip(-1, -2)).L.flip(-1, -2)
+        scale = torch.linalg.solve_triangular(upper.mT, identity, upper=False)
+        mean = (scale @ (scale.mT @ pull[..., None]))[..., 0]
+        return MultivariateNormal(mean, scale_tril=scale, validate_args=False)

@@ -1,0 +1,107 @@
+"""Put each claim to the test, panel by panel, on the paired replicates."""
+
+from collections.abc import Iterator
+from functools import cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from aisle.experiment.curves import ERROR_FLOOR
+from aisle.report.claims import CLAIMS, CORRELATED, DIAGONAL, EVERYWHERE, MARGIN, Claim
+from aisle.report.collect import Result
+from aisle.report.grouping import OPTIMISER_KEYS, WEIGHT_KEYS, alike_except, distinguish
+
+RESAMPLES = 1000
+FEWEST_REPLICATES = 8
+VERDICTS = ("holds", "does not hold", "undecided")
+
+MODEL_KEYS = ("model", "model.variance", "model.correlation")
+STUDY_KEYS = ("K", "D", "estimator", "estimator.", *MODEL_KEYS, *OPTIMISER_KEYS, *WEIGHT_KEYS)
+
+# By value, since an override can change what a group's name stands for.
+_MODELS = {("1.0", "0.0"): DIAGONAL, ("0.95", "0.95"): CORRELATED}
+_WEIGHTS = {("", ""): "standard", ("0.8", ""): "regularised"}
+_SAME_STEPS = {"iwae_stl": "aisle_kl", "iwae_dreg": "aisle_chi2", "rws": "aisle_kl_norep"}
+_PANEL = ("model", "optimiser", "weights", "D", "K")
+
+
+def compare_findings(results: list[Result]) -> pd.DataFrame:
+    """One row for each claim, panel and step whose two runs are both finished."""
+    studies = alike_except(results, STUDY_KEYS)
+    rows = []
+    for study, difference in zip(studies, distinguish(studies, STUDY_KEYS), strict=True):
+        if int(study[0].settings["replicates"]) < FEWEST_REPLICATES:
+            continue
+        # An alias stands in only where the paper's own name was not run.
+        ordered = sorted(study, key=lambda r: r.settings.get("estimator.name") not in _SAME_STEPS)
+        cells = {_coordinates(result): result for result in ordered}
+        for step in study[0].errors:
+            medians = {at: bootstrap_medians(result.errors[step]) for at, result in cells.items()}
+            for claim in CLAIMS:
+                named = {"settings": difference or "all runs", "step": step, "claim": claim.label}
+                rows += [named | row for row in _panels(claim, medians)]
+    return pd.DataFrame(rows)
+
+
+def bootstrap_medians(errors: np.ndarray) -> np.ndarray:
+    """The median, then its resamples. Every cell resamples the same replicates, to stay paired."""
+    return np.median(errors[_resamples(len(errors))], axis=1).clip(min=ERROR_FLOOR)
+
+
+def judge(better: np.ndarray, worse: np.ndarray, strict: bool = True) -> dict[str, Any]:
+    """The ratio worse / better of the median errors, its 95% interval, and the verdict."""
+    with np.errstate(invalid="ignore"):
+        ratios = np.where(worse == better, 1.0, worse / better)  # inf against inf is a tie
+    low, high = np.quantile(ratios[1:], [0.025, 0.975], method="nearest")
+    bar = 1 if strict else 1 / MARGIN
+    verdict = "holds" if low > bar else "does not hold" if high < bar else "undecided"
+    return {"ratio": ratios[0], "low": low, "high": high, "verdict": verdict}
+
+
+def tally(comparisons: pd.DataFrame) -> pd.DataFrame:
+    """For each claim, the count of panels under each verdict, for every setting and step."""
+
+    def counts(verdicts: pd.Series) -> str:
+        return " / ".join(str((verdicts == verdict).sum()) for verdict in VERDICTS)
+
+    grouped = comparisons.groupby(["settings", "step", "claim"], sort=False)["verdict"]
+    labels = [claim.label for claim in CLAIMS if claim.label in set(comparisons["claim"])]
+    return grouped.agg(counts).unstack("claim", fill_value="")[labels].reset_index()
+
+
+def _panels(claim: Claim, medians: dict[tuple, np.ndarray]) -> Iterator[dict[str, Any]]:
+    scope = EVERYWHERE | claim.scope
+    for better, worse in claim.pairs:
+        free = [key for key in _PANEL if key not in better]
+        for values in product(*(scope[key] for key in free)):
+            panel = dict(zip(free, values, strict=True))
+            sides = [
+                tuple((panel | s)[key] for key in (*_PANEL, "estimator")) for s in (better, worse)
+            ]
+            if all(side in medians for side in sides):
+                yield {
+                    "panel": _describe(panel),
+                    "better": _describe(better),
+                    "worse": _describe(worse),
+                    **judge(medians[sides[0]], medians[sides[1]], claim.strict),
+                }
+
+
+def _describe(settings: dict[str, Any]) -> str:
+    return " ".join(f"{k}={v}" if k in ("K", "D") else str(v) for k, v in settings.items())
+
+
+def _coordinates(result: Result) -> tuple:
+    get = result.settings.get
+    model = _MODELS.get((get("model.variance", ""), get("model.correlation", "")))
+    weights = _WEIGHTS.get((get("weights.ess_target", ""), get("weights.exponent", "")))
+    estimator = _SAME_STEPS.get(get("estimator.name", ""), get("estimator.name"))
+    return model, get("optimiser.name"), weights, result.D, result.K, estimator
+
+
+@cache
+def _resamples(replicates: int) -> np.ndarray:
+    drawn = np.random.default_rng(0).integers(replicates, size=(RESAMPLES, replicates))
+    return np.vstack([np.arange(replicates), drawn])

@@ -1,0 +1,49 @@
+"""How the gradient's statistics scale with K."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from aisle.report.collect import Result
+
+STATISTICS = {
+    "snr": "signal-to-noise ratio",
+    "variance": "variance",
+    "bias_kl": "relative bias against −∇KL(π‖q)",
+    "bias_chi2": "relative bias against −∇χ²(π‖q)",
+}
+SMALLEST_K = 10  # the rates are limits for large K
+RESOLVED_ERRORS = 3
+NO_DECAY = -0.1
+
+
+class Slope(NamedTuple):
+    value: float
+    low: float
+    high: float
+    points: int
+
+
+def is_resolved(result: Result, name: str) -> bool:
+    """Whether the estimate stands clear of its own noise."""
+    return result.metrics[name] > RESOLVED_ERRORS * result.metrics[f"{name}_se"] > 0
+
+
+def fit_slope(results: list[Result], name: str) -> Slope | None:
+    """Least squares of log(statistic) on log K, with a 95% interval from the sampling errors."""
+    used = [r for r in results if r.K >= SMALLEST_K and is_resolved(r, name)]
+    if len({r.K for r in used}) < 2:
+        return None
+    log_K = np.log([r.K for r in used])
+    value, error = (np.array([r.metrics[key] for r in used]) for key in (name, f"{name}_se"))
+    # Unweighted: the precise points at small K would otherwise decide a large-K rate.
+    leverage = (log_K - log_K.mean()) / np.square(log_K - log_K.mean()).sum()
+    slope, spread = leverage @ np.log(value), 1.96 * math.hypot(*(leverage * error / value))
+    return Slope(float(slope), float(slope - spread), float(slope + spread), len(used))
+
+
+def no_decay_verdict(slope: Slope | None) -> str:
+    if slope is None or slope.low <= NO_DECAY <= slope.high:
+        return "undecided"
+    return "holds" if slope.low > NO_DECAY else "does not hold"

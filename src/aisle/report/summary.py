@@ -1,0 +1,24 @@
+"""One row for each finished run: its settings, then its final metrics."""
+
+import pandas as pd
+
+from aisle.report.collect import Result
+
+LEADING = ("model", "proposal", "data", "estimator", "optimiser", "weights", "K", "D", "seed")
+HEADLINES = ("b_error/", "diverged", "log_likelihood/", "snr", "variance", "bias_")
+
+
+def summary_table(results: list[Result]) -> pd.DataFrame:
+    rows = [{**r.settings, **r.metrics, "run_id": r.run.id} for r in results]
+    table = pd.DataFrame(rows, columns=None if rows else [*LEADING, "run_id"])
+    leading = [name for name in LEADING if name in table]
+    for name in {"K", "D", "seed"}.intersection(leading):
+        table[name] = pd.to_numeric(table[name]).astype("Int64")
+    metrics = sorted({name for result in results for name in result.metrics} - set(leading))
+    first = leading + headline_metrics(metrics)
+    order = first + [m for m in metrics if m not in first]
+    return table[order + sorted(set(table) - set(order))].sort_values(leading, kind="stable")
+
+
+def headline_metrics(names: list[str]) -> list[str]:
+    return [name for prefix in HEADLINES for name in names if name.startswith(prefix)]
