@@ -1,18 +1,40 @@
 import os
+import shutil
+import sys
 
 import pytest
 import torch
 from hypothesis import settings
+from workspace import Workspace
+
+from aisle.experiment.store_folder import StoreLocation
+from aisle.experiment.tracking import Store
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
 os.environ.pop("MLFLOW_TRACKING_URI", None)
-os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
-os.environ["MLFLOW_MODEL_CATALOG_URI"] = ""
+os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # runs take one thread, so that test workers do not fight
 
 
 @pytest.fixture(autouse=True)
 def seeded_single_thread():
     torch.set_num_threads(1)
     torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def empty_database(tmp_path_factory):
+    location = StoreLocation.find(f"sqlite:///{tmp_path_factory.mktemp('empty')}/mlflow.db")
+    Store(location, create=True)
+    return location.database
+
+
+@pytest.fixture
+def workspace(tmp_path, monkeypatch, capsys, empty_database):
+    """An empty working folder, with a store that is already made: making one takes seconds."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path[:])
+    (tmp_path / "mlruns").mkdir()
+    shutil.copy(empty_database, tmp_path / "mlruns")
+    return Workspace(monkeypatch, capsys)

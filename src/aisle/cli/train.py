@@ -7,12 +7,14 @@ from pathlib import Path
 
 import hydra
 from hydra.errors import HydraException
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from aisle.cli.config_errors import explain
 from aisle.cli.failure import short_errors
 from aisle.errors import InputError
 from aisle.experiment.job import run_job
+from aisle.experiment.run import Outcome
 from aisle.experiment.schema import config_folder, register_schema
 
 
@@ -24,9 +26,14 @@ def main() -> None:
     with short_errors():
         user_folder = _find_user_configs()
         try:
-            hydra.main(str(config_folder()), "config", version_base="1.3")(run_job)()
+            hydra.main(str(config_folder()), "config", version_base="1.3")(_job)()
         except (HydraException, OmegaConfBaseException) as error:
             raise explain(error, user_folder) from error
+
+
+def _job(config: DictConfig) -> Outcome:
+    with short_errors():  # before Hydra adds a line of its own
+        return run_job(config)
 
 
 def _find_user_configs() -> Path | None:

@@ -136,7 +136,8 @@ def _find_header(sample: list[Row], stated: bool | None) -> tuple[list[str] | No
         cells = row.cells
         if _is_comment(row) or (index == 0 and cells[0].startswith("sep=")):
             continue
-        if len(cells) == width - 1 > 1 and all(map(is_text, cells)):
+        data_follow = any(is_number(c) for r in sample[index + 1 : index + 2] for c in r.cells)
+        if len(cells) == width - 1 > 1 and not any(map(is_number, cells)) and data_follow:
             if not any(cells[-1] for cells in lower):  # the rows end in a separator
                 return cells, index + 1
             return ["", *cells], index + 1  # R leaves out the heading of its row names
@@ -148,7 +149,7 @@ def _find_header(sample: list[Row], stated: bool | None) -> tuple[list[str] | No
             and (words or not numbers or is_text(cells[0]))
         ):
             continue  # a title, or a line such as "Exported, 2024"
-        if len(cells) < width - 1 and not numbers:
+        if len(cells) < width and (words or not numbers):
             continue
         if stated is None:
             stated = words > 0 or not numeric or _numbers_as_header(row, numeric, lower)

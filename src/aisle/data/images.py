@@ -87,7 +87,7 @@ def load_images(
 
 
 def _binarise(intensities: Tensor, how: str, seed: int) -> Tensor:
-    """Held-out images are drawn once, with a fixed seed, so every run is scored on the same bits."""
+    """Held-out images are drawn once, with a fixed seed, so all runs score the same bits."""
     if how == "none":
         return intensities
     if how == "threshold":

@@ -35,8 +35,10 @@ def locate(group: str, section: dict[str, Any]) -> Any:
         ) from error
 
 
-def parameters_of(group: str, section: dict[str, Any]) -> set[str]:
-    return set(inspect.signature(_module_class(group, section)).parameters)
+def parameters_of(group: str, section: dict[str, Any]) -> dict[str, bool]:
+    """For each argument of the module's constructor, whether it is required."""
+    parameters = inspect.signature(_module_class(group, section)).parameters
+    return {name: p.default is p.empty for name, p in parameters.items()}
 
 
 def call(group: str, function: Callable, options: dict[str, Any], offered: dict[str, Any]) -> Any:

@@ -17,7 +17,7 @@ def log_evidence(log_joint: LogJoint, q: Proposal, *, K: int, chunk: int = 500) 
 
     Example:
         >>> q = torch.distributions.Normal(torch.zeros(2), 1.0)
-        >>> log_evidence(lambda z: q.log_prob(z) - 3, q, K=1001, chunk=100)
+        >>> log_evidence(lambda z: q.log_prob(z) - 3, q, K=1001, chunk=100).round()
         tensor([-3., -3.])
     """
     check_count("K", K)

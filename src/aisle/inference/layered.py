@@ -31,6 +31,7 @@ class Layered:
         self._layers = layers or tuple(named_layers.values())
         if not _is_distribution(self._layers[0]):
             raise TypeError("The first layer must be a distribution: it has no earlier draws.")
+        self._validate_args = getattr(self._layers[0], "_validate_args", True)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Latents:
         """Draw every layer, without gradients."""

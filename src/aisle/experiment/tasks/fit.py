@@ -63,7 +63,7 @@ class Fit(Task):
         dataset = _load(config.data)
         if dataset:
             refuse_key(config, "N", "the data set decides the number of rows")
-        elif taken & {"data", "features"} or not config.N:
+        elif taken.get("data") or taken.get("features") or not config.N:
             raise InputError(
                 "This model needs data. Use data=table data.path=FILE, data=mnist or "
                 "data=fashion_mnist; or data=synthetic with N, if it has a simulate method."

@@ -42,6 +42,7 @@ class Task(ABC):
         """Refuse the keys that this run would ignore, fill in defaults, and digest the data."""
 
     @classmethod
+    @abstractmethod
     def check_size(cls, config: Config) -> None:
         """Refuse a run that cannot fit in memory."""
 

@@ -1,0 +1,2 @@
+_target_: blend.blend
+share: 0.5

@@ -1,0 +1,149 @@
+"""Running the same command again is always the right thing to do."""
+
+import errno
+import os
+import shutil
+import signal
+from pathlib import Path
+
+import pytest
+import torch
+from workspace import TINY, start, wait_until, write_images
+
+from aisle.experiment import checkpoint
+from aisle.experiment.training import Training
+
+
+def interrupt_at(workspace, step, arguments):
+    advance = Training._advance
+
+    def signalling(self, span):
+        advance(self, span)
+        if self.step >= step:
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Training, "_advance", signalling)
+        return workspace.train(arguments, code=128 + signal.SIGTERM)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        "D=2 replicates=20 batch_size=4 weights=regularised",
+        "D=2 replicates=4 batch_size=4 engine=autograd model.learn=true",
+        "D=2 replicates=4 engine=autograd optimiser=sga",
+        "D=2 replicates=8 task=snr",
+        "model=vae D=2 model.hidden=8 {images}",
+        "model=mixture estimator=vimco N=300 evaluation_K=10",
+    ],
+)
+def test_a_resumed_run_ends_with_the_same_numbers(workspace, settings):
+    arguments = f"steps=20 threads=1 {settings.format(images=write_images())}"
+    workspace.train(f"{arguments} tracking.experiment=whole")
+    interrupt_at(workspace, 1 if "snr" in settings else 8, arguments)
+    assert workspace.runs()[1].status == "KILLED"
+    assert "Resuming from step" in workspace.train(arguments)
+
+    whole, resumed = workspace.runs()
+    assert resumed.status == "FINISHED"
+    assert workspace.curves(resumed).equals(workspace.curves(whole))
+    torch.testing.assert_close(*map(workspace.parameters, (resumed, whole)), atol=0, rtol=0)
+    for name in whole.metrics.keys() - {"seconds/train"}:
+        histories = [
+            workspace.store._client.get_metric_history(r.id, name) for r in (whole, resumed)
+        ]
+        assert len({repr(sorted((p.step, p.value) for p in h)) for h in histories}) == 1
+    assert list(Path("mlruns/checkpoints").iterdir()) == []
+
+
+def test_finished_cells_are_skipped_unless_forced(workspace):
+    workspace.train(f"-m {TINY} K=1,2")
+    assert "2 already finished" in workspace.train(f"-m {TINY} K=1,2,3 threads=1")
+    assert "already finished" in workspace.train(f"{TINY} K=2")
+    assert len(workspace.runs()) == 3
+    workspace.train(f"{TINY} K=2 force=true")
+    assert [run.params["K"] for run in workspace.runs()] == ["1", "2", "3", "2"]
+    assert "3 finished" in workspace.report()
+
+
+def test_a_table_is_known_by_its_content(workspace):
+    def fit(name, content):
+        Path(name).write_text(content)
+        workspace.train(f"experiment=table data.path={name} steps=1 evaluation_K=5")
+        return len(workspace.runs())
+
+    assert fit("a.csv", "x,y\n1.5,2\n3,1\n2,7\n") == 1
+    assert fit("b.csv", "x;y\n1,5;2\n3;1\n2;7\n") == 1
+    assert fit("a.csv", "x,y\n1.5,2\n3,1\n2,8\n") == 2
+
+
+@pytest.mark.parametrize("damage", [lambda b: b[:1000], lambda b: b[:3000] + bytes(500) + b[3500:]])
+def test_a_damaged_checkpoint_starts_its_cell_again(workspace, damage):
+    workspace.train(f"{TINY} tracking.experiment=whole")
+    interrupt_at(workspace, 2, TINY)
+    (path,) = Path("mlruns/checkpoints").iterdir()
+    path.write_bytes(damage(path.read_bytes()))
+    assert "damaged" in workspace.train(TINY)
+    whole, again = map(workspace.curves, workspace.runs())
+    assert again.equals(whole)
+
+
+def test_a_checkpoint_from_a_later_release_is_kept(workspace):
+    interrupt_at(workspace, 2, TINY)
+    (path,) = Path("mlruns/checkpoints").iterdir()
+    torch.save({"version": checkpoint.CHECKPOINT_VERSION + 1}, path)
+    assert "Upgrade" in workspace.train(TINY, code=1)
+    assert path.exists()
+
+
+def test_a_full_disk_halts_the_sweep_and_keeps_the_last_checkpoint(workspace):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    sweep = f"-m {TINY} K=1,2"
+    interrupt_at(workspace, 2, sweep)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", full)
+        assert "No space left" in workspace.train(sweep, code=1)
+    assert "Resuming from step 2" in workspace.train(sweep)
+
+
+def test_a_partial_sweep_is_reported_with_what_is_missing(workspace):
+    workspace.train(f"{TINY} K=1")
+    interrupt_at(workspace, 2, f"-m {TINY} K=1,2,3")
+    text = workspace.report()
+    assert "1 finished, 1 interrupted, 1 missing" in text
+    assert "missing: K=3" in text
+
+
+@pytest.mark.parametrize("relocate", [shutil.move, shutil.copytree])
+def test_the_store_travels(workspace, tmp_path, relocate):
+    workspace.train(f"{TINY} K=1")
+    interrupt_at(workspace, 2, f"{TINY} K=2")
+    relocate(tmp_path / "mlruns", tmp_path / "new hôme" / "mlruns")
+    left_behind = sorted(tmp_path.glob("mlruns/**/*"))
+    workspace.monkeypatch.chdir("new hôme")
+
+    assert "Resuming" in workspace.train(f"-m {TINY} K=1,2,3")
+    assert "3 finished" in workspace.report()
+    for run in workspace.runs():
+        assert run.artifact_uri.startswith(Path.cwd().as_uri())
+        assert len(workspace.store._client.list_artifacts(run.id)) == 4
+    assert sorted(tmp_path.glob("mlruns/**/*")) == left_behind
+
+
+def test_a_sigkill_then_ctrl_c_leave_one_run_that_resumes(workspace):
+    arguments = "K=100 steps=100000 threads=1 tracking.checkpoint_seconds=0"
+    with start(arguments) as process:
+        try:
+            wait_until(lambda: list(Path("mlruns/checkpoints").glob("*.pt")))
+        finally:
+            process.kill()
+    with start(arguments) as process:
+        try:
+            assert "Resuming from step" in process.stdout.readline()
+        finally:
+            process.send_signal(signal.SIGINT)
+        assert process.wait() == 130
+    assert [run.status for run in workspace.runs()] == ["KILLED"]

@@ -1,0 +1,109 @@
+"""Run aisle's commands in this process, as if each had a process of its own."""
+
+import shlex
+import signal
+import struct
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from aisle.cli import report, train
+from aisle.experiment import sources
+from aisle.experiment.curves import read_curves
+from aisle.experiment.stopping import STOP
+from aisle.experiment.store_folder import StoreLocation
+from aisle.experiment.tasks import fit
+from aisle.experiment.tracking import Store
+
+ROOT = Path(__file__).parents[1]
+TINY = "D=2 replicates=8 steps=5"
+
+
+class Workspace:
+    def __init__(self, monkeypatch, capsys):
+        self.monkeypatch, self.capsys = monkeypatch, capsys
+
+    def train(self, arguments, code=0):
+        return self._run(train.main, arguments, code)
+
+    def report(self, arguments="", code=0):
+        return self._run(report.main, arguments, code)
+
+    def _run(self, main, arguments, expected_code):
+        self.monkeypatch.setattr(sys, "argv", ["aisle", *shlex.split(arguments)])
+        handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+        code, message = 0, ""
+        try:
+            main()
+        except SystemExit as exit:
+            code, message = (1, exit.code) if isinstance(exit.code, str) else (exit.code, "")
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+            self._forget()
+        text = "".join(self.capsys.readouterr()) + message
+        assert code == expected_code, text
+        return text
+
+    def _forget(self):
+        STOP.__init__()
+        fit._load_once.cache_clear()
+        sources._read.cache_clear()
+        for name, module in list(sys.modules.items()):
+            if (vars(module).get("__file__") or "").startswith(str(Path.cwd())):
+                del sys.modules[name]
+
+    @property
+    def store(self):
+        return Store(StoreLocation.find())
+
+    def runs(self):
+        """Oldest first."""
+        store = self.store
+        runs = [run for experiment in store.experiments() for run in store.runs(experiment)]
+        return sorted(runs, key=lambda run: run.started)
+
+    def artifact(self, run, name):
+        with self.store.local_file(run, name) as path:
+            return path
+
+    def curves(self, run):
+        return read_curves(self.artifact(run, "curves.parquet"))
+
+    def parameters(self, run):
+        state = torch.load(self.artifact(run, "parameters.pt"), weights_only=True)
+        return {name: dict(state[name]) for name in ("model", "proposal")}
+
+
+def start(arguments, command="aisle-train", **options):
+    """The installed command, in a process of its own."""
+    words = [Path(sys.executable).with_name(command), *shlex.split(arguments)]
+    return subprocess.Popen(
+        words, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options
+    )
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.05)
+
+
+def idx_bytes(count, seed=0):
+    """6 × 6 images, each of one bright row."""
+    rows = np.random.default_rng(seed).integers(6, size=count)
+    pixels = np.repeat(np.where(np.eye(6)[rows], 240, 10), 6, axis=1).astype(np.uint8)
+    return struct.pack(">4I", 2051, count, 6, 6) + pixels.tobytes()
+
+
+def write_images():
+    """Returns the overrides that use them."""
+    Path("images").mkdir(exist_ok=True)
+    Path("images/train-images-idx3-ubyte").write_bytes(idx_bytes(240))
+    Path("images/t10k-images-idx3-ubyte").write_bytes(idx_bytes(20, seed=1))
+    return "data.folder=images data.validation_rows=40 batch_size=20 evaluation_K=50"
