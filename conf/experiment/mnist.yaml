@@ -1,9 +1,9 @@
 # @package _global_
-# The VAE at K = 5, for about 120 epochs.
+# The VAE at K = 5, for about 80 epochs.
 defaults:
   - override /model: vae
   - override /estimator: iwae_dreg
 
-steps: 72000
+steps: 48000
 tracking:
   experiment: mnist

@@ -149,7 +149,13 @@ def _find_header(sample: list[Row], stated: bool | None) -> tuple[list[str] | No
             and (words or not numbers or is_text(cells[0]))
         ):
             continue  # a title, or a line such as "Exported, 2024"
-        if len(cells) < width and (words or not numbers):
+        names_below = any(
+            len(below.cells) == width and all(is_text(below.cells[i]) for i in numeric)
+            for below in sample[index + 1 : index + 10]
+        )
+        if (len(cells) < width and (words or not numbers)) or (
+            numbers and not all(cells) and names_below
+        ):
             continue
         if stated is None:
             stated = words > 0 or not numeric or _numbers_as_header(row, numeric, lower)

@@ -61,7 +61,8 @@ def make_user_code_importable(hydra: Any) -> None:
 
 def _run_alone(composed: DictConfig, hydra: Any) -> Outcome:
     cell = resolve_cell(composed, hydra.runtime.choices)
-    open_store(StoreLocation.find())  # a store that is down at the start is not waited for
+    store = open_store(StoreLocation.find())  # one that is down at the start is not waited for
+    store.mark_used(store.ensure_experiment(cell.config.tracking.experiment))
     STOP.listen()
     threads, launch = cell.config.threads or threads_per_job(None), uuid.uuid4().hex
     outcome = run_cell(cell, threads, launch)

@@ -87,6 +87,7 @@ def _record_plans(
     finished = set()
     for name in {cell.config.tracking.experiment for cell in cells.values()}:
         experiment = store.ensure_experiment(name)
+        store.mark_used(experiment)
         own = {i: cell.key for i, cell in cells.items() if cell.config.tracking.experiment == name}
         plan = [PlannedCell(labels[i], key) for i, key in own.items()]
         plan += [PlannedCell(labels[i], skipped=reason) for i, reason in skipped.items()]

@@ -10,7 +10,7 @@ import time
 import urllib.error
 import urllib.request
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -32,7 +32,7 @@ for _name, _value in {
     os.environ.setdefault(_name, _value)
 
 RUN_FORMAT_VERSION = 1
-FORMAT_TAG, KEY_TAG = "aisle.format_version", "aisle.key"
+FORMAT_TAG, KEY_TAG, USED_TAG = "aisle.format_version", "aisle.key", "aisle.last_used"
 LONGEST_VALUE = 6000
 METRICS_PER_BATCH, PARAMS_PER_BATCH = 1000, 100
 
@@ -67,6 +67,7 @@ class Experiment:
     id: str
     name: str
     artifact_uri: str
+    last_used: int = 0
 
 
 def _reporting_faults(method: Callable[P, T]) -> Callable[P, T]:
@@ -133,7 +134,10 @@ class Store:
     @_reporting_faults
     def experiments(self) -> list[Experiment]:
         found = _pages(lambda token: self._client.search_experiments(page_token=token))
-        return [Experiment(e.experiment_id, e.name, e.artifact_location) for e in found]
+        return [
+            Experiment(e.experiment_id, e.name, e.artifact_location, int(e.tags.get(USED_TAG, 0)))
+            for e in found
+        ]
 
     @_reporting_faults
     def ensure_experiment(self, name: str) -> Experiment:
@@ -154,6 +158,12 @@ class Store:
                 f"mlflow experiments restore -x {found.experiment_id}"
             )
         return Experiment(found.experiment_id, name, found.artifact_location)
+
+    @_reporting_faults
+    def mark_used(self, experiment: Experiment) -> None:
+        """Make it the report's default, even if the command finds every cell finished."""
+        with suppress(Exception):  # two commands can race to insert the tag; either will do
+            self._client.set_experiment_tag(experiment.id, USED_TAG, str(now_ms()))
 
     @_reporting_faults
     def runs(self, experiment: Experiment, key: str | None = None, limit: int = 0) -> list[Run]:

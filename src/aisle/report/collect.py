@@ -46,7 +46,7 @@ class Gap:
 
 
 def choose_experiment(store: Store, name: str | None) -> Experiment:
-    """The named experiment, or else the one with the newest run."""
+    """The named experiment, or else the one that aisle-train last worked on."""
     newest = {e: runs[0].started for e in store.experiments() if (runs := store.runs(e, limit=1))}
     if not newest:
         raise InputError(
@@ -56,7 +56,7 @@ def choose_experiment(store: Store, name: str | None) -> Experiment:
     if not named:
         choices = ", ".join(sorted(experiment.name for experiment in newest))
         raise InputError(f"No experiment {name!r} has runs. Choose from {choices}.")
-    return max(named, key=newest.__getitem__)
+    return max(named, key=lambda experiment: experiment.last_used or newest[experiment])
 
 
 def collect(store: Store, experiment: Experiment) -> tuple[list[Result], list[Gap]]:

@@ -1,0 +1,20 @@
+#!/usr/bin/env bash
+# Build the image, run a sweep in it, and leave the report in report/docker.
+# Arguments go to aisle-train. TORCH_BUILD=cu130 builds for CUDA and passes the GPUs in.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+compose=(docker compose -f docker/compose.yaml)
+[ "${TORCH_BUILD:-cpu}" = cpu ] || compose+=(-f docker/compose.cuda.yaml)
+
+mkdir -p report/docker # else Docker makes it, owned by root
+if [ "$(id -u)" = 0 ]; then
+  chown 1000:1000 report/docker
+else
+  export AISLE_USER="$(id -u):$(id -g)"
+fi
+
+"${compose[@]}" build runner
+"${compose[@]}" run --rm runner "${@:-experiment=quick}"
+echo "The report is $PWD/report/docker/index.html"
+echo "MLflow is at http://127.0.0.1:${MLFLOW_PORT:-5000} until: ${compose[*]} down"

@@ -1,0 +1,9 @@
+#!/bin/sh
+# The container's command: run aisle-train, then report on whatever is finished.
+trap : INT TERM # stay alive while aisle-train saves
+
+aisle-train "$@"
+status=$?
+[ "$status" -gt 128 ] && exit "$status"
+aisle-report --out "$REPORT_FOLDER" --ui "${MLFLOW_UI:-http://127.0.0.1:5000}" || exit
+exit "$status"

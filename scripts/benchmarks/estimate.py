@@ -1,0 +1,120 @@
+"""A VAE's training step through aisle.estimate, by hand and in Pyro. `--write` updates the docs."""
+
+import itertools
+import sys
+from collections.abc import Callable
+from functools import partial
+
+import pandas as pd
+import pyro
+import torch
+from timing import median_seconds, publish
+from torch import Tensor, nn
+from torch.distributions import Bernoulli, Independent, Normal
+
+import aisle
+from aisle.networks import tanh_network
+
+BATCH, D = 100, 50
+torch.manual_seed(0)
+encoder, decoder = tanh_network(784, 200, 200, 2 * D), tanh_network(D, 200, 200, 784)
+networks = nn.ModuleList([encoder, decoder])
+optimiser = torch.optim.Adam(networks.parameters(), lr=1e-6, fused=True)
+x = torch.rand(BATCH, 784).round()
+
+
+def log_joint(z: Tensor) -> Tensor:
+    return Normal(0.0, 1.0).log_prob(z).sum(-1) + Bernoulli(logits=decoder(z)).log_prob(x).sum(-1)
+
+
+def encode() -> tuple[Tensor, Tensor]:
+    mean, log_scale = encoder(x).chunk(2, -1)
+    return mean, log_scale.exp()
+
+
+def with_aisle(name: str, K: int) -> None:
+    aisle.estimate(
+        log_joint, Independent(Normal(*encode()), 1), K=K, estimator=name
+    ).loss.backward()
+
+
+def by_hand(name: str, K: int) -> None:
+    mean, scale = encode()
+    q = Normal(mean, scale)
+    z = q.rsample((K,))
+    if name == "iwae":
+        objective = (log_joint(z) - q.log_prob(z).sum(-1)).logsumexp(0)
+    elif name == "iwae_dreg":
+        log_w = log_joint(z) - Normal(mean.detach(), scale.detach()).log_prob(z).sum(-1)
+        v = log_w.detach().softmax(0)
+        z.register_hook(lambda gradient: gradient * v[..., None])
+        objective = (v * log_w).sum(0)
+    else:
+        log_gamma, log_q = log_joint(z.detach()), q.log_prob(z.detach()).sum(-1)
+        objective = ((log_gamma - log_q).detach().softmax(0) * (log_gamma + log_q)).sum(0)
+    (-objective.mean()).backward()
+
+
+def with_pyro(name: str, K: int) -> None:
+    def model() -> None:
+        pyro.module("decoder", decoder)
+        with pyro.plate("rows", BATCH):
+            z = pyro.sample("z", pyro.distributions.Normal(torch.zeros(D), 1.0).to_event(1))
+            pyro.sample("x", pyro.distributions.Bernoulli(logits=decoder(z)).to_event(1), obs=x)
+
+    def guide() -> None:
+        pyro.module("encoder", encoder)
+        with pyro.plate("rows", BATCH):
+            pyro.sample("z", pyro.distributions.Normal(*encode()).to_event(1))
+
+    kind = pyro.infer.RenyiELBO if name == "iwae" else pyro.infer.ReweightedWakeSleep
+    kind(num_particles=K, vectorize_particles=True, max_plate_nesting=1).loss_and_grads(
+        model, guide
+    )
+
+
+def step(backward: Callable[[], None]) -> None:
+    backward()
+    optimiser.step()
+    optimiser.zero_grad()
+
+
+def gradient(backward: Callable[[], None]) -> Tensor:
+    torch.manual_seed(1)
+    backward()
+    found = torch.cat([p.grad.flatten() for p in networks.parameters()])
+    optimiser.zero_grad()
+    return found
+
+
+def peak_bytes(run: Callable[[], None]) -> int:
+    """The most tensor memory that a step holds at once, beyond parameters and optimiser state."""
+    with torch.profiler.profile(profile_memory=True) as profile:
+        run()
+    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
+    return max(itertools.accumulate(e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())))
+
+
+def measure(name: str, K: int) -> dict[str, str]:
+    ways = {"hand": by_hand, "aisle": with_aisle} | (
+        {} if name == "iwae_dreg" else {"pyro": with_pyro}
+    )
+    ours, theirs = (gradient(partial(ways[way], name, K)) for way in ("aisle", "hand"))
+    assert (ours - theirs).norm() < 1e-3 * theirs.norm()
+    steps = {way: partial(step, partial(backward, name, K)) for way, backward in ways.items()}
+    seconds = median_seconds(steps, rounds=80 if K < 10 else 15)
+    return {
+        "by hand (ms)": f"{seconds['hand'] * 1e3:.1f}",
+        "aisle / hand, time": f"{seconds['aisle'] / seconds['hand']:.2f}×",
+        "aisle / hand, memory": f"{peak_bytes(steps['aisle']) / peak_bytes(steps['hand']):.2f}×",
+        "Pyro / hand, time": f"{seconds['pyro'] / seconds['hand']:.2f}×"
+        if "pyro" in ways
+        else "none",
+    }
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    cases = itertools.product(("iwae", "iwae_dreg", "rws"), (5, 50))
+    rows = {f"`{name}`, K={K}": measure(name, K) for name, K in cases}
+    publish("estimate", pd.DataFrame(rows).T, "--write" in sys.argv)

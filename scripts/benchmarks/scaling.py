@@ -1,0 +1,36 @@
+"""The fused engine with K, D or the replicates raised tenfold. `--write` updates the docs."""
+
+import multiprocessing
+import resource
+import sys
+
+import pandas as pd
+import torch
+from study import make_study, stepper
+from timing import median_seconds, publish
+
+from aisle.engines.fused.engine import FusedEngine
+
+# D, K, replicates, and the steps in one timing.
+CASES = [(10, 100, 250, 40), (10, 1000, 250, 4), (100, 100, 250, 8), (10, 100, 2500, 4)]
+CASES.append((100, 1000, 2500, 1))
+
+
+def measure(D: int, K: int, replicates: int, steps: int) -> dict[str, str]:
+    torch.set_num_threads(1)
+    study = make_study(D, K, replicates)
+    study.engine = FusedEngine(study.problem, 1, mixed=True)
+    seconds = median_seconds({"step": stepper(study.engine, steps)}, rounds=1)["step"] / steps
+    study.measure(0)
+    return {
+        "ms a step": f"{seconds * 1e3:,.1f}",
+        "ns a normal": f"{seconds * 1e9 / (25 * K * D * replicates):.2f}",
+        "peak MB": f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:,.0f}",
+    }
+
+
+if __name__ == "__main__":
+    with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
+        rows = pool.starmap(measure, CASES, chunksize=1)
+    names = [f"D={D}, K={K}, {replicates} replicates" for D, K, replicates, _ in CASES]
+    publish("scaling", pd.DataFrame(rows, index=names), "--write" in sys.argv)

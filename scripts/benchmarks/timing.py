@@ -1,0 +1,40 @@
+"""Time several contenders in turn, so that a machine's drift falls on all of them alike."""
+
+import platform
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+
+
+def median_seconds(contenders: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(rounds + 1):
+        for name, run in contenders.items():
+            began = time.perf_counter()
+            run()
+            times[name].append(time.perf_counter() - began)
+    return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
+
+
+def markdown(table: pd.DataFrame) -> str:
+    rows = [["", *table.columns], ["---"] * (table.shape[1] + 1), *table.itertuples()]
+    return "".join(f"| {' | '.join(map(str, row))} |\n" for row in rows)
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    return next(names, platform.processor())
+
+
+def publish(name: str, table: pd.DataFrame, write: bool) -> None:
+    """Print the table and, if asked, put it between its markers in docs/performance.md."""
+    print(f"{processor()}\n\n{markdown(table)}")
+    if write:
+        page = Path(__file__).resolve().parents[2] / "docs/performance.md"
+        before, _, after = page.read_text().split(marker := f"<!-- {name} -->\n")
+        page.write_text(before + marker + markdown(table) + marker + after)
