@@ -23,7 +23,7 @@ BITS = torch.tensor(list(itertools.product([0.0, 1.0], repeat=2)))
     "settings",
     [
         "model=vae D=3 model.hidden=16 proposal.hidden=16",
-        "model=vae D=3 proposal.hidden=16 model.hidden=16 model.output=gaussian data.binarisation=none",
+        "model=vae D=3 proposal.hidden=16 model.hidden=16 data.binarisation=none",
         "model=vae_two_layer D=2 model.lower=4 model.hidden=16 proposal.hidden=16",
         "model=sigmoid_belief_net D=8 estimator=rws data.binarisation=threshold",
     ],

@@ -40,6 +40,7 @@ def make_engine(name: str, problem: Problem, threads: int, mixed: bool) -> Engin
 
 
 def check_memory(needed: float, device: torch.device, cure: str) -> None:
+    total: float
     if device.type == "cuda":
         total = torch.cuda.get_device_properties(device).total_memory
     else:

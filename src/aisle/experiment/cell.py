@@ -117,7 +117,7 @@ def _check_gpu(device: str) -> None:
 
 
 def _flatten(section: dict[str, Any], prefix: str = "") -> dict[str, str]:
-    flat = {}
+    flat: dict[str, str] = {}
     for key, value in section.items():
         if isinstance(value, dict):
             flat |= _flatten(value, f"{prefix}{key}.")

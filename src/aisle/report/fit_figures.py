@@ -21,9 +21,9 @@ CAPTION = (
 
 def fit_figures(results: list[Result], styles: Styles) -> Iterator[Picture]:
     groups = alike_except(results, FIGURE_KEYS)
-    for group, difference in zip(groups, distinguish(groups, FIGURE_KEYS), strict=True):
-        model, data = (group[0].settings.get(key, "custom") for key in ("model", "data"))
-        title = ", ".join(filter(None, [f"{model} on {data}", difference]))
+    titles = distinguish(groups, FIGURE_KEYS, always=("model", "data"))
+    for group, title in zip(groups, titles, strict=True):
+        model = group[0].settings.get("model", "custom")
         yield Picture(f"fit-{model}", title, CAPTION, _figure(group, styles, title))
 
 

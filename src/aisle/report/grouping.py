@@ -40,16 +40,16 @@ def differing_keys(settings: Sequence[dict[str, str]]) -> list[str]:
     return [key for key in keys if len({s.get(key) for s in settings}) > 1]
 
 
-def distinguish(groups: Sequence[list[Result]], free: Sequence[str]) -> list[str]:
+def distinguish(groups: Sequence[list[Result]], free: Sequence[str], always: Sequence[str] = ()) -> list[str]:
     """For each group, the settings that set it apart. A group's name stands for its options."""
     settings = [{k: v for k, v in g[0].settings.items() if not matches(k, free)} for g in groups]
-    shown = []
+    shown = list(always)
     for key in differing_keys(settings):
         section = key.partition(".")[0]
         implied = len({(s.get(section), s.get(key)) for s in settings}) == len(
             {s.get(section) for s in settings}
         )
-        if key == section or not implied:
+        if key not in shown and (key == section or not implied):
             shown.append(key)
     return [", ".join(f"{key}={s.get(key, 'unset')}" for key in shown) for s in settings]
 

@@ -1,6 +1,7 @@
 """Signal-to-noise ratio, variance and bias against K."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -38,10 +39,10 @@ def snr_figures(results: list[Result], styles: Styles) -> Iterator[Picture]:
         figure.text(0.5, 1 - 0.1 / height, title, ha="center", va="top", size=12)
         styles.legend(figure, labels.values(), 1 - 0.35 / height)
         grid = figure.subplots(len(rows), len(STATISTICS), squeeze=False)
-        extras = distinguish(rows, (*ROW_KEYS, "weights"))
-        for row, extra, panels in zip(rows, extras, grid, strict=True):
-            lines = group_by(row, lambda result, labels=labels: labels[result.run.id])  # type: ignore[misc]
-            panels[0].set_ylabel(f"{row[0].settings.get('weights', 'custom')} weights {extra}")
+        names = distinguish(rows, ROW_KEYS, always=("weights",))
+        for row, row_name, panels in zip(rows, names, grid, strict=True):
+            lines = group_by(row, partial(_label, labels))
+            panels[0].set_ylabel(row_name)
             for axes, name in zip(panels, STATISTICS, strict=True):
                 _panel(axes, lines, name, styles)
         yield Picture("snr", title, CAPTION, figure)
@@ -51,13 +52,17 @@ def slope_table(results: list[Result]) -> pd.DataFrame:
     rows, labels = [], line_labels(results)
     groups = alike_except(results, ROW_KEYS)
     for group, difference in zip(groups, distinguish(groups, ROW_KEYS), strict=True):
-        for label, line in group_by(group, lambda result: labels[result.run.id]).items():
+        for label, line in group_by(group, partial(_label, labels)).items():
             slopes = {name: fit_slope(line, name) for name in STATISTICS}
             row = {"settings": difference, "estimator": label}
             for name, s in slopes.items():
                 row[name] = f"{s.value:.2f} [{s.low:.2f}, {s.high:.2f}]" if s else "unresolved"
             rows.append(row | {"snr does not decay": no_decay_verdict(slopes["snr"])})
     return pd.DataFrame(rows)
+
+
+def _label(labels: dict[str, str], result: Result) -> str:
+    return labels[result.run.id]
 
 
 def _panel(axes: Axes, lines: dict[str, list[Result]], name: str, styles: Styles) -> None:

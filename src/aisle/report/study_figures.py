@@ -27,12 +27,13 @@ PANEL_WIDTH, PANEL_HEIGHT, HEADER_HEIGHT = 2.5, 1.9, 0.9
 
 def study_figures(results: list[Result], styles: Styles) -> Iterator[Picture]:
     groups = alike_except(results, FIGURE_KEYS)
-    for group, difference in zip(groups, distinguish(groups, FIGURE_KEYS), strict=True):
+    titles = distinguish(groups, FIGURE_KEYS, always=("model",))
+    for group, title in zip(groups, titles, strict=True):
         first = group[0].settings
         parts = alike_except(group, PANEL_KEYS)
         parts.sort(key=lambda part: [part[0].settings.get(k, "") for k in ("optimiser", "weights")])
         parts.reverse()  # the paper's order: sga before adam, and standard before regularised
-        extras = distinguish(parts, (*PANEL_KEYS, "optimiser", "weights"))
+        names = distinguish(parts, PANEL_KEYS, always=("optimiser", "weights"))
         model = first.get("model", "model")
         caption = (
             f"Median b_error over {first['replicates']} replicates, with the quartiles shaded. "
@@ -41,17 +42,12 @@ def study_figures(results: list[Result], styles: Styles) -> Iterator[Picture]:
         )
         for start in range(0, len(parts), MOST_SUBFIGURES):
             chosen = slice(start, start + MOST_SUBFIGURES)
-            title = (
-                difference
-                if "model=" in difference
-                else ", ".join(filter(None, [model, difference]))
-            )
-            figure = _figure(parts[chosen], extras[chosen], line_labels(group), styles, title)
+            figure = _figure(parts[chosen], names[chosen], line_labels(group), styles, title)
             yield Picture(f"study-{model}", title, caption, figure)
 
 
 def _figure(
-    parts: list[list[Result]], extras: list[str], labels: dict[str, str], styles: Styles, title: str
+    parts: list[list[Result]], names: list[str], labels: dict[str, str], styles: Styles, title: str
 ) -> Figure:
     runs = [result for part in parts for result in part]
     Ks, Ds = sorted({r.K for r in runs}), sorted({r.D for r in runs})
@@ -63,10 +59,8 @@ def _figure(
     figure.text(0.5, 1 - 0.12 / height, title, ha="center", va="top", size=12, wrap=True)
     styles.legend(figure, (labels[r.run.id] for r in runs), 1 - 0.35 / height)
 
-    for index, (part, extra) in enumerate(zip(parts, extras, strict=True)):
+    for index, (part, name) in enumerate(zip(parts, names, strict=True)):
         left, top = index % 2 * part_width, height - HEADER_HEIGHT - index // 2 * part_height
-        settings = part[0].settings
-        name = f"{settings['optimiser.name']}, {settings.get('weights', 'custom')} weights {extra}"
         figure.text(
             (left + part_width / 2) / width, (top - 0.2) / height, name, ha="center", weight="bold"
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 import matplotlib as mpl
+import numpy as np
 import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -68,13 +69,13 @@ class Styles:
 @contextmanager
 def theme() -> Iterator[None]:
     # A user's label with dollar signs is text, not a formula.
-    own = {"text.parse_math": False, "grid.color": "0.92", "pdf.fonttype": 42}
+    own: Any = {"text.parse_math": False, "grid.color": "0.92", "pdf.fonttype": 42}
     with mpl.rc_context({**sns.axes_style("whitegrid"), **sns.plotting_context("paper"), **own}):
         yield
 
 
 def log_y(axes: Axes) -> None:
-    if not any(0 < y < float("inf") for line in axes.lines for y in line.get_xydata()[:, 1]):  # type: ignore[index,call-overload]
+    if not any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
         axes.set_ylim(0.1, 10)
     axes.set_yscale("log")
     low, high = axes.get_ylim()

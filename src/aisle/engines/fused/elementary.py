@@ -23,7 +23,7 @@ from aisle.engines.fused.lanes import (
 def _fit(f: Callable, low: float, high: float, degree: int) -> tuple[float, ...]:
     """A near-minimax polynomial's coefficients, lowest power first."""
     fitted = Chebyshev.interpolate(f, degree, domain=[low, high])
-    return tuple(fitted.convert(kind=Polynomial).coef.tolist())
+    return tuple(float(c.real) for c in fitted.convert(kind=Polynomial).coef)
 
 
 _EXP2 = _fit(lambda t: np.expm1(t * math.log(2)) / t, -0.5, 0.5 + 1e-3, 4)

@@ -40,7 +40,7 @@ class Fit(Task):
     def __init__(self, config: Config) -> None:
         super().__init__(config)
         dataset = _load(config.data)
-        self.summary = dataset and dataset.summary
+        self.summary = dataset.summary if dataset else None
         with separate_stream(torch_seed(config.seed, Stream.MODEL_START), CPU):
             offered = offered_to_modules(config.D, self.summary)
             model, proposal = build_modules(config.model, config.proposal, offered)

@@ -73,7 +73,7 @@ class SignalToNoise(Study):
         return values
 
     def summarise(self, measured: dict[str, Tensor]) -> dict[str, float]:
-        summary = {}
+        summary: dict[str, float] = {}
         for name, left_out in measured.items():
             value = left_out.mean().item()
             error = left_out.std(correction=0).item() * math.sqrt(len(left_out) - 1)
