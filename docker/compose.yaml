@@ -61,6 +61,7 @@ services:
     stop_grace_period: 60s
     volumes:
       - work:/opt/aisle/work
+      - ${AISLE_INPUT:-..}:/input:ro
       - ../report/docker:/opt/aisle/report
     depends_on:
       mlflow: { condition: service_healthy }

@@ -2,6 +2,7 @@
 # Build the image, run a sweep in it, and leave the report in report/docker.
 # Arguments go to aisle-train. TORCH_BUILD=cu130 builds for CUDA and passes the GPUs in.
 set -euo pipefail
+export AISLE_INPUT="$PWD" # the container reads it as /input
 cd "$(dirname "$0")/.."
 
 compose=(docker compose -f docker/compose.yaml)
@@ -15,6 +16,8 @@ else
 fi
 
 "${compose[@]}" build runner
-"${compose[@]}" run --rm runner "${@:-experiment=quick}"
-echo "The report is $PWD/report/docker/index.html"
+status=0
+"${compose[@]}" run --rm runner "${@:-experiment=quick}" || status=$?
+[ "$status" -gt 1 ] || echo "The report is in $PWD/report/docker"
 echo "MLflow is at http://127.0.0.1:${MLFLOW_PORT:-5000} until: ${compose[*]} down"
+exit "$status"

@@ -4,6 +4,6 @@ trap : INT TERM # stay alive while aisle-train saves
 
 aisle-train "$@"
 status=$?
-[ "$status" -gt 128 ] && exit "$status"
+[ "$status" -gt 1 ] && exit "$status" # bad input, or a stop signal
 aisle-report --out "$REPORT_FOLDER" --ui "${MLFLOW_UI:-http://127.0.0.1:5000}" || exit
 exit "$status"

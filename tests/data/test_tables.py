@@ -49,6 +49,11 @@ SAVED_AS = {
     "booleans": CLEAN.replace(",1\n", ",TRUE\n").replace(",0\n", ",FALSE\n"),
     "minus sign": CLEAN.replace("-", "−"),
     "totals": CLEAN + "Total,6500.5,3\n",
+    "summaries": CLEAN + "Mean,1625,0.6\nSD,1190,0.5\n",
+    "repeated header": CLEAN.replace("\n3.0", "\ngröße,mass,ok\n3.0"),
+    "savetxt": "# " + CLEAN.replace(",", " "),
+    "repeating index": FRAME.set_axis([0, 1, 2, 0, 1]).to_csv(),
+    "customer numbers": FRAME.assign(CustomerID=[7, 3, 9, 1, 4]).to_csv(index=False),
     "pandas index": FRAME.to_csv(),
     "R row names": FRAME.to_csv(index_label=False),
     "text column": FRAME.assign(note="a, b").to_csv(index=False),
@@ -82,6 +87,8 @@ def test_tables_without_names(load, tmp_path):
         ("a;b\n1,200;3\n4,500;7\n", "row 2, column 'a'.*data.decimal"),
         ("a\n1,5\n2,25\n3,75\n", "data.separator"),
         ("land,2001,2002,2003\nx,1.5,2,3\ny,4,5,7\n", "data.header"),
+        ("land,1990,2000,2005\n" + "x,1.5,2,3\ny,4,5,7\n" * 3, "data.header"),
+        ("a\tb\n900\t1\n2.443\t2\n", "row 3, column 'a'.*data.decimal"),
         ("a,b\nx,y\nz,w\n", "no column of numbers"),
         ("a,b\n", "fewer than two rows"),
         (b"PK\x03\x04....", "workbook"),
@@ -93,6 +100,10 @@ def test_tables_without_names(load, tmp_path):
 def test_a_doubtful_table_names_the_place_and_the_cause(load, content, message):
     with pytest.raises(InputError, match=message):
         load(content)
+
+
+def test_rows_that_equal_a_numeric_header_are_kept(load):
+    assert len(load("0,1,2\n0,1,2\n1,0,0\n0,1,2\n").train) == 3
 
 
 def test_an_object_array_is_not_unpickled(tmp_path):

@@ -23,6 +23,8 @@ import torch
         ("ess_target=2", "weights.ess_target"),
         ("weights.ess_target=2", "(0, 1]"),
         ("optimiser.schedule=linear", "inverse_sqrt"),
+        ("hydra.job.chdir=true", "own store"),
+        ("tracking.experiment=é", "quote"),
         ("dtype=half", "float32, float64, mixed"),
         ("device=tpu", "auto, cpu, cuda"),
         ("batch_size=26", "at most N = 25"),
@@ -48,30 +50,30 @@ import torch
     ],
 )
 def test_a_short_message_and_no_run(workspace, arguments, message):
-    text = workspace.train(arguments, code=1)
+    text = workspace.train(arguments, code=2)
     assert message in text
     assert len(text.splitlines()) <= 3
     assert workspace.runs() == []
 
 
 def test_a_report_on_an_empty_store(workspace):
-    assert "has no runs" in workspace.report(code=1)
+    assert "has no runs" in workspace.report(code=2)
 
 
 def test_a_report_makes_no_store(workspace, tmp_path):
     (tmp_path / "elsewhere").mkdir()
     workspace.monkeypatch.chdir("elsewhere")
-    assert "no store" in workspace.report(code=1)
+    assert "no store" in workspace.report(code=2)
     assert list(Path().iterdir()) == []
 
 
 def test_a_users_config_with_a_built_in_name(workspace):
     Path("conf/model").mkdir(parents=True)
     Path("conf/model/vae.yaml").write_text("_target_: mine.VAE")
-    assert "Rename it" in workspace.train("model=vae", code=1)
+    assert "Rename it" in workspace.train("model=vae", code=2)
 
 
 def test_a_deleted_experiment(workspace):
     store = workspace.store
     store._client.delete_experiment(store.ensure_experiment("aisle").id)
-    assert "mlflow experiments restore" in workspace.train("steps=1", code=1)
+    assert "mlflow experiments restore" in workspace.train("steps=1", code=2)

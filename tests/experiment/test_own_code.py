@@ -40,10 +40,17 @@ def test_an_own_estimator_joins_the_study(example):
 
 
 def test_editing_the_code_or_what_it_imports_starts_a_new_run(example):
-    Path("helper.py").write_text("SCALE = 1\n")
-    edit("counts.py", "import torch\n", "import helper\nimport torch\n")
+    Path("parts").mkdir()
+    Path("parts/helper.py").write_text("SCALE = 1\n")
+    lazily = "def unused():\n    from parts.helper import SCALE\n    from . import absent\n"
+    edit("counts.py", "COLUMNS = 6\n", f"COLUMNS = 6\n{lazily}")
     counts = []
-    for change in (None, None, ("helper.py", "1", "22"), ("blend.py", '"blend"', '"blended"')):
+    for change in (
+        None,
+        None,
+        ("parts/helper.py", "1", "22"),
+        ("blend.py", '"blend"', '"blended"'),
+    ):
         if change:
             edit(*change)
         example.train(f"model=counts estimator=blend {SHORT}")
@@ -62,3 +69,7 @@ def test_a_failing_cell_is_recorded_and_the_others_go_on(example):
     example.report()
     page = Path("report/aisle/index.html").read_text()
     assert "&lt;b&gt;two" in page and "<b>two" not in page
+
+    edit("counts.py", "!= 2", "!= 0")
+    example.train(f"model=counts K=2 {SHORT}")
+    assert "failed" not in example.report()

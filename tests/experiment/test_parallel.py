@@ -1,4 +1,5 @@
 import shutil
+from pathlib import Path
 
 import joblib
 from omegaconf import OmegaConf
@@ -13,15 +14,32 @@ def finish(process):
     return output
 
 
-def test_joblib_gives_the_serial_numbers_from_an_empty_store(workspace):
+DEADLY = """
+import os
+import aisle
+
+def score(weights):
+    return os._exit(137) if weights.K == 2 else weights.normalised
+
+deadly = aisle.Estimator("deadly", score=score)
+"""
+
+
+def test_joblib_gives_the_serial_numbers_and_outlives_a_dead_worker(workspace):
     shutil.rmtree("mlruns")
-    sweep = f"-m {TINY} threads=1 K=1,3 engine=fused,autograd"
-    assert "[4/4]" in finish(start(f"{sweep} hydra/launcher=joblib hydra.launcher.n_jobs=2"))
-    workspace.train(f"{sweep} tracking.experiment=serial")
-    runs = workspace.runs()
-    parallel = {run.key: workspace.curves(run) for run in runs[:4]}
-    assert len(runs) == 8
-    assert all(workspace.curves(run).equals(parallel[run.key]) for run in runs[4:])
+    Path("conf/estimator").mkdir(parents=True)
+    Path("conf/estimator/deadly.yaml").write_text("_target_: deadly.deadly")
+    Path("deadly.py").write_text(DEADLY)
+    sweep = f"-m {TINY} threads=1 estimator=aisle_kl,deadly"
+    process = start(f"{sweep} K=3,2 hydra/launcher=joblib hydra.launcher.n_jobs=2")
+    assert "3 finished, 1 failed" in process.communicate()[0]
+    parallel = {run.key: run for run in workspace.runs()}
+    assert sorted(run.status for run in parallel.values()) == ["FAILED", *["FINISHED"] * 3]
+
+    workspace.train(f"{sweep} K=3 tracking.experiment=serial")
+    fused, autograd = workspace.runs()[4:]
+    for run in (fused, autograd):
+        assert workspace.curves(run).equals(workspace.curves(parallel[run.key]))
 
 
 def test_joblib_workers_share_the_cores(monkeypatch):

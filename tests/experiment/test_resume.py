@@ -67,14 +67,24 @@ def test_finished_cells_are_skipped_unless_forced(workspace):
     assert "3 finished" in workspace.report()
 
 
+def test_an_interrupted_forced_sweep_continues_in_a_reused_sweep_folder(workspace):
+    sweep = f"-m {TINY} K=1,2 hydra.sweep.dir=fixed"
+    workspace.train(sweep)
+    interrupt_at(workspace, 2, f"{sweep} force=true")
+    Path("fixed/STOP").touch()
+    text = workspace.train(f"{sweep} force=true")
+    assert "Resuming from step 2" in text and "2 finished" in text
+    assert [run.status for run in workspace.runs()] == ["FINISHED"] * 4
+
+
 def test_a_table_is_known_by_its_content(workspace):
     def fit(name, content):
-        Path(name).write_text(content)
+        Path(name.strip("'")).write_text(content)
         workspace.train(f"experiment=table data.path={name} steps=1 evaluation_K=5")
         return len(workspace.runs())
 
     assert fit("a.csv", "x,y\n1.5,2\n3,1\n2,7\n") == 1
-    assert fit("b.csv", "x;y\n1,5;2\n3;1\n2;7\n") == 1
+    assert fit("'données (1).csv'", "x;y\n1,5;2\n3;1\n2;7\n") == 1
     assert fit("a.csv", "x,y\n1.5,2\n3,1\n2,8\n") == 2
 
 
@@ -114,7 +124,7 @@ def test_a_partial_sweep_is_reported_with_what_is_missing(workspace):
     interrupt_at(workspace, 2, f"-m {TINY} K=1,2,3")
     text = workspace.report()
     assert "1 finished, 1 interrupted, 1 missing" in text
-    assert "missing: K=3" in text
+    assert "interrupted: K=2" in text and "missing: K=3" in text
 
 
 @pytest.mark.parametrize("relocate", [shutil.move, shutil.copytree])

@@ -31,7 +31,7 @@ def test_the_page_the_table_and_the_figures(workspace):
         assert summary.loc[run.id, "b_error/median"] == pytest.approx(run.metrics["b_error/median"])
     assert Path("out/study-gaussian_diagonal.pdf").read_bytes().startswith(b"%PDF")
     assert set(pd.read_csv("out/findings.csv", dtype=str)["claim"]) == {"2a", "3"}
-    assert "Choose from <i>x</i>" in workspace.report("--experiment absent", code=1)
+    assert "Choose from <i>x</i>" in workspace.report("--experiment absent", code=2)
 
 
 def test_runs_whose_settings_differ_get_figures_of_their_own(workspace):

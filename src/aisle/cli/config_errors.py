@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from hydra import compose, initialize_config_dir
-from hydra.errors import MissingConfigException
+from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 
 from aisle.errors import InputError
@@ -25,7 +25,14 @@ def explain(error: Exception, user_folder: Path | None) -> InputError:
         if not key.startswith("hydra."):
             return unknown_key(key, _keys_beside(key, user_folder))
     if found := re.match(r"Ambiguous value for argument '(.*)'", message):
-        return InputError(f"{found[1]} has several values. Add -m to sweep over them.")
+        return InputError(
+            f"{found[1]} has several values. Add -m to sweep, or write a list as [a,b]."
+        )
+    if isinstance(error, OverrideParseException):
+        return InputError(
+            f"Cannot read {error.override!r}. Write KEY=VALUE, and quote a value that has "
+            "unusual characters for Hydra too: 'KEY=\"VALUE\"'."
+        )
     if error.__cause__ and str(error.__cause__) not in message:
         message += f": {str(error.__cause__).strip()}"
     lines = [line for line in message.splitlines() if not re.match(r"\s+\w+_type=", line)]

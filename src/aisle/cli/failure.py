@@ -13,7 +13,10 @@ from aisle.inference.estimator import ImpossiblePairing
 def short_errors() -> Iterator[None]:
     try:
         yield
-    except (InputError, ImpossiblePairing, StoreError, OSError) as error:
+    except (InputError, ImpossiblePairing) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except (StoreError, OSError) as error:
         sys.exit(f"Error: {error}")
     except KeyboardInterrupt:
         print("Stopped.", file=sys.stderr)

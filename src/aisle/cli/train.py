@@ -24,6 +24,7 @@ def main() -> None:
     if sys.version_info >= (3, 14):  # its argparse rejects Hydra's lazy help text
         argparse.ArgumentParser._check_help = lambda self, action: None
     with short_errors():
+        sys.argv[1:] = map(_quote_path, sys.argv[1:])
         user_folder = _find_user_configs()
         try:
             hydra.main(str(config_folder()), "config", version_base="1.3")(_job)()
@@ -34,6 +35,15 @@ def main() -> None:
 def _job(config: DictConfig) -> Outcome:
     with short_errors():  # before Hydra adds a line of its own
         return run_job(config)
+
+
+def _quote_path(argument: str) -> str:
+    """Hydra's grammar rejects much that is usual in a file's name, such as ~, ( and é."""
+    key, _, value = argument.partition("=")
+    if key not in ("data.path", "data.folder") or value == "null" or value[:1] in "'\"":
+        return argument
+    paths = [value] if Path(value).expanduser().exists() else value.split(",")
+    return f"{key}=" + ",".join("'" + path.replace("'", "\\'") + "'" for path in paths)
 
 
 def _find_user_configs() -> Path | None:

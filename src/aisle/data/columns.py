@@ -11,7 +11,8 @@ from aisle.data.numbers import has_unit, parse_number
 from aisle.data.sheet import Sheet
 from aisle.errors import InputError
 
-_INDEX_NAME = re.compile(r"|unnamed: \d+|#|id|idx|index|no\.?|row|rownames|\.\.\.1|.+[ _.]id", re.I)
+_UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.1")
+_INDEX_NAME = re.compile(r"(?i:#|id|idx|index|no\.?|row|rownames|.+[ _.]id)|.*[a-z](ID|Id)")
 SHORTEST_COUNTER = 5
 
 
@@ -84,7 +85,11 @@ def _numbers(cells: np.ndarray | list[str], name: str, sheet: Sheet) -> np.ndarr
 
 
 def _is_index(heading: str, values: np.ndarray, position: int) -> bool:
-    if not (values == values.round()).all() or len(np.unique(values)) < len(values):
+    if not (values == values.round()).all():
+        return False
+    if position == 0 and _UNNAMED.fullmatch(heading):  # even with repeats, as after a concat
+        return True
+    if len(np.unique(values)) < len(values):
         return False
     counts_rows = values[0] in (0, 1) and (np.diff(values) == 1).all()
     named = _INDEX_NAME.fullmatch(heading) is not None

@@ -4,22 +4,24 @@ import csv
 import io
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Iterator
-from itertools import islice, pairwise
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from aisle.data.decoding import decode
-from aisle.data.numbers import find_decimal, is_number, is_text
+from aisle.data.header import Row, find_header, is_comment, usual_width
+from aisle.data.numbers import find_decimal, is_number
 from aisle.data.sheet import Sheet, check_cells, numbered_names
 from aisle.errors import InputError
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
 DECIMALS = {"point": ".", "comma": ","}
 SAMPLE_ROWS = 300
-_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+_TOTAL = re.compile(
+    r"(grand )?(totals?|sum|mean|average|median|sd|std|stdev|min|max|count)[:.]?", re.IGNORECASE
+)
 
 
 class Dialect(NamedTuple):
@@ -29,11 +31,6 @@ class Dialect(NamedTuple):
     separator: str | None = None
     decimal: str | None = None
     encoding: str | None = None
-
-
-class Row(NamedTuple):
-    number: int  # its line in the file
-    cells: list[str]
 
 
 def read_delimited(content: bytes, dialect: Dialect) -> Sheet:
@@ -47,12 +44,17 @@ def read_delimited(content: bytes, dialect: Dialect) -> Sheet:
     if len(rows) < 2:
         raise InputError("it has fewer than two rows. Check data.path.")
 
-    header, start = _find_header(rows[:SAMPLE_ROWS], dialect.header)
+    header, start = find_header(rows[:SAMPLE_ROWS], dialect.header)
     if skipped := [row.number for row in rows[: start - (header is not None)]]:
         notes.append(f"Skipped the lines above the table, up to line {skipped[-1]}.")
-    body = [row for row in rows[start:] if row.cells != header and not _is_comment(row)]
-    if body and _is_total(body):
-        notes.append(f"Skipped the totals in row {body.pop().number}.")
+    body = [row for row in rows[start:] if not is_comment(row)]
+    if header and any(map(is_number, header)):
+        notes.append(f"Took row {rows[start - 1].number} as names. If not, set data.header=false.")
+    elif repeats := [row.number for row in body if row.cells == header]:
+        notes.append(f"Skipped {len(repeats)} repeats of the header, from row {repeats[0]}.")
+        body = [row for row in body if row.cells != header]
+    while body and _is_total(body):
+        notes.append(f"Skipped the summary in row {body.pop().number}.")
     if not body:
         raise InputError("it has a header and no rows.")
     if header is None:
@@ -101,7 +103,7 @@ def _find_separator(text: str) -> str:
             sample = list(islice(_rows(text[:2_000_000], separator), SAMPLE_ROWS))
         except InputError:
             return 0, 0
-        width = _usual_width(sample)
+        width = usual_width(sample)
         regular = [row.cells for row in sample if len(row.cells) == width]
         numbers = sum(is_number(cell) for cells in regular for cell in cells[:50])
         if width < 2 or not numbers:
@@ -118,88 +120,6 @@ def _find_separator(text: str) -> str:
     return max(rare or punctuation, key=scores.__getitem__)
 
 
-def _usual_width(rows: list[Row]) -> int:
-    widths = Counter(len(row.cells) for row in reversed(rows))
-    return widths.most_common(1)[0][0] if rows else 0
-
-
-def _find_header(sample: list[Row], stated: bool | None) -> tuple[list[str] | None, int]:
-    """The header's cells, if there is one, and the index of the first row of data."""
-    width = _usual_width(sample)
-    lower = [row.cells for row in sample[len(sample) // 2 :] if len(row.cells) == width]
-    numeric = [
-        i
-        for i in range(min(width, 200))
-        if sum(is_number(cells[i]) for cells in lower) > sum(is_text(cells[i]) for cells in lower)
-    ]
-    for index, row in enumerate(sample):
-        cells = row.cells
-        if _is_comment(row) or (index == 0 and cells[0].startswith("sep=")):
-            continue
-        data_follow = any(is_number(c) for r in sample[index + 1 : index + 2] for c in r.cells)
-        if len(cells) == width - 1 > 1 and not any(map(is_number, cells)) and data_follow:
-            if not any(cells[-1] for cells in lower):  # the rows end in a separator
-                return cells, index + 1
-            return ["", *cells], index + 1  # R leaves out the heading of its row names
-        under = [cells[i] for i in numeric if i < len(cells)]
-        words, numbers = sum(map(is_text, under)), sum(map(is_number, under))
-        if (
-            words + numbers <= len(numeric) / 2
-            and numeric
-            and (words or not numbers or is_text(cells[0]))
-        ):
-            continue  # a title, or a line such as "Exported, 2024"
-        names_below = any(
-            len(below.cells) == width and all(is_text(below.cells[i]) for i in numeric)
-            for below in sample[index + 1 : index + 10]
-        )
-        if (len(cells) < width and (words or not numbers)) or (
-            numbers and not all(cells) and names_below
-        ):
-            continue
-        if stated is None:
-            stated = words > 0 or not numeric or _numbers_as_header(row, numeric, lower)
-            if words and numbers > words:
-                raise _unclear_header(row)
-            if not stated and width == 2 and index and len(sample[index - 1].cells) == 1:
-                raise InputError(
-                    f"row {row.number} may be two numbers, or one with a decimal comma. "
-                    "Set data.header=false for two, or data.separator=semicolon for one."
-                )
-        if stated:
-            return [cells[0].lstrip("# ") or cells[0], *cells[1:]], index + 1
-        return None, index
-    raise InputError("found no table of numbers in it. Check data.separator and data.header.")
-
-
-def _numbers_as_header(row: Row, numeric: list[int], lower: list[list[str]]) -> bool:
-    """pandas writes 0, 1, 2, … as names. Other even steps, such as years, may be data too."""
-    cells = [row.cells[i] for i in numeric if i < len(row.cells) and row.cells[i]]
-    if len(cells) < 2 or not all(cell.isdecimal() for cell in cells):
-        return False
-    values = [int(cell) for cell in cells]
-    whole_below = all(not is_number(r[i]) or r[i].isdecimal() for r in lower for i in numeric)
-    if values == list(range(len(values))) and (
-        not whole_below or len(values) > 2 or not row.cells[0]
-    ):
-        return True
-    steps = {b - a for a, b in pairwise(values)}
-    if len(values) > 2 and len(steps) == 1 and steps != {0}:
-        raise _unclear_header(row)
-    return False
-
-
-def _unclear_header(row: Row) -> InputError:
-    return InputError(
-        f"row {row.number} may hold the columns' names or their first values. "
-        "Set data.header=true or data.header=false."
-    )
-
-
-def _is_comment(row: Row) -> bool:
-    return row.cells[0].startswith("#") and not any(row.cells[1:]) and is_text(row.cells[0])
-
-
 def _is_total(body: list[Row]) -> bool:
     labels = [i for i, cell in enumerate(body[-1].cells) if _TOTAL.fullmatch(cell)]
     above = (row.cells[i : i + 1] for i in labels[:1] for row in body[:-1])
@@ -208,7 +128,7 @@ def _is_total(body: list[Row]) -> bool:
 
 def _names(header: list[str] | None, body: list[Row]) -> list[str]:
     """The columns' names. Every row must have that many cells, empty ones at the end aside."""
-    names = list(header or numbered_names(_usual_width(body)))
+    names = list(header or numbered_names(usual_width(body)))
     while not (header and names[-1]) and not any(any(row.cells[len(names) - 1 :]) for row in body):
         names.pop()
     for row in body:

@@ -54,8 +54,11 @@ def has_unit(cell: str) -> bool:
 def find_decimal(cells: Iterable[tuple[int, str, str]], separator: str) -> str:
     """The file's decimal mark, from (row, column, cell) triples. `1,234` alone does not tell."""
     votes, doubt = {".": 0, ",": 0}, None
+    dotted: dict[str, tuple[int, str, str]] = {}
+    whole: set[str] = set()
     for row, column, cell in cells:
         if "," not in cell and "." not in cell:
+            whole.update([column] if cell.isdecimal() else [])
             continue
         readings = {mark: parse_number(cell, mark) for mark in votes}
         possible = [mark for mark, value in readings.items() if value is not None]
@@ -63,8 +66,12 @@ def find_decimal(cells: Iterable[tuple[int, str, str]], separator: str) -> str:
             votes[possible[0]] += 1
         elif possible and is_number(cell) and ("," in cell or separator == ";"):
             doubt = doubt or (row, column, cell)
+        elif possible and is_number(cell) and separator != ",":
+            dotted.setdefault(column, (row, column, cell))
         if sum(votes.values()) >= 1000:
             break
+    # 2.443 in a column that also holds 900 looks like thousands.
+    doubt = doubt or next((place for column, place in dotted.items() if column in whole), None)
     if doubt and not any(votes.values()):
         raise InputError(
             f"row {doubt[0]}, column {doubt[1]!r}: {doubt[2]!r} may be a decimal or a number of "

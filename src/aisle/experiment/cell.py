@@ -53,8 +53,12 @@ def deciding_settings(params: dict[str, str]) -> dict[str, str]:
     return {k: v for k, v in params.items() if v != "None" and not k.startswith(ignored)}
 
 
-def resolve_cell(composed: DictConfig, choices: Any, remote: bool = False) -> Cell:
+def resolve_cell(
+    composed: DictConfig, choices: Any, gpu: bool | None = None, remote: bool = False
+) -> Cell:
     """Check a config before any run exists. A `remote` cell will run on another machine.
+
+    `gpu` says whether `device=auto` means CUDA; by default, it does if there is a GPU here.
 
     Raises InputError for a bad setting, and ImpossiblePairing for a cell that a sweep skips.
     """
@@ -76,8 +80,8 @@ def resolve_cell(composed: DictConfig, choices: Any, remote: bool = False) -> Ce
     if config.engine == "auto":
         config.engine = "autograd" if obstacle else "fused"
     if config.device == "auto":
-        use_gpu = config.engine == "autograd" and torch.cuda.is_available()
-        config.device = "cuda" if use_gpu else "cpu"
+        gpu = torch.cuda.is_available() if gpu is None else gpu
+        config.device = "cuda" if gpu and config.engine == "autograd" else "cpu"
     if not remote:
         _check_gpu(config.device)
         task.check_size(config)

@@ -51,10 +51,11 @@ def claim_run(store: Store, experiment: Experiment, cell: Cell, launch: str) -> 
     if any(_leased_elsewhere(store, run) for run in runs):
         raise Busy
     latest = runs[0] if runs else None
-    # A requeued job of a forced sweep resumes the run that the sweep began.
+    # A forced launch that was interrupted or requeued resumes the run that it began.
     if latest and cell.config.force and latest.tags.get(LAUNCH_TAG) != launch:
         if latest.status == "RUNNING":
             store.set_status(latest, "KILLED")
+        store.location.checkpoint(latest.id).unlink(missing_ok=True)
         latest = None
     if latest and latest.status == "FINISHED":
         return latest

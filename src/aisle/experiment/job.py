@@ -4,7 +4,6 @@ import json
 import random
 import sys
 import time
-import uuid
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,28 +14,31 @@ from omegaconf import DictConfig
 
 from aisle.errors import InputError
 from aisle.experiment.cell import resolve_cell
-from aisle.experiment.launchers import threads_per_job
+from aisle.experiment.launch_ids import LaunchId
+from aisle.experiment.launchers import requests_gpu, threads_per_job
 from aisle.experiment.run import Outcome, open_store, run_cell
 from aisle.experiment.stopping import STOP
 from aisle.experiment.store_folder import StoreLocation
 
-STOP_FILE, STARTED_FILE, OUTCOME_FILE = "STOP", "started", "outcome.json"
+STOP_FILE, LAUNCH_FILE = "STOP", "launch"
+STARTED_FILE, OUTCOME_FILE = "started", "outcome.json"
 
 
 def run_job(composed: DictConfig) -> Outcome:
     hydra = HydraConfig.get()
-    make_user_code_importable(hydra)
+    prepare_process(hydra)
     if hydra.mode == RunMode.RUN:
         return _run_alone(composed, hydra)
 
-    folder = Path(hydra.runtime.output_dir)
+    folder = Path(hydra.sweep.dir).resolve() / str(hydra.job.num)
     STOP.file = folder.parent / STOP_FILE
     STOP.listen()
+    folder.mkdir(exist_ok=True)
     (folder / STARTED_FILE).touch()
     try:
-        cell = resolve_cell(composed, hydra.runtime.choices)
+        cell = resolve_cell(composed, hydra.runtime.choices, requests_gpu(hydra.launcher))
         threads = cell.config.threads or threads_per_job(hydra.launcher)
-        outcome = run_cell(cell, threads, launch=folder.parent.name)
+        outcome = run_cell(cell, threads, (folder.parent / LAUNCH_FILE).read_text())
     except InputError as error:  # such as a worker with no GPU
         outcome = Outcome("failed", str(error))
     if outcome.status == "stopped":
@@ -50,8 +52,10 @@ def run_job(composed: DictConfig) -> Outcome:
     return outcome
 
 
-def make_user_code_importable(hydra: Any) -> None:
+def prepare_process(hydra: Any) -> None:
     """Look for a `_target_` in the working folder, and beside a folder of the user's configs."""
+    if hydra.job.chdir:
+        raise InputError("hydra.job.chdir=true would give each run its own store. Leave it out.")
     runtime = hydra.runtime
     configs = [Path(s.path) for s in runtime.config_sources if s.provider == "command-line"]
     for folder in (runtime.cwd, *configs, *(config.parent for config in configs)):
@@ -64,15 +68,17 @@ def _run_alone(composed: DictConfig, hydra: Any) -> Outcome:
     store = open_store(StoreLocation.find())  # one that is down at the start is not waited for
     store.mark_used(store.ensure_experiment(cell.config.tracking.experiment))
     STOP.listen()
-    threads, launch = cell.config.threads or threads_per_job(None), uuid.uuid4().hex
-    outcome = run_cell(cell, threads, launch)
+    threads, launch = cell.config.threads or threads_per_job(None), LaunchId(store.location, [cell])
+    outcome = run_cell(cell, threads, launch.value)
     if outcome.status == "busy":
         print(f"Waiting: {outcome.message}.", flush=True)
     while outcome.status == "busy":
         time.sleep(random.uniform(0.5, 1.5))
-        outcome = run_cell(cell, threads, launch)
+        outcome = run_cell(cell, threads, launch.value)
 
     succeeded = outcome.status in ("finished", "reused")
+    if succeeded:
+        launch.complete()
     lines = [f"{cell.name}: {outcome.status}. {outcome.message}"]
     if outcome.status == "reused":
         lines.append("This run was already finished. Add force=true to train it again.")

@@ -20,5 +20,12 @@ def threads_per_job(launcher: Any) -> int:
     return int(joblib.cpu_count())
 
 
+def requests_gpu(launcher: Any) -> bool | None:
+    """What `device=auto` means on a cluster, where the submitting host's own GPUs do not count."""
+    if launcher_kind(launcher) != "slurm":
+        return None
+    return bool(launcher.gpus_per_node or launcher.gpus_per_task or "gpu" in (launcher.gres or ""))
+
+
 def jobs_that_fit(threads: int) -> int:
     return max(1, int(joblib.cpu_count()) // threads)

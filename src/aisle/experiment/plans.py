@@ -35,6 +35,8 @@ def save_plan(store: Store, experiment: Experiment, grid: object, cells: list[Pl
 def load_plans(store: Store, experiment: Experiment) -> list[PlannedCell]:
     cells: list[PlannedCell] = []
     for name in store.list_files(experiment, PLANS_FOLDER):
+        if not name.endswith(".json"):
+            continue
         with store.local_file(experiment, name) as path:
             try:
                 plan = json.loads(path.read_text())

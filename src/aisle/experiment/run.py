@@ -80,10 +80,12 @@ class _Runner:
         with cell_lock(self.store, experiment, self.cell.key):
             run = self._patiently(lambda: claim_run(self.store, experiment, self.cell, launch))
             self.run_id = run.id
-            checkpoint = self.location.folder / "checkpoints" / f"{run.id}.pt"
+            checkpoint = self.location.checkpoint(run.id)
             if run.status == "FINISHED":
                 checkpoint.unlink(missing_ok=True)
                 return "reused", _headline(run.metrics)
+            for leftover in checkpoint.parent.glob(f"{checkpoint.name}.*.partial"):
+                leftover.unlink()
             try:
                 metrics = self._train(run, checkpoint)
             except (Stopped, StoreError, KeyboardInterrupt):

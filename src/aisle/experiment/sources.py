@@ -7,6 +7,7 @@ import sys
 import sysconfig
 from collections.abc import Iterator
 from functools import cache
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from typing import Any
 
@@ -47,26 +48,40 @@ def _collect(name: str, files: dict[str, bytes], named: bool = False) -> None:
         if isinstance(node, ast.Import):
             imported = [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
-            base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            try:
+                base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            except ImportError:
+                continue
             imported = [base, *(f"{base}.{alias.name}" for alias in node.names)]
         else:
             continue
         for module in imported:
-            _collect(module, files)
+            parts = module.split(".")
+            for depth in range(len(parts)):  # importing a.b runs a's own file too
+                _collect(".".join(parts[: depth + 1]), files)
 
 
 @cache  # the text as first read is the text that this process runs
 def _read(name: str, even_if_installed: bool) -> tuple[bytes, str | None] | None:
-    parent = name.rpartition(".")[0]
-    if parent and parent not in sys.modules:  # finding its spec would import the parent
-        return None
-    try:
-        spec = importlib.util.find_spec(name)
-    except (ImportError, ValueError):
-        return None
+    spec = _find_without_importing(name)
     if spec is None or not (spec.origin or "").endswith(".py"):
         return None
     path = Path(str(spec.origin)).resolve()
     if not even_if_installed and any(path.is_relative_to(folder) for folder in _INSTALLED):
         return None
     return path.read_bytes().replace(b"\r\n", b"\n"), spec.parent
+
+
+def _find_without_importing(name: str) -> ModuleSpec | None:
+    parent, _, child = name.rpartition(".")
+    try:
+        if not parent:
+            return importlib.util.find_spec(name)
+        package = _find_without_importing(parent)
+        folders = list(package.submodule_search_locations or []) if package else []
+        spec = PathFinder.find_spec(child, folders)
+    except (ImportError, ValueError):
+        return None
+    if spec:
+        spec.name = name
+    return spec

@@ -36,6 +36,9 @@ class StoreLocation:
     def __str__(self) -> str:
         return str(self.database or re.sub(r"//[^/]*@", "//", self.uri))  # no passwords
 
+    def checkpoint(self, run_id: str) -> Path:
+        return self.folder / "checkpoints" / f"{run_id}.pt"
+
     def artifact_root(self, experiment: str) -> str | None:
         name = "aisle-" + hashlib.sha256(experiment.encode()).hexdigest()[:12]
         return None if self.is_server else (self.folder / "artifacts" / name).as_uri()

@@ -10,8 +10,9 @@ from tqdm import tqdm
 from aisle.errors import InputError
 from aisle.experiment.cell import Cell, resolve_cell
 from aisle.experiment.dispatch import Dispatcher
-from aisle.experiment.job import make_user_code_importable
-from aisle.experiment.launchers import launcher_kind
+from aisle.experiment.job import prepare_process
+from aisle.experiment.launch_ids import LaunchId
+from aisle.experiment.launchers import launcher_kind, requests_gpu
 from aisle.experiment.plans import PlannedCell, save_plan
 from aisle.experiment.progress import Progress
 from aisle.experiment.run import open_store
@@ -34,7 +35,7 @@ def run_sweep(grid: Grid, base: DictConfig, loader: Any, launcher: Any) -> None:
             "Slurm jobs need an MLflow server: SQLite is not safe on a shared file system. "
             "Set MLFLOW_TRACKING_URI to the server's address."
         )
-    make_user_code_importable(base.hydra)
+    prepare_process(base.hydra)
     labels = _labels(grid)
     cells, skipped = _resolve(grid, base, loader, on_cluster)
     for index, reason in skipped.items():
@@ -52,8 +53,10 @@ def run_sweep(grid: Grid, base: DictConfig, loader: Any, launcher: Any) -> None:
     )
 
     progress = Progress(labels, {i: cell.work for i, cell in pending.items()}, reused)
-    Dispatcher(grid, base, launcher, store, progress).run(pending)
+    launch = LaunchId(location, list(cells.values()))
+    Dispatcher(grid, base, launcher, store, progress).run(pending, launch.value)
     _sum_up(progress, len(skipped), time.monotonic() - began, cells)
+    launch.complete()
 
 
 def _labels(grid: Grid) -> list[str]:
@@ -66,11 +69,12 @@ def _resolve(
     grid: Grid, base: DictConfig, loader: Any, remote: bool
 ) -> tuple[dict[int, Cell], dict[int, str]]:
     cells, skipped, seen = {}, {}, set()
+    gpu = requests_gpu(base.hydra.launcher)
     with tqdm(grid, desc="Checking cells", unit="cell", leave=False, delay=2, mininterval=1) as bar:
         for index, overrides in enumerate(bar):
             composed = loader.load_sweep_config(base, list(overrides))
             try:
-                cell = resolve_cell(composed, composed.hydra.runtime.choices, remote)
+                cell = resolve_cell(composed, composed.hydra.runtime.choices, gpu, remote)
             except ImpossiblePairing as pairing:
                 skipped[index] = str(pairing)
                 continue

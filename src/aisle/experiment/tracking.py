@@ -1,6 +1,7 @@
 """The one module that talks to MLflow."""
 
 import functools
+import http.client
 import logging
 import math
 import os
@@ -17,6 +18,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from filelock import FileLock
 
+from aisle.atomic import write_atomically
 from aisle.errors import InputError
 from aisle.experiment.store_folder import StoreLocation
 
@@ -230,7 +232,13 @@ class Store:
 
     @_reporting_faults
     def upload(self, owner: Run | Experiment, folder: Path) -> None:
-        self._artifacts(owner).log_artifacts(str(folder))
+        artifacts = self._artifacts(owner)
+        if not artifacts.artifact_uri.startswith("file:"):
+            artifacts.log_artifacts(str(folder))
+            return
+        # MLflow's copy is not synced, and the checkpoint is deleted soon after.
+        for path in filter(Path.is_file, folder.rglob("*")):
+            write_atomically(artifacts.artifact_dir / path.relative_to(folder), path.read_bytes())
 
     @_reporting_faults
     def list_files(self, owner: Run | Experiment, folder: str) -> list[str]:
@@ -257,7 +265,7 @@ class Store:
 def check_server(location: StoreLocation) -> None:
     try:
         urllib.request.urlopen(f"{str(location).rstrip('/')}/health", timeout=3).close()
-    except OSError as error:
+    except (OSError, ValueError, http.client.HTTPException) as error:
         if isinstance(error, urllib.error.HTTPError) and error.code < 500:
             return  # it answers; the client brings the credentials
         raise StoreError(

@@ -17,7 +17,7 @@ from aisle.report.claims import CLAIMS
 from aisle.report.collect import Gap, Result, collect
 from aisle.report.findings import compare_findings, tally
 from aisle.report.fit_figures import fit_figures
-from aisle.report.grouping import differing_keys, group_by
+from aisle.report.grouping import group_by, telling_keys
 from aisle.report.snr_figures import slope_table, snr_figures
 from aisle.report.study_figures import study_figures
 from aisle.report.style import Styles, theme
@@ -50,8 +50,8 @@ def write_report(store: Store, experiment: Experiment, folder: Path, ui: str) ->
     counts = tally(comparisons) if len(comparisons) else None
 
     shown = [name for name in LEADING if name in summary]
-    varying = differing_keys([result.settings for result in results])
-    shown += [key for key in varying if "." not in key and key not in shown]
+    varying = telling_keys([result.settings for result in results])
+    shown += [key for key in varying if key not in shown]
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,

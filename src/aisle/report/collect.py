@@ -27,6 +27,11 @@ class Result:
     errors: dict[int, np.ndarray] = field(default_factory=dict)  # each replicate's b_error
 
     @property
+    def labels(self) -> dict[str, str]:
+        """Params that decide nothing, but by which a reader knows the run."""
+        return {k: self.run.params[k] for k in ("data.path", "variant") if k in self.run.params}
+
+    @property
     def K(self) -> int:
         return int(self.settings["K"])
 
@@ -65,22 +70,32 @@ def collect(store: Store, experiment: Experiment) -> tuple[list[Result], list[Ga
         if run.key not in chosen or run.status == "FINISHED" != chosen[run.key].status:
             chosen[run.key] = run
 
+    plans = load_plans(store, experiment)
+    labels = {cell.key: cell.label for cell in plans}
+    newest = {_without_code(run): run for run in reversed(chosen.values())}
     results, gaps = [], []
     for run in reversed(chosen.values()):
         if run.status != "FINISHED":
             kind = {"FAILED": "failed", "RUNNING": "running"}.get(run.status, "interrupted")
-            gaps.append(Gap(kind, run.name, run.tags.get(ERROR_TAG, ""), run))
+            if newest[_without_code(run)] is run:  # else the user has since mended their code
+                label = labels.get(run.key or "", run.name)
+                gaps.append(Gap(kind, label, run.tags.get(ERROR_TAG, ""), run))
             continue
         try:
             results.append(_read(store, run))
         except (StoreError, OSError, ValueError) as error:
             gaps.append(Gap("unreadable", run.name, str(error), run))
-    for cell in load_plans(store, experiment):
+    for cell in plans:
         if cell.skipped:
             gaps.append(Gap("skipped", cell.label, cell.skipped))
         elif cell.key not in chosen:
             gaps.append(Gap("missing", cell.label))
     return results, gaps
+
+
+def _without_code(run: Run) -> int:
+    settings = deciding_settings(run.params) or {"key": run.key or ""}
+    return hash(frozenset(item for item in settings.items() if "source_digest" not in item[0]))
 
 
 def _read(store: Store, run: Run) -> Result:

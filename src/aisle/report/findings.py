@@ -97,6 +97,8 @@ def _coordinates(result: Result) -> tuple:
     get = result.settings.get
     model = _MODELS.get((get("model.variance", ""), get("model.correlation", "")))
     weights = _WEIGHTS.get((get("weights.ess_target", ""), get("weights.exponent", "")))
+    if get("weights.regularise") == "proposal":
+        weights = None
     estimator = _SAME_STEPS.get(get("estimator.name", ""), get("estimator.name"))
     return model, get("optimiser.name"), weights, result.D, result.K, estimator
 

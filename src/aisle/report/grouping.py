@@ -40,18 +40,26 @@ def differing_keys(settings: Sequence[dict[str, str]]) -> list[str]:
     return [key for key in keys if len({s.get(key) for s in settings}) > 1]
 
 
-def distinguish(groups: Sequence[list[Result]], free: Sequence[str], always: Sequence[str] = ()) -> list[str]:
-    """For each group, the settings that set it apart. A group's name stands for its options."""
+def telling_keys(settings: Sequence[dict[str, str]]) -> list[str]:
+    """The keys that differ, less those that their group's name already gives away."""
+
+    def variety(*keys: str) -> int:
+        return len({tuple(map(s.get, keys)) for s in settings})
+
+    sections = {key: key.partition(".")[0] for key in differing_keys(settings)}
+    return [k for k, group in sections.items() if k == group or variety(group, k) > variety(group)]
+
+
+def distinguish(
+    groups: Sequence[list[Result]], free: Sequence[str], always: Sequence[str] = ()
+) -> list[str]:
+    """For each group, the settings that set it apart."""
     settings = [{k: v for k, v in g[0].settings.items() if not matches(k, free)} for g in groups]
-    shown = list(always)
-    for key in differing_keys(settings):
-        section = key.partition(".")[0]
-        implied = len({(s.get(section), s.get(key)) for s in settings}) == len(
-            {s.get(section) for s in settings}
-        )
-        if key not in shown and (key == section or not implied):
-            shown.append(key)
-    return [", ".join(f"{key}={s.get(key, 'unset')}" for key in shown) for s in settings]
+    shown = dict.fromkeys([*always, *telling_keys(settings)])
+    if "data.digest" in shown and len({g[0].labels.get("data.path") for g in groups}) > 1:
+        shown["data.path"] = None
+    named = [s | group[0].labels for s, group in zip(settings, groups, strict=True)]
+    return [", ".join(f"{key}={s.get(key, 'unset')}" for key in shown) for s in named]
 
 
 def line_labels(results: Sequence[Result]) -> dict[str, str]:

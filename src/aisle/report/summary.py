@@ -4,12 +4,24 @@ import pandas as pd
 
 from aisle.report.collect import Result
 
-LEADING = ("model", "proposal", "data", "estimator", "optimiser", "weights", "K", "D", "seed")
+LEADING = (
+    "model",
+    "proposal",
+    "data",
+    "data.path",
+    "variant",
+    "estimator",
+    "optimiser",
+    "weights",
+    "K",
+    "D",
+    "seed",
+)
 HEADLINES = ("b_error/", "diverged", "log_likelihood/", "snr", "variance", "bias_")
 
 
 def summary_table(results: list[Result]) -> pd.DataFrame:
-    rows = [{**r.settings, **r.metrics, "run_id": r.run.id} for r in results]
+    rows = [{**r.settings, **r.labels, **r.metrics, "run_id": r.run.id} for r in results]
     table = pd.DataFrame(rows, columns=None if rows else [*LEADING, "run_id"])
     leading = [name for name in LEADING if name in table]
     for name in {"K", "D", "seed"}.intersection(leading):
