@@ -1,5 +1,8 @@
 # @package _global_
-# Change what the paper leaves open, one choice at a time, with Adam at D = 10.
+# Change what the paper leaves open, one choice at a time, in the correlated model with Adam.
+defaults:
+  - override /model: gaussian_correlated
+
 D: 10
 replicates: 32
 tracking:
@@ -9,7 +12,6 @@ hydra:
   sweeper:
     params:
       variant: baseline,single_observation,constant_rate,fixed_variance
-      model: gaussian_diagonal,gaussian_correlated
       weights: standard,regularised
       estimator: iwae,aisle_kl,aisle_chi2,aisle_kl_norep,aisle_chi2_norep,rws_dreg
       K: 1,10,100

@@ -73,6 +73,7 @@ class TestEveryCell:
         {"K": 1, "estimator": "aisle_chi2", "ess_target": 0.8},
         {"K": 2, "D": 1, "ess_target": 0.8},
         {"K": 100, "D": 10, "replicates": 17, "ess_target": 0.3},
+        {"K": 10, "D": 10, "replicates": 64, "estimator": "rws_dreg", "optimiser": "sga"},
         {"batch_size": 4},
         {"variance": 2 / 3, "optimiser": "sga"},
         {"variance": 2 / 3},

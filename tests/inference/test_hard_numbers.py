@@ -101,6 +101,16 @@ class TestOneBadObservation:
         torch.testing.assert_close(gradient[:, 0], Case().run(estimator, **options)[1][:, 0])
 
 
+def test_rws_dreg_keeps_the_leading_particle_when_its_weight_rounds_to_one():
+    mean = torch.zeros(1, requires_grad=True)
+    q = Replayed(mean, 1.0, torch.tensor([[0.0], [1.0]]))
+    q.log_prob = lambda z: 0 * z[:, 0]
+    result = aisle.estimate(lambda z: -50 * z[:, 0], q, K=2, estimator="rws_dreg")
+    # Both particles have v (1 − v) = exp(−50), and a path of −50.
+    found = gradient_of(result.loss, [mean])
+    assert found.item() == pytest.approx(2 * 50 * math.exp(-50), rel=1e-6, abs=0)
+
+
 def test_losses_take_row_weights():
     case, rows = Case(), torch.tensor([2.0, 0.0, -1.0])
     for estimator in ("iwae_dreg", "exclusive_kl"):

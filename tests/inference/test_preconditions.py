@@ -118,6 +118,23 @@ def test_log_of_zero_gives_nan_and_no_plausible_gradient():
     assert mean.grad.isnan()
 
 
+def test_a_support_that_moves_with_the_parameters():
+    width = torch.ones(4, 2, requires_grad=True)
+    with pytest.warns(UserWarning, match="support"):
+        aisle.estimate(log_joint, d.Independent(d.Uniform(-width, width), 1), K=3)
+
+
+def test_changing_z_in_place():
+    with pytest.raises(ValueError, match="in place"):
+        aisle.estimate(lambda z: log_joint(z.relu_()), proposal(), K=3)
+
+
+def test_a_second_derivative():
+    q = proposal()
+    with pytest.raises(RuntimeError, match="first derivative"):
+        torch.autograd.grad(aisle.estimate(log_joint, q, K=3).loss, q.mean, create_graph=True)
+
+
 def test_import_is_light():
     heavy = "{'hydra', 'mlflow', 'numba', 'matplotlib'}"
     code = f"import sys, aisle; print(sorted({heavy} & set(sys.modules)))"

@@ -17,7 +17,8 @@ class Autoencoder(nn.Module):
     def __init__(self):
         super().__init__()
         torch.manual_seed(0)
-        self.encoder, self.decoder = nn.Linear(3, 4), nn.Linear(2, 3)
+        self.encoder = nn.Linear(3, 4)
+        self.decoder = nn.Sequential(nn.Linear(2, 5), nn.Tanh(), nn.Linear(5, 3))
 
     def pieces(self, x, noise):
         mean, log_scale = self.encoder(x).chunk(2, -1)
@@ -73,15 +74,33 @@ def test_gradient_accumulation(estimator):
 
 @pytest.mark.parametrize("part", ["whole", "networks"])
 def test_torch_compile(part):
-    model = Autoencoder()
+    torch.compiler.reset()
+    model, graphs = Autoencoder(), []
     # aot_eager traces forward and backward as the default backend does, but needs no C++ compiler.
-    backend = os.environ.get("AISLE_TEST_COMPILE_BACKEND", "aot_eager")
-    for module in [model] if part == "whole" else model.children():
-        module.compile(backend=backend)
+    backend = torch._dynamo.lookup_backend(os.environ.get("AISLE_TEST_BACKEND", "aot_eager"))
+
+    def counting(graph, inputs):
+        graphs.append(graph)
+        return backend(graph, inputs)
+
+    if part == "networks":
+        model.encoder = torch.compile(model.encoder, backend=counting)
+        model.decoder = torch.compile(model.decoder, backend=counting)
+    step = torch.compile(model, backend=counting) if part == "whole" else model
     for estimator in ESTIMATORS:
         model.zero_grad()
-        model(*batch(), estimator).backward()
+        step(*batch(), estimator).backward()
         torch.testing.assert_close(model.gradient(), expected(estimator))
+    assert len(graphs) >= (2 if part == "networks" else 1)
+
+
+def test_autocast_leaves_the_weights_accurate():
+    with torch.autocast("cpu", torch.bfloat16):
+        mean, log_scale = nn.Linear(3, 100).float()(torch.randn(4, 3).float()).chunk(2, -1)
+        q = torch.distributions.Independent(torch.distributions.Normal(mean, log_scale.exp()), 1)
+        exact = torch.distributions.Normal(q.mean.float(), q.base_dist.scale.float())
+        result = aisle.estimate(lambda z: exact.log_prob(z).sum(-1), q, K=K)
+    assert result.log_weights.abs().max() < 1e-4
 
 
 def _distributed_worker(rank, folder):

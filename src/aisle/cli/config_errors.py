@@ -25,9 +25,7 @@ def explain(error: Exception, user_folder: Path | None) -> InputError:
         if not key.startswith("hydra."):
             return unknown_key(key, _keys_beside(key, user_folder))
     if found := re.match(r"Ambiguous value for argument '(.*)'", message):
-        return InputError(
-            f"{found[1]} has several values. Add -m to sweep, or write a list as [a,b]."
-        )
+        return InputError(f"{found[1]} has several values. Add -m to sweep; a list is [a,b].")
     if isinstance(error, OverrideParseException):
         return InputError(
             f"Cannot read {error.override!r}. Write KEY=VALUE, and quote a value that has "

@@ -23,6 +23,8 @@ def why_not_fused(problem: Problem) -> str | None:
         return "it keeps θ fixed, and model.learn is true"
     if type(problem.proposal) is not Affine:
         return "it knows only the proposals affine and affine_fixed"
+    if not (problem.proposal.A.requires_grad and problem.proposal.b.requires_grad):
+        return "it trains both A and b"
     if not isinstance(problem.estimator, QuadraticEstimator):
         return f"it knows only the paper's nine estimators, not {problem.estimator.name}"
     return None

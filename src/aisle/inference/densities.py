@@ -43,7 +43,10 @@ def joint_density(log_joint: LogJoint, z: Latents, log_q: Tensor) -> Tensor:
     """log γ(z), which must have the very shape of log q(z)."""
     if not callable(log_joint):
         raise TypeError(f"log_joint must be a function of z, not {type(log_joint).__name__}.")
+    versions = _versions(z)
     log_gamma = log_joint(z)
+    if _versions(z) != versions:
+        raise ValueError("log_joint changed z in place. Work on a copy, or drop inplace=True.")
     if not isinstance(log_gamma, Tensor):
         raise TypeError(f"log_joint must return a tensor, not {type(log_gamma).__name__}.")
     if log_gamma.shape != log_q.shape:
@@ -73,6 +76,10 @@ def check_agreement(q: Proposal, at_draw: Tensor, at_copy: Tensor) -> None:
             "deterministic and work on a detached z: look for dropout, or for a cached transform "
             "such as TanhTransform that has saturated (use float64 or a narrower base)."
         )
+
+
+def _versions(z: Latents) -> list[int]:
+    return [part._version for part in tensors_in(z) if not part.is_inference()]
 
 
 def _random_state(device: torch.device) -> Tensor:

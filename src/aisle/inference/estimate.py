@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.distributions import Independent, Normal
 
 from aisle.inference.densities import (
     LogJoint,
@@ -16,6 +15,7 @@ from aisle.inference.densities import (
 from aisle.inference.estimator import Estimator, ImpossiblePairing, Rule
 from aisle.inference.latents import Latents, map_tensors, tensors_in
 from aisle.inference.names import find_estimator
+from aisle.inference.normals import frozen, full_precision
 from aisle.inference.regularisation import Regularisation
 from aisle.inference.sampling import (
     Proposal,
@@ -24,6 +24,7 @@ from aisle.inference.sampling import (
     draw_fixed,
     draw_reparametrised,
     no_path,
+    warn_of_moving_support,
 )
 from aisle.inference.surrogate import Term, scale_gradients, second_pass, with_gradient
 from aisle.inference.table import IWAE
@@ -75,6 +76,7 @@ def estimate(
         regularise: "both" uses w^α for θ and φ; "proposal" keeps the raw weights for θ.
 
     Example:
+        >>> from torch.distributions import Normal
         >>> x = torch.tensor([1.0, 3.0])
         >>> def log_joint(z):
         ...     return Normal(0.0, 1.0).log_prob(z) + Normal(z, 1.0).log_prob(x)
@@ -90,7 +92,10 @@ def estimate(
     check_proposal(q)
     if rule.min_particles > K:
         raise ImpossiblePairing(f"{rule.name} needs K of at least {rule.min_particles}, not {K}.")
+    if rule is not IWAE:
+        warn_of_moving_support(q)
 
+    q = full_precision(q)
     z = draw_reparametrised(q, (K,)) if rule.needs_rsample else draw_fixed(q, (K,))
     log_q = _ProposalDensities.evaluate(q, z, K, rule)
     raw_theta = regularisation.active and regularise == "proposal"
@@ -111,7 +116,7 @@ def estimate(
         terms = [Term(log_gamma, (raw if raw_theta else weights).normalised)]
         terms += log_q.terms(path, _apply(rule.score, weights, log_evidence))
         if two_passes and path is not None:
-            terms += second_pass(log_gamma, tensors_in(copy), tensors_in(z), path)
+            terms += second_pass(log_joint, log_gamma, copy, z, path)
         elif path_over_weight is not None:
             scale_gradients(tensors_in(copy), path_over_weight)
         objective = with_gradient(log_evidence, terms)
@@ -134,8 +139,8 @@ class _ProposalDensities:
         if not rule.needs_rsample:
             log_q = proposal_density(q, z, K)
             return cls(log_q, through_parameters=log_q)
-        if rule.score is None and (frozen := _frozen_normal(q)) is not None:
-            log_q = proposal_density(frozen, z, K)
+        if rule.score is None and (constant := frozen(q)) is not None:
+            log_q = proposal_density(constant, z, K)
             return cls(log_q, through_draw=log_q)
         log_q = proposal_density(q, z, K)
         if log_q.requires_grad and not any(part.requires_grad for part in tensors_in(z)):
@@ -156,15 +161,6 @@ class _ProposalDensities:
         if self.through_parameters is not None and score is not None:
             terms.append(Term(self.through_parameters, score))
         return terms
-
-
-def _frozen_normal(q: Proposal) -> Proposal | None:
-    """A plain Gaussian with constant parameters, which saves one evaluation of log q."""
-    if type(q) is Normal:
-        return Normal(q.loc.detach(), q.scale.detach(), validate_args=False)
-    if type(q) is Independent and (base := _frozen_normal(q.base_dist)) is not None:
-        return Independent(base, q.reinterpreted_batch_ndims, validate_args=False)
-    return None
 
 
 def _attached_copy(draw: Tensor) -> Tensor:

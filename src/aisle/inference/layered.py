@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from aisle.inference.latents import Latents
+from aisle.inference.normals import full_precision
 from aisle.inference.sampling import Proposal, draw_fixed, draw_reparametrised
 
 
@@ -65,7 +66,7 @@ class Layered:
 
     def _conditional(self, earlier: list[Latents]) -> Proposal:
         layer = self._layers[len(earlier)]
-        return layer if _is_distribution(layer) else layer(self._pack(earlier))
+        return full_precision(layer if _is_distribution(layer) else layer(self._pack(earlier)))
 
     def _pack(self, draws: list[Latents]) -> Latents:
         return dict(zip(self._names, draws, strict=False)) if self._names else tuple(draws)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from aisle.inference.densities import LogJoint, joint_density, log_ratio, proposal_density
 from aisle.inference.latents import Latents, align_left, map_tensors
+from aisle.inference.normals import full_precision
 from aisle.inference.pareto import pareto_k
 from aisle.inference.sampling import Proposal, check_count, check_proposal, draw_fixed
 from aisle.inference.weights import all_zero, effective_sample_size, normalise
@@ -74,6 +75,7 @@ def posterior(log_joint: LogJoint, q: Proposal, *, K: int) -> Posterior:
     """
     check_count("K", K)
     check_proposal(q)
+    q = full_precision(q)
     with torch.no_grad():
         z = draw_fixed(q, (K,))
         log_q = proposal_density(q, z, K)

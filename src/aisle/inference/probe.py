@@ -50,7 +50,7 @@ def probe_gradients(
     Parameters, `.grad`, the module's buffers and the random state are left as they were.
 
     Args:
-        log_joint: as for `estimate`.
+        log_joint: as for `estimate`. It must compute afresh all that depends on parameters.
         make_proposal: builds the proposal afresh, such as `lambda: encoder(x)`.
         module: holds the parameters to report on. Use `nn.ModuleDict` to pass several.
         K: the numbers of particles.
@@ -81,9 +81,8 @@ def probe_gradients(
                     loss = estimate(
                         log_joint, make_proposal(), K=count, estimator=rule, **options
                     ).loss
-                    # log_joint may close over tensors whose graph every draw shares.
                     gradients = torch.autograd.grad(
-                        loss, list(parameters.values()), retain_graph=True, materialize_grads=True
+                        loss, list(parameters.values()), materialize_grads=True
                     )
                     for moment, gradient in zip(moments.values(), gradients, strict=True):
                         moment.add(gradient)

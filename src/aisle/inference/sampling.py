@@ -1,5 +1,6 @@
 """Draw particles from a proposal."""
 
+import warnings
 from numbers import Integral
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from aisle.inference.estimator import ImpossiblePairing
 from aisle.inference.latents import Latents, map_tensors, tensors_in
 from aisle.inference.names import ESTIMATORS
+from aisle.inference.normals import widened
 
 # Anything with `log_prob`, and `rsample` or `sample`.
 Proposal = Any
@@ -36,7 +38,7 @@ def draw_fixed(q: Proposal, shape: tuple[int, ...]) -> Latents:
     with torch.no_grad():
         z = draw(torch.Size(shape))
     # A new tensor also misses a transform's cache, whose entry would hide the score.
-    return map_tensors(Tensor.detach, z)
+    return map_tensors(lambda part: widened(part.detach()), z)
 
 
 def draw_reparametrised(q: Proposal, shape: tuple[int, ...]) -> Latents:
@@ -48,7 +50,22 @@ def draw_reparametrised(q: Proposal, shape: tuple[int, ...]) -> Latents:
     z = q.rsample(torch.Size(shape))
     if not all(part.is_floating_point() for part in tensors_in(map_tensors(Tensor.detach, z))):
         raise no_path("the proposal's rsample returned integers")
-    return z
+    return map_tensors(widened, z)
+
+
+def warn_of_moving_support(q: Proposal) -> None:
+    """Every estimator but iwae relies on the score having mean zero, which then fails."""
+    try:
+        support = _innermost(q).support
+    except (AttributeError, NotImplementedError):
+        return
+    bounds = [getattr(support, side, None) for side in ("lower_bound", "upper_bound")]
+    if any(getattr(bound, "requires_grad", False) for bound in bounds):
+        warnings.warn(
+            "The proposal's support depends on its parameters, which biases this estimator. "
+            "Use estimator='iwae', or a proposal with a fixed support.",
+            stacklevel=4,
+        )
 
 
 def no_path(cause: str) -> ImpossiblePairing:

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from aisle.inference.latents import align_left
+from aisle.inference.densities import LogJoint
+from aisle.inference.latents import Latents, align_left, tensors_in
 
 
 class Term(NamedTuple):
@@ -40,15 +40,27 @@ def scale_gradients(copies: list[Tensor], factor: Tensor) -> None:
 
 
 def second_pass(
-    log_gamma: Tensor, copies: list[Tensor], draws: list[Tensor], path: Tensor
+    log_joint: LogJoint, log_gamma: Tensor, copy: Latents, z: Latents, path: Tensor
 ) -> list[Term]:
-    """The terms for Σ p ∇_z log γ where p / v is unbounded. `copies` are detached from `draws`."""
+    """The terms for Σ p ∇_z log γ where p / v is unbounded. `copy` is detached from `z`."""
     if not log_gamma.requires_grad:
         return []
-    gradients = torch.autograd.grad(
-        log_gamma, copies, path.to(log_gamma.dtype), retain_graph=True, allow_unused=True
+    differentiate = partial(
+        torch.autograd.grad,
+        inputs=tensors_in(copy),
+        grad_outputs=path.to(log_gamma.dtype),
+        allow_unused=True,
     )
-    return [Term(z, g) for z, g in zip(draws, gradients, strict=True) if g is not None]
+    try:
+        gradients = differentiate(log_gamma, retain_graph=True)
+    except RuntimeError as error:
+        # A compiled graph may allow one backward pass only. A repeat of log_joint gives another.
+        if "donated" not in str(error) or not torch.equal(repeat := log_joint(copy), log_gamma):
+            raise
+        gradients = differentiate(repeat)
+    return [
+        Term(part, g) for part, g in zip(tensors_in(z), gradients, strict=True) if g is not None
+    ]
 
 
 def _scaled(factor: Tensor, gradient: Tensor | None) -> Tensor | None:
@@ -62,7 +74,8 @@ class _WithGradient(torch.autograd.Function):
         return value.clone()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("aisle's loss has a first derivative only. Drop create_graph=True.")
         gradients = [c * align_left(upstream[None], c) for c in ctx.saved_tensors]
         return None, *gradients, *[None] * len(gradients)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from aisle.inference.estimator import Estimator
@@ -23,7 +24,12 @@ def _row(
 ) -> QuadraticEstimator:
     def over_weight(weights: Weights) -> Tensor:
         a, b = coefficients(weights.K)
-        return a + b * weights.normalised
+        v = weights.normalised
+        if a * b >= 0:
+            return a + b * v
+        # 1 − v cancels as v nears 1. The sum of the other weights does not.
+        rest = v.masked_fill(v > 0.75, 0).sum(0)
+        return torch.where(v > 0.75, (a + b) - b * rest, a + b * v)
 
     return QuadraticEstimator(
         name,
