@@ -2,6 +2,8 @@
 
 import os
 import sys
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,14 +21,14 @@ from aisle.engines.fused.noise import replicate_keys
 
 REPLICATES, N, ROUNDS = 250, 25, 7
 # (D, K): the steps in one timing, for the fused engine and for the others.
-CELLS = {(2, 1): (5000, 150), (5, 10): (600, 20), (10, 100): (50, 1)}
+CELLS = {(2, 1): (5000, 150), (5, 10): (600, 20), (10, 100): (50, 1), (2, 100): (150, 3)}
 ALL_CORES = os.sched_getaffinity(0)
 
 
-def on_cores(cores: int, run: object) -> None:
-    """Threads inherit this, so JAX's pool, made under one core, stays there."""
+def on_cores(cores: int, run: Callable[[], Any]) -> Any:
+    """Threads inherit this, so a pool stays on the cores under which it was made."""
     os.sched_setaffinity(0, sorted(ALL_CORES)[:cores])
-    run()
+    return run()
 
 
 def check_peers() -> None:
@@ -45,7 +47,8 @@ def measure(D: int, K: int, many: int, few: int) -> dict[str, str]:
 
     keys = to_blocks(replicate_keys(0, Stream.PARTICLES, REPLICATES), np.uint32)
     buffer, problem = zeros(np.float32, 1, K * D), make_study(D, K).problem
-    two_threads = fused(2)
+    two_threads = on_cores(2, lambda: fused(2))
+    on_cores(1, lambda: None)
     fast = {
         "noise alone": lambda: [draw_noise(key, 0, N * many, buffer) for key in keys],
         "fused": fused(1),
@@ -65,7 +68,6 @@ def measure(D: int, K: int, many: int, few: int) -> dict[str, str]:
         name: seconds * 1e6 / REPLICATES / (few if name in slow else many)
         for name, seconds in median_seconds(contenders, ROUNDS).items()
     }
-    on_cores(1, lambda: None)
     best_peer = min(cost["eager PyTorch"], cost["JAX, threefry"], cost["JAX, rbg"])
     ratios = {
         "fastest peer / fused": best_peer / cost["fused"],

@@ -1,6 +1,7 @@
 """`estimate`: a loss whose gradient is the chosen estimator's."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -13,9 +14,9 @@ from aisle.inference.densities import (
     proposal_density,
 )
 from aisle.inference.estimator import Estimator, ImpossiblePairing, Rule
-from aisle.inference.latents import Latents, map_tensors, tensors_in
+from aisle.inference.latents import Latents, align_left, map_tensors, tensors_in
 from aisle.inference.names import find_estimator
-from aisle.inference.normals import frozen, full_precision
+from aisle.inference.normals import density_and_slope, full_precision, plain_normal
 from aisle.inference.regularisation import Regularisation
 from aisle.inference.sampling import (
     Proposal,
@@ -130,7 +131,7 @@ class _ProposalDensities:
     """log q(z), once for each route by which the estimator needs a gradient to leave it."""
 
     value: Tensor
-    through_draw: Tensor | None = None
+    through_draw: Term | None = None
     through_parameters: Tensor | None = None
     through_both: Tensor | None = None
 
@@ -139,9 +140,9 @@ class _ProposalDensities:
         if not rule.needs_rsample:
             log_q = proposal_density(q, z, K)
             return cls(log_q, through_parameters=log_q)
-        if rule.score is None and (constant := frozen(q)) is not None:
-            log_q = proposal_density(constant, z, K)
-            return cls(log_q, through_draw=log_q)
+        if rule.score is None and (normal := plain_normal(q)) is not None:
+            log_q, slope = density_and_slope(normal, z, len(q.event_shape))
+            return cls(log_q, through_draw=Term(z, slope))
         log_q = proposal_density(q, z, K)
         if log_q.requires_grad and not any(part.requires_grad for part in tensors_in(z)):
             raise no_path("the proposal's rsample returned draws without a gradient")
@@ -154,12 +155,14 @@ class _ProposalDensities:
     def terms(self, path: Tensor | None, score: Tensor | None) -> list[Term]:
         terms = []
         if path is not None:
-            terms += [
-                Term(t, -path) for t in (self.through_draw, self.through_both) if t is not None
-            ]
-            score = path if score is None else path + score
-        if self.through_parameters is not None and score is not None:
-            terms.append(Term(self.through_parameters, score))
+            if self.through_draw is not None:
+                z, slope = self.through_draw
+                terms.append(Term(z, slope * align_left(path, z)))
+            if self.through_both is not None:
+                terms.append(Term(self.through_both, -path))
+        parts = [part for part in (path, score) if part is not None]
+        if self.through_parameters is not None and parts:
+            terms.append(Term(self.through_parameters, reduce(torch.add, parts)))
         return terms
 
 

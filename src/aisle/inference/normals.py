@@ -1,6 +1,6 @@
-"""Rebuild a plain Gaussian proposal with changed parameters. Other proposals cannot be rebuilt."""
+"""Short cuts for a plain Gaussian proposal, whose parameters can be read and replaced."""
 
-from collections.abc import Callable
+import math
 from typing import Any
 
 import torch
@@ -8,17 +8,29 @@ from torch import Tensor
 from torch.distributions import Independent, Normal
 
 
-def frozen(q: Any) -> Any | None:
-    """With constant parameters, which saves a score-free estimator one evaluation of log q."""
-    return _rebuilt(q, Tensor.detach)
+def plain_normal(q: Any) -> Normal | None:
+    """The Normal that q is, or wraps. A subclass may have another density, so none counts."""
+    base = q.base_dist if type(q) is Independent else q
+    return base if type(base) is Normal else None
+
+
+def density_and_slope(normal: Normal, z: Tensor, event_axes: int) -> tuple[Tensor, Tensor]:
+    """log q(z) and −∇_z log q(z), without a graph. A score-free estimator needs no more."""
+    scale = normal.scale.detach()
+    standard = (z.detach() - normal.loc.detach()).div_(scale)
+    energy = torch.addcmul((scale * math.sqrt(2 * math.pi)).log_(), standard, standard, value=0.5)
+    if event_axes:
+        energy = energy.flatten(-event_axes).sum(-1)
+    return energy.neg_(), standard.div_(scale)
 
 
 def full_precision(q: Any) -> Any:
     """Under autocast a network gives 16-bit parameters, whose log q is off by tenths of a nat."""
-    base = q.base_dist if type(q) is Independent else q
-    if type(base) is Normal and torch.is_autocast_enabled(_autocast_device(base.loc)):
-        return _rebuilt(q, widened)
-    return q
+    normal = plain_normal(q)
+    if normal is None or not torch.is_autocast_enabled(_autocast_device(normal.loc)):
+        return q
+    wide = Normal(widened(normal.loc), widened(normal.scale), validate_args=False)
+    return wide if q is normal else Independent(wide, len(q.event_shape), validate_args=False)
 
 
 def widened(tensor: Tensor) -> Tensor:
@@ -31,11 +43,3 @@ def widened(tensor: Tensor) -> Tensor:
 
 def _autocast_device(tensor: Tensor) -> str:
     return tensor.device.type if torch.amp.is_autocast_available(tensor.device.type) else "cpu"
-
-
-def _rebuilt(q: Any, change: Callable[[Tensor], Tensor]) -> Any | None:
-    if type(q) is Normal:
-        return Normal(change(q.loc), change(q.scale), validate_args=False)
-    if type(q) is Independent and (base := _rebuilt(q.base_dist, change)) is not None:
-        return Independent(base, q.reinterpreted_batch_ndims, validate_args=False)
-    return None
