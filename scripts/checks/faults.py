@@ -32,25 +32,31 @@ LONG_SWEEP = (
 SHORT_SWEEP = f"aisle-train -m {SHARED} D=10 K=1,100"
 
 
+def _read_until(process: subprocess.Popen, *words: str) -> str:
+    """The first line of output that holds one of these words."""
+    return next(line for line in process.stdout if any(word in line for word in words))
+
+
 def kills(folder: Path) -> str:
     began = time.monotonic()
     process = start(LONG_SWEEP, folder / "undisturbed")
     process.stdout.readline()
     start_up = time.monotonic() - began
     finish(process)
-    share = (time.monotonic() - began - start_up) / 20
+    share = (time.monotonic() - began - start_up) / 25
 
     chance, resumed = random.Random(0), 0
     for attempt in range(20):
-        process = start(LONG_SWEEP, folder / "killed")
+        process, output = start(LONG_SWEEP, folder / "killed"), ""
         if attempt < 3:  # while it starts up, checks its cells or makes the database
             time.sleep(chance.uniform(0.5, 1) * start_up)
         else:
-            process.stdout.readline()
-            time.sleep(chance.uniform(0, 2 * share))
+            output = _read_until(process, "Resuming", ": finished")
+            time.sleep(chance.uniform(0, share))
         assert process.poll() is None, "the sweep ended before it could be killed"
         kill(process)
-        resumed += process.stdout.read().count("Resuming")
+        resumed += (output + process.stdout.read()).count("Resuming")
+    assert resumed >= 3, "too few kills fell within training to show anything"
     finish(start(LONG_SWEEP, folder / "killed"))
     cells = assert_same_numbers(folder / "killed", folder / "undisturbed")
     return f"20 SIGKILLs, {resumed} resumes; {cells} cells, one run each, identical numbers"
@@ -68,8 +74,7 @@ def race(folder: Path) -> str:
 
 def _into_the_second_cell(place: Path, uri: str | None = None) -> subprocess.Popen:
     process = start(SHORT_SWEEP, place, uri)
-    while "[1/2]" not in (line := process.stdout.readline()):
-        assert line, "the sweep ended early"
+    _read_until(process, "[1/2]")
     wait_until(lambda: list(place.glob("mlruns/checkpoints/*.pt")))
     return process
 

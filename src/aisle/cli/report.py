@@ -38,5 +38,7 @@ def main() -> None:
         print(f"  and {len(report.gaps) - GAPS_PRINTED} more, which the page lists")
     if report.tally is not None:
         print("The paper's findings, in panels that hold / do not hold / are undecided:")
-        print(report.tally.to_string(index=False))
+        for settings, rows in report.tally.groupby("settings", sort=False):
+            panels = rows.drop(columns="settings").replace(" / ", "/", regex=True)
+            print(f"{settings}\n{panels.to_string(index=False)}")
     print(report.page.resolve())
