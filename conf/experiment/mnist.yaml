@@ -1,9 +1,9 @@
 # @package _global_
-# The VAE at K = 5, for about 80 epochs.
+# The VAE at K = 5, for about 100 epochs.
 defaults:
   - override /model: vae
   - override /estimator: iwae_dreg
 
-steps: 48000
+steps: 60000
 tracking:
   experiment: mnist

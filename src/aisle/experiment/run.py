@@ -114,7 +114,7 @@ class _Runner:
                 training = Training(task, checkpoint, self._say)
                 training.restore()
                 training.run(log.add)
-                final = task.finish(training.history, folder, STOP.check)
+                final = training.finish(folder)
                 log.add(config.steps, final | {"seconds/train": training.seconds})
             except BaseException:
                 log.close()

@@ -61,6 +61,15 @@ class Training:
             raise
         self.save()
 
+    def finish(self, folder: Path) -> dict[str, float]:
+        """The task's final metrics and artifacts, which can take minutes."""
+
+        def between_pieces() -> None:
+            STOP.check()
+            self._report("Trained; scoring the result. A lower evaluation_K makes this quicker.")
+
+        return self.task.finish(self.history, folder, between_pieces)
+
     def save(self) -> None:
         state = {
             **self.parameters(),
@@ -86,13 +95,16 @@ class Training:
         self.step, self.seconds = span.stop, self.seconds + took
         self._slice = max(1, min(int(len(span) * SLICE_SECONDS / took), LONGEST_SLICE))
 
-        now, config = time.monotonic(), self.task.config
-        if now - self._saved_at >= config.tracking.checkpoint_seconds:
+        config = self.task.config
+        if time.monotonic() - self._saved_at >= config.tracking.checkpoint_seconds:
             self.save()
-        if now - self._reported_at >= REPORT_SECONDS:
-            left = self.seconds / self.step * (config.steps - self.step)
-            self.say(f"Step {self.step:,} of {config.steps:,}; about {duration(left)} left.")
-            self._reported_at = now
+        left = self.seconds / self.step * (config.steps - self.step)
+        self._report(f"Step {self.step:,} of {config.steps:,}; about {duration(left)} left.")
+
+    def _report(self, progress: str) -> None:
+        if time.monotonic() - self._reported_at >= REPORT_SECONDS:
+            self.say(progress)
+            self._reported_at = time.monotonic()
 
 
 def duration(seconds: float) -> str:
