@@ -50,8 +50,7 @@ def test_an_estimators_options_get_lines_of_their_own():
 def test_the_snr_report(workspace):
     workspace.train("experiment=snr D=3 N=8 steps=20 K=10,100 estimator=aisle_kl weights=standard")
     workspace.report("--out out")
-    slope = float(pd.read_csv("out/slopes.csv")["variance"][0].lstrip("'").split()[0])
-    assert slope == pytest.approx(-1, abs=0.1)
+    assert pd.read_csv("out/slopes.csv")["variance"][0] == pytest.approx(-1, abs=0.1)
     assert Path("out/snr.png").exists()
 
 

@@ -54,9 +54,10 @@ def slope_table(results: list[Result]) -> pd.DataFrame:
     for group, difference in zip(groups, distinguish(groups, ROW_KEYS), strict=True):
         for label, line in group_by(group, partial(_label, labels)).items():
             slopes = {name: fit_slope(line, name) for name in STATISTICS}
-            row = {"settings": difference, "estimator": label}
-            for name, s in slopes.items():
-                row[name] = f"{s.value:.2f} [{s.low:.2f}, {s.high:.2f}]" if s else "unresolved"
+            row: dict[str, object] = {"settings": difference, "estimator": label}
+            for name, slope in slopes.items():
+                row[name] = slope and slope.value
+                row[f"{name}_margin"] = slope and slope.high - slope.value
             rows.append(row | {"snr does not decay": no_decay_verdict(slopes["snr"])})
     return pd.DataFrame(rows)
 

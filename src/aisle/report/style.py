@@ -75,7 +75,7 @@ def theme() -> Iterator[None]:
 
 
 def log_y(axes: Axes) -> None:
-    if not any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
+    if not any(np.isfinite(line.get_ydata(orig=False)).any() for line in axes.lines):
         axes.set_ylim(0.1, 10)
     axes.set_yscale("log")
     low, high = axes.get_ylim()
