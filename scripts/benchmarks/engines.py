@@ -21,7 +21,7 @@ from aisle.engines.fused.noise import replicate_keys
 
 REPLICATES, N, ROUNDS = 250, 25, 7
 # (D, K): the steps in one timing, for the fused engine and for the others.
-CELLS = {(2, 1): (5000, 150), (5, 10): (600, 20), (10, 100): (50, 1), (2, 100): (150, 3)}
+CELLS = {(2, 1): (15000, 150), (5, 10): (1500, 20), (10, 100): (80, 1), (2, 100): (300, 3)}
 ALL_CORES = os.sched_getaffinity(0)
 
 

@@ -184,4 +184,4 @@ def _apply(rule: Rule | None, weights: Weights, log_evidence: Tensor) -> Tensor 
             f"An estimator's rule must return a tensor of shape {tuple(weights.log.shape)}, "
             f"not {tuple(coefficient.shape) if isinstance(coefficient, Tensor) else coefficient}."
         )
-    return coefficient.detach().masked_fill(log_evidence.isneginf(), 0) + 0 * weights.normalised
+    return torch.where(log_evidence.isfinite(), coefficient.detach(), weights.normalised)

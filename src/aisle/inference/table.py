@@ -22,8 +22,8 @@ class QuadraticEstimator(Estimator):
 def _row(
     name: str, coefficients: Callable[[int], tuple[float, float]], path: int = 0, score: int = 0
 ) -> QuadraticEstimator:
-    def over_weight(weights: Weights) -> Tensor:
-        a, b = coefficients(weights.K)
+    def over_weight(sign: int, weights: Weights) -> Tensor:
+        a, b = (sign * c for c in coefficients(weights.K))
         v = weights.normalised
         if a * b >= 0:
             return a + b * v
@@ -33,8 +33,8 @@ def _row(
 
     return QuadraticEstimator(
         name,
-        path_over_weight=(lambda w: path * over_weight(w)) if path else None,
-        score=(lambda w: score * over_weight(w) * w.normalised) if score else None,
+        path_over_weight=(lambda w: over_weight(path, w)) if path else None,
+        score=(lambda w: over_weight(score, w) * w.normalised) if score else None,
         coefficients=coefficients,
         path_sign=path,
         score_sign=score,
