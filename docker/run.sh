@@ -17,7 +17,12 @@ fi
 
 "${compose[@]}" build runner
 status=0
+started="$(mktemp)"
+trap 'rm -f "$started"' EXIT
 "${compose[@]}" run --rm runner "${@:-experiment=quick}" || status=$?
-[ "$status" -gt 1 ] || echo "The report is in $PWD/report/docker"
-echo "MLflow is at http://127.0.0.1:${MLFLOW_PORT:-5000} until: ${compose[*]} down"
+if [ report/docker/index.html -nt "$started" ]; then
+  echo "The report is in $PWD/report/docker"
+  echo "MLflow is at http://127.0.0.1:${MLFLOW_PORT:-5000}"
+fi
+echo "To stop the services: ${compose[*]} down"
 exit "$status"

@@ -7,6 +7,7 @@ import pytest
 import torch
 from workspace import idx_bytes
 
+from aisle.data.dataset import Dataset
 from aisle.data.images import FILES, ImageSet, load_images
 from aisle.errors import InputError
 
@@ -56,6 +57,12 @@ def test_files_are_fetched_once_from_the_first_good_mirror(mirrors, tmp_path):
     (tmp_path / "aisle/digits" / FILES[0]).write_bytes(b"spoiled")
     load_images(mirrors("good"))
     assert len(mirrors.requests) == 5
+
+
+def test_the_blank_border_of_grey_images_is_not_binary():
+    grey = torch.tensor([[0.0, 0.3], [0.0, 0.8]])
+    assert not Dataset(grey, image_shape=(1, 2)).summary.binary.any()
+    assert Dataset(grey.round(), image_shape=(1, 2)).summary.binary.all()
 
 
 def test_a_folder_and_each_binarisation(mirrors, tmp_path):

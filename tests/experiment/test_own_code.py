@@ -32,6 +32,13 @@ def test_the_example_sweeps_and_reports(example):
     assert Path("report/aisle/fit-counts.pdf").exists()
 
 
+def test_the_example_fits_a_table_with_gaps(example):
+    Path("rows.csv").write_text("a,b,c\n" + "9,0,NA\n7,2,30\nNA,1,24\n" * 5)
+    example.train("model=counts data=table data.path=rows.csv N=null steps=30 evaluation_K=20")
+    bounds = example.curves(example.runs()[0])["bound/train"]
+    assert bounds.iloc[-1] > bounds.iloc[0] + 10
+
+
 def test_an_own_estimator_joins_the_study(example):
     example.train("-m estimator=aisle_kl,blend D=2 replicates=8 steps=3")
     assert [run.params["engine"] for run in example.runs()] == ["fused", "autograd"]
@@ -43,7 +50,7 @@ def test_editing_the_code_or_what_it_imports_starts_a_new_run(example):
     Path("parts").mkdir()
     Path("parts/helper.py").write_text("SCALE = 1\n")
     lazily = "def unused():\n    from parts.helper import SCALE\n    from . import absent\n"
-    edit("counts.py", "COLUMNS = 6\n", f"COLUMNS = 6\n{lazily}")
+    edit("counts.py", "class Counts", f"{lazily}class Counts")
     counts = []
     for change in (
         None,

@@ -54,9 +54,11 @@ class Dataset:
     def summary(self) -> DataSummary:
         mean = self.train.nanmean(0)
         std = (self.train - mean).square_().nanmean(0).sqrt()
-        if self.image_shape:  # many pixels never vary
-            std = std.square().mean().sqrt().expand_as(mean).clone()
         parts = self.splits.values()
-        binary = [((x == 0) | (x == 1) | x.isnan()).all(0) | self.binarise_afresh for x in parts]
-        complete = [~x.isnan().any(0) for x in parts]
-        return DataSummary(mean, std, torch.stack(binary).all(0), torch.stack(complete).all(0))
+        bits = [((x == 0) | (x == 1) | x.isnan()).all(0) for x in parts]
+        binary = torch.stack(bits).all(0) | self.binarise_afresh
+        complete = torch.stack([~x.isnan().any(0) for x in parts]).all(0)
+        if self.image_shape:  # many pixels never vary, so all pixels are judged together
+            std = std.square().mean().sqrt().expand_as(mean).clone()
+            binary &= binary.all()
+        return DataSummary(mean, std, binary, complete)

@@ -66,7 +66,7 @@ class Training:
 
         def between_pieces() -> None:
             STOP.check()
-            self._report("Trained; scoring the result. A lower evaluation_K makes this quicker.")
+            self._report("Trained and saved; still scoring the result.")
 
         return self.task.finish(self.history, folder, between_pieces)
 
