@@ -1,0 +1,67 @@
+"""The docs' examples and commands work, and their links lead somewhere."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+import torch
+from workspace import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ANSWERS = "a,b,c,d,e\n1,0,1,1,0\n0,1,1,0,1\n1,1,0,NA,1\n0,0,0,1,0\n"
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples(workspace, page):
+    code, names = "\n".join(blocks(page, "python")), {}
+    if "run_id" in code:
+        Path("answers.csv").write_text(ANSWERS)
+        workspace.train("experiment=table data.path=answers.csv D=1 steps=2 evaluation_K=5")
+        names["run_id"] = workspace.runs()[0].id
+    exec(compile(code, page.name, "exec"), names)
+    assert "aisle" in names
+
+
+COMMANDS = {
+    line.removeprefix("aisle-train ")
+    for page in PAGES
+    for block in blocks(page, "sh")
+    for line in block.splitlines()
+    if line.startswith("aisle-train ") and "slurm" not in line and "counts" not in line
+}
+PRESETS = {f"experiment={path.stem}" for path in (ROOT / "conf/experiment").glob("*.yaml")}
+
+
+@pytest.mark.parametrize("command", sorted(COMMANDS | PRESETS))
+def test_commands_and_presets_compose(workspace, command):
+    first_cell = [
+        word.split(",")[0] for word in shlex.split(command, comments=True) if word != "-m"
+    ]
+    assert "_target_" in workspace.train(f"--cfg job {shlex.join(first_cell)}")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text()):
+        name, _, anchor = target.partition("#")
+        path = page.parent / name if name else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_vae_example_learns():
+    # Independent pixels score −26 nats, and the generating process −8.4.
+    assert runpy.run_path(ROOT / "examples/vae.py")["log_likelihood"] > -11
+
+
+def test_the_discrete_example_finds_the_means():
+    names = runpy.run_path(ROOT / "examples/discrete.py")
+    torch.testing.assert_close(names["means"].data, names["true_means"], atol=0.3, rtol=0)
