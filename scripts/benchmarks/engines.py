@@ -25,10 +25,16 @@ CELLS = {(2, 1): (15000, 150), (5, 10): (1500, 20), (10, 100): (80, 1), (2, 100)
 ALL_CORES = os.sched_getaffinity(0)
 
 
-def on_cores(cores: int, run: Callable[[], Any]) -> Any:
+def use_cores(cores: int) -> None:
     """Threads inherit this, so a pool stays on the cores under which it was made."""
     os.sched_setaffinity(0, sorted(ALL_CORES)[:cores])
-    return run()
+
+
+def on_two_cores(run: Callable[[], Any]) -> Any:
+    use_cores(2)
+    result = run()
+    use_cores(1)
+    return result
 
 
 def check_peers() -> None:
@@ -47,8 +53,7 @@ def measure(D: int, K: int, many: int, few: int) -> dict[str, str]:
 
     keys = to_blocks(replicate_keys(0, Stream.PARTICLES, REPLICATES), np.uint32)
     buffer, problem = zeros(np.float32, 1, K * D), make_study(D, K).problem
-    two_threads = on_cores(2, lambda: fused(2))
-    on_cores(1, lambda: None)
+    two_threads = on_two_cores(lambda: fused(2))
     fast = {
         "noise alone": lambda: [draw_noise(key, 0, N * many, buffer) for key in keys],
         "fused": fused(1),
@@ -62,8 +67,7 @@ def measure(D: int, K: int, many: int, few: int) -> dict[str, str]:
         "JAX, threefry": jitted_jax(problem, few, "threefry2x32"),
         "JAX, rbg": jitted_jax(problem, few, "rbg"),
     }
-    contenders = {name: lambda run=run: on_cores(1, run) for name, run in (fast | slow).items()}
-    contenders["fused, two threads"] = lambda: on_cores(2, two_threads)
+    contenders = fast | slow | {"fused, two threads": lambda: on_two_cores(two_threads)}
     cost = {
         name: seconds * 1e6 / REPLICATES / (few if name in slow else many)
         for name, seconds in median_seconds(contenders, ROUNDS).items()
@@ -82,7 +86,8 @@ def measure(D: int, K: int, many: int, few: int) -> dict[str, str]:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    on_cores(1, check_peers)
+    use_cores(1)
+    check_peers()
     table = pd.DataFrame(
         {f"D={D}, K={K}": measure(D, K, *steps) for (D, K), steps in CELLS.items()}
     )
