@@ -1,11 +1,13 @@
+import json
 import os
 import shutil
 import sys
+import tarfile
 
 import pytest
 import torch
 from hypothesis import settings
-from workspace import Workspace
+from workspace import RELEASED, Workspace
 
 from aisle.experiment.store_folder import StoreLocation
 from aisle.experiment.tracking import Store
@@ -38,3 +40,11 @@ def workspace(tmp_path, monkeypatch, capsys, empty_database):
     (tmp_path / "mlruns").mkdir()
     shutil.copy(empty_database, tmp_path / "mlruns")
     return Workspace(monkeypatch, capsys)
+
+
+@pytest.fixture
+def released(workspace):
+    """Unpacks 8a1d304's store and its inputs into the workspace. Returns its runs, by name."""
+    with tarfile.open(RELEASED / "store.tar.xz") as archive:
+        archive.extractall(filter="data")
+    return json.loads((RELEASED / "runs.json").read_text())

@@ -1,5 +1,6 @@
 """Run aisle's commands in this process, as if each had a process of its own."""
 
+import json
 import shlex
 import signal
 import struct
@@ -20,6 +21,7 @@ from aisle.experiment.tasks import fit
 from aisle.experiment.tracking import Store
 
 ROOT = Path(__file__).parents[1]
+RELEASED = ROOT / "tests/released"
 TINY = "D=2 replicates=8 steps=5"
 
 
@@ -32,6 +34,17 @@ class Workspace:
 
     def report(self, arguments="", code=0):
         return self._run(report.main, arguments, code)
+
+    def planned_keys(self, arguments):
+        """Each label's key, or None if it is skipped. A sweep stores these before it trains."""
+        pattern = "mlruns/artifacts/*/sweeps/*.json"
+        earlier = set(Path().glob(pattern))
+        with self.monkeypatch.context() as patch:
+            patch.setattr("aisle.experiment.dispatch.Dispatcher.run", lambda *_: sys.exit(0))
+            self.train(arguments)
+        (plan,) = set(Path().glob(pattern)) - earlier
+        cells = json.loads(plan.read_text())["cells"]
+        return {cell["label"]: cell["key"] or None for cell in cells}
 
     def _run(self, main, arguments, expected_code):
         self.monkeypatch.setattr(sys, "argv", ["aisle", *shlex.split(arguments)])
