@@ -2,10 +2,12 @@ import itertools
 import math
 import shutil
 
+import numpy as np
 import pytest
 import torch
+from matplotlib.image import imread
 from torch.distributions import Bernoulli, Normal
-from workspace import write_images
+from workspace import idx_bytes, write_images
 
 import aisle
 from aisle.data.dataset import Dataset
@@ -19,6 +21,12 @@ from aisle.proposals.encoders import Encoder, TwoLayerEncoder
 BITS = torch.tensor(list(itertools.product([0.0, 1.0], repeat=2)))
 
 
+def read_sheet(path):
+    """Of shape (down, across, 36). The sheet draws each pixel 2 × 2."""
+    pixels = torch.from_numpy(imread(path)[::2, ::2, 0])
+    return pixels.unflatten(0, (-1, 6)).unflatten(2, (-1, 6)).transpose(1, 2).flatten(2)
+
+
 @pytest.mark.parametrize(
     "settings",
     [
@@ -29,18 +37,33 @@ BITS = torch.tensor(list(itertools.product([0.0, 1.0], repeat=2)))
     ],
 )
 def test_image_models_learn_and_load_back(workspace, settings):
-    workspace.train(f"{settings} {write_images()} steps=200 optimiser.rate=0.03 threads=1")
+    training = "steps=200 optimiser.rate=0.03 threads=1 evaluation_K=1000"
+    workspace.train(f"{settings} {write_images()} {training}")
     (run,) = workspace.runs()
     bounds = workspace.curves(run)["bound/validation"]
     assert bounds.iloc[-1] > bounds.iloc[0] + 3
     assert run.metrics["active_units"] >= 1 and 1 <= run.metrics["ess"] <= 5
-    assert run.metrics["log_likelihood/test_se"] > 0
-    for name in ("samples.png", "reconstructions.png"):
-        assert workspace.artifact(run, name).stat().st_size > 500
+
+    grey = (
+        torch.tensor(np.frombuffer(idx_bytes(20, seed=1), np.uint8, offset=16)).view(20, 36) / 255
+    )
+    sheet = read_sheet(workspace.artifact(run, "reconstructions.png"))
+    originals, rebuilt = (sheet[start::2].flatten(0, 1)[:20] for start in (0, 1))
+    # Drawing the pixels flips one in 24. The mean image is 0.25 away.
+    assert (originals - grey).abs().mean() < 0.1
+    assert 0 < (rebuilt - grey).abs().mean() < 0.15
+    samples = read_sheet(workspace.artifact(run, "samples.png")).view(128, 6, 6)
+    assert samples.mean(2).std(1).mean() > 3 * samples.mean(1).std(1).mean()  # rows, not columns
+    assert len(samples.mean(2).argmax(1).unique()) >= 4
 
     shutil.rmtree("images")
     model, proposal, config = load_run(run.id)
     torch.testing.assert_close(dict(model.state_dict()), workspace.parameters(run)["model"])
+    test = grey if "binarisation=none" in settings else originals.round()
+    scores = aisle.log_evidence(lambda z: model.log_joint(z, test), proposal(test), K=1000)
+    assert run.metrics["log_likelihood/test"] == pytest.approx(scores.mean().item(), abs=0.15)
+    error = scores.std().item() / math.sqrt(20)
+    assert run.metrics["log_likelihood/test_se"] == pytest.approx(error, rel=0.1, abs=0.03)
     row, column = torch.eye(6)[0].repeat_interleave(6), torch.eye(6)[0].repeat(6)
     x = torch.stack([row, column])
     familiar, strange = aisle.log_evidence(lambda z: model.log_joint(z, x), proposal(x), K=200)
