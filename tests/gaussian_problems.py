@@ -3,7 +3,6 @@
 import numpy as np
 import torch
 
-from aisle.data.streams import Stream
 from aisle.engines.fused.kernel import draw_noise
 from aisle.engines.fused.layout import from_blocks, to_blocks, zeros
 from aisle.engines.fused.noise import replicate_keys
@@ -13,6 +12,7 @@ from aisle.inference.regularisation import Regularisation
 from aisle.models.gaussian import Gaussian
 from aisle.optimisers import StepSize
 from aisle.proposals.affine import Affine
+from aisle.streams import Stream
 
 
 def gaussian_problem(

@@ -12,12 +12,12 @@ from peers import eager_pytorch, jitted_jax
 from study import make_study, stepper
 from timing import median_seconds, publish
 
-from aisle.data.streams import Stream
 from aisle.engines.autograd import AutogradEngine
 from aisle.engines.fused.engine import FusedEngine
 from aisle.engines.fused.kernel import draw_noise
 from aisle.engines.fused.layout import to_blocks, zeros
 from aisle.engines.fused.noise import replicate_keys
+from aisle.streams import Stream
 
 REPLICATES, N, ROUNDS = 250, 25, 7
 # (D, K): the steps in one timing, for the fused engine and for the others.

@@ -40,7 +40,7 @@ def coin_flips(logits: Tensor) -> Distribution:
 
 
 class Standardiser(nn.Module):
-    """Centre each column, and scale those that are not binary. A missing cell becomes 0."""
+    """Centre each column, and scale those that are not binary. A missing entry becomes 0."""
 
     mean: Tensor
     scale: Tensor

@@ -8,7 +8,7 @@ import torch
 from workspace import idx_bytes
 
 from aisle.data.dataset import Dataset
-from aisle.data.images import FILES, ImageSet, load_images
+from aisle.data.images.load import FILES, ImageSet, load_images
 from aisle.errors import InputError
 
 CONTENT = idx_bytes(500)
@@ -42,7 +42,7 @@ def mirrors(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("kind", "cause"), [("cut", "cut"), ("wrong", "checksum"), ("absent", "404")]
+    ("kind", "cause"), [("cut", "Connection broken"), ("wrong", "checksum"), ("absent", "404")]
 )
 def test_a_bad_download_leaves_no_file(mirrors, tmp_path, kind, cause):
     with pytest.raises(InputError, match=rf"\.gz: .*{cause}.*data.folder"):

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aisle.data.batches import batch_rows
-from aisle.data.sheet import MAX_BYTES
-from aisle.data.tables import load_table
+from aisle.data.tables.load import load_table
+from aisle.data.tables.sheet import MAX_BYTES
+from aisle.engines.batches import batch_rows
 from aisle.errors import InputError
 
 CLEAN = "größe,mass,ok\n1.5,1200,1\n-2.25,NA,0\n3.0,3400.5,1\n0.5,900,0\n4.0,1000,1\n"
@@ -44,7 +44,7 @@ SAVED_AS = {
     "padded title": "My study,,\n,,\n" + CLEAN,
     "comments": "# made today\n" + CLEAN + "# the end\n",
     "empty rows": CLEAN.replace("\n3.0", "\n\n,,\n  \n3.0"),
-    "empty cell": CLEAN.replace("NA", ""),
+    "empty entry": CLEAN.replace("NA", ""),
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "booleans": CLEAN.replace(",1\n", ",TRUE\n").replace(",0\n", ",FALSE\n"),
     "minus sign": CLEAN.replace("-", "−"),
@@ -81,7 +81,7 @@ def test_tables_without_names(load, tmp_path):
         (CLEAN.replace("900", "9OO"), "row 5, column 'mass': '9OO' is not a number"),
         (CLEAN.replace("900", "inf"), "row 5, column 'mass': 'inf' is infinite"),
         (CLEAN.replace("900", "900 g"), "row 5, column 'mass'.*unit"),
-        (CLEAN.replace("0.5,900,0", "0.5,900"), "row 5 has 2 cells"),
+        (CLEAN.replace("0.5,900,0", "0.5,900"), "row 5 has 2 entries"),
         (CLEAN.replace("0.5,900", '"0,5",900'), "row 5, column 'größe'.*decimal mark"),
         (CLEAN.replace("mass", "ok"), "repeats the name"),
         ("a;b\n1,200;3\n4,500;7\n", "row 2, column 'a'.*data.decimal"),

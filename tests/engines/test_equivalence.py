@@ -5,10 +5,10 @@ import torch
 from gaussian_problems import fused_noise, gaussian_problem
 from torch.distributions import Normal
 
-from aisle.data.streams import Stream
 from aisle.engines.autograd import AutogradEngine
 from aisle.engines.fused.engine import FusedEngine
-from aisle.inference.table import TABLE
+from aisle.inference.quadratic import TABLE
+from aisle.streams import Stream
 
 NAMES = [estimator.name for estimator in TABLE]
 

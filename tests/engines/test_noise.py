@@ -3,8 +3,8 @@ import pytest
 from gaussian_problems import fused_noise
 from scipy import stats
 
-from aisle.data.streams import Stream
 from aisle.engines.fused.noise import WARM_UP_ROUNDS, replicate_keys
+from aisle.streams import Stream
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from aisle.data.columns import Table
+from aisle.data.tables.columns import Table
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class DataSummary:
 
 @dataclass(frozen=True)
 class Dataset:
-    """Splits of shape (rows, features), in the user's units, with NaN for a missing cell."""
+    """Splits of shape (rows, features), in the user's units, with NaN for a missing entry."""
 
     train: Tensor
     validation: Tensor | None = None

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import partial
 
 from aisle.data.dataset import Dataset
-from aisle.data.images import FASHION_MNIST, MNIST, load_images
-from aisle.data.tables import load_table
+from aisle.data.images.load import FASHION_MNIST, MNIST, load_images
+from aisle.data.tables.load import load_table
 
 SOURCES: dict[str, Callable[..., Dataset]] = {
     "mnist": partial(load_images, MNIST),

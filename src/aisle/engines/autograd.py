@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from aisle.data.streams import Stream, torch_seed
 from aisle.engines.problem import Problem, WeightSummary
-from aisle.engines.randomness import separate_stream
 from aisle.inference.estimate import Estimate, estimate
+from aisle.streams import Stream, separate_stream, torch_seed
 
 
 class AutogradEngine:

@@ -8,7 +8,7 @@ import torch
 from aisle.engines.autograd import AutogradEngine
 from aisle.engines.problem import Engine, Problem
 from aisle.errors import InputError
-from aisle.inference.table import QuadraticEstimator
+from aisle.inference.quadratic import QuadraticEstimator
 from aisle.models.gaussian import Gaussian
 from aisle.proposals.affine import Affine
 

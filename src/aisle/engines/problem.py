@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from aisle.data.batches import batch_rows
+from aisle.engines.batches import batch_rows
 from aisle.errors import InputError
 from aisle.inference.estimator import Estimator
 from aisle.inference.regularisation import Regularisation

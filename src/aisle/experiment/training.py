@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 
-from aisle.engines.randomness import random_state, set_random_state
 from aisle.experiment.checkpoint import DamagedFile, load_state, save_state
 from aisle.experiment.stopping import STOP, Stopped
 from aisle.experiment.tasks.task import History, Task
+from aisle.streams import random_state, set_random_state
 
 # The engine returns about this often, which bounds how long a stop takes.
 SLICE_SECONDS = 1.0

@@ -17,6 +17,7 @@ from aisle.inference.estimator import Estimator, ImpossiblePairing, Rule
 from aisle.inference.latents import Latents, align_left, map_tensors, tensors_in
 from aisle.inference.names import find_estimator
 from aisle.inference.normals import density_and_slope, full_precision, plain_normal
+from aisle.inference.quadratic import IWAE
 from aisle.inference.regularisation import Regularisation
 from aisle.inference.sampling import (
     Proposal,
@@ -28,7 +29,6 @@ from aisle.inference.sampling import (
     warn_of_moving_support,
 )
 from aisle.inference.surrogate import Term, scale_gradients, second_pass, with_gradient
-from aisle.inference.table import IWAE
 from aisle.inference.weights import Weights, effective_sample_size, log_mean, normalise, temper
 
 

@@ -3,7 +3,7 @@
 from aisle.inference.baselines import REINFORCE, VIMCO
 from aisle.inference.divergences import EXCLUSIVE_KL
 from aisle.inference.estimator import Estimator
-from aisle.inference.table import TABLE
+from aisle.inference.quadratic import TABLE
 
 ESTIMATORS: dict[str, Estimator] = {e.name: e for e in (*TABLE, EXCLUSIVE_KL, REINFORCE, VIMCO)}
 

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from aisle.data.streams import Stream, replicate_normals
 from aisle.errors import InputError
+from aisle.streams import Stream, replicate_normals
 
 LOG_2PI = math.log(2 * math.pi)
 

@@ -23,7 +23,7 @@ class Outputs(nn.Module):
     """Bernoulli for binary columns and Gaussian for the rest, unless `kind` says otherwise.
 
     The decoder works on a standard scale. Densities and means are in the data's own units, and a
-    missing cell is left out of the density.
+    missing entry is left out of the density.
     """
 
     binary: Tensor
@@ -45,13 +45,13 @@ class Outputs(nn.Module):
     def log_prob(self, output: Tensor, x: Tensor) -> Tensor:
         output, parts = output + self.bias, []
         if self.any_binary:
-            cells = x.nan_to_num(0) * output - softplus(output)
-            parts.append(self._sum(cells, self.binary, x))
+            entries = x.nan_to_num(0) * output - softplus(output)
+            parts.append(self._sum(entries, self.binary, x))
         if self.any_numeric:
             noise = self.noise()
             constant = (noise * self.standardise.scale).log() + 0.5 * math.log(2 * math.pi)
-            cells = -0.5 * ((self.standardise(x) - output) / noise).square() - constant
-            parts.append(self._sum(cells, ~self.binary, x))
+            entries = -0.5 * ((self.standardise(x) - output) / noise).square() - constant
+            parts.append(self._sum(entries, ~self.binary, x))
         return parts[0] if len(parts) == 1 else parts[0] + parts[1]
 
     def mean(self, output: Tensor) -> Tensor:
@@ -62,8 +62,8 @@ class Outputs(nn.Module):
     def noise(self) -> Tensor:
         return self.log_noise.exp() + SMALLEST_NOISE
 
-    def _sum(self, cells: Tensor, columns: Tensor, x: Tensor) -> Tensor:
+    def _sum(self, entries: Tensor, columns: Tensor, x: Tensor) -> Tensor:
         # Training data without gaps skip the mask. Data given later may have them.
         if self.needs_masks or not self.training:
-            cells = cells * (columns & ~x.isnan()).to(cells.dtype)
-        return cells.sum(-1)
+            entries = entries * (columns & ~x.isnan()).to(entries.dtype)
+        return entries.sum(-1)

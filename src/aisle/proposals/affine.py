@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
-from aisle.data.streams import Stream, replicate_normals
 from aisle.errors import InputError
+from aisle.streams import Stream, replicate_normals
 
 
 class Affine(nn.Module):

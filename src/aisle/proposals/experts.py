@@ -1,4 +1,4 @@
-"""A product of Gaussian experts: the prior, and one for each cell that a row has."""
+"""A product of Gaussian experts: the prior, and one for each entry that a row has."""
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +12,7 @@ class Experts(nn.Module):
     """Column j says that direction_j · z is near gain_j · x_j + offset_j, with a learned precision.
 
     The family holds the factor model's exact posterior for numeric columns, under any pattern of
-    missing cells.
+    missing entries.
     """
 
     def __init__(self, data: DataSummary, D: int) -> None:

@@ -11,17 +11,17 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from aisle.experiment.spreadsheets import write_csv
 from aisle.experiment.tracking import Experiment, Store
-from aisle.report.claims import CLAIMS
 from aisle.report.collect import Gap, Result, collect
-from aisle.report.findings import compare_findings, tally
 from aisle.report.fit_figures import fit_figures
 from aisle.report.grouping import group_by, telling_keys
+from aisle.report.paper.claims import CLAIMS
+from aisle.report.paper.findings import compare_findings, tally
 from aisle.report.snr_figures import slope_table, snr_figures
 from aisle.report.study_figures import study_figures
 from aisle.report.style import Styles, theme
 from aisle.report.summary import LEADING, headline_metrics, summary_table
+from aisle.spreadsheets import write_csv
 
 FIGURES = {"study": study_figures, "fit": fit_figures, "snr": snr_figures}
 

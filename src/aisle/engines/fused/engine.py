@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from aisle.data.streams import Stream
 from aisle.engines.fused.kernel import run_block
 from aisle.engines.fused.layout import Block, Settings, from_blocks, make_scratch, to_blocks, zeros
 from aisle.engines.fused.noise import replicate_keys
 from aisle.engines.problem import Problem, WeightSummary
-from aisle.inference.table import QuadraticEstimator
+from aisle.inference.quadratic import QuadraticEstimator
+from aisle.streams import Stream
 
 MOMENTS = ("exp_avg", "exp_avg_sq")
 

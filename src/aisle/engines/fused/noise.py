@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from aisle.data.streams import Stream, generator
 from aisle.engines.fused.elementary import minus_twice_log, sine_cosine
 from aisle.engines.fused.lanes import (
     LaneArray,
@@ -20,6 +19,7 @@ from aisle.engines.fused.lanes import (
     signed_to_float,
     sqrt,
 )
+from aisle.streams import Stream, generator
 
 Generator = tuple[Lanes, Lanes, Lanes, Lanes]
 

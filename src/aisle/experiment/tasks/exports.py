@@ -9,12 +9,12 @@ import torch
 from matplotlib.image import imsave
 from torch import Tensor
 
-from aisle.data.columns import Table
+from aisle.data.tables.columns import Table
 from aisle.engines.problem import Problem
-from aisle.experiment.spreadsheets import write_csv
 from aisle.experiment.tasks.evaluation import split_rows
 from aisle.inference.latents import tensors_in
 from aisle.inference.posterior import posterior
+from aisle.spreadsheets import write_csv
 
 IMAGES_ACROSS = 16
 MOST_PARTICLES = 1000

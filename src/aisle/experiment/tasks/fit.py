@@ -13,9 +13,7 @@ from torch import Tensor
 
 from aisle.data.dataset import Dataset, DataSummary
 from aisle.data.sources import SOURCES
-from aisle.data.streams import Stream, torch_seed
 from aisle.engines.choice import check_memory
-from aisle.engines.randomness import separate_stream
 from aisle.errors import InputError
 from aisle.experiment.components import build_modules, call, parameters_of
 from aisle.experiment.curves import plot_curves
@@ -24,6 +22,7 @@ from aisle.experiment.tasks.evaluation import active_units, bound_and_ess, log_l
 from aisle.experiment.tasks.exports import write_images, write_tables
 from aisle.experiment.tasks.task import History, Task, refuse_key
 from aisle.experiment.validation import check_choice
+from aisle.streams import Stream, separate_stream, torch_seed
 
 MONITORED_ROWS = 1000
 SIMULATED_HOLD_OUT = 2000

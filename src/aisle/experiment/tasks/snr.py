@@ -10,12 +10,12 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from aisle.data.streams import Stream, generator
 from aisle.errors import InputError
 from aisle.experiment.schema import Config
 from aisle.experiment.tasks.study import Study
 from aisle.experiment.tasks.task import History
 from aisle.proposals.affine_errors import exact_divergences
+from aisle.streams import Stream, generator
 
 PERTURBATION = 0.01  # Rainforth et al. (2018)
 DIVERGENCES = {"bias_kl": "kl_inclusive", "bias_chi2": "chi2"}

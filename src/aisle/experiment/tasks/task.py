@@ -9,15 +9,14 @@ import torch
 from torch import Tensor
 
 from aisle.data.dataset import DataSummary
-from aisle.data.streams import Stream, torch_seed
 from aisle.engines.choice import make_engine
 from aisle.engines.problem import Engine, Problem
-from aisle.engines.randomness import seed_torch
 from aisle.errors import InputError
 from aisle.experiment.components import build_estimator
 from aisle.experiment.schema import Config
 from aisle.experiment.validation import DTYPES, step_sizes
 from aisle.inference.regularisation import Regularisation
+from aisle.streams import Stream, seed_torch, torch_seed
 
 # For each logged step, each metric's value in every replicate.
 History = dict[int, dict[str, Tensor]]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aisle.data.streams import Stream, generator
+from aisle.streams import Stream, generator
 
 
 def batch_rows(seed: int, rows: int, batch_size: int, steps: range) -> np.ndarray:

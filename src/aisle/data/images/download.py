@@ -2,14 +2,12 @@
 
 import gzip
 import hashlib
-import http.client
-import urllib.request
+import io
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
 from filelock import FileLock
-from tqdm import tqdm
 
 from aisle.atomic import write_atomically
 from aisle.errors import InputError
@@ -22,11 +20,14 @@ def fetch(path: Path, mirrors: Sequence[str], sha256: str) -> bytes:
     with FileLock(path.parent / "download.lock"):
         if path.exists() and _digest(content := path.read_bytes()) == sha256:
             return content
-        faults = []
+        from pooch import HTTPDownloader
+
+        download, faults = HTTPDownloader(progressbar=True, timeout=TIMEOUT_SECONDS), []
         for url in (f"{mirror}{path.name}.gz" for mirror in mirrors):
             try:
-                content = gzip.decompress(_read(url, path.name))
-            except (OSError, EOFError, zlib.error, http.client.HTTPException) as error:
+                download(url, packed := io.BytesIO(), None)
+                content = gzip.decompress(packed.getvalue())
+            except (OSError, EOFError, zlib.error) as error:
                 faults.append(f"{url}: {error}")
                 continue
             if _digest(content) == sha256:
@@ -37,18 +38,6 @@ def fetch(path: Path, mirrors: Sequence[str], sha256: str) -> bytes:
         f"Cannot download {path.name} ({'; '.join(faults)}). "
         "Try again, or put the files in a folder and set data.folder."
     )
-
-
-def _read(url: str, name: str) -> bytes:
-    content = bytearray()
-    with urllib.request.urlopen(url, timeout=TIMEOUT_SECONDS) as response:
-        with tqdm(desc=name, total=response.length, unit="B", unit_scale=True) as progress:
-            while piece := response.read(1 << 16):
-                content += piece
-                progress.update(len(piece))
-        if response.length:
-            raise EOFError("the connection was cut")
-    return bytes(content)
 
 
 def _digest(content: bytes) -> str:

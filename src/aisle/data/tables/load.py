@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from aisle.data.columns import select_columns
 from aisle.data.dataset import Dataset
-from aisle.data.delimited import Dialect
-from aisle.data.streams import Stream, generator
-from aisle.data.table_files import read_table_file
+from aisle.data.tables.columns import select_columns
+from aisle.data.tables.delimited import Dialect
+from aisle.data.tables.files import read_table_file
 from aisle.errors import InputError
+from aisle.streams import Stream, generator
 
 
 def load_table(

@@ -1,4 +1,4 @@
-"""Choose the columns to model, and turn their cells into numbers."""
+"""Choose the columns to model, and turn their entries into numbers."""
 
 import re
 from collections import defaultdict
@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aisle.data.numbers import has_unit, parse_number
-from aisle.data.sheet import Sheet
+from aisle.data.tables.numbers import has_unit, parse_number
+from aisle.data.tables.sheet import Sheet
 from aisle.errors import InputError
 
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.1")
@@ -17,7 +17,7 @@ SHORTEST_COUNTER = 5
 
 
 class Table(NamedTuple):
-    """`values` has shape (rows, columns), with NaN for a missing cell."""
+    """`values` has shape (rows, columns), with NaN for a missing entry."""
 
     names: list[str]
     values: np.ndarray
@@ -30,11 +30,11 @@ def select_columns(sheet: Sheet, exclude: list[str]) -> Table:
         raise InputError(f"it has no column {unknown[0]!r} to exclude: {', '.join(sheet.names)}.")
     kept: dict[str, np.ndarray] = {}
     left_out = defaultdict(list)
-    for position, (heading, cells) in enumerate(zip(sheet.names, sheet.columns, strict=True)):
+    for position, (heading, entries) in enumerate(zip(sheet.names, sheet.columns, strict=True)):
         name = heading or f"column_{position + 1}"
         if heading in exclude:
             left_out["excluded"].append(name)
-        elif (values := _numbers(cells, name, sheet)) is None:
+        elif (values := _numbers(entries, name, sheet)) is None:
             left_out["text"].append(name)
         elif _is_index(heading, values, position):
             left_out["index"].append(name)
@@ -51,26 +51,26 @@ def select_columns(sheet: Sheet, exclude: list[str]) -> Table:
     return Table(list(kept), np.stack(list(kept.values()), 1), sheet.row_numbers)
 
 
-def _numbers(cells: np.ndarray | list[str], name: str, sheet: Sheet) -> np.ndarray | None:
+def _numbers(entries: np.ndarray | list[str], name: str, sheet: Sheet) -> np.ndarray | None:
     """None for a column of text. Text among numbers is an error: it is too often a typo."""
 
     def fault(index: int, cause: str) -> InputError:
         return InputError(
-            f"row {sheet.row_numbers[index]}, column {name!r}: {str(cells[index])!r} {cause}. "
+            f"row {sheet.row_numbers[index]}, column {name!r}: {str(entries[index])!r} {cause}. "
             "Correct it, write NA for a missing value, or add the column to data.exclude."
         )
 
-    values = cells if isinstance(cells, np.ndarray) else None
-    if values is None and sheet.decimal == "." and "_" not in "".join(cells):  # float() takes 1_0
+    values = entries if isinstance(entries, np.ndarray) else None
+    if values is None and sheet.decimal == "." and "_" not in "".join(entries):  # float() takes 1_0
         with suppress(ValueError):
-            values = np.array(cells, dtype=float)
+            values = np.array(entries, dtype=float)
     if values is None:
-        readings = {cell: parse_number(cell, sheet.decimal) for cell in set(cells)}
-        text = [i for i, cell in enumerate(cells) if readings[cell] is None]
-        values = np.array([readings[cell] for cell in cells], dtype=float)
+        readings = {entry: parse_number(entry, sheet.decimal) for entry in set(entries)}
+        text = [i for i, entry in enumerate(entries) if readings[entry] is None]
+        values = np.array([readings[entry] for entry in entries], dtype=float)
         other_mark = "," if sheet.decimal == "." else "."
-        units = [i for i in text if has_unit(cells[i])]
-        foreign = [i for i in text if parse_number(cells[i], other_mark) is not None]
+        units = [i for i in text if has_unit(entries[i])]
+        foreign = [i for i in text if parse_number(entries[i], other_mark) is not None]
         if len(text) > 2 * (np.isfinite(values).sum() + len(units) + len(foreign)):
             return None
         if units:

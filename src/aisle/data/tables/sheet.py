@@ -1,4 +1,4 @@
-"""A table's cells as a file holds them, and the limits on its size."""
+"""A table's entries as a file holds them, and the limits on its size."""
 
 from dataclasses import dataclass, field
 
@@ -7,7 +7,7 @@ import numpy as np
 from aisle.errors import InputError
 
 MAX_BYTES = 100_000_000
-MAX_CELLS = 10_000_000
+MAX_ENTRIES = 10_000_000
 
 
 @dataclass
@@ -21,9 +21,11 @@ class Sheet:
     notes: list[str] = field(default_factory=list)
 
 
-def check_cells(count: int) -> None:
-    if count > MAX_CELLS:
-        raise InputError(f"it has over {MAX_CELLS:,} cells, the limit. Fit a sample of its rows.")
+def check_entries(count: int) -> None:
+    if count > MAX_ENTRIES:
+        raise InputError(
+            f"it has over {MAX_ENTRIES:,} entries, the limit. Fit a sample of its rows."
+        )
 
 
 def numbered_names(count: int) -> list[str]:

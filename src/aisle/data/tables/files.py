@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from aisle.data.delimited import Dialect, read_delimited
-from aisle.data.sheet import MAX_BYTES, Sheet, check_cells, numbered_names
+from aisle.data.tables.delimited import Dialect, read_delimited
+from aisle.data.tables.sheet import MAX_BYTES, Sheet, check_entries, numbered_names
 from aisle.errors import InputError
 
 _UNREADABLE = {
@@ -48,7 +48,7 @@ def _read_npy(path: Path) -> Sheet:
         raise InputError(
             f"it holds {array.dtype} of shape {array.shape}. Save numbers of shape (rows, columns)."
         )
-    check_cells(array.size)
+    check_entries(array.size)
     columns = array.reshape(len(array), -1).T.astype(float)
     return Sheet(numbered_names(len(columns)), list(columns), np.arange(1, len(array) + 1))
 
@@ -56,7 +56,7 @@ def _read_npy(path: Path) -> Sheet:
 def _read_parquet(path: Path) -> Sheet:
     try:
         with pq.ParquetFile(path) as file:
-            check_cells(file.metadata.num_rows * file.metadata.num_columns)
+            check_entries(file.metadata.num_rows * file.metadata.num_columns)
             table = file.read()
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"it is not a whole Parquet file: {error}") from error
@@ -71,5 +71,7 @@ def _read_parquet(path: Path) -> Sheet:
         if any(test(column.type) for test in numeric):
             sheet.columns.append(column.cast(pa.float64(), safe=False).to_numpy())
         else:
-            sheet.columns.append(["" if cell is None else str(cell) for cell in column.to_pylist()])
+            sheet.columns.append(
+                ["" if entry is None else str(entry) for entry in column.to_pylist()]
+            )
     return sheet

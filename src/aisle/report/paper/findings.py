@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from aisle.experiment.curves import ERROR_FLOOR
-from aisle.report.claims import CLAIMS, CORRELATED, DIAGONAL, EVERYWHERE, MARGIN, Claim
 from aisle.report.collect import Result
 from aisle.report.grouping import OPTIMISER_KEYS, WEIGHT_KEYS, alike_except, distinguish
+from aisle.report.paper.claims import CLAIMS, CORRELATED, DIAGONAL, EVERYWHERE, MARGIN, Claim
 
 RESAMPLES = 1000
 FEWEST_REPLICATES = 8

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from aisle.data.dataset import Dataset
-from aisle.data.download import fetch
+from aisle.data.images.download import fetch
 from aisle.errors import InputError
 
 FILES = ("train-images-idx3-ubyte", "t10k-images-idx3-ubyte")

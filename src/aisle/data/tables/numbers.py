@@ -1,4 +1,4 @@
-"""Read the numbers in a table's cells, however they are spelled."""
+"""Read the numbers in a table's entries, however they are spelled."""
 
 import math
 import re
@@ -23,9 +23,9 @@ _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _WITH_UNIT = re.compile(r"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+( ?[%$€£¥°]\w?| [a-zμ/]{1,6})")
 
 
-def parse_number(cell: str, decimal: str) -> float | None:
-    """NaN for a missing cell, and None for text."""
-    text = _plain(cell)
+def parse_number(entry: str, decimal: str) -> float | None:
+    """NaN for a missing entry, and None for text."""
+    text = _plain(entry)
     if text in MISSING:
         return math.nan
     if text in BOOLEANS:
@@ -39,35 +39,35 @@ def parse_number(cell: str, decimal: str) -> float | None:
     return float(re.sub(rf"[^\d+\-e{decimal}]", "", text).replace(",", "."))
 
 
-def is_text(cell: str) -> bool:
-    return all(parse_number(cell, decimal) is None for decimal in _NUMBER)
+def is_text(entry: str) -> bool:
+    return all(parse_number(entry, decimal) is None for decimal in _NUMBER)
 
 
-def is_number(cell: str) -> bool:
-    return _plain(cell) not in MISSING and not is_text(cell)
+def is_number(entry: str) -> bool:
+    return _plain(entry) not in MISSING and not is_text(entry)
 
 
-def has_unit(cell: str) -> bool:
-    return _WITH_UNIT.fullmatch(_plain(cell)) is not None
+def has_unit(entry: str) -> bool:
+    return _WITH_UNIT.fullmatch(_plain(entry)) is not None
 
 
-def find_decimal(cells: Iterable[tuple[int, str, str]], separator: str) -> str:
-    """The file's decimal mark, from (row, column, cell) triples. `1,234` alone does not tell."""
+def find_decimal(entries: Iterable[tuple[int, str, str]], separator: str) -> str:
+    """The file's decimal mark, from (row, column, entry) triples. `1,234` alone does not tell."""
     votes, doubt = {".": 0, ",": 0}, None
     dotted: dict[str, tuple[int, str, str]] = {}
     whole: set[str] = set()
-    for row, column, cell in cells:
-        if "," not in cell and "." not in cell:
-            whole.update([column] if cell.isdecimal() else [])
+    for row, column, entry in entries:
+        if "," not in entry and "." not in entry:
+            whole.update([column] if entry.isdecimal() else [])
             continue
-        readings = {mark: parse_number(cell, mark) for mark in votes}
+        readings = {mark: parse_number(entry, mark) for mark in votes}
         possible = [mark for mark, value in readings.items() if value is not None]
         if len(possible) == 1:
             votes[possible[0]] += 1
-        elif possible and is_number(cell) and ("," in cell or separator == ";"):
-            doubt = doubt or (row, column, cell)
-        elif possible and is_number(cell) and separator != ",":
-            dotted.setdefault(column, (row, column, cell))
+        elif possible and is_number(entry) and ("," in entry or separator == ";"):
+            doubt = doubt or (row, column, entry)
+        elif possible and is_number(entry) and separator != ",":
+            dotted.setdefault(column, (row, column, entry))
         if sum(votes.values()) >= 1000:
             break
     # 2.443 in a column that also holds 900 looks like thousands.
@@ -80,5 +80,5 @@ def find_decimal(cells: Iterable[tuple[int, str, str]], separator: str) -> str:
     return max(votes, key=votes.__getitem__)
 
 
-def _plain(cell: str) -> str:
-    return unicodedata.normalize("NFKC", cell).replace("−", "-").strip().lower()
+def _plain(entry: str) -> str:
+    return unicodedata.normalize("NFKC", entry).replace("−", "-").strip().lower()

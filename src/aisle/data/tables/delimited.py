@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aisle.data.decoding import decode
-from aisle.data.header import Row, find_header, is_comment, usual_width
-from aisle.data.numbers import find_decimal, is_number
-from aisle.data.sheet import Sheet, check_cells, numbered_names
+from aisle.data.tables.decoding import decode
+from aisle.data.tables.header import Row, find_header, is_comment, usual_width
+from aisle.data.tables.numbers import find_decimal, is_number
+from aisle.data.tables.sheet import Sheet, check_entries, numbered_names
 from aisle.errors import InputError
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
@@ -37,10 +37,10 @@ def read_delimited(content: bytes, dialect: Dialect) -> Sheet:
     notes: list[str] = []
     text = decode(content, dialect.encoding, notes)
     separator = _option("separator", dialect.separator, SEPARATORS) or _find_separator(text)
-    rows, cells = [], 0
+    rows, entries = [], 0
     for row in _rows(text, separator):
         rows.append(row)
-        check_cells(cells := cells + len(row.cells))
+        check_entries(entries := entries + len(row.entries))
     if len(rows) < 2:
         raise InputError("it has fewer than two rows. Check data.path.")
 
@@ -50,9 +50,9 @@ def read_delimited(content: bytes, dialect: Dialect) -> Sheet:
     body = [row for row in rows[start:] if not is_comment(row)]
     if header and any(map(is_number, header)):
         notes.append(f"Took row {rows[start - 1].number} as names. If not, set data.header=false.")
-    elif repeats := [row.number for row in body if row.cells == header]:
+    elif repeats := [row.number for row in body if row.entries == header]:
         notes.append(f"Skipped {len(repeats)} repeats of the header, from row {repeats[0]}.")
-        body = [row for row in body if row.cells != header]
+        body = [row for row in body if row.entries != header]
     while body and _is_total(body):
         notes.append(f"Skipped the summary in row {body.pop().number}.")
     if not body:
@@ -60,8 +60,8 @@ def read_delimited(content: bytes, dialect: Dialect) -> Sheet:
     if header is None:
         notes.append("Found no header row. If the first row holds names, set data.header=true.")
     names = _names(header, body)
-    columns: list = [[row.cells[i] for row in body] for i in range(len(names))]
-    located = ((r.number, name, c) for r in body for name, c in zip(names, r.cells, strict=False))
+    columns: list = [[row.entries[i] for row in body] for i in range(len(names))]
+    located = ((r.number, name, c) for r in body for name, c in zip(names, r.entries, strict=False))
     decimal = _option("decimal", dialect.decimal, DECIMALS) or find_decimal(located, separator)
     return Sheet(names, columns, np.array([row.number for row in body]), decimal, notes)
 
@@ -82,13 +82,13 @@ def _rows(text: str, separator: str) -> Iterator[Row]:
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     number = 1
     try:
-        for cells in reader:
-            joined = "".join(cells).strip()
+        for entries in reader:
+            joined = "".join(entries).strip()
             ruled = "---" in joined or "===" in joined
             if joined and not (ruled and not joined.strip("-=+|: ")):
-                if "\n" in joined and joined.count(separator) > 3 * len(cells):
-                    raise csv.Error("a quoted cell runs over the rows below it")
-                yield Row(number, [cell.strip() for cell in cells])
+                if "\n" in joined and joined.count(separator) > 3 * len(entries):
+                    raise csv.Error("a quoted entry runs over the rows below it")
+                yield Row(number, [entry.strip() for entry in entries])
             number = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"row {number}: {error}. Look for a stray quotation mark.") from error
@@ -104,37 +104,39 @@ def _find_separator(text: str) -> str:
         except InputError:
             return 0, 0
         width = usual_width(sample)
-        regular = [row.cells for row in sample if len(row.cells) == width]
-        numbers = sum(is_number(cell) for cells in regular for cell in cells[:50])
+        regular = [row.entries for row in sample if len(row.entries) == width]
+        numbers = sum(is_number(entry) for entries in regular for entry in entries[:50])
         if width < 2 or not numbers:
             return 0, 0
-        # Decimal commas split evenly too, but they leave the header behind and cells unreadable.
+        # Decimal commas split evenly too, but they leave the header behind and entries unreadable.
         return len(regular) / len(sample) * (1 + numbers / len(regular) / min(width, 50)), width
 
     scores = {separator: score(separator) for separator in SEPARATORS.values()}
     punctuation = [s for s in scores if s != " " and scores[s][0] > 0.5]
     if not punctuation:
         return " " if scores[" "][0] > 0.5 else ","
-    # A tab or semicolon on nearly every line is hardly ever part of a cell, as a comma can be.
+    # A tab or semicolon on nearly every line is hardly ever part of an entry, as a comma can be.
     rare = [s for s in punctuation if s != "," and scores[s][0] > 0.9]
     return max(rare or punctuation, key=scores.__getitem__)
 
 
 def _is_total(body: list[Row]) -> bool:
-    labels = [i for i, cell in enumerate(body[-1].cells) if _TOTAL.fullmatch(cell)]
-    above = (row.cells[i : i + 1] for i in labels[:1] for row in body[:-1])
-    return bool(labels) and body[-1].cells[labels[0] : labels[0] + 1] not in above
+    labels = [i for i, entry in enumerate(body[-1].entries) if _TOTAL.fullmatch(entry)]
+    above = (row.entries[i : i + 1] for i in labels[:1] for row in body[:-1])
+    return bool(labels) and body[-1].entries[labels[0] : labels[0] + 1] not in above
 
 
 def _names(header: list[str] | None, body: list[Row]) -> list[str]:
-    """The columns' names. Every row must have that many cells, empty ones at the end aside."""
+    """The columns' names. Every row must have that many entries, empty ones at the end aside."""
     names = list(header or numbered_names(usual_width(body)))
-    while not (header and names[-1]) and not any(any(row.cells[len(names) - 1 :]) for row in body):
+    while not (header and names[-1]) and not any(
+        any(row.entries[len(names) - 1 :]) for row in body
+    ):
         names.pop()
     for row in body:
-        if len(row.cells) < len(names) or any(row.cells[len(names) :]):
+        if len(row.entries) < len(names) or any(row.entries[len(names) :]):
             raise InputError(
-                f"row {row.number} has {len(row.cells)} cells, and the table has {len(names)} "
+                f"row {row.number} has {len(row.entries)} entries, and the table has {len(names)} "
                 "columns. Mend or delete the row, or set data.separator."
             )
     return [" ".join(unicodedata.normalize("NFC", name).split()) for name in names]

@@ -1,0 +1,1 @@
+"""The image data sets, and their download."""

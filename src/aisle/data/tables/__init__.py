@@ -1,0 +1,1 @@
+"""A user's table, from its bytes to its numbers."""
