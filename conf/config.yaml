@@ -1,4 +1,4 @@
-# Keys and their defaults are in aisle.experiment.schema. Later entries win, and a group can only
+# Keys and their defaults are in aisle.experiment.config.schema. Later entries win, and a group can only
 # select groups that come before it.
 defaults:
   - aisle_schema

@@ -9,8 +9,8 @@ import torch
 from hypothesis import settings
 from workspace import RELEASED, Workspace
 
-from aisle.experiment.store_folder import StoreLocation
-from aisle.experiment.tracking import Store
+from aisle.experiment.store.client import Store
+from aisle.experiment.store.location import StoreLocation
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

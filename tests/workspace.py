@@ -2,7 +2,6 @@
 
 import json
 import shlex
-import signal
 import struct
 import subprocess
 import sys
@@ -13,12 +12,10 @@ import numpy as np
 import torch
 
 from aisle.cli import report, train
-from aisle.experiment import sources
-from aisle.experiment.curves import read_curves
-from aisle.experiment.stopping import STOP
-from aisle.experiment.store_folder import StoreLocation
-from aisle.experiment.tasks import fit
-from aisle.experiment.tracking import Store
+from aisle.experiment.runs.stopping import STOP
+from aisle.experiment.store.client import Store
+from aisle.experiment.store.curves import read_curves
+from aisle.experiment.store.location import StoreLocation
 
 ROOT = Path(__file__).parents[1]
 RELEASED = ROOT / "tests/released"
@@ -40,7 +37,7 @@ class Workspace:
         pattern = "mlruns/artifacts/*/sweeps/*.json"
         earlier = set(Path().glob(pattern))
         with self.monkeypatch.context() as patch:
-            patch.setattr("aisle.experiment.dispatch.Dispatcher.run", lambda *_: sys.exit(0))
+            patch.setattr("aisle.experiment.sweeps.dispatch.Dispatcher.run", lambda *_: sys.exit(0))
             self.train(arguments)
         (plan,) = set(Path().glob(pattern)) - earlier
         cells = json.loads(plan.read_text())["cells"]
@@ -48,15 +45,12 @@ class Workspace:
 
     def _run(self, main, arguments, expected_code):
         self.monkeypatch.setattr(sys, "argv", ["aisle", *shlex.split(arguments)])
-        handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
         code, message = 0, ""
         try:
             main()
         except SystemExit as exit:
             code, message = (1, exit.code) if isinstance(exit.code, str) else (exit.code, "")
         finally:
-            for number, handler in handlers.items():
-                signal.signal(number, handler)
             self._forget()
         text = "".join(self.capsys.readouterr()) + message
         assert code == expected_code, text
@@ -64,8 +58,6 @@ class Workspace:
 
     def _forget(self):
         STOP.__init__()
-        fit._load_once.cache_clear()
-        sources._read.cache_clear()
         for name, module in list(sys.modules.items()):
             if (vars(module).get("__file__") or "").startswith(str(Path.cwd())):
                 del sys.modules[name]

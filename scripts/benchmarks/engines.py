@@ -48,7 +48,7 @@ def check_peers() -> None:
 
 
 def measure(D: int, K: int, many: int, few: int) -> dict[str, str]:
-    def fused(threads: int, **options: float) -> object:
+    def fused(threads: int, **options: Any) -> Callable[[], None]:
         return stepper(FusedEngine(make_study(D, K, **options).problem, threads, mixed=True), many)
 
     keys = to_blocks(replicate_keys(0, Stream.PARTICLES, REPLICATES), np.uint32)

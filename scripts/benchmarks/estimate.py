@@ -82,7 +82,7 @@ def step(backward: Callable[[], None]) -> None:
 def gradient(backward: Callable[[], None]) -> Tensor:
     torch.manual_seed(1)
     backward()
-    found = torch.cat([p.grad.flatten() for p in networks.parameters()])
+    found = torch.cat([p.grad.flatten() for p in networks.parameters() if p.grad is not None])
     optimiser.zero_grad()
     return found
 

@@ -14,6 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from services import (
+    Process,
     assert_same_numbers,
     finish,
     finished_curves,
@@ -32,7 +33,7 @@ LONG_SWEEP = (
 SHORT_SWEEP = f"aisle-train -m {SHARED} D=10 K=1,100"
 
 
-def _read_until(process: subprocess.Popen, *words: str) -> str:
+def _read_until(process: Process, *words: str) -> str:
     """The first line of output that holds one of these words."""
     return next(line for line in process.stdout if any(word in line for word in words))
 
@@ -72,7 +73,7 @@ def race(folder: Path) -> str:
     return "four processes on an empty store succeeded 10 times out of 10"
 
 
-def _into_the_second_cell(place: Path, uri: str | None = None) -> subprocess.Popen:
+def _into_the_second_cell(place: Path, uri: str | None = None) -> Process:
     process = start(SHORT_SWEEP, place, uri)
     _read_until(process, "[1/2]")
     wait_until(lambda: list(place.glob("mlruns/checkpoints/*.pt")))

@@ -18,7 +18,7 @@ import pandas as pd
 from services import finish, start
 
 ESTIMATORS = ["iwae", "aisle_kl", "aisle_chi2", "aisle_kl_norep", "aisle_chi2_norep", "rws_dreg"]
-AXES = [
+AXES: list[list[dict]] = [
     [
         {"model": "gaussian_diagonal", "model.variance": 1.0, "model.correlation": 0.0},
         {"model": "gaussian_correlated", "model.variance": 0.95, "model.correlation": 0.95},
@@ -42,7 +42,7 @@ def add_copies(database: Path, seeds: range) -> None:
         for table in TABLES:
             select = f"SELECT * FROM {table} WHERE run_uuid = '{original}'"
             connection.execute(f"CREATE TEMP TABLE copy_{table} AS {select}")
-        for seed, *parts in itertools.product(seeds, *AXES):
+        for parts in itertools.product([{"seed": seed} for seed in seeds], *AXES):
             new = uuid.uuid4().hex
             place = artifacts.replace(original, new)
             shutil.copytree(urlparse(artifacts).path, urlparse(place).path, copy_function=os.link)
@@ -53,9 +53,7 @@ def add_copies(database: Path, seeds: range) -> None:
             for table in TABLES:
                 connection.execute(f"UPDATE copy_{table} SET run_uuid = ?", [new])
                 connection.execute(f"INSERT INTO {table} SELECT * FROM copy_{table}")
-            changes = [
-                (str(v), k, new) for part in (*parts, {"seed": seed}) for k, v in part.items()
-            ]
+            changes = [(str(v), k, new) for part in parts for k, v in part.items()]
             connection.executemany(
                 "UPDATE params SET value = ? WHERE key = ? AND run_uuid = ?", changes
             )

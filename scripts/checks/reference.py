@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from aisle.experiment.store_folder import StoreLocation
-from aisle.experiment.tracking import Store
+from aisle.experiment.store.client import Store
+from aisle.experiment.store.location import StoreLocation
 
 REFERENCE = Path(__file__).resolve().parents[2] / "tests/reference/study.csv"
 CELL = ["K", "D", "model", "optimiser", "weights", "estimator"]

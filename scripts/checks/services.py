@@ -11,34 +11,38 @@ import urllib.request
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
-from aisle.experiment.curves import read_curves
-from aisle.experiment.store_folder import StoreLocation
-from aisle.experiment.tracking import Store
+from aisle.experiment.store.client import Store
+from aisle.experiment.store.curves import read_curves
+from aisle.experiment.store.location import StoreLocation
 
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 
 
-def start(command: str, folder: Path, uri: str | None = None, **options: Any) -> subprocess.Popen:
+class Process(subprocess.Popen):
+    stdout: IO[str]
+
+
+def start(command: str, folder: Path, uri: str | None = None, **options: Any) -> Process:
     folder.mkdir(parents=True, exist_ok=True)
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, **options}
     environment = os.environ | ({"MLFLOW_TRACKING_URI": uri} if uri else {})
-    return subprocess.Popen(
+    return Process(
         shlex.split(command), cwd=folder, env=environment, start_new_session=True, **options
     )
 
 
-def finish(process: subprocess.Popen, succeeds: bool = True) -> str:
+def finish(process: Process, succeeds: bool = True) -> str:
     output: str = process.communicate()[0]
     assert (process.returncode == 0) == succeeds and "Traceback" not in output, output
     return output
 
 
-def kill(process: subprocess.Popen, number: int = signal.SIGKILL) -> None:
+def kill(process: Process, number: int = signal.SIGKILL) -> None:
     with suppress(ProcessLookupError):
         os.killpg(process.pid, number)
     process.wait()

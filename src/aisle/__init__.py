@@ -1,29 +1,9 @@
 """Gradient estimators for importance-weighted latent-variable models."""
 
-from aisle.inference.divergences import alpha_divergence, f_divergence
-from aisle.inference.estimate import Estimate, estimate
-from aisle.inference.estimator import Estimator
-from aisle.inference.evidence import log_evidence
-from aisle.inference.layered import Layered
-from aisle.inference.pareto import pareto_k
-from aisle.inference.posterior import Posterior, posterior
-from aisle.inference.probe import GradientStatistics, probe_gradients
-from aisle.inference.weights import Weights
+import lazy_loader
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "Estimate",
-    "Estimator",
-    "GradientStatistics",
-    "Layered",
-    "Posterior",
-    "Weights",
-    "alpha_divergence",
-    "estimate",
-    "f_divergence",
-    "log_evidence",
-    "pareto_k",
-    "posterior",
-    "probe_gradients",
-]
+# The stub beside this file lists the public names. Each is imported on first use, so that a
+# command's help and its errors need not wait for torch.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

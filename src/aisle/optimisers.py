@@ -84,7 +84,5 @@ OPTIMISERS = {"sga": NormalisedGradient, "adam": _adam}
 def make_optimiser(
     name: str, groups: list[tuple[list[nn.Parameter], StepSize]], replicates: int
 ) -> torch.optim.Optimizer:
-    if name not in OPTIMISERS:
-        raise InputError(f"Unknown optimiser {name!r}. Choose from {', '.join(OPTIMISERS)}.")
     settings = [{"params": p, "lr": s.rate, "betas": s.betas, "eps": s.eps} for p, s in groups]
     return OPTIMISERS[name](settings, replicates)

@@ -7,13 +7,15 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 
 
 class AisleSweeper(basic_sweeper.BasicSweeper):
-    """Hydra's own grid, run by `aisle.experiment.sweep`."""
+    """Hydra's own grid, handed whole to an `aisle.experiment.sweeps.command.Command`."""
+
+    def setup(self, *, hydra_context: Any, task_function: Any, config: Any) -> None:
+        self.hydra_context, self.command, self.config = hydra_context, task_function, config
 
     def sweep(self, arguments: list[str]) -> Any:
-        from aisle.experiment.sweep import run_sweep
-
-        assert self.hydra_context and self.config and self.launcher
-        loader = self.hydra_context.config_loader
-        overrides = OverridesParser.create(loader).parse_overrides(self._parse_config() + arguments)
-        (grid,) = self.split_arguments(overrides, None)
-        return run_sweep(grid, self.config, loader, self.launcher)
+        assert self.hydra_context
+        parser = OverridesParser.create(self.hydra_context.config_loader)
+        (grid,) = self.split_arguments(
+            parser.parse_overrides(self._parse_config() + arguments), None
+        )
+        return self.command.sweep(grid, self.config, self.hydra_context)

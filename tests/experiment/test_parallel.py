@@ -2,10 +2,11 @@ import shutil
 from pathlib import Path
 
 import joblib
+from hydra.types import RunMode
 from omegaconf import OmegaConf
 from workspace import TINY, start
 
-from aisle.experiment.launchers import threads_per_job
+from aisle.experiment.sweeps.launchers import Launcher
 
 
 def finish(process):
@@ -45,7 +46,10 @@ def test_joblib_gives_the_serial_numbers_and_outlives_a_dead_worker(workspace):
 def test_joblib_workers_share_the_cores(monkeypatch):
     monkeypatch.setattr(joblib, "cpu_count", lambda: 8)
     launcher = {"_target_": "plugin.JoblibLauncher"}
-    shares = [threads_per_job(OmegaConf.create(launcher | {"n_jobs": n})) for n in (1, 3, 8, 20)]
+    settings = [
+        {"mode": RunMode.MULTIRUN, "launcher": launcher | {"n_jobs": n}} for n in (1, 3, 8, 20)
+    ]
+    shares = [Launcher(OmegaConf.create(hydra), None).threads for hydra in settings]
     assert shares == [8, 2, 1, 1]
 
 

@@ -10,8 +10,8 @@ import pytest
 import torch
 from workspace import TINY, start, wait_until, write_images
 
-from aisle.experiment import checkpoint
-from aisle.experiment.training import Training
+from aisle.experiment.runs.training import Training
+from aisle.experiment.store import checkpoints
 
 
 def interrupt_at(workspace, step, arguments):
@@ -102,7 +102,7 @@ def test_a_damaged_checkpoint_starts_its_cell_again(workspace, damage):
 def test_a_checkpoint_from_a_later_release_is_kept(workspace):
     interrupt_at(workspace, 2, TINY)
     (path,) = Path("mlruns/checkpoints").iterdir()
-    torch.save({"version": checkpoint.CHECKPOINT_VERSION + 1}, path)
+    torch.save({"version": checkpoints.CHECKPOINT_VERSION + 1}, path)
     assert "Upgrade" in workspace.train(TINY, code=1)
     assert path.exists()
 

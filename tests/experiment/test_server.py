@@ -10,8 +10,10 @@ from contextlib import suppress
 import pytest
 from workspace import TINY, start, wait_until
 
-from aisle.experiment import claims, live_log
-from aisle.experiment.tracking import Store, StoreError, now_ms
+from aisle.errors import StoreError
+from aisle.experiment.runs import leases, live_log
+from aisle.experiment.store.client import Store
+from aisle.experiment.store.records import HEARTBEAT_TAG, WORKSPACE_TAG, now_ms
 
 
 def free_port():
@@ -58,15 +60,15 @@ def test_the_ui_serves_the_runs_and_other_folders_respect_a_live_run(workspace, 
         (tmp_path / "other").mkdir()
         workspace.monkeypatch.chdir("other")
         workspace.monkeypatch.setenv("MLFLOW_TRACKING_URI", address)
-        workspace.monkeypatch.setattr(claims, "LEASE_MS", 4000)
+        workspace.monkeypatch.setattr(leases, "LEASE_MS", 4000)
         store = workspace.store
         store.set_status(run, "RUNNING")
-        store.set_tags(run, {claims.WORKSPACE_TAG: "a rival", claims.HEARTBEAT_TAG: str(now_ms())})
+        store.set_tags(run, {WORKSPACE_TAG: "a rival", HEARTBEAT_TAG: str(now_ms())})
         lease_ends = time.time() + 3.5
         workspace.train(TINY)
         (taken,) = workspace.runs()
         assert taken.status == "FINISHED"
-        assert int(taken.tags[claims.HEARTBEAT_TAG]) / 1000 > lease_ends
+        assert int(taken.tags[HEARTBEAT_TAG]) / 1000 > lease_ends
         assert "1 finished" in workspace.report()
     finally:
         os.killpg(server.pid, signal.SIGKILL)

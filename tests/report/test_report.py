@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 from workspace import TINY
 
-from aisle.experiment.tracking import Run
-from aisle.report.collect import Result
+from aisle.experiment.results.collect import Result
+from aisle.experiment.store.records import Run
 from aisle.report.grouping import line_labels
 from aisle.report.paper.findings import bootstrap_medians, compare_findings, judge
 from aisle.report.slopes import fit_slope, no_decay_verdict

@@ -4,16 +4,14 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from aisle.errors import InputError
-from aisle.experiment.tracking import StoreError
-from aisle.inference.estimator import ImpossiblePairing
+from aisle.errors import InputError, StoreError
 
 
 @contextmanager
 def short_errors() -> Iterator[None]:
     try:
         yield
-    except (InputError, ImpossiblePairing) as error:
+    except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
     except (StoreError, OSError) as error:

@@ -6,10 +6,7 @@ from pathlib import Path
 
 from aisle.cli.failure import short_errors
 from aisle.errors import InputError
-from aisle.experiment.store_folder import StoreLocation
-from aisle.experiment.tracking import Store
-from aisle.report.build import file_name, write_report
-from aisle.report.collect import choose_experiment
+from aisle.experiment.store.location import StoreLocation
 
 GAPS_PRINTED = 10
 
@@ -22,6 +19,12 @@ def main() -> None:
     arguments = parser.parse_args()
     with short_errors():
         location = StoreLocation.find()
+        location.check(must_exist=True)
+        # Imported late, so that --help and a missing store answer at once.
+        from aisle.experiment.results.collect import choose_experiment
+        from aisle.experiment.store.client import Store
+        from aisle.report.build import file_name, write_report
+
         store = Store(location)
         experiment = choose_experiment(store, arguments.experiment)
         folder = arguments.out or Path("report") / file_name(experiment.name)
@@ -36,6 +39,8 @@ def main() -> None:
         print(f"  {gap.kind}: {gap.label} {gap.detail}".rstrip())
     if len(report.gaps) > GAPS_PRINTED:
         print(f"  and {len(report.gaps) - GAPS_PRINTED} more, which the page lists")
+    if report.diverged:
+        print(f"  {report.diverged} of the finished runs have divergence; the page lists them")
     if report.tally is not None:
         print("The paper's findings, in panels that hold / do not hold / are undecided:")
         for settings, rows in report.tally.groupby("settings", sort=False):

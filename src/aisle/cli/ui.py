@@ -7,15 +7,17 @@ import sys
 
 from aisle.cli.failure import short_errors
 from aisle.errors import InputError
-from aisle.experiment.store_folder import StoreLocation
-from aisle.experiment.tracking import Store
+from aisle.experiment.store.environment import mlflow_defaults
+from aisle.experiment.store.location import StoreLocation
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="aisle-ui", description="Browse aisle's runs in MLflow.")
     parser.add_argument("--port", type=int, default=5000, help="default: 5000, on 127.0.0.1")
     port = parser.parse_args().port
-    with short_errors():
+    with short_errors(), mlflow_defaults():
+        from aisle.experiment.store.client import Store  # late, so that --help answers at once
+
         location = StoreLocation.find()
         Store(location)  # it must exist, and this repairs its paths if it has moved
         if location.is_server:

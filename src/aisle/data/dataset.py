@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -49,6 +50,14 @@ class Dataset:
             digest.update(f"{name}{tuple(rows.shape)}".encode())
             digest.update(rows.contiguous().numpy().data)
         return digest.hexdigest()[:16]
+
+    @cached_property
+    def lines_digest(self) -> str:
+        """Where a table's rows lie in its file. Exports depend on that, and training does not."""
+        if self.table is None:
+            return ""
+        lines, blank = self.table.row_numbers.astype("<i8"), np.isnan(self.table.values).all(1)
+        return hashlib.sha256(lines.tobytes() + blank.tobytes()).hexdigest()[:16]
 
     @cached_property
     def summary(self) -> DataSummary:

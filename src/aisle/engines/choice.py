@@ -8,25 +8,22 @@ import torch
 from aisle.engines.autograd import AutogradEngine
 from aisle.engines.problem import Engine, Problem
 from aisle.errors import InputError
+from aisle.inference.estimator import Estimator
 from aisle.inference.quadratic import QuadraticEstimator
 from aisle.models.gaussian import Gaussian
 from aisle.proposals.affine import Affine
 
-ENGINES = ("auto", "fused", "autograd")
 
-
-def why_not_fused(problem: Problem) -> str | None:
+def why_not_fused(model: type, learn: bool, proposal: type, estimator: Estimator) -> str | None:
     # Exact types: a subclass may change the formulas that the kernel has built in.
-    if type(problem.model) is not Gaussian:
+    if model is not Gaussian:
         return "it knows only the Gaussian models"
-    if problem.model.mu.requires_grad:
+    if learn:
         return "it keeps θ fixed, and model.learn is true"
-    if type(problem.proposal) is not Affine:
+    if proposal is not Affine:
         return "it knows only the proposals affine and affine_fixed"
-    if not (problem.proposal.A.requires_grad and problem.proposal.b.requires_grad):
-        return "it trains both A and b"
-    if not isinstance(problem.estimator, QuadraticEstimator):
-        return f"it knows only the paper's nine estimators, not {problem.estimator.name}"
+    if not isinstance(estimator, QuadraticEstimator):
+        return f"it knows only the paper's nine estimators, not {estimator.name}"
     return None
 
 
@@ -39,6 +36,14 @@ def make_engine(name: str, problem: Problem, threads: int, mixed: bool) -> Engin
     # torch only computes the metrics here. Its idle threads would spin beside the kernel's.
     torch.set_num_threads(1)
     return FusedEngine(problem, threads, mixed)
+
+
+def check_gpu(device: torch.device) -> None:
+    if device.type == "cuda" and (device.index or 0) >= (count := torch.cuda.device_count()):
+        raise InputError(
+            f"device={device}, but PyTorch finds {count or 'no'} CUDA GPU here. "
+            "Choose from device=auto, device=cpu."
+        )
 
 
 def check_memory(needed: float, device: torch.device, cure: str) -> None:

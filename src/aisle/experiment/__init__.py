@@ -1,5 +1,5 @@
 """Configure, run, track and resume experiments."""
 
-from aisle.experiment.load import LoadedRun, load_run
+import lazy_loader
 
-__all__ = ["LoadedRun", "load_run"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

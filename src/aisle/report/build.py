@@ -11,8 +11,11 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from aisle.experiment.tracking import Experiment, Store
-from aisle.report.collect import Gap, Result, collect
+from aisle.experiment.results.collect import Gap, Result, collect
+from aisle.experiment.results.summary import LEADING, headline_metrics, summary_table
+from aisle.experiment.store.client import Store
+from aisle.experiment.store.names import shortened
+from aisle.experiment.store.records import Experiment
 from aisle.report.fit_figures import fit_figures
 from aisle.report.grouping import group_by, telling_keys
 from aisle.report.paper.claims import CLAIMS
@@ -20,7 +23,6 @@ from aisle.report.paper.findings import compare_findings, tally
 from aisle.report.snr_figures import slope_table, snr_figures
 from aisle.report.study_figures import study_figures
 from aisle.report.style import Styles, theme
-from aisle.report.summary import LEADING, headline_metrics, summary_table
 from aisle.spreadsheets import write_csv
 
 FIGURES = {"study": study_figures, "fit": fit_figures, "snr": snr_figures}
@@ -30,6 +32,7 @@ FIGURES = {"study": study_figures, "fit": fit_figures, "snr": snr_figures}
 class Report:
     page: Path
     finished: int
+    diverged: int
     gaps: list[Gap]
     tally: pd.DataFrame | None
 
@@ -49,6 +52,7 @@ def write_report(store: Store, experiment: Experiment, folder: Path, ui: str) ->
             write_csv(table, folder / name)
     counts = tally(comparisons) if len(comparisons) else None
 
+    diverged = [result for result in results if result.metrics.get("diverged")]
     shown = [name for name in LEADING if name in summary]
     varying = telling_keys([result.settings for result in results])
     shown += [key for key in varying if key not in shown]
@@ -59,21 +63,21 @@ def write_report(store: Store, experiment: Experiment, folder: Path, ui: str) ->
         lstrip_blocks=True,
         undefined=jinja2.StrictUndefined,
     )
-    environment.filters["cell"] = _cell_text
+    environment.filters["entry"] = _entry_text
     page = environment.get_template("page.html").stream(
         experiment=experiment,
         link=f"{ui.rstrip('/')}/#/experiments/{experiment.id}",
         figures=_write_figures(by_task, folder),
         gaps=gaps,
         gap_counts=Counter(gap.kind for gap in gaps),
-        diverged=[result for result in results if result.metrics.get("diverged")],
+        diverged=diverged,
         tally=counts,
         claims=_final_comparisons(comparisons),
         slopes=slopes,
         runs=summary[[*shown, *headline_metrics(list(summary)), "run_id"]],
     )
     page.dump(str(folder / "index.html"), encoding="utf-8")
-    return Report(folder / "index.html", len(results), gaps, counts)
+    return Report(folder / "index.html", len(results), len(diverged), gaps, counts)
 
 
 def file_name(text: str) -> str:
@@ -108,7 +112,11 @@ def _final_comparisons(comparisons: pd.DataFrame) -> list[tuple[Any, pd.DataFram
     return [(claim, table.drop(columns="claim")) for claim, table in tables if len(table)]
 
 
-def _cell_text(value: Any) -> str:
+def _entry_text(value: Any) -> str:
     if pd.isna(value):
         return ""
-    return f"{value:.{5 if abs(value) >= 1 else 3}g}" if isinstance(value, float) else str(value)
+    return (
+        f"{value:.{5 if abs(value) >= 1 else 3}g}"
+        if isinstance(value, float)
+        else shortened(str(value), 200)
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from aisle.report.collect import Result
+from aisle.experiment.results.collect import Result
 from aisle.report.grouping import LINE_KEYS, alike_except, distinguish, group_by, line_labels
 from aisle.report.style import Picture, Styles, log_x
 
@@ -24,7 +24,10 @@ def fit_figures(results: list[Result], styles: Styles) -> Iterator[Picture]:
     titles = distinguish(groups, FIGURE_KEYS, always=("model", "data"))
     for group, title in zip(groups, titles, strict=True):
         model = group[0].settings.get("model", "custom")
-        yield Picture(f"fit-{model}", title, CAPTION, _figure(group, styles, title))
+        if sound := [result for result in group if not result.metrics["diverged"]]:
+            lost = f" Diverged runs are left out: {len(group) - len(sound)} of {len(group)}."
+            caption = CAPTION + (lost if len(sound) < len(group) else "")
+            yield Picture(f"fit-{model}", title, caption, _figure(sound, styles, title))
 
 
 def _figure(group: list[Result], styles: Styles, title: str) -> Figure:

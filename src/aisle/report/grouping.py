@@ -4,7 +4,8 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import TypeVar
 
-from aisle.report.collect import Result
+from aisle.experiment.results.collect import Result
+from aisle.experiment.store.names import shortened
 
 T = TypeVar("T", bound=Hashable)
 
@@ -12,6 +13,7 @@ T = TypeVar("T", bound=Hashable)
 LINE_KEYS = ("estimator", "estimator.", "engine", "device", "threads")
 OPTIMISER_KEYS = ("optimiser", "optimiser.name")
 WEIGHT_KEYS = ("weights", "weights.")
+LONGEST_SHOWN = 80
 
 
 def matches(key: str, patterns: Sequence[str]) -> bool:
@@ -59,7 +61,7 @@ def distinguish(
     if "data.digest" in shown and len({g[0].labels.get("data.path") for g in groups}) > 1:
         shown["data.path"] = None
     named = [s | group[0].labels for s, group in zip(settings, groups, strict=True)]
-    return [", ".join(f"{key}={s.get(key, 'unset')}" for key in shown) for s in named]
+    return [", ".join(_setting(key, s) for key in shown) for s in named]
 
 
 def line_labels(results: Sequence[Result]) -> dict[str, str]:
@@ -69,6 +71,10 @@ def line_labels(results: Sequence[Result]) -> dict[str, str]:
         own = [{k: v for k, v in r.settings.items() if matches(k, LINE_KEYS)} for r in runs]
         keys = differing_keys(own)
         for result, settings in zip(runs, own, strict=True):
-            detail = [f"{k.removeprefix('estimator.')}={settings.get(k, 'unset')}" for k in keys]
+            detail = [_setting(k, settings).removeprefix("estimator.") for k in keys]
             labels[result.run.id] = f"{name} ({', '.join(detail)})" if detail else name
     return labels
+
+
+def _setting(key: str, settings: dict[str, str]) -> str:
+    return f"{key}={shortened(settings.get(key, 'unset'), LONGEST_SHOWN)}"

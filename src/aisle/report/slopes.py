@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aisle.report.collect import Result
+from aisle.experiment.results.collect import Result
 
 STATISTICS = {
     "snr": "signal-to-noise ratio",

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from aisle.report.collect import Result
+from aisle.experiment.results.collect import Result
 from aisle.report.grouping import (
     LINE_KEYS,
     WEIGHT_KEYS,

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from aisle.experiment.curves import ERROR_FLOOR
-from aisle.report.collect import Result
+from aisle.evaluation.quartiles import ERROR_FLOOR
+from aisle.experiment.results.collect import Result
 from aisle.report.grouping import (
     LINE_KEYS,
     OPTIMISER_KEYS,

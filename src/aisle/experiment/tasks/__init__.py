@@ -5,4 +5,6 @@ from aisle.experiment.tasks.snr import SignalToNoise
 from aisle.experiment.tasks.study import Study
 from aisle.experiment.tasks.task import Task
 
+__all__ = ["TASKS", "Task"]
+
 TASKS: dict[str, type[Task]] = {"study": Study, "fit": Fit, "snr": SignalToNoise}

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from aisle.errors import InputError
-from aisle.experiment.schema import Config
+from aisle.evaluation.history import History
+from aisle.experiment.config.schema import Config
 from aisle.experiment.tasks.study import Study
-from aisle.experiment.tasks.task import History
 from aisle.proposals.affine_errors import exact_divergences
 from aisle.streams import Stream, generator
 
@@ -22,11 +22,15 @@ DIVERGENCES = {"bias_kl": "kl_inclusive", "bias_chi2": "chi2"}
 
 
 class SignalToNoise(Study):
+    headlines = objectives = ("snr",)
+    higher_is_better = True
+
     @classmethod
-    def settle(cls, config: Config) -> None:
-        super().settle(config)
+    def settle(cls, config: Config) -> Config:
+        config = super().settle(config)
         if (config.replicates or 0) < 8:
             raise InputError("task=snr takes its standard errors from replicates: use 8 or more.")
+        return config
 
     @torch.no_grad()
     def _place(self) -> Tensor:

@@ -1,7 +1,9 @@
 """The paper's study: many replicates of the Gaussian model, scored against the exact posterior."""
 
+import copy
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -9,10 +11,12 @@ from torch import Tensor
 
 from aisle.engines.choice import check_memory
 from aisle.errors import InputError
-from aisle.experiment.components import build_modules, locate
-from aisle.experiment.curves import QUARTILES, plot_curves, quartiles
-from aisle.experiment.schema import Config
-from aisle.experiment.tasks.task import History, Task, refuse_key
+from aisle.evaluation.history import History
+from aisle.evaluation.plots import plot_curves
+from aisle.evaluation.quartiles import QUARTILES, quartiles
+from aisle.experiment.config.components import build_model, build_proposal, locate
+from aisle.experiment.config.schema import Config
+from aisle.experiment.tasks.task import Task, refuse_key
 from aisle.models.gaussian import Gaussian
 from aisle.proposals.affine import Affine
 from aisle.proposals.affine_errors import exact_divergences, parameter_errors
@@ -22,17 +26,17 @@ WORST = {"ess": 0.0, "exponent": 0.0}
 
 
 class Study(Task):
+    headlines = objectives = ("b_error/median",)
+    higher_is_better = False
+
     def __init__(self, config: Config) -> None:
         super().__init__(config)
         offered = {"D": config.D, "replicates": config.replicates, "seed": config.seed}
         # Metrics come from float64 CPU copies, whatever the run's own precision and device.
-        self.exact_model, self.exact_proposal = build_modules(
-            config.model, config.proposal, offered
-        )
+        self.exact_model = build_model(config.model, offered)
+        self.exact_proposal = build_proposal(config.proposal, offered, self.exact_model)
         self.x = self._place()
-        model, proposal = build_modules(config.model, config.proposal, offered)
-        model.load_state_dict(self.exact_model.state_dict())
-        proposal.load_state_dict(self.exact_proposal.state_dict())
+        model, proposal = copy.deepcopy((self.exact_model, self.exact_proposal))
         self._set_problem(model, proposal, self.x, replicates=config.replicates)
 
     def _place(self) -> Tensor:
@@ -43,7 +47,7 @@ class Study(Task):
         return x
 
     @classmethod
-    def settle(cls, config: Config) -> None:
+    def settle(cls, config: Config) -> Config:
         for group, base, cure in (
             ("model", Gaussian, "model=gaussian_diagonal or gaussian_correlated"),
             ("proposal", Affine, "proposal=affine, affine_fixed or affine_full"),
@@ -56,9 +60,9 @@ class Study(Task):
         refuse_key(config, "evaluation_K", "the Gaussian models have an exact evidence")
         if not (config.D and config.N and config.replicates):
             raise InputError("The Gaussian models need values for D, N and replicates.")
-        config.batch_size = config.batch_size or config.N
-        if config.batch_size > config.N:
+        if (config.batch_size or 0) > config.N:
             raise InputError(f"batch_size must be at most N = {config.N}, not {config.batch_size}.")
+        return replace(config, batch_size=config.batch_size or config.N)
 
     @classmethod
     def check_size(cls, config: Config) -> None:

@@ -8,18 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from aisle.data.dataset import DataSummary
+from aisle.data.dataset import Dataset, DataSummary
 from aisle.engines.choice import make_engine
 from aisle.engines.problem import Engine, Problem
 from aisle.errors import InputError
-from aisle.experiment.components import build_estimator
-from aisle.experiment.schema import Config
-from aisle.experiment.validation import DTYPES, step_sizes
-from aisle.inference.regularisation import Regularisation
+from aisle.evaluation.history import History
+from aisle.experiment.config.components import (
+    build_estimator,
+    build_regularisation,
+    parameter_dtype,
+    step_sizes,
+)
+from aisle.experiment.config.schema import Config
 from aisle.streams import Stream, seed_torch, torch_seed
-
-# For each logged step, each metric's value in every replicate.
-History = dict[int, dict[str, Tensor]]
 
 POINTS_PER_DECADE = 10
 
@@ -28,6 +29,11 @@ class Task(ABC):
     problem: Problem
     engine: Engine
     summary: DataSummary | None = None
+    separate_truth = False
+    # Of each, the first metric that a run has. A tuner must never see the test score.
+    headlines: tuple[str, ...]
+    objectives: tuple[str, ...]
+    higher_is_better = True
 
     def __init__(self, config: Config) -> None:
         self.config = config
@@ -37,8 +43,13 @@ class Task(ABC):
 
     @classmethod
     @abstractmethod
-    def settle(cls, config: Config) -> str | None:
-        """Refuse the keys that this run would ignore, fill in defaults, and digest the data."""
+    def settle(cls, config: Config) -> Config:
+        """Refuse the keys that this run would ignore, and fill in defaults. Build no model."""
+
+    @classmethod
+    def given_data(cls, config: Config) -> Dataset | None:
+        """None if the model draws its own."""
+        return None
 
     @classmethod
     @abstractmethod
@@ -46,10 +57,14 @@ class Task(ABC):
         """Refuse a run that cannot fit in memory."""
 
     @classmethod
-    def work(cls, config: Config) -> float:
-        """Roughly proportional to the run's time."""
-        draws = config.steps * (config.replicates or 1) * (config.batch_size or 1)
-        return draws * (config.K + 3) * (config.D or 1)
+    def expected_seconds(cls, config: Config) -> float:
+        """A rough guess, which weighs the cells of a sweep against one another."""
+        draws = (
+            (config.replicates or 1) * (config.batch_size or 1) * (config.K + 3) * (config.D or 1)
+        )
+        return 0.5 + config.steps * (
+            7e-10 * draws if config.engine == "fused" else 2e-3 + 3e-8 * draws
+        )
 
     def start(self, threads: int) -> None:
         mixed = self.config.dtype == "mixed"
@@ -80,14 +95,14 @@ class Task(ABC):
         """Write artifacts into `folder`, and return the final metrics."""
 
     def _set_problem(self, model: Any, proposal: Any, x: Tensor, **extra: Any) -> None:
-        config, dtype = self.config, DTYPES[self.config.dtype]
+        config, dtype = self.config, parameter_dtype(self.config.dtype)
         phi, theta = step_sizes(config)
         self.problem = Problem(
             model.to(self.device, dtype),
             proposal.to(self.device, dtype),
             x.to(self.device, dtype),
             build_estimator(config.estimator),
-            Regularisation(**vars(config.weights)),
+            build_regularisation(config),
             K=config.K,
             steps=config.steps,
             batch_size=config.batch_size or len(x),

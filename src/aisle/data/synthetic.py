@@ -1,0 +1,72 @@
+"""Data that a model draws itself, from a truth that is the same for every seed."""
+
+import random
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from aisle.data.dataset import Dataset
+from aisle.errors import InputError
+from aisle.streams import Stream, separate_stream, torch_seed
+
+HELD_OUT_ROWS = 2000
+TRUTH_SPREAD = 0.5
+CPU = torch.device("cpu")
+
+
+class Simulation(NamedTuple):
+    """`separate_truth` says that the model's own start would have given other data."""
+
+    model: Any
+    dataset: Dataset
+    separate_truth: bool
+
+
+def simulate(start: Any, build: Callable[[], Any], N: int) -> Simulation:
+    """Draw data from a second model, which no seed changes. `start` is the run's own.
+
+    The model to train has the start's trainable parameters. All else in it is the truth's, so
+    that whatever its constructor or `simulate` kept on `self` describes the data.
+    """
+    if not hasattr(start, "simulate"):
+        raise InputError("data=synthetic needs a model with a method simulate(N). Use data=table.")
+    initial = {name: p.detach().clone() for name, p in _trainable(start).items()}
+    with separate_stream(torch_seed(0, Stream.TRUE_MEAN), CPU):
+        truth = build()
+        for name, parameter in _trainable(truth).items():
+            if torch.equal(parameter, initial[name]):  # a constant, such as zeros
+                parameter.data = _moved(parameter.data)
+    dataset = _draw(truth, N)
+    separate = _draw(start, N).digest != dataset.digest
+    separate |= any(not torch.equal(start.get_parameter(n), p) for n, p in initial.items())
+    model = truth if separate else start
+    for name, value in initial.items():
+        model.get_parameter(name).data = value  # not in place: `simulate` may have kept a view
+    return Simulation(model, dataset, separate)
+
+
+def _trainable(model: nn.Module) -> dict[str, nn.Parameter]:
+    named = model.named_parameters()
+    return {name: p for name, p in named if p.requires_grad and not nn.parameter.is_lazy(p)}
+
+
+def _moved(values: Tensor) -> Tensor:
+    """Signs are kept, in case a parameter is a scale."""
+    noise = TRUTH_SPREAD * torch.randn_like(values)
+    return torch.where(values == 0, noise, values * noise.exp())
+
+
+@torch.no_grad()
+def _draw(model: Any, N: int) -> Dataset:
+    held_out, states = min(N, HELD_OUT_ROWS), (random.getstate(), np.random.get_state())
+    random.seed(0)
+    np.random.seed(0)
+    try:
+        with separate_stream(torch_seed(0, Stream.OBSERVATIONS), CPU):
+            return Dataset(*(model.simulate(rows) for rows in (N, held_out, held_out)))
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])

@@ -1,0 +1,66 @@
+"""The pictures and tables that a fit leaves behind."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from aisle.data.tables.columns import Table
+from aisle.engines.problem import Problem
+from aisle.evaluation.scores import split_rows
+from aisle.inference.latents import tensors_in
+from aisle.inference.posterior import posterior
+from aisle.spreadsheets import write_csv
+
+MEANS_FILE, IMPUTED_FILE = "posterior_means.csv", "imputed.csv"
+IMAGES_ACROSS = 16
+MOST_PARTICLES = 1000
+
+
+def write_images(problem: Problem, x: Tensor, shape: tuple[int, int], folder: Path) -> None:
+    """Reconstructions stand under their originals."""
+    model = problem.model
+    particles = posterior(lambda z: model.log_joint(z, x), problem.proposal(x), K=50)
+    rebuilt = model.expected_observation(particles.resample(1))[0]
+    rows = zip(x.split(IMAGES_ACROSS), rebuilt.split(IMAGES_ACROSS), strict=True)
+    _write_sheet([row for pair in rows for row in pair], shape, folder / "reconstructions.png")
+    if hasattr(model, "sample_latents"):
+        samples = model.expected_observation(model.sample_latents(8 * IMAGES_ACROSS))
+        _write_sheet(list(samples.split(IMAGES_ACROSS)), shape, folder / "samples.png")
+
+
+def _write_sheet(rows: list[Tensor], shape: tuple[int, int], path: Path) -> None:
+    from matplotlib.image import imsave  # a sweep with nothing left to train draws nothing
+
+    sheet = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True).unflatten(2, shape)
+    pixels = sheet.transpose(1, 2).flatten(2).flatten(0, 1).clamp(0, 1).cpu().numpy()
+    imsave(path, np.kron(pixels, np.ones((2, 2))), cmap="gray", vmin=0, vmax=1)
+
+
+def write_tables(
+    problem: Problem, table: Table, K: int, folder: Path, check_stop: Callable[[], None]
+) -> None:
+    """One line for each of the table's rows, in its order, whether held out or not."""
+    model, K = problem.model, min(K, MOST_PARTICLES)
+    can_impute = hasattr(model, "expected_observation")
+    means, filled = [], []
+    for x in split_rows(torch.from_numpy(table.values).to(problem.x), K):
+        check_stop()
+        particles = posterior(lambda z, x=x: model.log_joint(z, x), problem.proposal(x), K=K)  # type: ignore[misc]
+        parts = tensors_in(particles.expectation())
+        means.append(torch.cat([part.reshape(len(x), -1) for part in parts], 1).cpu())
+        if can_impute:
+            filled.append(particles.expectation(model.expected_observation).cpu())
+
+    latents = pd.DataFrame(torch.cat(means).numpy()).rename(columns=lambda d: f"z{d + 1}")
+    latents.insert(0, "row", table.row_numbers)
+    write_csv(latents, folder / MEANS_FILE)
+    if can_impute:
+        values = np.where(np.isnan(table.values), torch.cat(filled).numpy(), table.values)
+        write_csv(pd.DataFrame(values, columns=table.names), folder / IMPUTED_FILE)
+    if hasattr(model, "column_parameters"):
+        columns = {name: value.cpu().numpy() for name, value in model.column_parameters().items()}
+        write_csv(pd.DataFrame({"column": table.names, **columns}), folder / "loadings.csv")

@@ -1,0 +1,20 @@
+"""What a run measured as it trained."""
+
+import numpy as np
+from torch import Tensor
+
+# For each logged step, each metric's value in every replicate.
+History = dict[int, dict[str, Tensor]]
+
+
+def stacked(history: History, name: str) -> np.ndarray:
+    """One metric, of shape (steps, replicates)."""
+    return np.stack([measured[name].numpy().reshape(-1) for measured in history.values()])
+
+
+def has_blown_up(bounds: np.ndarray, log_likelihood: float) -> bool:
+    """Whether a fit's bound fell from its best by more than its whole gain, or its own size."""
+    best = bounds.max()
+    with np.errstate(invalid="ignore"):  # a bound can be −inf throughout
+        fell = best - bounds[-1] > max(1, min(abs(best), best - bounds[0]))
+    return bool(fell or not np.isfinite(log_likelihood))

@@ -1,0 +1,134 @@
+"""Build the model, proposal, estimator and optimiser's settings that a config names."""
+
+import inspect
+import pkgutil
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import nn
+
+from aisle.errors import InputError
+from aisle.experiment.config.schema import Config
+from aisle.experiment.config.validation import check_choice, unknown_key
+from aisle.inference.estimator import Estimator
+from aisle.inference.names import find_estimator
+from aisle.inference.regularisation import Regularisation
+from aisle.optimisers import OPTIMISERS, StepSize
+
+REQUIRED = inspect.Parameter.empty
+
+_ACCEPTED_TYPES: dict[Any, tuple[type, ...]] = {
+    int: (int,),
+    float: (int, float),
+    bool: (bool,),
+    str: (str,),
+    int | None: (int, type(None)),
+    float | None: (int, float, type(None)),
+    bool | None: (bool, type(None)),
+}
+
+
+def locate(group: str, section: dict[str, Any]) -> Any:
+    if "_target_" not in section:
+        raise InputError(f"No {group} is chosen. Add {group}=NAME, or give its YAML a _target_.")
+    try:
+        return pkgutil.resolve_name(str(section["_target_"]))
+    except (ImportError, AttributeError, ValueError, SyntaxError, SystemExit) as error:
+        raise InputError(
+            f"Cannot import {group}._target_ {section['_target_']!r}: {error!r}. "
+            "Run the command in the folder that holds the Python file."
+        ) from error
+
+
+def defaults_of(group: str, section: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of the section's `_target_`, each with its default or `REQUIRED`."""
+    target = _estimator_target(section) if group == "estimator" else _module_class(group, section)
+    parameters = inspect.signature(target).parameters.values()
+    return {parameter.name: parameter.default for parameter in parameters}
+
+
+def call(group: str, function: Callable, options: dict[str, Any], offered: dict[str, Any]) -> Any:
+    """Call `function` with the config's options, and with those offered values that it names."""
+    parameters = inspect.signature(function).parameters
+    open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    named = {n: p for n, p in parameters.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+    arguments = {name: v for name, v in offered.items() if name in named and v is not None}
+    for name, value in options.items():
+        if name in offered or (name not in named and not open_ended):
+            raise unknown_key(f"{group}.{name}", [n for n in named if n not in offered])
+        annotation = named[name].annotation if name in named else None
+        if (accepted := _ACCEPTED_TYPES.get(annotation)) and type(value) not in accepted:
+            raise InputError(
+                f"{group}.{name} must be of type {accepted[0].__name__}, not {value!r}."
+            )
+        is_reference = isinstance(value, dict) and set(value) == {"_target_"}
+        arguments[name] = locate(f"{group}.{name}", value) if is_reference else value
+    for name, parameter in named.items():
+        if name not in arguments and parameter.default is parameter.empty:
+            key = name if name in offered else f"{group}.{name}"
+            raise InputError(f"This {group} needs a value for {key}.")
+    return function(**arguments)
+
+
+def build_model(section: dict[str, Any], offered: dict[str, Any]) -> Any:
+    model = call("model", _module_class("model", section), _options(section), offered)
+    if not hasattr(model, "log_joint"):
+        raise InputError(f"The model {type(model).__name__} needs a method log_joint(z, x).")
+    return model
+
+
+def build_proposal(section: dict[str, Any], offered: dict[str, Any], model: Any) -> Any:
+    target = _module_class("proposal", section)
+    return call("proposal", target, _options(section), {**offered, "model": model})
+
+
+def build_estimator(section: dict[str, Any]) -> Estimator:
+    try:
+        return find_estimator(call("estimator", _estimator_target(section), _options(section), {}))
+    except (ValueError, TypeError) as error:
+        raise InputError(str(error)) from error
+    except SystemExit as error:
+        raise InputError(f"The estimator's own code called sys.exit({error.code!r}).") from error
+
+
+def build_regularisation(config: Config) -> Regularisation:
+    try:
+        return Regularisation(**vars(config.weights))
+    except ValueError as error:
+        raise InputError(f"weights: {error}") from error
+
+
+def step_sizes(config: Config) -> tuple[StepSize, StepSize]:
+    """The optimiser's settings for φ and for θ."""
+    check_choice("optimiser", config.optimiser.name, OPTIMISERS)
+    shared = {name: getattr(config.optimiser, name) for name in vars(config.optimiser.theta)}
+    own = {name: value for name, value in vars(config.optimiser.theta).items() if value is not None}
+    phi, theta = (StepSize(**{**s, "betas": tuple(s["betas"])}) for s in (shared, shared | own))
+    return phi, theta
+
+
+def parameter_dtype(dtype: str) -> torch.dtype:
+    return torch.float32 if dtype == "float32" else torch.float64
+
+
+def _estimator_target(section: dict[str, Any]) -> Callable:
+    target = locate("estimator", section) if "_target_" in section else _by_name
+    if isinstance(target, Estimator):
+        return lambda: target
+    return target
+
+
+def _by_name(name: str) -> Estimator:
+    return find_estimator(name)
+
+
+def _module_class(group: str, section: dict[str, Any]) -> type[nn.Module]:
+    target = locate(group, section)
+    if not (isinstance(target, type) and issubclass(target, nn.Module)):
+        raise InputError(f"{group}._target_ must name a subclass of torch.nn.Module.")
+    return target
+
+
+def _options(section: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in section.items() if name != "_target_"}

@@ -1,0 +1,117 @@
+"""Fingerprint a user's own code, so that editing it starts new runs, of the edited code."""
+
+import ast
+import hashlib
+import importlib.util
+import sys
+import sysconfig
+from collections.abc import Iterator
+from functools import cache
+from importlib.machinery import ModuleSpec, PathFinder
+from pathlib import Path
+from typing import Any
+
+from aisle.errors import InputError
+from aisle.experiment.config.reloading import SourceFile, unload_edited
+
+_INSTALLED = [Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "purelib", "platlib")]
+
+
+def source_digests(sections: dict[str, dict[str, Any]]) -> dict[str, str]:
+    """For each section that names a user's code: its files, and the user's files they import.
+
+    After this, importing those files runs the text that was hashed.
+    """
+    digests: dict[str, str] = {}
+    everything: dict[str, SourceFile] = {}
+    for group, section in sections.items():
+        files: dict[str, SourceFile] = {}
+        for target in _targets(section):
+            _collect(_defining_module(str(target)), files, named=True)
+        if texts := sorted((name, file.text) for name, file in files.items()):
+            digests[group] = hashlib.sha256(repr(texts).encode()).hexdigest()[:12]
+        everything |= files
+    unload_edited(everything)
+    return digests
+
+
+def forget_source_files() -> None:
+    """Files are read once for each command, so that its cells all run the same text."""
+    _read.cache_clear()
+    importlib.invalidate_caches()
+
+
+def _targets(section: Any) -> Iterator[str]:
+    if isinstance(section, dict):
+        for key, value in section.items():
+            yield from [value] if key == "_target_" else _targets(value)
+
+
+def _defining_module(target: str) -> str:
+    name = target.partition(":")[0]
+    while name and name not in sys.modules and not _find(name):
+        name = name.rpartition(".")[0]
+    if name and not _find(name) and not getattr(sys.modules[name], "__spec__", None):
+        raise InputError(
+            f"{target} is not defined in a file, so a change to it would go unnoticed. "
+            "Move it to a .py file in this folder, and name that in _target_."
+        )
+    return name
+
+
+def _collect(name: str, files: dict[str, SourceFile], named: bool = False) -> None:
+    is_new = name and name not in files and name.partition(".")[0] != "aisle"
+    if is_new and (file := _read(name, named)):
+        files[name] = file
+        for imported in file.imports:
+            _collect(imported, files)
+
+
+@cache
+def _read(name: str, even_if_installed: bool) -> SourceFile | None:
+    spec = _find(name)
+    if spec is None or not (spec.origin or "").endswith(".py"):
+        return None
+    path = Path(str(spec.origin)).resolve()
+    if not even_if_installed and any(path.is_relative_to(folder) for folder in _INSTALLED):
+        return None
+    text = path.read_bytes().replace(b"\r\n", b"\n")
+    return SourceFile(path, text, frozenset(_imports(text, path, spec.parent)))
+
+
+def _imports(text: bytes, path: Path, package: str | None) -> Iterator[str]:
+    try:
+        tree = ast.parse(text)
+    except SyntaxError as error:
+        raise InputError(f"Cannot import {path}: line {error.lineno}: {error.msg}.") from error
+    for node in ast.walk(tree):
+        modules = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        if isinstance(node, ast.ImportFrom):
+            try:
+                base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            except ImportError:
+                continue
+            modules = [f"{base}.{alias.name}" for alias in node.names]
+        for parts in (module.split(".") for module in modules):
+            # Importing a.b runs a's own file too.
+            yield from (".".join(parts[: depth + 1]) for depth in range(len(parts)))
+
+
+def _find(name: str) -> ModuleSpec | None:
+    """Where an import would find it now. Nothing is imported."""
+    parent, _, child = name.rpartition(".")
+    if name == "__main__":
+        script = getattr(sys.modules[name], "__file__", "")
+        return ModuleSpec(name, None, origin=script) if Path(script).is_file() else None
+    try:
+        if not parent:
+            on_path = PathFinder.find_spec(name)
+            return on_path if on_path and on_path.origin else importlib.util.find_spec(name)
+        package = _find(parent)
+        folders = list(package.submodule_search_locations or []) if package else []
+        spec = PathFinder.find_spec(child, folders)
+    except (ImportError, ValueError):
+        return None
+    if spec:
+        spec.name = name
+    return spec

@@ -1,0 +1,42 @@
+"""What a user's arguments and folders need before Hydra sees them."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from aisle.errors import InputError
+from aisle.experiment.config.schema import config_folder
+
+
+def quote_path(argument: str) -> str:
+    """Hydra's grammar rejects much that is usual in a file's name, such as ~, ( and é."""
+    key, _, value = argument.partition("=")
+    if key not in ("data.path", "data.folder") or value == "null" or value[:1] in "'\"":
+        return argument
+    paths = [value] if Path(value).expanduser().exists() else value.split(",")
+    return f"{key}=" + ",".join("'" + path.replace("'", "\\'") + "'" for path in paths)
+
+
+def find_user_configs(given: Path | None) -> Path | None:
+    """The given folder, or else ./conf, unless that holds the built-in configs."""
+    folder, built_in = (given or Path("conf")).resolve(), config_folder()
+    if not folder.is_dir() or folder == built_in or (folder.parent / "src" / "aisle").is_dir():
+        return None
+    for path in folder.glob("*/**/*.yaml"):
+        if (built_in / path.relative_to(folder)).exists():
+            raise InputError(
+                f"{path} has a built-in config's name and would be ignored. Rename it."
+            )
+    return folder
+
+
+@contextmanager
+def importing_from(folders: list[str]) -> Iterator[None]:
+    """Look for a `_target_` in these folders too."""
+    added = [folder for folder in dict.fromkeys(folders) if folder not in sys.path]
+    sys.path += added
+    try:
+        yield
+    finally:
+        sys.path[:] = [folder for folder in sys.path if folder not in added]

@@ -1,0 +1,107 @@
+"""Every config key, with its type and default. docs/configuration.md explains them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import DictConfig, OmegaConf
+
+GROUPS = ("model", "proposal", "estimator", "optimiser", "weights", "data")
+CODE_GROUPS = ("model", "proposal", "estimator")
+PRESET_GROUPS = ("variant", "experiment")
+
+
+@dataclass
+class ThetaOptimiser:
+    """Settings for the model's parameters. None means the same as for the proposal's."""
+
+    rate: float | None = None
+    schedule: str | None = None
+    betas: list[float] | None = None
+    eps: float | None = None
+
+
+@dataclass
+class Optimiser:
+    name: str = "adam"
+    rate: float | None = None  # 1 under inverse_sqrt, else 0.001
+    schedule: str = "constant"
+    betas: list[float] = field(default_factory=lambda: [0.9, 0.999])
+    eps: float = 1e-8
+    theta: ThetaOptimiser = field(default_factory=ThetaOptimiser)
+
+
+@dataclass
+class WeightSettings:
+    ess_target: float | None = None
+    exponent: float | None = None
+    regularise: str = "both"
+
+
+@dataclass
+class Tracking:
+    experiment: str = "aisle"
+    checkpoint_seconds: float = 30.0
+    patience_seconds: float = 120.0
+
+
+@dataclass(frozen=True)
+class Config:
+    K: int = 10
+    D: int | None = None
+    N: int | None = None
+    steps: int = 2000
+    replicates: int | None = None
+    batch_size: int | None = None
+    evaluation_K: int | None = None
+    seed: int = 0
+    device: str = "auto"
+    threads: int | None = None
+    dtype: str = "float32"
+    engine: str = "auto"
+    task: str = "fit"
+    force: bool = False
+    # These four are checked against the signature of whatever they name.
+    model: dict[str, Any] = field(default_factory=dict)
+    proposal: dict[str, Any] = field(default_factory=dict)
+    estimator: dict[str, Any] = field(default_factory=dict)
+    data: dict[str, Any] = field(default_factory=dict)
+    optimiser: Optimiser = field(default_factory=Optimiser)
+    weights: WeightSettings = field(default_factory=WeightSettings)
+    tracking: Tracking = field(default_factory=Tracking)
+
+
+@dataclass
+class Sweeper:
+    _target_: str = "hydra_plugins.aisle_sweeper.AisleSweeper"
+    max_batch_size: int | None = None
+    params: dict[str, str] | None = None
+
+
+@cache
+def schema() -> DictConfig:
+    """`Config` is frozen once it is read, but not while it is composed."""
+    node: DictConfig = OmegaConf.structured(Config)
+    OmegaConf.set_readonly(node, None)
+    return node
+
+
+@contextmanager
+def schema_registered() -> Iterator[None]:
+    store = ConfigStore.instance()
+    store.store(name="aisle_schema", node=schema())
+    store.store(group="hydra/sweeper", name="aisle", node=Sweeper)
+    try:
+        yield
+    finally:
+        del store.repo["aisle_schema.yaml"], store.repo["hydra"]["sweeper"]["aisle.yaml"]
+
+
+def config_folder() -> Path:
+    """The wheel's copy of conf/, or the checkout's."""
+    package = Path(__file__).resolve().parents[2]
+    return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"

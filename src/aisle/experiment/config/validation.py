@@ -1,0 +1,70 @@
+"""Turn Hydra's config into a checked `Config`. A mistake is found before torch is loaded."""
+
+import dataclasses
+import re
+from collections.abc import Collection
+from typing import Any, cast
+
+from omegaconf import DictConfig, OmegaConf
+
+from aisle.errors import InputError
+from aisle.experiment.config.schema import GROUPS, PRESET_GROUPS, Config, schema
+
+DTYPES = ("float32", "float64", "mixed")
+ENGINES = ("auto", "fused", "autograd")
+COUNTS = ("K", "D", "N", "steps", "replicates", "batch_size", "evaluation_K", "threads")
+
+
+def read_config(composed: DictConfig) -> Config:
+    plain = cast(dict, OmegaConf.to_container(composed, resolve=True))
+    _check_keys(plain, Config(), "")  # `+optimiser.typo=1` slips past Hydra's own check
+    config = cast(Config, OmegaConf.to_object(OmegaConf.merge(schema(), plain)))
+
+    for name in COUNTS:
+        if (value := getattr(config, name)) is not None and value < 1:
+            raise InputError(f"{name} must be a whole number of 1 or more, not {value}.")
+    if config.seed < 0:
+        raise InputError(f"seed must be 0 or more, not {config.seed}.")
+    check_choice("dtype", config.dtype, DTYPES)
+    check_choice("engine", config.engine, ENGINES)
+    if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", config.device):
+        raise InputError(f"Unknown device {config.device!r}. Choose from auto, cpu, cuda, cuda:N.")
+    if not config.tracking.experiment.strip():
+        raise InputError("tracking.experiment must be a name.")
+    if config.optimiser.rate is None:
+        config.optimiser.rate = 1.0 if config.optimiser.schedule == "inverse_sqrt" else 0.001
+    return config
+
+
+def check_choice(key: str, value: Any, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise InputError(f"Unknown {key} {value!r}. Choose from {', '.join(choices)}.")
+
+
+def unknown_key(key: str, siblings: Collection[str]) -> InputError:
+    """The error for a mistyped dotted key, given the keys that exist beside it."""
+    parent, _, name = key.rpartition(".")
+    valid = [f"{parent}.{s}" if parent else s for s in siblings if s != "_target_"]
+    if not parent:
+        valid += PRESET_GROUPS
+    nested = [
+        f"{section}.{name}"
+        for section, value in vars(Config()).items()
+        if dataclasses.is_dataclass(value) and hasattr(value, name)
+    ]
+    hint = f" Did you mean {nested[0]}?" if nested else ""
+    if name == "ess_target" and nested:
+        hint += " It takes a fraction in (0, 1]."
+    return InputError(f"Unknown key {key!r}.{hint} Valid keys: {', '.join(valid) or 'none'}.")
+
+
+def group_choices(choices: Any) -> dict[str, str]:
+    return {group: choices[group] for group in (*GROUPS, *PRESET_GROUPS) if choices.get(group)}
+
+
+def _check_keys(plain: dict, section: Any, prefix: str) -> None:
+    for key, value in plain.items():
+        if key not in vars(section):
+            raise unknown_key(f"{prefix}{key}", vars(section))
+        if dataclasses.is_dataclass(getattr(section, key)) and isinstance(value, dict):
+            _check_keys(value, getattr(section, key), f"{prefix}{key}.")

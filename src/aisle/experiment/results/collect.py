@@ -1,0 +1,139 @@
+"""Gather an experiment's finished runs, and note every cell that has none."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from aisle.errors import InputError, StoreError
+from aisle.evaluation.history import has_blown_up
+from aisle.evaluation.quartiles import QUARTILES, quartiles
+from aisle.experiment.config.params import flatten, relabelled
+from aisle.experiment.runs.identity import SEPARATE_TRUTH, deciding_settings
+from aisle.experiment.store.artifacts import CONFIG_FILE, CURVES_FILE, read_artifact
+from aisle.experiment.store.client import Store
+from aisle.experiment.store.curves import by_metric
+from aisle.experiment.store.names import LONGEST_VALUE, shortened
+from aisle.experiment.store.plans import load_plans
+from aisle.experiment.store.records import ERROR_TAG, Experiment, Run
+
+# Besides the last step, the findings are also read here.
+EARLY_STEPS = (100, 1000)
+
+
+@dataclass
+class Result:
+    """One finished run, reduced to what the report shows."""
+
+    run: Run
+    settings: dict[str, str]
+    metrics: dict[str, float]
+    steps: np.ndarray
+    curves: dict[str, np.ndarray] = field(default_factory=dict)
+    errors: dict[int, np.ndarray] = field(default_factory=dict)  # each replicate's b_error
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """Params that decide nothing, but by which a reader knows the run."""
+        return {k: self.run.params[k] for k in ("data.path", "variant") if k in self.run.params}
+
+    def column_name(self, metric: str) -> str:
+        """A model's own metric may have a setting's name."""
+        taken = metric in self.settings or metric in ("run_id", *self.labels)
+        return f"model/{metric}" if taken else metric
+
+    @property
+    def K(self) -> int:
+        return int(self.settings["K"])
+
+    @property
+    def D(self) -> int:
+        return int(self.settings["D"])
+
+
+@dataclass(frozen=True)
+class Gap:
+    """`kind` is missing, failed, interrupted, running, unreadable or skipped."""
+
+    kind: str
+    label: str
+    detail: str = ""
+    run: Run | None = None
+
+
+def choose_experiment(store: Store, name: str | None) -> Experiment:
+    """The named experiment, or else the one that aisle-train last worked on."""
+    newest = {e: runs[0].started for e in store.experiments() if (runs := store.runs(e, limit=1))}
+    if not newest:
+        raise InputError(
+            f"The store at {store.location} has no runs. Run `aisle-train experiment=quick` first."
+        )
+    named = [experiment for experiment in newest if name in (None, experiment.name)]
+    if not named:
+        choices = ", ".join(sorted(experiment.name for experiment in newest))
+        raise InputError(f"No experiment {name!r} has runs. Choose from {choices}.")
+    return max(named, key=lambda experiment: experiment.last_used or newest[experiment])
+
+
+def collect(store: Store, experiment: Experiment) -> tuple[list[Result], list[Gap]]:
+    chosen: dict[str | None, Run] = {}
+    for run in store.runs(experiment):  # a cell's newest finished run, or else its newest
+        if run.key not in chosen or run.status == "FINISHED" != chosen[run.key].status:
+            chosen[run.key] = run
+
+    plans = load_plans(store, experiment)
+    labels = {cell.key: cell.label for cell in plans}
+    newest = {_without_code(run): run for run in reversed(chosen.values())}
+    results: dict[frozenset, Result] = {}
+    gaps = []
+    for run in reversed(chosen.values()):
+        if run.status != "FINISHED":
+            kind = {"FAILED": "failed", "RUNNING": "running"}.get(run.status, "interrupted")
+            if newest[_without_code(run)] is run:  # else the user has since mended their code
+                label = labels.get(run.key or "", run.name)
+                gaps.append(Gap(kind, label, run.tags.get(ERROR_TAG, ""), run))
+            continue
+        try:
+            result = read_result(store, run)
+            # Two spellings of the same settings have two keys, but are one result.
+            results[frozenset(result.settings.items())] = result
+        except (StoreError, OSError, ValueError) as error:
+            gaps.append(Gap("unreadable", run.name, str(error), run))
+    for cell in plans:
+        if cell.skipped:
+            gaps.append(Gap("skipped", cell.label, cell.skipped))
+        elif cell.key not in chosen:
+            gaps.append(Gap("missing", cell.label))
+    return list(results.values()), gaps
+
+
+def _without_code(run: Run) -> int:
+    settings = deciding_settings(run.params) or {"key": run.key or ""}
+    code = [name for name in settings if "source_digest" in name or name in SEPARATE_TRUTH]
+    return hash(frozenset(item for item in settings.items() if item[0] not in code))
+
+
+def read_result(store: Store, run: Run) -> Result:
+    steps, values = by_metric(read_artifact(store, run, CURVES_FILE))
+    result = Result(run, _settings(store, run), dict(run.metrics), steps)
+    # Final values come from the curves, because MLflow holds neither infinities nor every name.
+    if result.settings["task"] == "fit":
+        result.curves = {name: column[:, 0].copy() for name, column in values.items()}
+        result.metrics |= {name: float(curve[-1]) for name, curve in result.curves.items()}
+        score = run.metrics.get("log_likelihood/test", run.metrics.get("log_likelihood/train", 0))
+        result.metrics["diverged"] = float(has_blown_up(result.curves["bound/train"], score))
+    elif result.settings["task"] == "study":
+        result.curves = {"b_error": quartiles(values["b_error"])}
+        read = [i for i, step in enumerate(steps) if step in (*EARLY_STEPS, steps[-1])]
+        result.errors = {int(steps[i]): values["b_error"][i].copy() for i in read}
+        for name in values.keys() - {"diverged"}:
+            final = zip(QUARTILES, quartiles(values[name][-1]), strict=True)
+            result.metrics |= {f"{name}/{label}": float(value) for label, value in final}
+    return result
+
+
+def _settings(store: Store, run: Run) -> dict[str, str]:
+    params = run.params
+    if cut := [name for name, value in params.items() if len(value) == LONGEST_VALUE]:
+        whole = flatten(read_artifact(store, run, CONFIG_FILE))  # release 0.1.0 kept only the start
+        params = params | {name: shortened(whole.get(name, params[name])) for name in cut}
+    return deciding_settings(relabelled(params))

@@ -1,0 +1,70 @@
+"""An experiment's results as DataFrames."""
+
+import ast
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import pandas as pd
+
+from aisle.experiment.config.schema import GROUPS, PRESET_GROUPS
+from aisle.experiment.results.collect import Result, choose_experiment, collect, read_result
+from aisle.experiment.results.summary import summary_table
+from aisle.experiment.store.artifacts import CURVES_FILE, read_artifact
+from aisle.experiment.store.client import Store
+from aisle.experiment.store.location import StoreLocation
+
+_ALWAYS_TEXT = ("run_id", "data.path", *GROUPS, *PRESET_GROUPS)
+
+
+def load_summary(experiment: str | None = None, *, tracking_uri: str | None = None) -> pd.DataFrame:
+    """summary.csv's table: a row for each finished run. By default, of the experiment last run."""
+    return _summary(_finished(Store(StoreLocation.find(tracking_uri)), experiment))
+
+
+def load_curves(experiment: str | None = None, *, tracking_uri: str | None = None) -> pd.DataFrame:
+    """A row for each run, logged step and replicate, with its metrics and the run's settings."""
+    store = Store(StoreLocation.find(tracking_uri))
+    results = _finished(store, experiment)
+    curves = [
+        read_artifact(store, r.run, CURVES_FILE)
+        .rename(columns=r.column_name)
+        .assign(run_id=r.run.id)
+        for r in results
+    ]
+    if not curves:
+        return pd.DataFrame(columns=["step", "replicate", "run_id"])
+    settings = _typed(pd.DataFrame([r.settings | r.labels | {"run_id": r.run.id} for r in results]))
+    # A sweep's curves have millions of rows, and few distinct settings.
+    text = settings.select_dtypes(exclude=["number", "bool"]).columns
+    return pd.concat(curves).merge(settings.astype(dict.fromkeys(text, "category")), on="run_id")
+
+
+def summarise_runs(run_ids: list[str]) -> pd.DataFrame:
+    store = Store(StoreLocation.find())
+    return _summary([read_result(store, store.run(run_id)) for run_id in run_ids])
+
+
+def _finished(store: Store, name: str | None) -> list[Result]:
+    results, gaps = collect(store, choose_experiment(store, name))
+    if lacking := [f"{gap.label} ({gap.kind})" for gap in gaps if gap.kind != "skipped"]:
+        warnings.warn(f"{len(lacking)} cells have no result, such as {lacking[0]}.", stacklevel=3)
+    return results
+
+
+def _summary(results: list[Result]) -> pd.DataFrame:
+    return _typed(summary_table(results)).reset_index(drop=True)
+
+
+def _typed(table: pd.DataFrame) -> pd.DataFrame:
+    """MLflow keeps every setting as text."""
+    text = table.select_dtypes(exclude="number").columns
+    names = [name for name in text if name not in _ALWAYS_TEXT and not name.endswith("digest")]
+    return table.assign(**{name: table[name].astype(object).map(_scalar) for name in names})
+
+
+def _scalar(text: Any) -> Any:
+    with suppress(ValueError, SyntaxError):
+        if isinstance(value := ast.literal_eval(text), int | float):
+            return value
+    return text

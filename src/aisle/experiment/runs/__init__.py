@@ -1,0 +1,1 @@
+"""One cell, from its checked settings to a finished run."""

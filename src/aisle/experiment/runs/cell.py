@@ -1,0 +1,122 @@
+"""One cell of a sweep: settings that were checked once, without building a model."""
+
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+
+import torch
+
+from aisle.engines.choice import why_not_fused
+from aisle.errors import InputError
+from aisle.experiment.config import components
+from aisle.experiment.config.fingerprints import forget_source_files, source_digests
+from aisle.experiment.config.params import flatten, relabelled
+from aisle.experiment.config.schema import CODE_GROUPS, Config
+from aisle.experiment.config.validation import check_choice
+from aisle.experiment.runs.identity import NUMBERS_VERSION, SEPARATE_TRUTH, run_key
+from aisle.experiment.tasks import TASKS, Task
+from aisle.experiment.tasks.fit import forget_data
+from aisle.inference.estimator import ImpossiblePairing
+
+
+@dataclass(frozen=True)
+class Cell:
+    config: Config
+    params: dict[str, str]
+    null_by_default: frozenset[str]  # the options for which null is the same as no value
+    table_lines: str
+
+    @cached_property
+    def key(self) -> str:
+        unset = [name for name in self.null_by_default if self.params.get(name) == "None"]
+        return run_key(self.params, unset)
+
+    @property
+    def task(self) -> type[Task]:
+        return TASKS[self.config.task]
+
+    @property
+    def experiment(self) -> str:
+        return self.config.tracking.experiment
+
+    @cached_property
+    def name(self) -> str:
+        labels, shown = relabelled(self.params), ("model", "optimiser", "weights", "variant")
+        words = [labels.get("estimator", "run"), f"K={self.config.K}"]
+        words += [f"D={self.config.D}"] if self.config.D else []
+        words += [labels[group] for group in shown if group in labels]
+        return " ".join(words + ([f"seed={self.config.seed}"] if self.config.seed else []))
+
+    def with_separate_truth(self) -> "Cell":
+        return replace(self, params=self.params | SEPARATE_TRUTH)
+
+    def check_inputs_unchanged(self) -> None:
+        """A worker reads the user's files for itself, perhaps hours after they were checked."""
+
+        def unchanged() -> bool:
+            code, (data, lines) = _code_digests(self.config), _data_digests(self.config)
+            return (code | data).items() <= self.params.items() and lines == self.table_lines
+
+        if not unchanged():
+            forget_inputs()  # this worker may remember them from an earlier sweep
+            if not unchanged():
+                raise InputError("Its code or data changed after the sweep began. Run it again.")
+
+
+def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cell:
+    """`gpu` says whether `device=auto` means CUDA; if None, it does where there is a GPU.
+
+    Raises InputError for a bad setting, and ImpossiblePairing for a cell that a sweep skips.
+    """
+    check_choice("task", config.task, TASKS)
+    components.build_regularisation(config)
+    components.step_sizes(config)
+    code = _code_digests(config)  # before anything is imported
+    estimator = components.build_estimator(config.estimator)
+    model, proposal = (components.locate(g, getattr(config, g)) for g in ("model", "proposal"))
+    config = TASKS[config.task].settle(config)
+    if estimator.min_particles > config.K:
+        raise ImpossiblePairing(f"{estimator.name} needs K of at least {estimator.min_particles}.")
+    obstacle = why_not_fused(model, bool(config.model.get("learn")), proposal, estimator)
+    config = _placed(config, obstacle, gpu)
+
+    data, lines = _data_digests(config)
+    params = flatten(asdict(config)) | choices | code | data
+    params |= {"device": config.device.partition(":")[0], "numbers_version": str(NUMBERS_VERSION)}
+    null_by_default = frozenset(
+        f"{group}.{name}"
+        for group in CODE_GROUPS
+        for name, default in components.defaults_of(group, getattr(config, group)).items()
+        if (default is None or default is components.REQUIRED)
+        and getattr(config, group).get(name) != "None"
+    )
+    return Cell(config, params, null_by_default, lines)
+
+
+def forget_inputs() -> None:
+    forget_source_files()
+    forget_data()
+
+
+def _placed(config: Config, obstacle: str | None, gpu: bool | None) -> Config:
+    """Settle `engine=auto` and `device=auto`. `obstacle` is what bars the fused engine."""
+    engine, device = config.engine, config.device
+    if obstacle is None and device.startswith("cuda"):
+        obstacle = "it runs on the CPU only"
+    if engine == "fused" and obstacle:
+        raise InputError(f"engine=fused cannot run this: {obstacle}. Use engine=autograd or auto.")
+    if engine == "auto":
+        engine = "autograd" if obstacle else "fused"
+    if device == "auto":
+        gpu = torch.cuda.is_available() if gpu is None else gpu
+        device = "cuda" if gpu and engine == "autograd" else "cpu"
+    return replace(config, engine=engine, device=device)
+
+
+def _code_digests(config: Config) -> dict[str, str]:
+    digests = source_digests({group: getattr(config, group) for group in CODE_GROUPS})
+    return {f"{group}.source_digest": digest for group, digest in digests.items()}
+
+
+def _data_digests(config: Config) -> tuple[dict[str, str], str]:
+    dataset = TASKS[config.task].given_data(config)
+    return ({"data.digest": dataset.digest}, dataset.lines_digest) if dataset else ({}, "")

@@ -1,0 +1,39 @@
+"""The key by which a run is known. Stored runs depend on every detail of it."""
+
+import hashlib
+import json
+from collections.abc import Collection
+
+from aisle.experiment.config.schema import CODE_GROUPS, PRESET_GROUPS
+
+# Raise this when a change alters the numbers that a run produces.
+NUMBERS_VERSION = 1
+
+# The data enter through their digest, so where they lie and how they were spelled do not matter.
+_WHEREABOUTS = ("path", "folder", "separator", "decimal", "encoding", "header")
+NO_BEARING = {"force", *PRESET_GROUPS, *(f"data.{name}" for name in _WHEREABOUTS)}
+
+SEPARATE_TRUTH = {"data.truth": "separate"}
+
+
+def deciding_settings(params: dict[str, str]) -> dict[str, str]:
+    """The params that decide a run's result. Unset ones are left out, so keys can be added."""
+    ignored = NO_BEARING | ({"threads"} if params.get("engine") == "fused" else set())
+    nulls = null_options(params)
+    return {
+        name: value
+        for name, value in params.items()
+        if name not in ignored
+        and not name.startswith("tracking.")
+        and (value != "None" or name in nulls)
+    }
+
+
+def null_options(params: dict[str, str]) -> set[str]:
+    """The nulls that a constructor gets, to which they may mean something."""
+    return {k for k, v in params.items() if v == "None" and k.partition(".")[0] in CODE_GROUPS}
+
+
+def run_key(params: dict[str, str], left_out: Collection[str]) -> str:
+    settings = {k: v for k, v in deciding_settings(params).items() if k not in left_out}
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:24]

@@ -1,0 +1,58 @@
+"""Send a run's metrics from a background thread, so that a slow store never holds up training."""
+
+import math
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+
+from aisle.errors import StoreError
+from aisle.experiment.store.client import Store
+from aisle.experiment.store.names import safe_names
+from aisle.experiment.store.records import HEARTBEAT_TAG, Point, Run, now_ms
+
+FLUSH_SECONDS = 5.0
+
+
+class LiveLog:
+    def __init__(self, store: Store, run: Run, say: Callable[[str], None]) -> None:
+        self.store, self.run, self.say = store, run, say
+        # A resumed run passes over its early steps again.
+        self._seen = set(map(_as_stored, store.logged_points(run)))
+        self._pending: list[Point] = []
+        self._closed = threading.Event()
+        self._thread = threading.Thread(target=self._flush_regularly, daemon=True)
+        self._thread.start()
+
+    def add(self, step: int, metrics: dict[str, float]) -> None:
+        new = [(safe, step, metrics[name], now_ms()) for name, safe in safe_names(metrics).items()]
+        self._pending.extend(point for point in new if _as_stored(point) not in self._seen)
+
+    def flush(self) -> None:
+        points = self._pending[:]
+        self.store.log_points(self.run, points)
+        del self._pending[: len(points)]
+
+    def close(self) -> None:
+        """End the thread. What the store does not take now waits for `flush`."""
+        self._closed.set()
+        self._thread.join()
+        with suppress(StoreError):
+            self.flush()
+
+    def _flush_regularly(self) -> None:
+        reachable = True
+        while not self._closed.wait(FLUSH_SECONDS):
+            try:
+                self.flush()
+                if not self.store.location.database:
+                    self.store.set_tags(self.run, {HEARTBEAT_TAG: str(now_ms())})
+                reachable = True
+            except StoreError as error:
+                if reachable:
+                    self.say(f"{error} Training goes on, and its metrics will be sent later.")
+                reachable = False
+
+
+def _as_stored(point: Point) -> tuple[str, int, float | None]:
+    name, step, value, _ = point
+    return name, step, value if math.isfinite(value) else None

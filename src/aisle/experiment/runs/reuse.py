@@ -1,0 +1,87 @@
+"""Which stored run is a cell's own, and what of it can be kept."""
+
+from collections import defaultdict
+from contextlib import suppress
+
+import numpy as np
+import torch
+
+from aisle.errors import DamagedFile
+from aisle.evaluation.exports import IMPUTED_FILE, MEANS_FILE
+from aisle.experiment.runs.cell import Cell
+from aisle.experiment.runs.identity import null_options, run_key
+from aisle.experiment.store.artifacts import CURVES_FILE, PARAMETERS_FILE, damage, read_artifact
+from aisle.experiment.store.checkpoints import save_state
+from aisle.experiment.store.client import Store
+from aisle.experiment.store.curves import by_metric
+from aisle.experiment.store.location import StoreLocation
+from aisle.experiment.store.records import KEY_TAG, LINES_TAG, Run
+
+
+def own_run(store: Store, cell: Cell, runs: list[Run]) -> Run | None:
+    """The newest of the key's runs, less those that finished on a table with rows elsewhere."""
+    return next((r for r in runs if r.status != "FINISHED" or _same_lines(store, cell, r)), None)
+
+
+class FinishedRuns:
+    """Each experiment's runs are read once. A store that is not there yet is not made."""
+
+    def __init__(self, location: StoreLocation) -> None:
+        self.store = Store(location) if location.exists else None
+        self.experiments: dict[str, dict[str | None, list[Run]]] = {}
+
+    def of(self, cell: Cell) -> Run | None:
+        """The cell's finished run, if it is whole and may be reused."""
+        if (store := self.store) is None:
+            return None
+        if cell.experiment not in self.experiments:
+            self.experiments[cell.experiment] = defaultdict(list)
+            experiment = store.find_experiment(cell.experiment)
+            for stored in store.runs(experiment) if experiment else ():
+                self.experiments[cell.experiment][stored.key].append(stored)
+        by_key = self.experiments[cell.experiment]
+        _put_nulls_in_keys(store, cell, by_key)
+        run = None if cell.config.force else own_run(store, cell, by_key[cell.key])
+        return run if run and run.status == "FINISHED" and not damage(store, run) else None
+
+
+def _put_nulls_in_keys(store: Store, cell: Cell, by_key: dict[str | None, list[Run]]) -> None:
+    """Release 0.1.0 left every null out of the key. Move the runs in which one meant something."""
+    nulls = null_options(cell.params)
+    plain = {name: value for name, value in cell.params.items() if name not in nulls}
+    for run in list(old := by_key[run_key(plain, ())]):
+        if meant := null_options(run.params) - cell.null_by_default:
+            key = run_key(plain | dict.fromkeys(meant, "None"), ())
+            store.set_tags(run, {KEY_TAG: key})
+            old.remove(run)
+            by_key[key].append(run)
+
+
+def salvage(store: Store, run: Run) -> None:
+    """Turn a damaged run's parameters and curves into a checkpoint, if both are whole."""
+    with suppress(DamagedFile):
+        state = read_artifact(store, run, PARAMETERS_FILE)
+        steps, metrics = by_metric(read_artifact(store, run, CURVES_FILE))
+        history = {
+            int(step): {name: torch.tensor(values[i]) for name, values in metrics.items()}
+            for i, step in enumerate(steps)
+        }
+        trained = {"history": history, "seconds": run.metrics.get("seconds/train", 0.0)}
+        save_state(store.location.checkpoint(run.id), state | trained)
+
+
+def _same_lines(store: Store, cell: Cell, run: Run) -> bool:
+    if not cell.table_lines or LINES_TAG in run.tags:
+        return run.tags.get(LINES_TAG, "") == cell.table_lines
+    # Release 0.1.0 set no tag, so its exports have to tell.
+    dataset = cell.task.given_data(cell.config)
+    assert dataset and dataset.table
+    try:
+        if read_artifact(store, run, MEANS_FILE)["row"].tolist() != list(dataset.table.row_numbers):
+            return False
+        if IMPUTED_FILE not in store.file_sizes(run):
+            return True
+        imputed, values = read_artifact(store, run, IMPUTED_FILE).to_numpy(), dataset.table.values
+        return bool((np.isclose(imputed, values) | np.isnan(values)).all())
+    except (LookupError, TypeError, ValueError):  # damaged
+        return False

@@ -1,0 +1,70 @@
+"""Turn Ctrl-C, SIGTERM and a sweep's stop file into a stop at the next safe moment."""
+
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+
+class Stopped(Exception):
+    """Raised where the run's state is whole and can be saved."""
+
+
+class StopRequest:
+    def __init__(self) -> None:
+        self.signal: int | None = None
+        self.file: Path | None = None
+        self.on_signal: Callable[[], None] | None = None
+        self._earlier_handlers: dict[int, Any] = {}
+
+    def listen(self) -> None:
+        if self._earlier_handlers or threading.current_thread() is not threading.main_thread():
+            return
+        # submitit sends SIGUSR2 shortly before a job's time limit.
+        numbers = [signal.SIGINT, signal.SIGTERM, *([signal.SIGUSR2] if _under_submitit() else [])]
+        self._earlier_handlers = {number: signal.signal(number, self._record) for number in numbers}
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """A signal that came is still on record afterwards, for the exit status."""
+        self.listen()
+        try:
+            yield
+        finally:
+            while self._earlier_handlers:
+                signal.signal(*self._earlier_handlers.popitem())
+
+    @property
+    def requested(self) -> bool:
+        return self.signal is not None or (self.file is not None and self.file.exists())
+
+    def check(self) -> None:
+        if self.requested:
+            raise Stopped
+
+    def hand_back_to_scheduler(self) -> None:
+        """End without a result, so that submitit waits for the requeued job."""
+        if self.signal is None or not _under_submitit():
+            return
+        if self.signal == signal.SIGUSR2:
+            self._earlier_handlers[self.signal](self.signal, None)
+        elif "SLURM_JOB_ID" in os.environ:
+            os._exit(128 + self.signal)
+
+    def _record(self, number: int, frame: Any) -> None:
+        if self.signal == number == signal.SIGINT:  # a second Ctrl-C does not wait
+            raise KeyboardInterrupt
+        self.signal = self.signal or number
+        if self.on_signal:
+            self.on_signal()
+
+
+def _under_submitit() -> bool:
+    return "SUBMITIT_EXECUTOR" in os.environ or "SUBMITIT_LOCAL_JOB_ID" in os.environ
+
+
+# Signals belong to the process, and so does this.
+STOP = StopRequest()

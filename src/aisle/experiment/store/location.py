@@ -1,0 +1,103 @@
+"""Where a store lies, whether it is there, and how a moved store learns its new place."""
+
+import hashlib
+import http.client
+import os
+import re
+import sqlite3
+import urllib.error
+import urllib.request
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+from aisle.errors import InputError, StoreError
+
+# MLflow records absolute artifact paths. This tail marks the ones that aisle chose.
+_OWN_ARTIFACTS = re.compile(r"[/\\]artifacts[/\\](aisle-[0-9a-f]{12}.*)$")
+_SQLITE = "sqlite:///"
+
+
+@dataclass(frozen=True)
+class StoreLocation:
+    """`folder` holds checkpoints and locks and, unless a server keeps them, the artifacts."""
+
+    uri: str
+    folder: Path
+    database: Path | None
+
+    @classmethod
+    def find(cls, uri: str | None = None) -> "StoreLocation":
+        uri = uri or os.environ.get("MLFLOW_TRACKING_URI") or f"{_SQLITE}mlruns/mlflow.db"
+        if not uri.startswith(_SQLITE):
+            return cls(uri, Path("mlruns").resolve(), None)
+        database = Path(uri.removeprefix(_SQLITE)).resolve()
+        return cls(f"{_SQLITE}{database}", database.parent, database)
+
+    @property
+    def is_server(self) -> bool:
+        return self.uri.startswith(("http://", "https://"))
+
+    def __str__(self) -> str:
+        return str(self.database or re.sub(r"//[^/]*@", "//", self.uri))  # no passwords
+
+    @property
+    def exists(self) -> bool:
+        return self.database is None or self.database.exists()
+
+    def check(self, must_exist: bool = False) -> None:
+        if self.is_server:
+            self._check_server()
+        elif must_exist and not self.exists:
+            raise InputError(
+                f"There is no store at {self}. Run `aisle-train experiment=quick` first, "
+                "change to the folder that holds mlruns/, or set MLFLOW_TRACKING_URI."
+            )
+        elif "://" not in self.uri or self.uri.startswith("file:"):
+            raise InputError(
+                f"MLFLOW_TRACKING_URI is {self}, but MLflow no longer keeps runs in plain "
+                "folders. Use sqlite:///PATH/mlflow.db or a server's http address."
+            )
+
+    def _check_server(self) -> None:
+        try:
+            urllib.request.urlopen(f"{str(self).rstrip('/')}/health", timeout=3).close()
+        except (OSError, ValueError, http.client.HTTPException) as error:
+            if isinstance(error, urllib.error.HTTPError) and error.code < 500:
+                return  # it answers; the client brings the credentials
+            raise StoreError(
+                f"The MLflow server at {self} does not answer ({root_cause(error)}). "
+                "Start it, or correct or unset MLFLOW_TRACKING_URI."
+            ) from error
+
+    def checkpoint(self, run_id: str) -> Path:
+        return self.folder / "checkpoints" / f"{run_id}.pt"
+
+    def artifact_root(self, experiment: str) -> str | None:
+        name = "aisle-" + hashlib.sha256(experiment.encode()).hexdigest()[:12]
+        return None if self.is_server else (self.folder / "artifacts" / name).as_uri()
+
+    def current_place(self, artifact_uri: str) -> str:
+        """Where these artifacts are now, wherever the store was when it recorded them."""
+        own = _OWN_ARTIFACTS.search(artifact_uri) if self.database else None
+        return f"{self.folder.as_uri()}/artifacts/{own[1]}" if own else artifact_uri
+
+    def repair_paths(self) -> None:
+        """Rewrite stale paths, so that MLflow's own UI and client find the artifacts too."""
+        assert self.database is not None
+        if not os.access(self.database, os.W_OK):
+            return
+        with closing(sqlite3.connect(self.database, timeout=60)) as connection, connection:
+            connection.create_function("place", 1, lambda uri: uri and self.current_place(uri))
+            for table, column in (("experiments", "artifact_location"), ("runs", "artifact_uri")):
+                stale = f"{column} != place({column})"
+                if connection.execute(f"SELECT 1 FROM {table} WHERE {stale}").fetchone():
+                    connection.execute(
+                        f"UPDATE {table} SET {column} = place({column}) WHERE {stale}"
+                    )
+
+
+def root_cause(error: BaseException) -> str:
+    while deeper := error.__cause__ or error.__context__:
+        error = deeper
+    return (str(error).strip() or type(error).__name__).splitlines()[0][:200].rstrip(".")

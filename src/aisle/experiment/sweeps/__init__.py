@@ -1,0 +1,1 @@
+"""A command's route, from its overrides to its outcomes."""

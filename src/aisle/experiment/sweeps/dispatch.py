@@ -1,0 +1,130 @@
+"""Hand a plan's cells to a launcher, and follow them through the files that their jobs write."""
+
+import random
+import sys
+import threading
+import time
+
+from aisle.experiment.runs.leases import is_busy
+from aisle.experiment.runs.outcome import Outcome
+from aisle.experiment.runs.stopping import STOP
+from aisle.experiment.store.client import Store
+from aisle.experiment.store.records import ERROR_TAG
+from aisle.experiment.sweeps.job import Jobs, this_process
+from aisle.experiment.sweeps.launch_ids import LaunchId
+from aisle.experiment.sweeps.launchers import Launcher
+from aisle.experiment.sweeps.plan import Plan
+from aisle.experiment.sweeps.progress import Progress
+
+SAVE_GRACE_SECONDS = 30
+
+
+class Dispatcher:
+    def __init__(self, plan: Plan, store: Store, progress: Progress, launcher: Launcher) -> None:
+        self.plan, self.store, self.progress, self.launcher = plan, store, progress, launcher
+        self.broken = self.interrupted = False
+        self.in_flight: dict[int, list[str]] = {}
+
+    def run(self, code_folders: list[str]) -> None:
+        if not (cells := self.plan.pending):
+            return
+        location, launcher = self.store.location, self.launcher
+        launch = LaunchId(location, list(self.plan.cells.values()))
+        with launcher.job_folder() as folder:
+            self.jobs = Jobs(
+                folder, location, launch.value, launcher.threads, code_folders, this_process()
+            )
+            size = launcher.prepare(self.jobs, list(cells.values()))
+            STOP.file, STOP.on_signal = None, None if launcher.in_process else self._stop_workers
+            try:
+                self._run_all(list(cells), size)
+            except KeyboardInterrupt:
+                self.interrupted = True
+                self.jobs.stop_file.touch()
+            finally:
+                STOP.file = STOP.on_signal = None
+        if sum(outcome.succeeded for outcome in self.progress.outcomes.values()) == len(cells):
+            launch.complete()
+
+    def _run_all(self, queue: list[int], size: int) -> None:
+        announced = False
+        while queue and not self._halted():
+            batches = [queue[start : start + size] for start in range(0, len(queue), size)]
+            queue = self._launch_each(batches)
+            if queue and not announced:
+                print(f"Waiting for {len(queue)} cells that another process holds.", flush=True)
+                announced = True
+            while queue and not self._halted() and self._is_busy(queue[0]):
+                time.sleep(random.uniform(0.5, 1.5))
+
+    def _launch_each(self, batches: list[list[int]]) -> list[int]:
+        """Returns the cells that another process holds."""
+        return [i for batch in batches if batch and not self._halted() for i in self._launch(batch)]
+
+    def _launch(self, batch: list[int]) -> list[int]:
+        self.in_flight = {index: self.plan.requests[index].overrides for index in batch}
+        for index, overrides in self.in_flight.items():
+            self.jobs.post(overrides, self.plan.cells[index])
+        over = threading.Event()
+        threading.Thread(target=self._watch, args=(over,), daemon=True).start()
+        try:
+            fault = self.launcher.launch(list(self.in_flight.values()))
+        finally:
+            over.set()
+            statuses = self._collect()
+        busy, begun, waiting = (
+            [i for i in statuses if statuses[i] == s] for s in ("busy", "started", None)
+        )
+        if not (begun or waiting):
+            return busy
+        # On a cluster the other jobs run on, and a dead job may be one that the user cancelled.
+        if self.launcher.kind == "slurm" or self.launcher.in_process or not begun:
+            print(f"The launcher failed: {fault}", file=sys.stderr)
+            self.broken = True
+            return []
+        if len(batch) == 1:
+            self._record_death(batch[0])
+            return []
+        # A dead worker takes the launcher down. Find its cell by running each suspect alone.
+        return busy + self._launch_each([*([index] for index in begun), waiting])
+
+    def _record_death(self, index: int) -> None:
+        cell, message = self.plan.cells[index], "Its process died, perhaps for lack of memory."
+        for run in self.store.runs(
+            self.store.ensure_experiment(cell.experiment), cell.key, limit=1
+        ):
+            if run.status == "RUNNING":
+                self.store.set_tags(run, {ERROR_TAG: message})
+                self.store.set_status(run, "FAILED")
+        self.progress.record(index, Outcome("failed", message))
+
+    def _watch(self, over: threading.Event) -> None:
+        while not over.wait(0.5):
+            self._collect()
+
+    def _collect(self) -> dict[int, str | None]:
+        """The status of each job that was still open. None is for one that has not begun."""
+        statuses: dict[int, str | None] = {}
+        for index, overrides in self.in_flight.items():
+            if index not in self.progress.outcomes:
+                if outcome := self.jobs.outcome(overrides):
+                    self.progress.record(index, outcome)
+                statuses[index] = outcome.status if outcome else None
+        return statuses
+
+    def _stop_workers(self) -> None:
+        """Let running jobs save, then break out of the launcher. Queued jobs end as they start."""
+        STOP.on_signal = None
+        self.jobs.stop_file.touch()
+        deadline = time.monotonic() + SAVE_GRACE_SECONDS
+        while time.monotonic() < deadline and "started" in self._collect().values():
+            time.sleep(0.1)
+        raise KeyboardInterrupt
+
+    def _halted(self) -> bool:
+        statuses = {outcome.status for outcome in list(self.progress.outcomes.values())}
+        return self.broken or STOP.requested or self.jobs.stop_file.exists() or "halted" in statuses
+
+    def _is_busy(self, index: int) -> bool:
+        cell = self.plan.cells[index]
+        return is_busy(self.store, self.store.ensure_experiment(cell.experiment), cell.key)

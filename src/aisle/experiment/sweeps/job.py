@@ -1,0 +1,100 @@
+"""One launched job: a frozen cell goes out in one file, and its outcome comes back in another."""
+
+import hashlib
+import json
+import os
+import pickle
+import socket
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from aisle.errors import InputError
+from aisle.experiment.config.overrides import importing_from
+from aisle.experiment.runs.cell import Cell
+from aisle.experiment.runs.outcome import Outcome
+from aisle.experiment.runs.rehearsal import check_machine
+from aisle.experiment.runs.runner import Runner
+from aisle.experiment.runs.stopping import STOP
+from aisle.experiment.store.environment import mlflow_defaults
+from aisle.experiment.store.location import StoreLocation
+
+# Written in advance, so that a full disk cannot keep an outcome from being told.
+OUTCOME_BYTES = 4096
+
+
+def this_process() -> tuple[str, int]:
+    return socket.gethostname(), os.getpid()
+
+
+@dataclass(frozen=True)
+class Jobs:
+    """What a launcher takes to its workers. A job is known by its overrides."""
+
+    folder: Path
+    location: StoreLocation
+    launch: str
+    threads: int
+    code_folders: list[str]
+    sender: tuple[str, int]
+
+    @property
+    def stop_file(self) -> Path:
+        return self.folder / "STOP"
+
+    def post(self, overrides: list[str], cell: Cell) -> None:
+        self._file(overrides, "pickle").write_bytes(pickle.dumps(cell))
+        self._file(overrides, "json").write_text(" " * OUTCOME_BYTES)
+
+    def outcome(self, overrides: list[str]) -> Outcome | None:
+        with suppress(OSError, ValueError):  # not written yet
+            return Outcome(**json.loads(self._file(overrides, "json").read_text()))
+        return None
+
+    def run(self, overrides: list[str]) -> None:
+        STOP.file = self.stop_file
+        if self.sender != this_process():
+            STOP.listen()
+        self._tell(overrides, Outcome("started"))
+        cell = self._cell(overrides)
+        try:
+            with importing_from(self.code_folders), mlflow_defaults():
+                cell.check_inputs_unchanged()
+                check_machine(cell)
+                threads = cell.config.threads or self.threads
+                outcome = Runner(cell, self.location, threads, self.launch).run()
+        except InputError as error:  # such as a worker with no GPU
+            outcome = Outcome("failed", str(error))
+        if outcome.status == "stopped":
+            STOP.hand_back_to_scheduler()
+        self._tell(overrides, outcome)
+        if outcome.status == "halted":
+            with suppress(OSError):
+                self.stop_file.touch()
+
+    def __call__(self, composed: DictConfig) -> None:
+        """A launcher's task function."""
+        self.run(list(HydraConfig.get().overrides.task))
+
+    def load_sweep_config(self, base: DictConfig, overrides: list[str]) -> DictConfig:
+        """Stands in for Hydra's loader, which would compose the cell a second time."""
+        config = OmegaConf.create({**asdict(self._cell(overrides).config), "hydra": base.hydra})
+        OmegaConf.copy_cache(base, config)  # the sweep's folder is named after the time
+        OmegaConf.set_readonly(config.hydra, False)
+        config.hydra.overrides.task = overrides
+        return config
+
+    def _cell(self, overrides: list[str]) -> Cell:
+        cell: Cell = pickle.loads(self._file(overrides, "pickle").read_bytes())
+        return cell
+
+    def _tell(self, overrides: list[str], outcome: Outcome) -> None:
+        with self._file(overrides, "json").open("r+") as file:
+            file.write(json.dumps(asdict(outcome)).ljust(OUTCOME_BYTES))
+            file.truncate()
+
+    def _file(self, overrides: list[str], suffix: str) -> Path:
+        return self.folder / f"{hashlib.sha256(repr(overrides).encode()).hexdigest()[:16]}.{suffix}"

@@ -1,0 +1,84 @@
+"""What a sweep must know about each of Hydra's launchers."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import joblib
+from hydra.core.plugins import Plugins
+from hydra.types import HydraContext, RunMode
+from omegaconf import DictConfig
+
+from aisle.experiment.runs.cell import Cell
+from aisle.experiment.sweeps.job import Jobs
+
+
+class Launcher:
+    """With no `sweep`, Hydra has already launched this process, and its one job runs here."""
+
+    def __init__(self, hydra: Any, sweep: tuple[DictConfig, HydraContext] | None) -> None:
+        self.hydra, self.sweep, self.launched = hydra, sweep, 0
+        # basic, joblib, local (submitit's), slurm, or another launcher's own name
+        self.kind = str(hydra.launcher._target_).rpartition(".")[2].removesuffix("Launcher").lower()
+        if hydra.mode != RunMode.MULTIRUN:
+            self.kind = "basic"
+        self.in_process = sweep is None or self.kind == "basic"
+
+    @property
+    def threads(self) -> int:
+        """Share the cores that this process may use among the jobs that run beside it."""
+        if self.kind == "joblib":
+            return _fitting(joblib.effective_n_jobs(self.hydra.launcher.n_jobs))
+        if self.kind in ("local", "slurm"):
+            return int(self.hydra.launcher.cpus_per_task or 1)
+        return _fitting(1)
+
+    @property
+    def requests_gpu(self) -> bool | None:
+        """What `device=auto` means on a cluster, where the submitting host's GPUs do not count."""
+        if self.kind != "slurm":
+            return None
+        asked = self.hydra.launcher
+        return bool(asked.gpus_per_node or asked.gpus_per_task or "gpu" in (asked.gres or ""))
+
+    @contextmanager
+    def job_folder(self) -> Iterator[Path]:
+        """A new one each time. Workers share the sweep's folder, and may outlive the command."""
+        if self.in_process:
+            with tempfile.TemporaryDirectory() as folder:
+                yield Path(folder)
+        else:
+            (shared := Path(self.hydra.sweep.dir).resolve()).mkdir(parents=True, exist_ok=True)
+            yield Path(tempfile.mkdtemp(prefix="jobs-", dir=shared))
+
+    def prepare(self, jobs: Jobs, cells: list[Cell]) -> int:
+        """Returns how many jobs to launch at once."""
+        self.jobs, threads = jobs, max(cell.config.threads or 0 for cell in cells)
+        if self.sweep:
+            base, context = self.sweep
+            context = HydraContext(jobs, context.callbacks)  # type: ignore[arg-type]
+            self.plugin: Any = Plugins.instance().instantiate_launcher(context, jobs, base)
+        if self.in_process:
+            return 1
+        if self.kind == "joblib" and threads and self.plugin.joblib["n_jobs"] == -1:
+            self.plugin.joblib["n_jobs"] = _fitting(threads)
+        # submitit's local launcher starts every job that it is given at once.
+        return _fitting(threads or self.threads) if self.kind == "local" else len(cells)
+
+    def launch(self, batch: list[list[str]]) -> str:
+        """Returns what went wrong, in case a job leaves no outcome."""
+        if self.sweep is None:
+            self.jobs.run(*batch)
+            return ""
+        first, self.launched = self.launched, self.launched + len(batch)
+        try:
+            faults = [job._return_value for job in self.plugin.launch(batch, initial_job_idx=first)]
+        except Exception as error:
+            faults = [error]
+        return next(((str(f).strip() or repr(f)).splitlines()[0] for f in faults if f), "")
+
+
+def _fitting(cores_each: int) -> int:
+    return max(1, int(joblib.cpu_count()) // cores_each)

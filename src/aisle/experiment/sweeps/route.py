@@ -1,0 +1,89 @@
+"""The one route: requests → checked cells → plan → launcher → runner → store → outcomes."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+from hydra.types import RunMode
+
+from aisle.errors import InputError
+from aisle.experiment.config.overrides import importing_from
+from aisle.experiment.runs.cell import Cell, forget_inputs
+from aisle.experiment.runs.outcome import Outcome
+from aisle.experiment.store.client import Store
+from aisle.experiment.store.environment import mlflow_defaults
+from aisle.experiment.store.location import StoreLocation
+from aisle.experiment.sweeps.dispatch import Dispatcher
+from aisle.experiment.sweeps.ending import Ending
+from aisle.experiment.sweeps.grid import Request
+from aisle.experiment.sweeps.launchers import Launcher
+from aisle.experiment.sweeps.plan import make_plan
+from aisle.experiment.sweeps.progress import Progress
+
+
+def follow(
+    requests: list[Request],
+    launcher: Launcher,
+    while_training: Callable[[], AbstractContextManager],
+) -> Ending:
+    began, location = time.monotonic(), StoreLocation.find()
+    hydra, alone, on_cluster = launcher.hydra, launcher.sweep is None, launcher.kind == "slurm"
+    in_sweep, folders = hydra.mode == RunMode.MULTIRUN, _code_folders(hydra)
+    _check_set_up(hydra, location, on_cluster)
+    with importing_from(folders), mlflow_defaults():
+        forget_inputs()
+        plan = make_plan(requests, location, launcher.requests_gpu, remote=on_cluster and not alone)
+        if not plan.cells and not (alone and in_sweep):
+            raise InputError(next(iter(plan.skipped.values())))
+        progress, store = Progress(plan, alone), Store(location, create=True)
+        for name in dict.fromkeys(cell.experiment for cell in plan.cells.values()):
+            store.mark_used(store.ensure_experiment(name))
+            if not alone:
+                plan.save(store, name)
+        dispatcher = Dispatcher(plan, store, progress, launcher)
+        with while_training():
+            dispatcher.run(folders)
+
+    outcomes = plan.reused | progress.outcomes
+    tuned = alone and in_sweep and "direction" in hydra.sweeper
+    loss = _loss(store, plan.cells.get(0), outcomes.get(0)) if tuned else math.nan
+    return Ending(
+        outcomes=[(plan.label(index), outcomes.get(index)) for index in plan.cells],
+        skipped=len(plan.skipped),
+        experiment=requests[0].config.tracking.experiment,
+        seconds=time.monotonic() - began,
+        alone=alone,
+        tuned=tuned,
+        objective=-loss if tuned and "maximize" in str(hydra.sweeper.direction) else loss,
+        interrupted=dispatcher.interrupted,
+    )
+
+
+def _check_set_up(hydra: Any, location: StoreLocation, on_cluster: bool) -> None:
+    if hydra.job.chdir:
+        raise InputError("hydra.job.chdir=true would give each run its own store. Leave it out.")
+    if on_cluster and location.database:
+        raise InputError(
+            "Slurm jobs need an MLflow server: SQLite is not safe on a shared file system. "
+            "Set MLFLOW_TRACKING_URI to the server's address."
+        )
+    location.check()  # a server that is down at the start is not waited for
+
+
+def _code_folders(hydra: Any) -> list[str]:
+    """The working folder, and a folder of the user's configs with the one above it."""
+    runtime = hydra.runtime
+    configs = [Path(s.path) for s in runtime.config_sources if s.provider == "command-line"]
+    return [str(folder) for folder in (runtime.cwd, *configs, *(c.parent for c in configs))]
+
+
+def _loss(store: Store, cell: Cell | None, outcome: Outcome | None) -> float:
+    """Lower is better. A cell with no sound result is the worst that there can be."""
+    metrics = store.run(outcome.run_id).metrics if outcome and outcome.succeeded else {}
+    if cell is None:
+        return math.inf
+    value = next((metrics[name] for name in cell.task.objectives if name in metrics), math.nan)
+    return math.inf if math.isnan(value) else -value if cell.task.higher_is_better else value

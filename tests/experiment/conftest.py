@@ -1,0 +1,21 @@
+import shutil
+from pathlib import Path
+
+import pytest
+
+SETTINGS = """# @package _global_
+model: {_target_: mine.Shifted}
+proposal: {_target_: mine.Proposal}
+N: 400
+steps: 5
+evaluation_K: 20
+"""
+
+
+@pytest.fixture
+def mine(workspace):
+    """A user's folder, in which `model=mine model._target_=mine.NAME` is one of own_models.py."""
+    shutil.copy(Path(__file__).with_name("own_models.py"), "mine.py")
+    Path("conf/model").mkdir(parents=True)
+    Path("conf/model/mine.yaml").write_text(SETTINGS)
+    return workspace
