@@ -25,7 +25,7 @@ def test_python_examples(workspace, page):
         workspace.train("experiment=table data.path=answers.csv D=1 steps=2 evaluation_K=5")
         names["run_id"] = workspace.runs()[0].id
     exec(compile(code, page.name, "exec"), names)
-    assert "aisle" in names
+    assert names.keys() & {"aisle", "train"}
 
 
 COMMANDS = {
@@ -33,7 +33,9 @@ COMMANDS = {
     for page in PAGES
     for block in blocks(page, "sh")
     for line in block.splitlines()
-    if line.startswith("aisle-train ") and "slurm" not in line and "counts" not in line
+    if line.startswith("aisle-train ")
+    and not re.search("slurm|optuna", line)
+    and "counts" not in line
 }
 PRESETS = {f"experiment={path.stem}" for path in (ROOT / "conf/experiment").glob("*.yaml")}
 

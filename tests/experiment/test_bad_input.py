@@ -18,6 +18,7 @@ import torch
         ("+optimiser.typo=1", "optimiser.rate"),
         ("+typo=1", "steps, replicates"),
         ("model=vae model.width=1", "model.hidden"),
+        ("-m model=vae,vae_two_layer model.hidden=8", "++model.hidden="),
         ("+model.typo=1", "model.learn"),
         ("model.learn=maybe", "bool"),
         ("ess_target=2", "weights.ess_target"),

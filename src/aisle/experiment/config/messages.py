@@ -25,7 +25,10 @@ def explain(error: Exception, arguments: list[str], user_folder: Path | None) ->
     if found := re.match(r"Could not override '([\w.]+)'\.\s+To append", message):
         key = found[1]
         if not key.startswith("hydra."):
-            return unknown_key(key, _keys_beside(key, arguments, user_folder))
+            beside = _keys_beside(key, arguments, user_folder)
+            if key.rpartition(".")[2] in beside:
+                return InputError(f"{key} comes with a choice that is swept. Write ++{key}=VALUE.")
+            return unknown_key(key, beside)
     if found := re.match(r"Ambiguous value for argument '(.*)'", message):
         return InputError(f"{found[1]} has several values. Add -m to sweep; a list is [a,b].")
     if isinstance(error, OverrideParseException):

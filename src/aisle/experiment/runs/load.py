@@ -1,5 +1,6 @@
 """Bring a finished run's model and proposal back into Python."""
 
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -7,6 +8,7 @@ import torch
 from aisle.data.dataset import DataSummary
 from aisle.errors import InputError
 from aisle.experiment.config.components import build_model, build_proposal, parameter_dtype
+from aisle.experiment.config.overrides import importing_from
 from aisle.experiment.store.artifacts import CONFIG_FILE, PARAMETERS_FILE, read_artifact
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation
@@ -37,7 +39,8 @@ def load_run(run_id: str, *, tracking_uri: str | None = None) -> LoadedRun:
     if config["task"] == "fit":
         summary = state["data"] and DataSummary(**state["data"])
         offered = offered_to_modules(config["D"], summary)
-    with torch.random.fork_rng([]):  # building draws weights that are about to be replaced
+    # Building draws weights that are about to be replaced.
+    with importing_from([str(Path.cwd())]), torch.random.fork_rng([]):
         model = build_model(config["model"], offered)
         proposal = build_proposal(config["proposal"], offered, model)
     for name, module in (("model", model), ("proposal", proposal)):
