@@ -12,8 +12,6 @@ import aisle
 from aisle.experiment import load_run
 
 ORDINARY = ["study", "snr", "table", "own_model"]
-# Room for another CPU's float32 rounding. Other noise moves these numbers a hundred times as far.
-CLOSE = {"rel": 1e-3, "abs": 1e-6, "nan_ok": True}
 
 
 def stored(workspace, record):
@@ -21,13 +19,15 @@ def stored(workspace, record):
 
 
 def assert_same_numbers(workspace, run, record):
+    # Room for another CPU's rounding. Other particles move the table's fit by less than 1e-3.
+    close = {"rel": 1e-7 if run.params["dtype"] == "float64" else 1e-3, "abs": 1e-6, "nan_ok": True}
     expected = {name: v for name, v in record["metrics"].items() if name != "seconds/train"}
-    assert {name: run.metrics[name] for name in expected} == pytest.approx(expected, **CLOSE)
+    assert {name: run.metrics[name] for name in expected} == pytest.approx(expected, **close)
     assert run.metrics["seconds/train"] > 0
     # Training forgets its past, so a lost optimiser state shows only in the earlier steps.
     for name, history in record["histories"].items():
         curve = workspace.curves(run).groupby("step")[name.removesuffix("/median")].median()
-        assert {str(step): v for step, v in curve.items()} == pytest.approx(history, **CLOSE)
+        assert {str(step): v for step, v in curve.items()} == pytest.approx(history, **close)
 
 
 @pytest.mark.parametrize("name", [*ORDINARY, "set_by_key", "null_setting", "odd_metrics"])
