@@ -1,5 +1,6 @@
 """Separate random streams, so that changing one setting leaves every other draw as it was."""
 
+import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import IntEnum
@@ -64,6 +65,20 @@ def separate_stream(seed: int, device: torch.device) -> Iterator[None]:
         yield
     finally:
         set_random_state(state, device)
+
+
+@contextmanager
+def every_generator_from(seed: int) -> Iterator[None]:
+    """For a user's code on the CPU, which may draw with torch, NumPy or `random`."""
+    states = random.getstate(), np.random.get_state()
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
+    try:
+        with separate_stream(seed, torch.device("cpu")):
+            yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])
 
 
 def _real_gpu(device: torch.device) -> bool:

@@ -45,6 +45,11 @@ class FromZero(Shifted):
         return torch.zeros(())
 
 
+class FromNumPy(Shifted):
+    def start(self):
+        return torch.tensor(np.random.normal(0, 3))
+
+
 class KeepsTruth(Shifted):
     def simulate(self, N):
         self.truth = self.shift.detach()

@@ -1,5 +1,6 @@
 """train, load_summary and load_curves take the commands' route, and leave the process be."""
 
+import importlib
 import logging
 import os
 import signal
@@ -16,6 +17,7 @@ from hydra.core.hydra_config import HydraConfig
 from workspace import TINY
 
 from aisle.experiment import load_curves, load_summary, train
+from aisle.experiment.config import reloading
 from aisle.experiment.runs.training import Training
 
 
@@ -123,6 +125,30 @@ def test_edits_between_calls_are_noticed(mine):
     for scale in (2, 3):  # the same size, and most likely the same second
         Path("parts/helper.py").write_text(f"SCALE = {scale}\n")
         assert data_mean() == pytest.approx(4 * scale)
+
+
+def test_a_module_of_the_same_name_from_another_folder_is_replaced(mine):
+    Path("other").mkdir()
+    Path("other/mine.py").write_text(Path("mine.py").read_text().replace("x.mean()", "-99"))
+    with mine.monkeypatch.context() as patch:
+        patch.syspath_prepend("other")
+        patch.setattr(reloading, "_in_use", {})
+        patch.setattr(
+            reloading, "CLOCK_SLACK_SECONDS", -1e6
+        )  # both files are older than the process
+        importlib.import_module("mine")
+        sys.path.pop(0)
+        assert train("model=mine")["data_mean"][0] != -99
+
+
+def test_the_callers_default_dtype_changes_no_number(mine):
+    torch.set_default_dtype(torch.float64)
+    try:
+        theirs = train("model=mine")
+        assert torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert theirs["bound/train"][0] == train("model=mine", "force=true")["bound/train"][0]
 
 
 def test_a_model_that_is_in_no_file_is_refused(mine):

@@ -23,7 +23,15 @@ def write_rows(rows):
 
 
 @pytest.mark.parametrize(
-    "model", ["Shifted", "FromZero", "KeepsTruth", "DrawsTruthWhenBuilt", "SetsItselfToTheTruth"]
+    "model",
+    [
+        "Shifted",
+        "FromZero",
+        "FromNumPy",
+        "KeepsTruth",
+        "DrawsTruthWhenBuilt",
+        "SetsItselfToTheTruth",
+    ],
 )
 def test_the_truth_is_apart_from_the_start_and_the_same_for_every_seed(mine, model):
     mine.train(f"-m model=mine model._target_=mine.{model} seed=0,1 N=1000 steps=1")
@@ -40,7 +48,8 @@ def test_a_released_run_that_began_at_the_truth_is_trained_anew(workspace, relea
     assert ": finished" in workspace.train(stored["command"])
     assert workspace.runs()[-1].key != stored["key"]
     assert ": reused" in workspace.train(stored["command"])
-    assert load_summary("own_truth")["data.truth"].fillna("start").tolist() == ["start", "separate"]
+    assert load_summary("own_truth")["data.truth"].tolist() == ["separate"]
+    assert "1 finished, 1 superseded" in workspace.report()
 
 
 def test_a_finished_cell_builds_no_model_and_a_new_one_few(mine):
@@ -237,5 +246,5 @@ def test_a_released_run_is_mended_too(workspace, released, kind, name):
     path.write_bytes(path.read_bytes()[:60])
     assert stored["id"] in workspace.train(stored["command"])
     assert load_run(stored["id"]).config["steps"] > 0
-    assert "unreadable" not in workspace.report("--experiment released")
+    assert workspace.curves(workspace.store.run(stored["id"]))["step"].max() > 0
     assert name in json.loads(workspace.store.run(stored["id"]).tags["aisle.artifact_sizes"])

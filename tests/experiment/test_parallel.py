@@ -1,3 +1,4 @@
+import pickle
 import shutil
 from pathlib import Path
 
@@ -6,6 +7,7 @@ from hydra.types import RunMode
 from omegaconf import OmegaConf
 from workspace import TINY, start
 
+from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.sweeps.launchers import Launcher
 
 
@@ -41,6 +43,10 @@ def test_joblib_gives_the_serial_numbers_and_outlives_a_dead_worker(workspace):
     fused, autograd = workspace.runs()[4:]
     for run in (fused, autograd):
         assert workspace.curves(run).equals(workspace.curves(parallel[run.key]))
+
+
+def test_a_worker_listens_with_its_own_stop_request():
+    assert pickle.loads(pickle.dumps(STOP.listening)).__self__ is STOP
 
 
 def test_joblib_workers_share_the_cores(monkeypatch):

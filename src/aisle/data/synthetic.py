@@ -1,20 +1,17 @@
 """Data that a model draws itself, from a truth that is the same for every seed."""
 
-import random
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from aisle.data.dataset import Dataset
 from aisle.errors import InputError
-from aisle.streams import Stream, separate_stream, torch_seed
+from aisle.streams import Stream, every_generator_from, torch_seed
 
 HELD_OUT_ROWS = 2000
 TRUTH_SPREAD = 0.5
-CPU = torch.device("cpu")
 
 
 class Simulation(NamedTuple):
@@ -34,7 +31,7 @@ def simulate(start: Any, build: Callable[[], Any], N: int) -> Simulation:
     if not hasattr(start, "simulate"):
         raise InputError("data=synthetic needs a model with a method simulate(N). Use data=table.")
     initial = {name: p.detach().clone() for name, p in _trainable(start).items()}
-    with separate_stream(torch_seed(0, Stream.TRUE_MEAN), CPU):
+    with every_generator_from(torch_seed(0, Stream.TRUE_MEAN)):
         truth = build()
         for name, parameter in _trainable(truth).items():
             if torch.equal(parameter, initial[name]):  # a constant, such as zeros
@@ -61,12 +58,6 @@ def _moved(values: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _draw(model: Any, N: int) -> Dataset:
-    held_out, states = min(N, HELD_OUT_ROWS), (random.getstate(), np.random.get_state())
-    random.seed(0)
-    np.random.seed(0)
-    try:
-        with separate_stream(torch_seed(0, Stream.OBSERVATIONS), CPU):
-            return Dataset(*(model.simulate(rows) for rows in (N, held_out, held_out)))
-    finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])
+    held_out = min(N, HELD_OUT_ROWS)
+    with every_generator_from(torch_seed(0, Stream.OBSERVATIONS)):
+        return Dataset(*(model.simulate(rows) for rows in (N, held_out, held_out)))

@@ -34,10 +34,15 @@ def locate(group: str, section: dict[str, Any]) -> Any:
         raise InputError(f"No {group} is chosen. Add {group}=NAME, or give its YAML a _target_.")
     try:
         return pkgutil.resolve_name(str(section["_target_"]))
-    except (ImportError, AttributeError, ValueError, SyntaxError, SystemExit) as error:
+    except (ImportError, AttributeError, ValueError, SyntaxError) as error:
         raise InputError(
-            f"Cannot import {group}._target_ {section['_target_']!r}: {error!r}. "
+            f"Cannot import {group}._target_ {section['_target_']!r}: {error}. "
             "Run the command in the folder that holds the Python file."
+        ) from error
+    except SystemExit as error:
+        raise InputError(
+            f"Importing {section['_target_']} exits. Put its file's script part under "
+            "`if __name__ == '__main__':`."
         ) from error
 
 

@@ -48,7 +48,10 @@ def _was_edited(name: str, file: SourceFile, slack: float) -> bool:
         return False
     if name in _in_use:
         return _in_use[name] != file
-    return bool(file.path.stat().st_mtime > psutil.Process().create_time() + slack)
+    if Path(getattr(sys.modules[name], "__file__", None) or "").resolve() != file.path:
+        return True
+    # Unlike st_mtime, this also shows a file that was moved or copied into place.
+    return bool(file.path.stat().st_ctime > psutil.Process().create_time() + slack)
 
 
 def _drop_older_bytecode(path: Path) -> None:

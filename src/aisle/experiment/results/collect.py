@@ -12,7 +12,7 @@ from aisle.experiment.runs.identity import SEPARATE_TRUTH, deciding_settings
 from aisle.experiment.store.artifacts import CONFIG_FILE, CURVES_FILE, read_artifact
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.curves import by_metric
-from aisle.experiment.store.names import LONGEST_VALUE, shortened
+from aisle.experiment.store.names import LONGEST_VALUE, safe_names, shortened
 from aisle.experiment.store.plans import load_plans
 from aisle.experiment.store.records import ERROR_TAG, Experiment, Run
 
@@ -52,7 +52,7 @@ class Result:
 
 @dataclass(frozen=True)
 class Gap:
-    """`kind` is missing, failed, interrupted, running, unreadable or skipped."""
+    """`kind` is missing, failed, interrupted, running, unreadable, superseded or skipped."""
 
     kind: str
     label: str
@@ -98,6 +98,11 @@ def collect(store: Store, experiment: Experiment) -> tuple[list[Result], list[Ga
             results[frozenset(result.settings.items())] = result
         except (StoreError, OSError, ValueError) as error:
             gaps.append(Gap("unreadable", run.name, str(error), run))
+    for settings in [s for s in results if s >= SEPARATE_TRUTH.items()]:
+        if old := results.pop(settings.difference(SEPARATE_TRUTH.items()), None):
+            gaps.append(
+                Gap("superseded", old.run.name, "Its data came from its own start.", old.run)
+            )
     for cell in plans:
         if cell.skipped:
             gaps.append(Gap("skipped", cell.label, cell.skipped))
@@ -118,6 +123,9 @@ def read_result(store: Store, run: Run) -> Result:
     # Final values come from the curves, because MLflow holds neither infinities nor every name.
     if result.settings["task"] == "fit":
         result.curves = {name: column[:, 0].copy() for name, column in values.items()}
+        for name, stored in safe_names(values).items():
+            if stored != safe_names([name])[name]:  # it has a checksum
+                result.metrics.pop(stored, None)
         result.metrics |= {name: float(curve[-1]) for name, curve in result.curves.items()}
         score = run.metrics.get("log_likelihood/test", run.metrics.get("log_likelihood/train", 0))
         result.metrics["diverged"] = float(has_blown_up(result.curves["bound/train"], score))

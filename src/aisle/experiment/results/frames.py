@@ -14,6 +14,7 @@ from aisle.experiment.store.artifacts import CURVES_FILE, read_artifact
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation
 
+_NO_LOSS = ("skipped", "superseded")
 _ALWAYS_TEXT = ("run_id", "data.path", *GROUPS, *PRESET_GROUPS)
 
 
@@ -47,7 +48,7 @@ def summarise_runs(run_ids: list[str]) -> pd.DataFrame:
 
 def _finished(store: Store, name: str | None) -> list[Result]:
     results, gaps = collect(store, choose_experiment(store, name))
-    if lacking := [f"{gap.label} ({gap.kind})" for gap in gaps if gap.kind != "skipped"]:
+    if lacking := [f"{gap.label} ({gap.kind})" for gap in gaps if gap.kind not in _NO_LOSS]:
         warnings.warn(f"{len(lacking)} cells have no result, such as {lacking[0]}.", stacklevel=3)
     return results
 

@@ -20,6 +20,9 @@ class StopRequest:
         self.on_signal: Callable[[], None] | None = None
         self._earlier_handlers: dict[int, Any] = {}
 
+    def __reduce__(self) -> str:
+        return "STOP"  # a worker gets its own, not a copy of this one
+
     def listen(self) -> None:
         if self._earlier_handlers or threading.current_thread() is not threading.main_thread():
             return

@@ -9,6 +9,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import HydraContext
 from omegaconf import DictConfig
 
+from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.sweeps.ending import Ending
 from aisle.experiment.sweeps.grid import Grid, Request, read_grid, read_request
 
@@ -31,6 +32,7 @@ class Command:
         self._follow(read_grid(grid, base, context.config_loader), base.hydra, (base, context))
 
     def _follow(self, requests: list[Request], hydra: Any, sweep: tuple | None) -> Ending:
+        StoreLocation.find().check()  # a server that is down at the start is not waited for
         # Only now is torch worth its import.
         from aisle.experiment.sweeps.launchers import Launcher
         from aisle.experiment.sweeps.route import follow

@@ -1,7 +1,7 @@
 """aisle-train as a function."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import pandas as pd
@@ -46,7 +46,7 @@ def train(*overrides: str, config_dir: str | Path | None = None) -> pd.DataFrame
             raise KeyboardInterrupt
         endings.append(ending)
 
-    with _own_global_state():
+    with _own_hydra_state(), _own_torch_state():
         try:
             _hydra(user_folder).multirun("config", Command(conclude), arguments, False)
         except (HydraException, OmegaConfBaseException) as error:
@@ -74,19 +74,32 @@ def _hydra(user_folder: Path | None) -> Hydra:
 
 
 @contextmanager
-def _own_global_state() -> Iterator[None]:
-    """The caller may be a Hydra application too, with its own random numbers and threads."""
+def _own_hydra_state() -> Iterator[None]:
+    """The caller may be a Hydra application too."""
     kinds = (GlobalHydra, HydraConfig, JobRuntime, version.VersionBase)
     theirs = {kind: Singleton._instances.pop(kind, None) for kind in kinds}
-    resolvers, threads = dict(BaseContainer._resolvers), torch.get_num_threads()
-    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    resolvers = dict(BaseContainer._resolvers)
     try:
-        with schema_registered(), torch.random.fork_rng(gpus), torch.enable_grad():
+        with schema_registered():
             yield
     finally:
-        torch.set_num_threads(threads)
         BaseContainer._resolvers = resolvers
         for kind, instance in theirs.items():
             Singleton._instances.pop(kind, None)
             if instance is not None:
                 Singleton._instances[kind] = instance
+
+
+@contextmanager
+def _own_torch_state() -> Iterator[None]:
+    """A run has the numbers that it has from the command, whatever defaults the caller set."""
+    threads, dtype = torch.get_num_threads(), torch.get_default_dtype()
+    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    torch.set_default_dtype(torch.float32)
+    try:
+        with torch.random.fork_rng(gpus), torch.enable_grad(), on_cpu:
+            yield
+    finally:
+        torch.set_num_threads(threads)
+        torch.set_default_dtype(dtype)

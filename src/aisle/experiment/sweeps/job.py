@@ -9,7 +9,9 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from hydra._internal.config_loader_impl import get_overrides_dirname
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
 from aisle.errors import InputError
@@ -38,7 +40,7 @@ class Jobs:
     location: StoreLocation
     launch: str
     threads: int
-    code_folders: list[str]
+    code_folders: list[str]  # the working folder first
     sender: tuple[str, int]
 
     @property
@@ -55,9 +57,11 @@ class Jobs:
         return None
 
     def run(self, overrides: list[str]) -> None:
-        STOP.file = self.stop_file
-        if self.sender != this_process():
+        if self.sender != this_process() and STOP.file != self.stop_file:
+            STOP.signal = None  # joblib keeps its workers from one sweep to the next
             STOP.listen()
+            os.chdir(self.code_folders[0])
+        STOP.file = self.stop_file
         self._tell(overrides, Outcome("started"))
         cell = self._cell(overrides)
         try:
@@ -85,6 +89,8 @@ class Jobs:
         OmegaConf.copy_cache(base, config)  # the sweep's folder is named after the time
         OmegaConf.set_readonly(config.hydra, False)
         config.hydra.overrides.task = overrides
+        parsed, naming = OverridesParser.create().parse_overrides(overrides), base.hydra.job.config
+        config.hydra.job.override_dirname = get_overrides_dirname(parsed, **naming.override_dirname)
         return config
 
     def _cell(self, overrides: list[str]) -> Cell:

@@ -49,7 +49,7 @@ def follow(
 
     outcomes = plan.reused | progress.outcomes
     tuned = alone and in_sweep and "direction" in hydra.sweeper
-    loss = _loss(store, plan.cells.get(0), outcomes.get(0)) if tuned else math.nan
+    maximise = tuned and "maximize" in str(hydra.sweeper.direction)
     return Ending(
         outcomes=[(plan.label(index), outcomes.get(index)) for index in plan.cells],
         skipped=len(plan.skipped),
@@ -57,7 +57,9 @@ def follow(
         seconds=time.monotonic() - began,
         alone=alone,
         tuned=tuned,
-        objective=-loss if tuned and "maximize" in str(hydra.sweeper.direction) else loss,
+        objective=_objective(store, plan.cells.get(0), outcomes.get(0), maximise)
+        if tuned
+        else math.nan,
         interrupted=dispatcher.interrupted,
     )
 
@@ -70,7 +72,6 @@ def _check_set_up(hydra: Any, location: StoreLocation, on_cluster: bool) -> None
             "Slurm jobs need an MLflow server: SQLite is not safe on a shared file system. "
             "Set MLFLOW_TRACKING_URI to the server's address."
         )
-    location.check()  # a server that is down at the start is not waited for
 
 
 def _code_folders(hydra: Any) -> list[str]:
@@ -80,10 +81,11 @@ def _code_folders(hydra: Any) -> list[str]:
     return [str(folder) for folder in (runtime.cwd, *configs, *(c.parent for c in configs))]
 
 
-def _loss(store: Store, cell: Cell | None, outcome: Outcome | None) -> float:
-    """Lower is better. A cell with no sound result is the worst that there can be."""
-    metrics = store.run(outcome.run_id).metrics if outcome and outcome.succeeded else {}
-    if cell is None:
-        return math.inf
-    value = next((metrics[name] for name in cell.task.objectives if name in metrics), math.nan)
-    return math.inf if math.isnan(value) else -value if cell.task.higher_is_better else value
+def _objective(store: Store, cell: Cell | None, outcome: Outcome | None, maximise: bool) -> float:
+    """Signed to suit the sweeper. A cell with no sound result is the worst that there can be."""
+    if cell and outcome and outcome.succeeded:
+        metrics = store.run(outcome.run_id).metrics
+        value = next(metrics[name] for name in cell.task.objectives if name in metrics)
+        if not math.isnan(value):
+            return value if cell.task.higher_is_better == maximise else -value
+    return -math.inf if maximise else math.inf

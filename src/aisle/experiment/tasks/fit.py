@@ -15,7 +15,7 @@ from torch import Tensor
 
 from aisle.data.dataset import Dataset, DataSummary
 from aisle.data.sources import SOURCES
-from aisle.data.synthetic import CPU, simulate
+from aisle.data.synthetic import simulate
 from aisle.engines.choice import check_memory
 from aisle.errors import InputError
 from aisle.evaluation.exports import write_images, write_tables
@@ -33,7 +33,7 @@ from aisle.experiment.config.schema import Config
 from aisle.experiment.config.validation import check_choice
 from aisle.experiment.store.curves import INDEX
 from aisle.experiment.tasks.task import Task, refuse_key
-from aisle.streams import Stream, separate_stream, torch_seed
+from aisle.streams import Stream, every_generator_from, separate_stream, torch_seed
 
 MONITORED_ROWS = 1000
 EVALUATION_K = 5000
@@ -57,7 +57,7 @@ class Fit(Task):
         self.summary = dataset.summary if dataset else None
         offered = offered_to_modules(config.D, self.summary)
         build = partial(build_model, config.model, offered)
-        with separate_stream(torch_seed(config.seed, Stream.MODEL_START), CPU):
+        with every_generator_from(torch_seed(config.seed, Stream.MODEL_START)):
             model = build()
             if dataset is None:
                 model, dataset, self.separate_truth = simulate(model, build, config.N or 0)
