@@ -54,7 +54,7 @@ def test_each_cell_is_composed_once_and_callbacks_see_it(workspace):
         "from hydra.experimental.callback import Callback\n"
         "class Watch(Callback):\n"
         "    def on_job_start(self, config, **_):\n"
-        "        print(config.hydra.job.num, 'has K', config.K, config.hydra.job.override_dirname)\n"
+        "        print(config.hydra.job.num, 'K', config.K, config.hydra.job.override_dirname)\n"
     )
     sys.path.append(str(Path.cwd()))
     composed, load = [], ConfigLoaderImpl.load_sweep_config
@@ -64,7 +64,7 @@ def test_each_cell_is_composed_once_and_callbacks_see_it(workspace):
     text = workspace.train(
         f"-m {TINY} K=3,4 engine=autograd +hydra.callbacks.w._target_=watching.Watch"
     )
-    assert "1 has K 4 D=2,K=4," in text and len(composed) <= 2
+    assert "1 K 4 D=2,K=4," in text and len(composed) <= 2
 
 
 @pytest.mark.parametrize(
