@@ -1,143 +1,149 @@
-"""Drive the kernel from a `Problem`, one block of replicates to a thread at a time."""
+"""Drive the kernel from `Problem`s. Those that draw the same noise take their steps together."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from queue import SimpleQueue
+from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from aisle.engines.fused.kernel import run_block
-from aisle.engines.fused.layout import Block, Settings, from_blocks, make_scratch, to_blocks, zeros
+from aisle.engines.fused import packing
+from aisle.engines.fused.cpu import Threads
+from aisle.engines.fused.layout import Cell, Pass, from_blocks, to_blocks, zeros
 from aisle.engines.fused.noise import replicate_keys
 from aisle.engines.problem import Problem, WeightSummary
-from aisle.inference.quadratic import QuadraticEstimator
 from aisle.streams import Stream
 
-MOMENTS = ("exp_avg", "exp_avg_sq")
+NO_RATES = np.empty((0, 0))
+
+
+class Processor(Protocol):
+    def slots(self, batch_size: int) -> int:
+        """How many slots share a step's observations."""
+
+    def run(self, cells: Cell, work: Pass) -> None:
+        """Leave the results in `cells`."""
 
 
 class FusedEngine:
-    """With `mixed`, weights and moments are float32, whatever the parameters' precision."""
+    """With `mixed`, weights and moments are float32, whatever the parameters' precision.
+
+    The problem lies on the CPU, wherever the kernel runs. A number of threads stands for the CPU.
+    """
 
     name = "fused"
 
-    def __init__(self, problem: Problem, threads: int, mixed: bool) -> None:
-        self.problem, self.settings = problem, _settings(problem)
-        proposal, model = problem.proposal, problem.model
-        self.parameters = [proposal.A, proposal.b, proposal.c]
-        self.dtype = problem.x.numpy().dtype
-        work = np.float32 if mixed else self.dtype
-        self.x = to_blocks(problem.x.transpose(0, 1).numpy(), work)
+    def __init__(self, problem: Problem, processor: Processor | int, mixed: bool) -> None:
+        self.problem = problem
+        self.processor = Threads(processor) if isinstance(processor, int) else processor
+        self.settings, self.precision = packing.settings_of(problem), packing.precision_of(problem)
+        model, dtype = problem.model, problem.x.numpy().dtype
+        self.x = to_blocks(problem.x.transpose(0, 1).numpy(), np.float32 if mixed else dtype)
         pull = np.einsum("rd,de->re", model.mu.detach().numpy(), model.precision.numpy())
-        self.prior_pull = to_blocks(pull, self.dtype)
+        self.prior_pull = to_blocks(pull, dtype)
         self.keys = {
             stream: to_blocks(replicate_keys(problem.seed, stream, problem.replicates), np.uint32)
             for stream in (Stream.PARTICLES, Stream.EVALUATION)
         }
-        self.gradient = zeros(self.dtype, len(self.x), sum(p[0].numel() for p in self.parameters))
-        self.summary = zeros(np.float64, len(self.x), 3)
-        self.threads = min(threads, len(self.x))
-        self.pool = ThreadPoolExecutor(self.threads)
-        self.scratches: SimpleQueue = SimpleQueue()
-        for _ in range(self.threads):
-            self.scratches.put(make_scratch(problem.K, problem.x.shape[-1], self.dtype, work))
-        self._run(Stream.PARTICLES, 0, np.empty((0, 0), int))  # compile before the clock starts
+        self._constants = hash(
+            b"".join(a.tobytes() for a in (self.settings, self.precision, self.x, self.prior_pull))
+        )
+        _run([self], Stream.PARTICLES, 0, np.empty((0, 1), int))  # compile before the clock starts
 
     def advance(self, span: range) -> None:
-        problem = self.problem
-        states = self._adam_states() if self.settings.adam else []
-        tensors = [self.parameters, *([s[name] for s in states] for name in MOMENTS if states)]
-        arrays = [self._pack(group) for group in tensors]
-        rates = problem.phi.rates(span, problem.steps)
-        self._run(Stream.PARTICLES, span.start, problem.rows(span), rates, arrays)
-        for group, array in zip(tensors, arrays, strict=True):
-            for tensor, values in zip(group, self._unpack(array, group), strict=True):
-                np.copyto(tensor.detach().numpy(), values)
-        for state in states:
-            state["step"].fill_(span.stop)
+        self.advance_together([self], span)
+
+    @classmethod
+    def advance_together(cls, engines: Sequence["FusedEngine"], span: range) -> None:
+        """They must have one seed, precision and shape. Each ends as it would have alone."""
+        states = [packing.state_of(engine.problem) for engine in engines]
+        rates = np.stack([e.problem.phi.rates(span, e.problem.steps) for e in engines])
+        twin = _first_twins(engines, states, rates)
+        distinct = sorted(set(twin))
+        rows = engines[0].problem.rows(span)
+        cells = _run(
+            [engines[i] for i in distinct], Stream.PARTICLES, span.start, rows, rates[distinct]
+        )
+        for engine, state, index in zip(engines, states, map(distinct.index, twin), strict=True):
+            for blocks, parts in zip(_state_arrays(cells), state, strict=True):
+                packing.unpack(blocks[:, index], parts)
+            for adam in packing.adam_states(engine.problem):
+                adam["step"].fill_(span.stop)
 
     @torch.no_grad()
     def summarise_weights(self, step: int) -> WeightSummary:
         x, proposal = self.problem.x, self.problem.proposal
-        self.summary[:] = 0
-        self._run(Stream.EVALUATION, step, np.arange(len(x))[None])
-        means = torch.from_numpy(from_blocks(self.summary, self.problem.replicates) / len(x))
+        sums = _run([self], Stream.EVALUATION, step, np.arange(len(x))[None]).summary[:, 0].sum(1)
+        means = torch.from_numpy(from_blocks(sums, self.problem.replicates) / len(x))
         q = proposal(x)
         at_mean = self.problem.model.log_joint(q.mean, x) - q.log_prob(q.mean)
         return WeightSummary(means[:, 0] + at_mean.mean(0), means[:, 1], means[:, 2])
 
     def sample_gradient(self, step: int) -> dict[str, Tensor]:
-        self._run(Stream.PARTICLES, step, self.problem.rows(range(step, step + 1)))
-        parts = zip(
-            "Abc", self.parameters, self._unpack(self.gradient, self.parameters), strict=True
+        return self.sample_gradients([self], step)[0]
+
+    @classmethod
+    def sample_gradients(
+        cls, engines: Sequence["FusedEngine"], step: int
+    ) -> list[dict[str, Tensor]]:
+        rows = engines[0].problem.rows(range(step, step + 1))
+        blocks, gradients = _run(engines, Stream.PARTICLES, step, rows).gradient, []
+        for index, engine in enumerate(engines):
+            named = engine.problem.proposal.named_parameters()
+            gradients.append({name: torch.empty_like(p) for name, p in named if p.requires_grad})
+            packing.unpack(
+                blocks[:, index], [g.view(len(g), -1).numpy() for g in gradients[-1].values()]
+            )
+        return gradients
+
+
+def _first_twins(engines: Sequence[FusedEngine], states: list, rates: np.ndarray) -> list[int]:
+    """For each engine, the first that would compute the very same numbers."""
+    alike: dict[tuple, list[int]] = {}
+    twins = []
+    for i, engine in enumerate(engines):
+        earlier = alike.setdefault((engine._constants, rates[i].tobytes()), [])
+        same = (
+            j for j in earlier if all(map(np.array_equal, sum(states[i], []), sum(states[j], [])))
         )
-        return {name: torch.tensor(part) for name, p, part in parts if p.requires_grad}
-
-    def _run(
-        self,
-        stream: Stream,
-        first_step: int,
-        rows: np.ndarray,
-        rates: np.ndarray | None = None,
-        arrays: Sequence[np.ndarray] = (),
-    ) -> None:
-        parameters, *moments = arrays or [self._pack(self.parameters)]
-        first, second = moments or (parameters, parameters)  # the kernel reads them for Adam only
-        keys, rates = self.keys[stream], np.empty(0) if rates is None else rates
-        fields = (keys, self.x, self.prior_pull, parameters, first, second)
-
-        def run(i: int) -> None:
-            block = Block._make(array[i] for array in (*fields, self.gradient, self.summary))
-            scratch = self.scratches.get()
-            try:
-                run_block(self.settings, block, scratch, first_step, rows, rates)
-            finally:
-                self.scratches.put(scratch)
-
-        list((self.pool.map if self.threads > 1 else map)(run, range(len(self.x))))
-
-    def _adam_states(self) -> list[dict[str, Tensor]]:
-        trained = [p for p in self.parameters if p.requires_grad]
-        state = self.problem.optimiser.state
-        for p in trained:
-            if not state[p]:
-                state[p] = {"step": torch.tensor(0.0), **{m: torch.zeros_like(p) for m in MOMENTS}}
-        return [state[p] for p in trained]
-
-    def _pack(self, tensors: Sequence[Tensor]) -> np.ndarray:
-        rows = [tensor.detach().numpy().reshape(len(tensor), -1) for tensor in tensors]
-        return to_blocks(np.concatenate(rows, 1), self.dtype)
-
-    def _unpack(self, blocks: np.ndarray, like: Sequence[Tensor]) -> list[np.ndarray]:
-        ends = np.cumsum([tensor[0].numel() for tensor in like])
-        parts = np.split(from_blocks(blocks, self.problem.replicates), ends[:-1], 1)
-        return [part.reshape(tensor.shape) for part, tensor in zip(parts, like, strict=True)]
+        twins.append(next(same, i))
+        earlier.append(i)
+    return twins
 
 
-def _settings(problem: Problem) -> Settings:
-    estimator, regularisation = problem.estimator, problem.regularisation
-    assert isinstance(estimator, QuadraticEstimator)
-    precision = problem.model.posterior_precision().double().numpy()
-    a, b = estimator.coefficients(problem.K)
-    ess_target = regularisation.ess_target or 0.0
-    exponent = 1.0 if regularisation.exponent is None else regularisation.exponent
-    if ess_target == 1 and problem.K > 1:  # only equal weights have an ESS of K
-        ess_target = exponent = 0.0
-    return Settings(
-        K=problem.K,
-        diagonal=precision.diagonal().copy(),
-        beside=np.append(precision.diagonal(1), 0.0),
-        a=float(a),
-        b=float(b),
-        path=float(estimator.path_sign),
-        score=float(estimator.score_sign),
-        ess_target=float(ess_target) if problem.K > 1 else 0.0,
-        exponent=float(exponent),
-        trained=sum(p[0].numel() for p in problem.proposal.parameters() if p.requires_grad),
-        adam=isinstance(problem.optimiser, torch.optim.Adam),
-        beta1=float(problem.phi.betas[0]),
-        beta2=float(problem.phi.betas[1]),
-        eps=float(problem.phi.eps),
+def _state_arrays(cells: Cell) -> tuple[np.ndarray, ...]:
+    return cells.parameters, cells.first_moment, cells.second_moment
+
+
+def _run(
+    engines: Sequence[FusedEngine],
+    stream: Stream,
+    first_step: int,
+    rows: np.ndarray,
+    rates: np.ndarray = NO_RATES,
+) -> Cell:
+    first = engines[0]
+    (blocks, N, D, _), work, state = first.x.shape, first.x.dtype, first.prior_pull.dtype
+    lead, size = (blocks, len(engines)), D * D + 2 * D
+    slots = first.processor.slots(rows.shape[1])
+    cells = Cell(
+        settings=np.stack([engine.settings for engine in engines]),
+        precision=np.stack([engine.precision for engine in engines]),
+        x=np.stack([engine.x for engine in engines], 1, out=zeros(work, *lead, N, D)),
+        prior_pull=np.stack([engine.prior_pull for engine in engines], 1),
+        parameters=zeros(state, *lead, size),
+        first_moment=zeros(state, *lead, size),
+        second_moment=zeros(state, *lead, size),
+        gradient=zeros(state, *lead, size),
+        summary=zeros(np.float64, *lead, slots, 3),
+        sums=zeros(work, *lead, slots, size),
+        sigma=zeros(state, *lead, D),
+        linear_map=zeros(work, *lead, D, D + 1),
+        quadratic=zeros(work, *lead, D, 3),
     )
+    for index, engine in enumerate(engines):
+        pairs = list(zip(packing.state_of(engine.problem), _state_arrays(cells), strict=True))
+        for parts, array in pairs if rates.size else pairs[:1]:
+            packing.pack(parts, array[:, index])
+    first.processor.run(cells, Pass(first.problem.K, first.keys[stream], first_step, rows, rates))
+    return cells

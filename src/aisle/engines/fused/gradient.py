@@ -3,157 +3,187 @@
 With z = Ax + b + σ ⊙ e, the log-weight is a quadratic in the noise: constant + l·e + ½ eᵀHe, where
 l = σ ⊙ (Σ⁻¹μ + x − Λ(Ax + b)) and H = I − σΛσ. Each estimator needs only three weighted moments
 of the noise for each dimension.
+
+A step calls the public functions in order. Those that take `dims` do those dimensions' share.
 """
 
-import numpy as np
+import math
 
-from aisle.engines.fused.lanes import LaneArray, Lanes, exp, inline, lanes, like, log
-from aisle.engines.fused.layout import Block, Scratch, Settings
-from aisle.engines.fused.noise import fill_normal, start_stream
-from aisle.engines.fused.weighting import (
-    raw_sums,
-    solve_exponent,
-    subtract_largest,
-    to_coefficients,
-)
+from aisle.engines.fused.elementary import maximum
+from aisle.engines.fused.lanes import LaneArray, Lanes, exp, inline, like, log
+from aisle.engines.fused.layout import Cell, Scratch
+from aisle.engines.fused.weighting import raw_sums, solve_exponent, to_coefficients
 
 
 @inline
-def batch_gradient(
-    settings: Settings, block: Block, scratch: Scratch, step: int, rows: np.ndarray, summarise: bool
-) -> None:
-    """Fill `block.gradient` with the mean ascent direction over these rows."""
-    x, sums, particles = lanes(block.x), lanes(scratch.sums), lanes(scratch.particles)
-    _set_quadratic(settings, block, scratch)
+def begin_step(cell: Cell, slot: int, dims: range) -> None:
+    D, sums = len(cell.sigma), cell.sums[slot]
+    for d in dims:
+        cell.sigma[d] = exp(cell.parameters[D * D + D + d])
     for i in range(len(sums)):
         sums[i] = like(0, sums)
-    state = start_stream(lanes(block.key), step)
-    for row in rows:
-        state = fill_normal(state, lanes(scratch.noise))
-        _set_linear_term(scratch, x[row])
-        if settings.K > 1 or summarise:
-            total = _weigh(settings, block, scratch, summarise)
-        else:  # a lone particle has v = 1
-            particles[0] = total = like(settings.a + settings.b, sums)
-        _set_moments(scratch)
-        _add_observation(settings, scratch, x[row], total)
-    _unscale(block, scratch, len(rows))
 
 
 @inline
-def _set_quadratic(settings: Settings, block: Block, scratch: Scratch) -> None:
+def set_quadratic(cell: Cell, dims: range) -> None:
     """l and H cancel to zero at the optimum, so they are formed in the parameters' precision."""
-    parameters, sigma = lanes(block.parameters), lanes(scratch.sigma)
-    linear_map, D = lanes(scratch.linear_map), len(sigma)
-    for d in range(D):
-        sigma[d] = exp(parameters[D * D + D + d])
-    for d in range(D):
+    sigma, linear_map, quadratic, D = cell.sigma, cell.linear_map, cell.quadratic, len(cell.sigma)
+    for d in dims:
         for j in range(D):
-            pull = (1.0 if j == d else 0.0) - _precision_times(settings, parameters, j, D, d)
+            pull = (1.0 if j == d else 0.0) - _precision_times(cell, j, D, d)
             linear_map[d, j] = like(sigma[d] * pull, linear_map)
-        pull = lanes(block.prior_pull)[d] - _precision_times(settings, parameters, D * D, 1, d)
+        pull = cell.prior_pull[d] - _precision_times(cell, D * D, 1, d)
         linear_map[d, D] = like(sigma[d] * pull, linear_map)
-        diagonal = 1 - sigma[d] * sigma[d] * settings.diagonal[d]
-        beside = sigma[d] * sigma[min(d + 1, D - 1)] * -settings.beside[d]
-        lanes(scratch.diagonal)[d] = like(diagonal, linear_map)
-        lanes(scratch.beside)[d] = like(beside, linear_map)
+        diagonal = like(1 - sigma[d] * sigma[d] * cell.precision[0, d], quadratic)
+        beside = like(sigma[d] * sigma[min(d + 1, D - 1)] * -cell.precision[1, d], quadratic)
+        quadratic[d, 0], quadratic[d, 1], quadratic[d, 2] = diagonal, 0.5 * diagonal, beside
 
 
 @inline
-def _precision_times(
-    settings: Settings, values: LaneArray, start: int, stride: int, d: int
-) -> Lanes:
-    """Entry d of Λy, for the vector y = values[start::stride]."""
-    at = start + d * stride
-    result = values[at] * settings.diagonal[d]
+def add_observation(
+    cell: Cell, slot: int, scratch: Scratch, row: int, noise: LaneArray, summarise: bool
+) -> None:
+    settings, u, x = cell.settings, scratch.particles, cell.x[row]
+    _set_linear_term(cell, scratch, x)
+    if len(u) > 1 or summarise:
+        largest = _set_log_weights(cell, scratch, noise)
+        exponent = like(settings.exponent, u)
+        if settings.ess_target > 0:
+            exponent = solve_exponent(u, largest, settings.ess_target)
+        if summarise:
+            _add_summary(cell.summary[slot], u, largest, exponent)
+        scale, total = to_coefficients(u, largest, exponent, settings.a, settings.b)
+    else:  # a lone particle has v = 1
+        u[0] = like(1, u)
+        scale = total = like(settings.a + settings.b, u)
+    if settings.coupled and settings.path:
+        _set_coupled_moments(scratch, noise, scale)
+    else:
+        _set_moments(scratch, noise, scale)
+    _add_gradient(cell, cell.sums[slot], scratch, x, total)
+
+
+@inline
+def finish_gradient(cell: Cell, batch_size: int, dims: range) -> None:
+    """Fill `cell.gradient` with the mean ascent direction over the batch."""
+    gradient, D = cell.gradient, len(cell.sigma)
+    for d in dims:
+        scale = 1 / (cell.sigma[d] * batch_size)
+        for i in range(d * D, d * D + D):
+            gradient[i] = _over_slots(cell, i) * scale
+        gradient[D * D + d] = _over_slots(cell, D * D + d) * scale
+        gradient[D * D + D + d] = _over_slots(cell, D * D + D + d) * (1 / batch_size)
+
+
+@inline
+def _over_slots(cell: Cell, i: int) -> Lanes:
+    total = cell.sums[0, i]
+    for slot in range(1, len(cell.sums)):
+        total += cell.sums[slot, i]
+    return like(total, cell.gradient)
+
+
+@inline
+def _precision_times(cell: Cell, start: int, stride: int, d: int) -> Lanes:
+    """Entry d of Λy, for the vector y = parameters[start::stride]."""
+    values, at = cell.parameters, start + d * stride
+    result = values[at] * cell.precision[0, d]
     if d > 0:
-        result += values[at - stride] * settings.beside[d - 1]
-    if d + 1 < len(settings.diagonal):
-        result += values[at + stride] * settings.beside[d]
+        result += values[at - stride] * cell.precision[1, d - 1]
+    if d + 1 < len(cell.sigma):
+        result += values[at + stride] * cell.precision[1, d]
     return result
 
 
 @inline
-def _set_linear_term(scratch: Scratch, x: LaneArray) -> None:
-    linear_map, D = lanes(scratch.linear_map), len(x)
+def _set_linear_term(cell: Cell, scratch: Scratch, x: LaneArray) -> None:
+    linear_map, D = cell.linear_map, len(x)
     for d in range(D):
         value = linear_map[d, D]
         for j in range(D):
             value += linear_map[d, j] * x[j]
-        lanes(scratch.linear)[d] = value
+        scratch.linear[d] = value
 
 
 @inline
-def _noise_pair(scratch: Scratch, d: int) -> tuple[LaneArray, LaneArray]:
-    """The noise of dimension d and of the next. The last pairs with itself: its H_d,d+1 is 0."""
-    K, following = len(scratch.particles), min(d + 1, len(scratch.linear) - 1)
-    return lanes(scratch.noise[d * K :]), lanes(scratch.noise[following * K :])
+def _set_log_weights(cell: Cell, scratch: Scratch, noise: LaneArray) -> Lanes:
+    """Returns the largest. Two particles at a time share each coefficient's load."""
+    log_w, linear, quadratic = scratch.particles, scratch.linear, cell.quadratic
+    K, last, coupled = len(log_w), len(linear) - 1, cell.settings.coupled
+    largest = like(-math.inf, log_w)
+    for k in range(0, K, 2):
+        j = min(k + 1, K - 1)
+        e, f = like(noise[last * K + k], log_w), like(noise[last * K + j], log_w)
+        slope, half = linear[last], quadratic[last, 1]
+        one, other = e * (slope + half * e), f * (slope + half * f)
+        for d in range(last - 1, -1, -1):
+            from_e = from_f = linear[d]
+            if coupled:
+                from_e, from_f = from_e + quadratic[d, 2] * e, from_f + quadratic[d, 2] * f
+            e, f = like(noise[d * K + k], log_w), like(noise[d * K + j], log_w)
+            one += e * (from_e + quadratic[d, 1] * e)
+            other += f * (from_f + quadratic[d, 1] * f)
+        log_w[j], log_w[k] = other, one
+        largest = maximum(largest, maximum(one, other))
+    return largest
 
 
 @inline
-def _weigh(settings: Settings, block: Block, scratch: Scratch, summarise: bool) -> Lanes:
-    """Fill `scratch.particles` with the coefficients u, and return their sum."""
-    log_w, linear = lanes(scratch.particles), lanes(scratch.linear)
-    for k in range(len(log_w)):
-        log_w[k] = like(0, log_w)
-    for d in range(len(linear)):
-        own, following = _noise_pair(scratch, d)
-        slope, half, beside = linear[d], 0.5 * lanes(scratch.diagonal)[d], lanes(scratch.beside)[d]
-        for k in range(len(log_w)):
-            e = like(own[k], log_w)
-            log_w[k] += e * (slope + half * e + beside * like(following[k], log_w))
-
-    largest = subtract_largest(log_w)
-    exponent = like(settings.exponent, log_w)
-    if settings.ess_target > 0:
-        exponent = solve_exponent(log_w, settings.ess_target)
-    if summarise:
-        summary, (total, squares) = lanes(block.summary), raw_sums(log_w)
-        summary[0] += like(largest + log(total / len(log_w)), summary)
-        summary[1] += like(total * total / squares, summary)
-        summary[2] += like(exponent, summary)
-    return to_coefficients(log_w, exponent, settings.a, settings.b)
+def _add_summary(summary: LaneArray, log_w: LaneArray, largest: Lanes, exponent: Lanes) -> None:
+    total, squares = raw_sums(log_w, largest)
+    summary[0] += like(largest + log(total / len(log_w)), summary)
+    summary[1] += like(total * total / squares, summary)
+    summary[2] += like(exponent, summary)
 
 
 @inline
-def _set_moments(scratch: Scratch) -> None:
-    u, moments = lanes(scratch.particles), lanes(scratch.moments)
+def _set_moments(scratch: Scratch, noise: LaneArray, scale: Lanes) -> None:
+    """Two dimensions at a time, so that one's sums need not wait for their last addition."""
+    u, moments, K = scratch.particles, scratch.moments, len(scratch.particles)
+    for d in range(0, len(moments), 2):
+        c = min(d + 1, len(moments) - 1)
+        own, following = noise[d * K :], noise[c * K :]
+        first = second = next_first = next_second = zero = like(0, u)
+        for k in range(K):
+            e, f = like(own[k], u), like(following[k], u)
+            ue, uf = u[k] * e, u[k] * f
+            first, second = first + ue, second + ue * e
+            next_first, next_second = next_first + uf, next_second + uf * f
+        moments[c, 0], moments[c, 1], moments[c, 2] = scale * next_first, scale * next_second, zero
+        moments[d, 0], moments[d, 1], moments[d, 2] = scale * first, scale * second, zero
+
+
+@inline
+def _set_coupled_moments(scratch: Scratch, noise: LaneArray, scale: Lanes) -> None:
+    """The last dimension pairs with itself: its H_d,d+1 is 0."""
+    u, moments, K = scratch.particles, scratch.moments, len(scratch.particles)
     for d in range(len(moments)):
-        own, following = _noise_pair(scratch, d)
+        own, following = noise[d * K :], noise[min(d + 1, len(moments) - 1) * K :]
         first = second = cross = like(0, u)
-        for k in range(len(u)):
+        for k in range(K):
             e = like(own[k], u)
             ue = u[k] * e
             first, second, cross = first + ue, second + ue * e, cross + ue * like(following[k], u)
-        moments[d, 0], moments[d, 1], moments[d, 2] = first, second, cross
+        moments[d, 0], moments[d, 1], moments[d, 2] = scale * first, scale * second, scale * cross
 
 
 @inline
-def _add_observation(settings: Settings, scratch: Scratch, x: LaneArray, total: Lanes) -> None:
+def _add_gradient(
+    cell: Cell, sums: LaneArray, scratch: Scratch, x: LaneArray, total: Lanes
+) -> None:
     """For σb, path is l + He and score is e. For c, they are e ⊙ (l + He) and e² − 1."""
-    moments, sums, D = lanes(scratch.moments), lanes(scratch.sums), len(x)
-    linear, diagonal, beside = lanes(scratch.linear), lanes(scratch.diagonal), lanes(scratch.beside)
+    moments, linear, quadratic, D = scratch.moments, scratch.linear, cell.quadratic, len(x)
+    path, score = like(cell.settings.path, sums), like(cell.settings.score, sums)
     for d in range(D):
         first, second = moments[d, 0], moments[d, 1]
-        path_b = linear[d] * total + diagonal[d] * first + beside[d] * moments[min(d + 1, D - 1), 0]
-        path_c = linear[d] * first + diagonal[d] * second + beside[d] * moments[d, 2]
+        diagonal, beside = quadratic[d, 0], quadratic[d, 2]
+        path_b = linear[d] * total + diagonal * first + beside * moments[min(d + 1, D - 1), 0]
+        path_c = linear[d] * first + diagonal * second + beside * moments[d, 2]
         if d > 0:
-            path_b += beside[d - 1] * moments[d - 1, 0]
-            path_c += beside[d - 1] * moments[d - 1, 2]
-        for_b = settings.path * path_b + settings.score * first
+            path_b += quadratic[d - 1, 2] * moments[d - 1, 0]
+            path_c += quadratic[d - 1, 2] * moments[d - 1, 2]
+        for_b = path * path_b + score * first
         for j in range(D):
             sums[d * D + j] += for_b * x[j]
         sums[D * D + d] += for_b
-        sums[D * D + D + d] += settings.path * path_c + settings.score * (second - total)
-
-
-@inline
-def _unscale(block: Block, scratch: Scratch, batch_size: int) -> None:
-    gradient, sums, sigma = lanes(block.gradient), lanes(scratch.sums), lanes(scratch.sigma)
-    D = len(sigma)
-    for d in range(D):
-        scale = 1 / (sigma[d] * batch_size)
-        for i in range(d * D, d * D + D):
-            gradient[i] = like(sums[i], gradient) * scale
-        gradient[D * D + d] = like(sums[D * D + d], gradient) * scale
-        gradient[D * D + D + d] = like(sums[D * D + D + d], gradient) * (1 / batch_size)
+        sums[D * D + D + d] += path * path_c + score * (second - total)

@@ -1,4 +1,4 @@
-"""The compiled entry points."""
+"""The CPU's entry points. A call steps one block of several cells, on noise that it draws once."""
 
 import hashlib
 from pathlib import Path
@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from aisle.engines.fused.gradient import batch_gradient
+from aisle.engines.fused.gradient import add_observation, begin_step, finish_gradient, set_quadratic
 from aisle.engines.fused.lanes import lanes
-from aisle.engines.fused.layout import Block, Scratch, Settings
+from aisle.engines.fused.layout import Cell, Scratch, cell_at, scratch_at
 from aisle.engines.fused.noise import fill_normal, start_stream
-from aisle.engines.fused.update import adam_step, normalised_step
+from aisle.engines.fused.update import take_step
 
 
 def _entry_points(source_digest: str) -> tuple[Any, Any]:
@@ -20,32 +20,52 @@ def _entry_points(source_digest: str) -> tuple[Any, Any]:
 
     @compiled
     def run_block(
-        settings: Settings,
-        block: Block,
-        scratch: Scratch,
+        cells: Cell,
+        block: int,
+        chosen: np.ndarray,
+        key: np.ndarray,
+        scratches: Scratch,
+        buffer: np.ndarray,
         first_step: int,
         rows: np.ndarray,
         rates: np.ndarray,
     ) -> None:
-        """Take a step for each batch of `rows`. With no `rates`, only measure."""
+        """Take a step for each batch of `rows`. With no `rates`, only measure.
+
+        The noise comes in tiles of as many observations as `buffer` holds.
+        """
         _ = source_digest
-        measuring = len(rates) == 0
+        measuring, scratch, noise = (
+            rates.size == 0,
+            scratch_at(scratches, 0, None),
+            lanes(buffer, None),
+        )
+        dims, batch_size = range(len(scratch.linear)), rows.shape[1]
         for i in range(len(rows)):
-            batch_gradient(settings, block, scratch, first_step + i, rows[i], measuring)
-            if measuring:
-                continue
-            if settings.adam:
-                adam_step(settings, block, first_step + i, rates[i])
-            else:
-                normalised_step(settings, block, rates[i])
+            state = start_stream(lanes(key, None), first_step + i)
+            for start in range(0, batch_size, len(noise)):
+                tile = rows[i, start : start + len(noise)]
+                for n in range(len(tile)):
+                    state = fill_normal(state, noise[n])
+                for index in chosen:
+                    cell = cell_at(cells, block, index, None)
+                    if start == 0:
+                        begin_step(cell, 0, dims)
+                        set_quadratic(cell, dims)
+                    for n in range(len(tile)):
+                        add_observation(cell, 0, scratch, tile[n], noise[n], measuring)
+                    if start + len(tile) == batch_size:
+                        finish_gradient(cell, batch_size, dims)
+                        if not measuring:
+                            take_step(cell, first_step + i, rates[index, i], 0, 1)
 
     @compiled
     def draw_noise(key: np.ndarray, step: int, observations: int, out: np.ndarray) -> None:
         """The noise that `run_block` uses, for tests and benchmarks. `out`'s rows are reused."""
         _ = source_digest
-        state = start_stream(lanes(key), step)
+        state = start_stream(lanes(key, None), step)
         for n in range(observations):
-            state = fill_normal(state, lanes(out[n % len(out)]))
+            state = fill_normal(state, lanes(out[n % len(out)], None))
 
     return run_block, draw_noise
 

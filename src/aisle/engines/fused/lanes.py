@@ -1,9 +1,11 @@
-"""`Lanes`: a Numba value that holds one number for each of WIDTH replicates.
+"""`Lanes`: a Numba value that holds one number for each of several replicates.
 
-Arithmetic on it is LLVM vector arithmetic, so the kernel reads as if it served one replicate and
-compiles to SIMD code for whatever CPU it meets. A scalar operand takes the vector's type.
+On a CPU it is an LLVM vector of WIDTH numbers, so the kernel reads as if it served one replicate
+and compiles to SIMD code. On a GPU, where each thread has one replicate, it is a single number;
+unlike Numba's own scalars, it is never widened. A scalar operand takes the lanes' type.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -21,27 +23,40 @@ Lanes = Any
 LaneArray = Any
 
 # Kernel code never allocates, so it needs no reference counts.
-inline = njit(forceinline=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True)
+inline = njit(
+    forceinline=True,
+    error_model="numpy",
+    _nrt=False,
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+)
 
 
 class LanesType(types.Type):
-    def __init__(self, element: Any) -> None:
-        self.element = element
-        super().__init__(f"Lanes({element})")
+    def __init__(self, element: Any, width: int) -> None:
+        self.element, self.width = element, width
+        super().__init__(f"Lanes({element} x {width})")
+
+    def of(self, element: Any) -> "LanesType":
+        return LanesType(element, self.width)
 
 
 @register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes_type: LanesType) -> None:
-        element = manager.lookup(lanes_type.element).get_value_type()
-        super().__init__(manager, lanes_type, ir.VectorType(element, WIDTH))
+        element, width = manager.lookup(lanes_type.element).get_value_type(), lanes_type.width
+        super().__init__(
+            manager, lanes_type, ir.VectorType(element, width) if width > 1 else element
+        )
 
 
 def _as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: LanesType) -> Any:
     if isinstance(given, LanesType):
         return value
-    empty = context.get_value_type(wanted)(ir.Undefined)
     scalar = context.cast(builder, value, given, wanted.element)
+    if wanted.width == 1:
+        return scalar
+    empty = context.get_value_type(wanted)(ir.Undefined)
     first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
     return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
@@ -54,7 +69,7 @@ def _common_type(*operands: Any) -> LanesType | None:
 def _define_operator(function: Any, emit: Callable[..., Any], result: Any = None) -> None:
     @type_callable(function)
     def infer(context: Any) -> Any:
-        return lambda a, b: _common_type(a, b) and (result or _common_type(a, b))
+        return lambda a, b: (common := _common_type(a, b)) and common.of(result or common.element)
 
     @lower_builtin(function, LanesType, LanesType)
     @lower_builtin(function, LanesType, types.Number)
@@ -93,12 +108,15 @@ for _name, _on_floats, _on_integers in (
     for _form in (f"__{_name}__", f"__i{_name}__"):
         _define_operator(getattr(operator, _form), _instruction(_on_floats, _on_integers))
 for _name, _symbol in (("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">=")):
-    _define_operator(getattr(operator, _name), _comparison(_symbol), LanesType(types.boolean))
+    _define_operator(getattr(operator, _name), _comparison(_symbol), types.boolean)
 
 
-def _llvm_function(name: str) -> Any:
+def _elementwise(name: str) -> Any:
     def typer(typing: Any, x: LanesType) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            if x.width == 1:  # the target's own: libdevice's on a GPU
+                function = context.get_function(getattr(math, name), x.element(x.element))
+                return function(builder, values)
             vector = values[0].type
             symbol = f"llvm.{name}.v{WIDTH}f{x.element.bitwidth}"
             declared = ir.FunctionType(vector, [vector])
@@ -118,12 +136,12 @@ def _conversion(instruction: str, element: Any) -> Any:
             same = values[0].type == wanted
             return values[0] if same else getattr(builder, instruction)(values[0], wanted)
 
-        return LanesType(element)(x), emit
+        return x.of(element)(x), emit
 
     return intrinsic(typer)
 
 
-sqrt, exp, log, absolute = map(_llvm_function, ("sqrt", "exp", "log", "fabs"))
+sqrt, exp, log, absolute = map(_elementwise, ("sqrt", "exp", "log", "fabs"))
 bits_of = _conversion("bitcast", types.uint32)
 float_from_bits = _conversion("bitcast", types.float32)
 signed_to_float = _conversion("sitofp", types.float32)
@@ -160,7 +178,7 @@ def where(typing: Any, mask: LanesType, a: Any, b: Any) -> Any:
 @intrinsic
 def any_lane(typing: Any, mask: LanesType) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        packed = builder.bitcast(values[0], ir.IntType(WIDTH))
+        packed = builder.bitcast(values[0], ir.IntType(mask.width))
         return builder.icmp_unsigned("!=", packed, packed.type(0))
 
     return types.boolean(mask), emit
@@ -173,21 +191,25 @@ def is_single(typing: Any, x: LanesType) -> Any:
 
 
 @intrinsic
-def lanes(typing: Any, array: Any) -> Any:
-    """View a contiguous array of shape (..., WIDTH) as an array of lanes."""
-    viewed = types.Array(LanesType(array.dtype), array.ndim - 1, "C", aligned=False)
+def lanes(typing: Any, array: Any, lane: Any) -> Any:
+    """View a contiguous array of shape (..., WIDTH) as an array of lanes: all, or else one."""
+    whole = isinstance(lane, types.NoneType)
+    element = LanesType(array.dtype, WIDTH if whole else 1)
+    viewed = types.Array(element, array.ndim - 1, "C" if whole else "A", aligned=not whole)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         source = context.make_array(array)(context, builder, values[0])
         view = context.make_array(viewed)(context, builder)
+        first = source.data if whole else builder.gep(source.data, [values[1]])
+        size = context.get_constant(types.intp, WIDTH * array.dtype.bitwidth // 8)
         populate_array(
             view,
-            data=builder.bitcast(source.data, view.data.type),
+            data=builder.bitcast(first, view.data.type),
             shape=cgutils.unpack_tuple(builder, source.shape)[:-1],
-            strides=cgutils.unpack_tuple(builder, source.strides)[:-1],
-            itemsize=WIDTH * array.dtype.bitwidth // 8,
+            strides=[*cgutils.unpack_tuple(builder, source.strides)[:-2], size],
+            itemsize=size,
             meminfo=None,
         )
         return view._getvalue()
 
-    return (viewed(array), emit) if array.layout == "C" else None
+    return (viewed(array, lane), emit) if array.layout == "C" else None

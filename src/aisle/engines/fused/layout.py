@@ -1,73 +1,114 @@
-"""The kernel's arguments, and the move between replicate-first arrays and blocks of lanes."""
+"""The kernel's arguments, and the move between replicate-first arrays and blocks of lanes.
+
+A *block* is WIDTH replicates, which lie along every array's last axis. A *slot* works through some
+of a step's observations: a CPU thread has one slot, and a GPU gives each slot a thread of its own.
+"""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from aisle.engines.fused.lanes import WIDTH
+from aisle.engines.fused.lanes import WIDTH, inline, lanes
 
 CACHE_LINE = 64
 
 
 class Settings(NamedTuple):
-    """What every replicate shares. Λ = Σ⁻¹ + I is tridiagonal."""
+    """What a cell's replicates share. In the kernel's arguments it is a row of floats."""
 
-    K: int
-    diagonal: np.ndarray  # Λ_dd
-    beside: np.ndarray  # Λ_d,d+1, ending in 0
     a: float  # a particle's coefficient is u = a·v + b·v²
     b: float
     path: float  # p = path × u
     score: float  # s = score × u
     ess_target: float  # 0 for a fixed exponent
     exponent: float
-    trained: int  # how many of the parameters move
-    adam: bool
     beta1: float
     beta2: float
     eps: float
+    adam: bool
+    coupled: bool  # whether Λ has entries beside its diagonal
+    trained: int  # how many of the parameters move
 
 
-class Block(NamedTuple):
-    """WIDTH replicates. Parameter vectors hold A row by row, then b, then c."""
+class Cell(NamedTuple):
+    """One cell's block. Parameter vectors hold A row by row, then b, then c.
 
-    key: np.ndarray
-    x: np.ndarray
-    prior_pull: np.ndarray  # Σ⁻¹ μ
-    parameters: np.ndarray
-    first_moment: np.ndarray  # Adam's, of the loss's gradient, as torch keeps them
-    second_moment: np.ndarray
-    gradient: np.ndarray  # out: the last step's ascent direction
-    summary: np.ndarray  # out: sums over observations of log Ẑ − log w(e = 0), ESS and α
+    With noise e, log w = constant + l·e + ½ eᵀHe. In the kernel's arguments, `settings` and
+    `precision` have a leading axis for the cells, and the rest have two, for blocks and cells.
+    """
+
+    settings: Any
+    precision: Any  # of the tridiagonal Λ = Σ⁻¹ + I: Λ_dd, then Λ_d,d+1 ending in 0
+    x: Any
+    prior_pull: Any  # Σ⁻¹ μ
+    parameters: Any
+    first_moment: Any  # Adam's, of the loss's gradient, as torch keeps them
+    second_moment: Any
+    gradient: Any  # out: the last step's ascent direction
+    summary: Any  # out: each slot's sums of log Ẑ − log w(e = 0), ESS and α
+    sums: Any  # each slot's part of the gradient, with A's and b's rows times σ_d
+    sigma: Any
+    linear_map: Any  # l = linear_map · (x, 1)
+    quadratic: Any  # H_dd, ½ H_dd, and H_d,d+1 ending in 0
 
 
 class Scratch(NamedTuple):
-    """One thread's working memory. With noise e, log w = constant + l·e + ½ eᵀHe."""
+    """A slot's memory for one observation. In the kernel's arguments, it has a leading axis."""
 
-    sigma: np.ndarray
-    noise: np.ndarray  # dimension by dimension
-    particles: np.ndarray  # log-weights, then coefficients
-    linear_map: np.ndarray  # l = linear_map · (x, 1)
-    linear: np.ndarray
-    diagonal: np.ndarray  # H_dd
-    beside: np.ndarray  # H_d,d+1, ending in 0
-    moments: np.ndarray  # Σ u e_d, Σ u e_d² and Σ u e_d e_d+1
-    sums: np.ndarray  # the gradient over the batch, with A's and b's rows times σ_d
+    particles: Any  # log-weights, then coefficients
+    linear: Any
+    moments: Any  # Σ u e_d, Σ u e_d² and Σ u e_d e_d+1
 
 
-def make_scratch(K: int, D: int, state: Any, work: Any) -> Scratch:
-    return Scratch(
-        sigma=zeros(state, D),
-        noise=zeros(np.float32, K * D + K * D % 2),
-        particles=zeros(work, K),
-        linear_map=zeros(work, D, D + 1),
-        linear=zeros(work, D),
-        diagonal=zeros(work, D),
-        beside=zeros(work, D),
-        moments=zeros(work, D, 3),
-        sums=zeros(work, D * D + 2 * D),
+class Pass(NamedTuple):
+    """What the cells of one call share: the noise, and each step's batch."""
+
+    K: int
+    keys: np.ndarray  # the replicates' keys, by block
+    first_step: int
+    rows: np.ndarray  # (steps, batch size)
+    rates: np.ndarray  # (cells, steps); if empty, the pass only measures
+
+
+@inline
+def cell_at(cells: Cell, block: int, index: int, lane: int | None) -> Cell:
+    s = cells.settings[index]
+    return Cell(
+        Settings(
+            s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], s[8], s[9] > 0, s[10] > 0, int(s[11])
+        ),
+        cells.precision[index],
+        lanes(cells.x[block, index], lane),
+        lanes(cells.prior_pull[block, index], lane),
+        lanes(cells.parameters[block, index], lane),
+        lanes(cells.first_moment[block, index], lane),
+        lanes(cells.second_moment[block, index], lane),
+        lanes(cells.gradient[block, index], lane),
+        lanes(cells.summary[block, index], lane),
+        lanes(cells.sums[block, index], lane),
+        lanes(cells.sigma[block, index], lane),
+        lanes(cells.linear_map[block, index], lane),
+        lanes(cells.quadratic[block, index], lane),
     )
+
+
+@inline
+def scratch_at(scratches: Scratch, index: int, lane: int | None) -> Scratch:
+    return Scratch(
+        lanes(scratches.particles[index], lane),
+        lanes(scratches.linear[index], lane),
+        lanes(scratches.moments[index], lane),
+    )
+
+
+def scratch_shapes(count: int, K: int, D: int) -> list[tuple[int, ...]]:
+    return [(count, K), (count, D), (count, D, 3)]
+
+
+def noise_length(K: int, D: int) -> int:
+    """One observation's noise, dimension by dimension. Normals come in pairs."""
+    return K * D + K * D % 2
 
 
 def zeros(dtype: Any, *shape: int) -> np.ndarray:
@@ -78,9 +119,16 @@ def zeros(dtype: Any, *shape: int) -> np.ndarray:
     return memory[start : start + size].view(dtype).reshape(*shape, WIDTH)
 
 
+def count_blocks(replicates: int) -> int:
+    return -(-replicates // WIDTH)
+
+
 def to_blocks(values: np.ndarray, dtype: Any) -> np.ndarray:
     """(replicates, ...) to (blocks, ..., WIDTH). Spare lanes hold zeros."""
-    blocks = zeros(dtype, -(-len(values) // WIDTH), *values.shape[1:])
+    return fill_blocks(zeros(dtype, count_blocks(len(values)), *values.shape[1:]), values)
+
+
+def fill_blocks(blocks: np.ndarray, values: np.ndarray) -> np.ndarray:
     by_replicate, full = np.moveaxis(blocks, -1, 1), len(values) // WIDTH
     by_replicate[:full] = values[: full * WIDTH].reshape(full, WIDTH, *values.shape[1:])
     by_replicate[full:, : len(values) % WIDTH] = values[full * WIDTH :]

@@ -20,60 +20,65 @@ MAX_ITERATIONS = 60
 
 
 @inline
-def subtract_largest(log_weights: LaneArray) -> Lanes:
-    """Turn log-weights into gaps below the largest, which is returned."""
-    largest = log_weights[0]
-    for k in range(len(log_weights)):
-        largest = maximum(largest, log_weights[k])
-    for k in range(len(log_weights)):
-        log_weights[k] -= largest
-    return largest
-
-
-@inline
 def _log2_weight(gap: Lanes, exponent: Lanes) -> Lanes:
     """log₂ w^α, floored where its square would be a slow, subnormal number."""
     return maximum(gap * (exponent * (1 / LOG_2)), -58.0 if is_single(gap) else -500.0)
 
 
 @inline
-def raw_sums(gaps: LaneArray) -> tuple[Lanes, Lanes]:
-    """Σ w and Σ w²."""
-    total = squares = like(0, gaps)
-    for k in range(len(gaps)):
-        w = exp2(_log2_weight(gaps[k], like(1, gaps)))
+def raw_sums(log_w: LaneArray, largest: Lanes) -> tuple[Lanes, Lanes]:
+    """Σ w and Σ w², with the largest weight scaled to 1."""
+    total = squares = like(0, log_w)
+    for k in range(len(log_w)):
+        w = exp2(_log2_weight(log_w[k] - largest, like(1, log_w)))
         total, squares = total + w, squares + w * w
     return total, squares
 
 
 @inline
-def to_coefficients(gaps: LaneArray, exponent: Lanes, a: float, b: float) -> Lanes:
-    """Overwrite the gaps with u, and return Σ u."""
-    total = small = like(0, gaps)
-    for k in range(len(gaps)):
-        gaps[k] = w = exp2(_log2_weight(gaps[k], exponent))
-        total, small = total + w, small + where(w < 1, w, 0)
+def to_coefficients(
+    log_w: LaneArray, largest: Lanes, exponent: Lanes, a: float, b: float
+) -> tuple[Lanes, Lanes]:
+    """Overwrite the log-weights with u / scale. Returns that scale, and Σ u."""
+    u = log_w
+    total = part = like(0, u)
+    if b == 0:
+        for k in range(len(u)):
+            u[k] = w = exp2(_log2_weight(log_w[k] - largest, exponent))
+            total += w
+        scale = a / total
+        return scale, scale * total
+    if a == 0:
+        for k in range(len(u)):
+            w = exp2(_log2_weight(log_w[k] - largest, exponent))
+            u[k] = square = w * w
+            total, part = total + w, part + square
+        scale = b / (total * total)
+        return scale, scale * part
+    for k in range(len(u)):
+        u[k] = w = exp2(_log2_weight(log_w[k] - largest, exponent))
+        total, part = total + w, part + where(w < 1, w, 0)
     # The largest weight is 1. Summing the rest apart keeps v (1 − v) accurate as v nears 1.
-    rest = where(total < 1.5, small, total - 1)
-    scale, result = 1 / (total * total), like(0, gaps)
-    for k in range(len(gaps)):
-        gaps[k] = u = (a * rest + (a + b * gaps[k])) * (gaps[k] * scale)
-        result += u
-    return result
+    rest = where(total < 1.5, part, total - 1)
+    scale, result = 1 / (total * total), like(0, u)
+    for k in range(len(u)):
+        u[k] = unscaled = (a * rest + (a + b * u[k])) * u[k]
+        result += unscaled
+    return scale, scale * result
 
 
 @inline
-def solve_exponent(gaps: LaneArray, ess_target: float) -> Lanes:
+def solve_exponent(log_w: LaneArray, largest: Lanes, ess_target: float) -> Lanes:
     """The largest α ≤ 1 with ESS(w^α) ≥ ηK, by Halley's method inside a bracket."""
-    low, alpha = _first_guess(gaps, -math.log(ess_target))
-    high = like(2, gaps)
+    low, alpha = _first_guess(log_w, largest, -math.log(ess_target))
+    high = like(2, log_w)
     # Halley's method triples the correct digits, so a step this small is the last one needed.
     tolerance = 1e-2 if is_single(alpha) else 1e-6
     unsolved = (low < 1) & (low > 0)
     for _ in range(MAX_ITERATIONS):
         if not any_lane(unsolved):
             break
-        excess, step = _halley_step(gaps, alpha, math.sqrt(1 / ess_target - 1))
+        excess, step = _halley_step(log_w, largest, alpha, math.sqrt(1 / ess_target - 1))
         low, high = where(excess > 0, low, alpha), where(excess > 0, alpha, high)
         proposed, last = alpha + alpha * step, absolute(step) < tolerance
         inside = (proposed > low) & (minimum(proposed, 1) < high)
@@ -85,16 +90,16 @@ def solve_exponent(gaps: LaneArray, ess_target: float) -> Lanes:
 
 
 @inline
-def _first_guess(gaps: LaneArray, allowed: float) -> tuple[Lanes, Lanes]:
+def _first_guess(log_w: LaneArray, largest: Lanes, allowed: float) -> tuple[Lanes, Lanes]:
     """A lower bound on α, and a guess from log(K / ESS) ≈ α²κ₂ + α³κ₃ in log w's cumulants."""
-    first = second = third = lowest = like(0, gaps)
-    for k in range(len(gaps)):
-        gap = gaps[k]
+    first = second = third = lowest = like(0, log_w)
+    for k in range(len(log_w)):
+        gap = log_w[k] - largest
         first, second, third = first + gap, second + gap * gap, third + gap * gap * gap
         lowest = minimum(lowest, gap)
-    mean = first * (1 / len(gaps))
-    variance = second * (1 / len(gaps)) - mean * mean
-    cumulant = third * (1 / len(gaps)) - mean * (3 * variance + mean * mean)
+    mean = first * (1 / len(log_w))
+    variance = second * (1 / len(log_w)) - mean * mean
+    cumulant = third * (1 / len(log_w)) - mean * (3 * variance + mean * mean)
     symmetric = sqrt(allowed / variance)
     skew = symmetric * cumulant / variance
     low = minimum(allowed / absolute(lowest), 1)
@@ -102,15 +107,17 @@ def _first_guess(gaps: LaneArray, allowed: float) -> tuple[Lanes, Lanes]:
 
 
 @inline
-def _halley_step(gaps: LaneArray, alpha: Lanes, target: float) -> tuple[Lanes, Lanes]:
+def _halley_step(
+    log_w: LaneArray, largest: Lanes, alpha: Lanes, target: float
+) -> tuple[Lanes, Lanes]:
     """How far the weights' coefficient of variation is above `target`, and α's relative step.
 
     That coefficient, cv = √(K / ESS − 1), is nearly linear in α. With L = log(K / ESS), the
     derivatives of L are differences of the moments of log w under the weights w and w².
     """
-    w0 = w1 = w2 = s0 = s1 = s2 = like(0, gaps)
-    for k in range(len(gaps)):
-        t = _log2_weight(gaps[k], alpha)
+    w0 = w1 = w2 = s0 = s1 = s2 = like(0, log_w)
+    for k in range(len(log_w)):
+        t = _log2_weight(log_w[k] - largest, alpha)
         w = exp2(t)
         wt = w * t
         w0, w1, w2 = w0 + w, w1 + wt, w2 + wt * t
@@ -119,7 +126,7 @@ def _halley_step(gaps: LaneArray, alpha: Lanes, target: float) -> tuple[Lanes, L
     mean_w, mean_s = w1 * per_w, s1 * per_s
     slope = (2 * LOG_2) * (mean_s - mean_w)
     variances = 2 * (s2 * per_s - mean_s * mean_s) - (w2 * per_w - mean_w * mean_w)
-    ratio = len(gaps) * s0 * (per_w * per_w)
+    ratio = len(log_w) * s0 * (per_w * per_w)
     cv = sqrt(maximum(ratio - 1, 0))
     bend = (2 * LOG_2**2) * variances / slope + slope - ratio * slope / (2 * (ratio - 1))
     newton = (target - cv) * cv * (2 / (ratio * slope))
