@@ -3,13 +3,15 @@
 import os
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from peers import eager_pytorch, jitted_jax
-from study import make_study, stepper
+from eager import eager_pytorch
+from jitted import jitted_jax
+from study import N, grid_group, stepper, study_problem
 from timing import median_seconds, publish
 
 from aisle.engines.autograd import AutogradEngine
@@ -19,10 +21,15 @@ from aisle.engines.fused.layout import to_blocks, zeros
 from aisle.engines.fused.noise import replicate_keys
 from aisle.streams import Stream
 
-REPLICATES, N, ROUNDS = 250, 25, 7
+REPLICATES, ROUNDS = 250, 5
 # (D, K): the steps in one timing, for the fused engine and for the others.
-CELLS = {(2, 1): (15000, 150), (5, 10): (1500, 20), (10, 100): (80, 1), (2, 100): (300, 3)}
+SIZES = {(2, 1): (10000, 96), (5, 10): (1000, 16), (10, 100): (60, 1), (2, 100): (200, 2)}
+# Past a few cells, a peer's share of the noise is too small to matter.
+PEER_CELLS = 8
 ALL_CORES = os.sched_getaffinity(0)
+
+# Each one's run, and how many steps of one cell that takes.
+Contenders = dict[str, tuple[Callable[[], object], int]]
 
 
 def use_cores(cores: int) -> None:
@@ -39,42 +46,61 @@ def on_two_cores(run: Callable[[], Any]) -> Any:
 
 def check_peers() -> None:
     """A peer that solved another problem would prove nothing."""
-    study = make_study(2, 10, replicates=32)
-    peers = [eager_pytorch(study.problem, 500), jitted_jax(study.problem, 500, "rbg")]
-    FusedEngine(study.problem, 1, mixed=True).advance(range(500))
+    problem = study_problem(2, 10, replicates=32)
+    peers: list[Callable] = [
+        partial(eager_pytorch(problem, 2), 500),
+        jitted_jax(problem, 500, "rbg", 2),
+    ]
+    FusedEngine(problem, 1, mixed=True).advance(range(500))
     for run in peers:
-        gap = np.abs(np.asarray(run()) - study.problem.proposal.b.detach().numpy())
+        gap = np.abs(np.asarray(run()) - problem.proposal.b.detach().numpy())
         assert np.median(gap) < 0.1
 
 
 def measure(D: int, K: int, many: int, few: int) -> dict[str, str]:
     def fused(threads: int, **options: Any) -> Callable[[], None]:
-        return stepper(FusedEngine(make_study(D, K, **options).problem, threads, mixed=True), many)
+        problem = study_problem(D, K, REPLICATES, **options)
+        return stepper([FusedEngine(problem, threads, mixed=True)], many)
 
     keys = to_blocks(replicate_keys(0, Stream.PARTICLES, REPLICATES), np.uint32)
-    buffer, problem = zeros(np.float32, 1, K * D), make_study(D, K).problem
-    two_threads = on_two_cores(lambda: fused(2))
-    fast = {
-        "noise alone": lambda: [draw_noise(key, 0, N * many, buffer) for key in keys],
-        "fused": fused(1),
-        "fused, regularised weights": fused(1, ess_target=0.8),
+    buffer, problem = zeros(np.float32, 1, K * D), study_problem(D, K, REPLICATES)
+    autograd = AutogradEngine(study_problem(D, K, REPLICATES, single=True))
+    group = [FusedEngine(p, 1, mixed=True) for p in grid_group(D, K, REPLICATES)]
+    two_threads, some, fewer = on_two_cores(lambda: fused(2)), many // 6, max(1, few // PEER_CELLS)
+    alone: Contenders = {
+        "eager PyTorch": (partial(eager_pytorch(problem), few), few),
+        "JAX, threefry": (jitted_jax(problem, few, "threefry2x32"), few),
+        "JAX, rbg": (jitted_jax(problem, few, "rbg"), few),
     }
-    slow = {
-        "autograd, float32": stepper(
-            AutogradEngine(make_study(D, K, dtype="float32").problem), few
+    shared: Contenders = {
+        "eager PyTorch, shared noise": (
+            partial(eager_pytorch(problem, PEER_CELLS), fewer),
+            fewer * PEER_CELLS,
         ),
-        "eager PyTorch": eager_pytorch(problem, few),
-        "JAX, threefry": jitted_jax(problem, few, "threefry2x32"),
-        "JAX, rbg": jitted_jax(problem, few, "rbg"),
+        "JAX, shared noise": (
+            jitted_jax(problem, fewer, "threefry2x32", PEER_CELLS),
+            fewer * PEER_CELLS,
+        ),
     }
-    contenders = fast | slow | {"fused, two threads": lambda: on_two_cores(two_threads)}
-    cost = {
-        name: seconds * 1e6 / REPLICATES / (few if name in slow else many)
-        for name, seconds in median_seconds(contenders, ROUNDS).items()
+    contenders: Contenders = {
+        "noise alone": (lambda: [draw_noise(key, 0, N * many, buffer) for key in keys], many),
+        "fused": (fused(1), many),
+        "fused, regularised weights": (fused(1, ess_target=0.8), many),
+        "fused, two threads": (lambda: on_two_cores(two_threads), many),
+        "fused, in the grid's group": (stepper(group, some), some * len(group)),
+        "fused, standard weights in a group": (stepper(group[::2], some), some * len(group) // 2),
+        "autograd, float32": (stepper([autograd], few), few),
+        **alone,
+        **shared,
     }
-    best_peer = min(cost["eager PyTorch"], cost["JAX, threefry"], cost["JAX, rbg"])
+    seconds = median_seconds({name: run for name, (run, _) in contenders.items()}, ROUNDS)
+    cost = {name: seconds[name] * 1e6 / REPLICATES / contenders[name][1] for name in contenders}
+    best_alone, best = (min(cost[name] for name in peers) for peers in (alone, alone | shared))
     ratios = {
-        "fastest peer / fused": best_peer / cost["fused"],
+        "fastest lone peer / fused": best_alone / cost["fused"],
+        "fastest peer / standard weights in a group": best
+        / cost["fused, standard weights in a group"],
+        "fastest peer / the grid's group": best / cost["fused, in the grid's group"],
         "regularised / standard": cost["fused, regularised weights"] / cost["fused"],
         "one thread / two": cost["fused"] / cost["fused, two threads"],
         "autograd / eager PyTorch": cost["autograd, float32"] / cost["eager PyTorch"],
@@ -89,6 +115,6 @@ if __name__ == "__main__":
     use_cores(1)
     check_peers()
     table = pd.DataFrame(
-        {f"D={D}, K={K}": measure(D, K, *steps) for (D, K), steps in CELLS.items()}
+        {f"D={D}, K={K}": measure(D, K, *steps) for (D, K), steps in SIZES.items()}
     )
     publish("engines", table, "--write" in sys.argv)

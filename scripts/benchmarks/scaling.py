@@ -6,7 +6,7 @@ import sys
 
 import pandas as pd
 import torch
-from study import make_study, stepper
+from study import stepper, study_problem
 from timing import median_seconds, publish
 
 from aisle.engines.fused.engine import FusedEngine
@@ -18,10 +18,9 @@ CASES.append((100, 1000, 2500, 1))
 
 def measure(D: int, K: int, replicates: int, steps: int) -> dict[str, str]:
     torch.set_num_threads(1)
-    study = make_study(D, K, replicates)
-    study.engine = FusedEngine(study.problem, 1, mixed=True)
-    seconds = median_seconds({"step": stepper(study.engine, steps)}, rounds=1)["step"] / steps
-    study.measure(0)
+    engine = FusedEngine(study_problem(D, K, replicates), 1, mixed=True)
+    seconds = median_seconds({"step": stepper([engine], steps)}, rounds=1)["step"] / steps
+    engine.summarise_weights(0)
     return {
         "ms a step": f"{seconds * 1e3:,.1f}",
         "ns a normal": f"{seconds * 1e9 / (25 * K * D * replicates):.2f}",

@@ -1,33 +1,64 @@
-"""The benchmarks' problem: the correlated model with aisle_kl and Adam, and N = 25."""
+"""The benchmarks' problems: by default the correlated model with aisle_kl and Adam, and N = 25."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
-from aisle.engines.problem import Engine
-from aisle.experiment.config.schema import Config, Optimiser, WeightSettings
-from aisle.experiment.tasks.study import Study
+import torch
+
+from aisle.engines.problem import Engine, Problem
+from aisle.inference.names import find_estimator
+from aisle.inference.regularisation import Regularisation
+from aisle.models.gaussian import Gaussian
+from aisle.optimisers import StepSize
+from aisle.proposals.affine import Affine
+
+N = 25
+ESTIMATORS = ("aisle_kl", "iwae", "aisle_chi2", "aisle_kl_norep", "aisle_chi2_norep", "rws_dreg")
 
 
-def make_study(
-    D: int, K: int, replicates: int = 250, dtype: str = "mixed", ess_target: float | None = None
-) -> Study:
-    model = {"_target_": "aisle.models.gaussian.Gaussian", "variance": 0.95, "correlation": 0.95}
-    config = Config(
+def study_problem(
+    D: int = 3,
+    K: int = 7,
+    replicates: int = 5,
+    *,
+    estimator: str = "aisle_kl",
+    optimiser: str = "adam",
+    correlated: bool = True,
+    ess_target: float | None = None,
+    batch_size: int = N,
+    single: bool = False,
+    device: Any = "cpu",
+) -> Problem:
+    model = Gaussian(D, replicates, 0, 0.95, 0.95) if correlated else Gaussian(D, replicates, 0)
+    model.fit_mean(x := model.simulate(N, 0))
+    dtype, size = torch.float32 if single else torch.float64, StepSize(1.0, "inverse_sqrt")
+    return Problem(
+        model.to(device, dtype),
+        Affine(D, replicates, 0).to(device, dtype),
+        x.to(device, dtype),
+        find_estimator(estimator),
+        Regularisation(ess_target),
         K=K,
-        D=D,
-        N=25,
+        steps=10_000,
+        batch_size=batch_size,
+        seed=0,
+        optimiser_name=optimiser,
+        phi=size,
+        theta=size,
         replicates=replicates,
-        device="cpu",
-        dtype=dtype,
-        model=model,
-        proposal={"_target_": "aisle.proposals.affine.Affine"},
-        estimator={"name": "aisle_kl"},
-        optimiser=Optimiser(rate=1.0, schedule="inverse_sqrt"),
-        weights=WeightSettings(ess_target),
     )
-    return Study(config)
 
 
-def stepper(engine: Engine, steps: int) -> Callable[[], None]:
-    starts = itertools.count(0, steps)
-    return lambda: engine.advance(range(first := next(starts), first + steps))
+def grid_group(D: int, K: int, replicates: int) -> list[Problem]:
+    """The 48 cells of the paper's grid that have this D and K."""
+    axes = itertools.product(ESTIMATORS, ("adam", "sga"), (True, False), (None, 0.8))
+    return [
+        study_problem(D, K, replicates, estimator=e, optimiser=o, correlated=c, ess_target=t)
+        for e, o, c, t in axes
+    ]
+
+
+def stepper(engines: Sequence[Engine], steps: int, first: int = 0) -> Callable[[], None]:
+    starts = itertools.count(first, steps)
+    return lambda: engines[0].advance_together(engines, range(at := next(starts), at + steps))

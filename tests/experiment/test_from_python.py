@@ -74,7 +74,7 @@ def test_an_interrupt_is_raised_and_the_next_call_goes_on(workspace):
         raise KeyboardInterrupt
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Training, "_advance", interrupt)
+        patch.setattr(Training, "advanced", interrupt)
         train(*TINY.split(), "K=1,2")
     assert [run.status for run in workspace.runs()] == ["KILLED"]
     assert len(train(*TINY.split(), "K=1,2")) == 2

@@ -228,8 +228,8 @@ def test_the_same_command_mends_damaged_artifacts(workspace, name, damage, retra
     whole = {file.name: file.read_bytes() for file in path.parent.iterdir()}
     path.write_bytes(damage(whole[name])) if damage else path.unlink()
 
-    steps, advance = [], Training._advance
-    workspace.monkeypatch.setattr(Training, "_advance", lambda t, s: steps.append(advance(t, s)))
+    steps, advance = [], Training.advanced
+    workspace.monkeypatch.setattr(Training, "advanced", lambda *a: steps.append(advance(*a)))
     assert "Mending" in workspace.train(f"-m {TABLE}")
     assert bool(steps) == retrained
     assert [(r.id, r.status) for r in workspace.runs()] == [(run.id, "FINISHED")]

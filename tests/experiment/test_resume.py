@@ -15,15 +15,15 @@ from aisle.experiment.store import checkpoints
 
 
 def interrupt_at(workspace, step, arguments):
-    advance = Training._advance
+    advance = Training.advanced
 
-    def signalling(self, span):
-        advance(self, span)
+    def signalling(self, span, seconds):
+        advance(self, span, seconds)
         if self.step >= step:
             os.kill(os.getpid(), signal.SIGTERM)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Training, "_advance", signalling)
+        patch.setattr(Training, "advanced", signalling)
         return workspace.train(arguments, code=128 + signal.SIGTERM)
 
 

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from aisle.engines.problem import Problem, WeightSummary
+from aisle.engines.problem import Engine, Problem, WeightSummary
 from aisle.inference.estimate import Estimate, estimate
 from aisle.streams import Stream, separate_stream, torch_seed
 
 
-class AutogradEngine:
+class AutogradEngine(Engine):
     name = "autograd"
 
     def __init__(self, problem: Problem) -> None:

@@ -27,7 +27,7 @@ def why_not_fused(model: type, learn: bool, proposal: type, estimator: Estimator
     return None
 
 
-def make_engine(name: str, problem: Problem, threads: int, mixed: bool) -> Engine:
+def make_engine(name: str, problem: Problem, device: str, threads: int, mixed: bool) -> Engine:
     if name == "autograd":
         torch.set_num_threads(threads)
         return AutogradEngine(problem)
@@ -35,7 +35,11 @@ def make_engine(name: str, problem: Problem, threads: int, mixed: bool) -> Engin
 
     # torch only computes the metrics here. Its idle threads would spin beside the kernel's.
     torch.set_num_threads(1)
-    return FusedEngine(problem, threads, mixed)
+    if device == "cpu":
+        return FusedEngine(problem, threads, mixed)
+    from aisle.engines.fused.cuda import CudaCard
+
+    return FusedEngine(problem, CudaCard(torch.device(device).index or 0), mixed)
 
 
 def check_gpu(device: torch.device) -> None:

@@ -1,8 +1,9 @@
 """What an engine is given, and what it offers."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -70,14 +71,27 @@ class WeightSummary(NamedTuple):
     exponent: Tensor
 
 
-class Engine(Protocol):
+class Engine(ABC):
     name: str
 
+    @abstractmethod
     def advance(self, span: range) -> None:
         """Take these optimiser steps, counted from 0."""
 
+    @abstractmethod
     def summarise_weights(self, step: int) -> WeightSummary:
         """Weigh fresh particles, without disturbing training."""
 
+    @abstractmethod
     def sample_gradient(self, step: int) -> dict[str, Tensor]:
         """The proposal's ascent direction on this step's batch, without taking the step."""
+
+    @classmethod
+    def advance_together(cls, engines: Sequence[Any], span: range) -> None:
+        """Each ends as it would have alone. An engine may share their noise."""
+        for engine in engines:
+            engine.advance(span)
+
+    @classmethod
+    def sample_gradients(cls, engines: Sequence[Any], step: int) -> list[dict[str, Tensor]]:
+        return [engine.sample_gradient(step) for engine in engines]

@@ -1,6 +1,7 @@
 """Drive the kernel from `Problem`s. Those that draw the same noise take their steps together."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Protocol
 
 import numpy as np
@@ -11,7 +12,7 @@ from aisle.engines.fused import packing
 from aisle.engines.fused.cpu import Threads
 from aisle.engines.fused.layout import Cell, Pass, from_blocks, to_blocks, zeros
 from aisle.engines.fused.noise import replicate_keys
-from aisle.engines.problem import Problem, WeightSummary
+from aisle.engines.problem import Engine, Problem, WeightSummary
 from aisle.streams import Stream
 
 NO_RATES = np.empty((0, 0))
@@ -25,7 +26,7 @@ class Processor(Protocol):
         """Leave the results in `cells`."""
 
 
-class FusedEngine:
+class FusedEngine(Engine):
     """With `mixed`, weights and moments are float32, whatever the parameters' precision.
 
     The problem lies on the CPU, wherever the kernel runs. A number of threads stands for the CPU.
@@ -104,7 +105,7 @@ def _first_twins(engines: Sequence[FusedEngine], states: list, rates: np.ndarray
     for i, engine in enumerate(engines):
         earlier = alike.setdefault((engine._constants, rates[i].tobytes()), [])
         same = (
-            j for j in earlier if all(map(np.array_equal, sum(states[i], []), sum(states[j], [])))
+            j for j in earlier if all(map(np.array_equal, chain(*states[i]), chain(*states[j])))
         )
         twins.append(next(same, i))
         earlier.append(i)

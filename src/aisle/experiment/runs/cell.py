@@ -100,12 +100,11 @@ def forget_inputs() -> None:
 def _placed(config: Config, obstacle: str | None, gpu: bool | None) -> Config:
     """Settle `engine=auto` and `device=auto`. `obstacle` is what bars the fused engine."""
     engine, device = config.engine, config.device
-    if obstacle is None and device.startswith("cuda"):
-        obstacle = "it runs on the CPU only"
     if engine == "fused" and obstacle:
         raise InputError(f"engine=fused cannot run this: {obstacle}. Use engine=autograd or auto.")
     if engine == "auto":
-        engine = "autograd" if obstacle else "fused"
+        # No GPU has yet run the fused kernel, so it is used there only when asked for.
+        engine = "autograd" if obstacle or device.startswith("cuda") else "fused"
     if device == "auto":
         gpu = torch.cuda.is_available() if gpu is None else gpu
         device = "cuda" if gpu and engine == "autograd" else "cpu"

@@ -12,6 +12,9 @@ from aisle.experiment.store.records import HEARTBEAT_TAG, Point, Run, now_ms
 
 FLUSH_SECONDS = 5.0
 
+# A group's cells would otherwise all wait for the database at once, and time out.
+_ONE_WRITER = threading.Lock()
+
 
 class LiveLog:
     def __init__(self, store: Store, run: Run, say: Callable[[str], None]) -> None:
@@ -28,12 +31,13 @@ class LiveLog:
         self._pending.extend(point for point in new if _as_stored(point) not in self._seen)
 
     def flush(self) -> None:
-        points = self._pending[:]
-        self.store.log_points(self.run, points)
-        del self._pending[: len(points)]
+        with _ONE_WRITER:
+            if points := self._pending[:]:
+                self.store.log_points(self.run, points)
+                del self._pending[: len(points)]
 
     def close(self) -> None:
-        """End the thread. What the store does not take now waits for `flush`."""
+        """End the thread. What the store does not take now is logged again on resuming."""
         self._closed.set()
         self._thread.join()
         with suppress(StoreError):

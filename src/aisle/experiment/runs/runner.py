@@ -4,8 +4,9 @@ import errno
 import tempfile
 import traceback
 from collections.abc import Callable
-from contextlib import closing, suppress
-from dataclasses import asdict
+from contextlib import ExitStack, closing, suppress
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,7 +18,7 @@ from aisle.experiment.config.params import relabelled
 from aisle.experiment.runs.cell import Cell
 from aisle.experiment.runs.leases import Busy, cell_lock, lease_run
 from aisle.experiment.runs.live_log import LiveLog
-from aisle.experiment.runs.outcome import Outcome, headline
+from aisle.experiment.runs.outcome import Outcome, Status, headline
 from aisle.experiment.runs.stopping import STOP, Stopped
 from aisle.experiment.runs.training import Training
 from aisle.experiment.store.artifacts import CONFIG_FILE, CURVES_FILE, PARAMETERS_FILE, sizes_tag
@@ -32,91 +33,133 @@ T = TypeVar("T")
 _CURE = "No finished run or checkpoint is lost: put that right, and run the same command again."
 
 
-class Runner:
-    def __init__(self, cell: Cell, location: StoreLocation, threads: int, launch: str) -> None:
-        self.cell, self.location, self.threads, self.launch = cell, location, threads, launch
-        self.run_id = ""
+@dataclass
+class Placement:
+    """Where a job's cells run, and on what."""
 
-    def run(self) -> Outcome:
+    location: StoreLocation
+    launch: str
+    device: str
+    threads: int
+
+    @cached_property
+    def store(self) -> Store:
+        return Store(self.location, create=True)
+
+
+class Runner:
+    """Whichever way the cell ends, `tell` is called once, and nothing is raised."""
+
+    def __init__(self, cell: Cell, placement: Placement, tell: Callable[[Outcome], None]) -> None:
+        self.cell, self.placement, self.tell = cell, placement, tell
+        self.location = placement.location
+        self.run: Run | None = None
+        self.ended = False
+        self._held = ExitStack()
+
+    def begin(self) -> None:
         """Skip the cell if it is finished, resume it if it was begun, and else start it."""
         try:
-            STOP.check()
-            self.store = store = self._patiently(Store, self.location, True)
-            experiment = self._patiently(store.ensure_experiment, self.cell.experiment)
-            with cell_lock(store, experiment, self.cell.key):
-                run = self._patiently(
-                    lease_run, store, experiment, self.cell, self.launch, self._say
-                )
-                self.run_id = run.id
-                return self._complete(run)
-        except Busy:
-            return Outcome("busy")
-        except Stopped:
-            return Outcome("stopped", "saved; the same command continues it", self.run_id)
-        except StoreError as error:
-            return Outcome("halted", f"{error} {_CURE}", self.run_id)
-        except OSError as error:
-            return Outcome(
-                "halted", f"Cannot write to {self.location.folder}: {error}. {_CURE}", self.run_id
-            )
+            self._begin()
+        except (Exception, SystemExit) as error:
+            self.fail(error)
 
-    def _complete(self, run: Run) -> Outcome:
-        checkpoint, reused = self.location.checkpoint(run.id), run.status == "FINISHED"
-        for leftover in checkpoint.parent.glob(f"{checkpoint.name}.*.partial"):
-            leftover.unlink()
+    def goes_on(self) -> bool:
+        """Do what is due at this step, which at the last one is to publish the result."""
         try:
-            with tempfile.TemporaryDirectory() as folder:
-                metrics = run.metrics if reused else self._train(run, checkpoint, Path(folder))
-        except (Exception, SystemExit, KeyboardInterrupt) as error:
-            disk_is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
-            if disk_is_full or isinstance(error, Stopped | StoreError | KeyboardInterrupt):
-                self._mark(run, "KILLED")
-                raise
-            return Outcome("failed", self._record_failure(run, error), run.id)
-        checkpoint.unlink(missing_ok=True)
-        summary = headline(self.cell.task.headlines, metrics)
-        return Outcome("reused" if reused else "finished", summary, run.id)
+            if not self.ended:
+                self.training.catch_up(self.log.add)
+            if not self.ended and not self.training.unlogged:
+                with tempfile.TemporaryDirectory() as folder:
+                    self._succeed("finished", self._publish(Path(folder)))
+        except (Exception, SystemExit) as error:
+            self.fail(error)
+        return not self.ended
 
-    def _train(self, run: Run, checkpoint: Path, folder: Path) -> dict[str, float]:
-        config, store = self.cell.config, self.store
-        self._patiently(store.log_params, run, relabelled(self.cell.params))
-        with closing(self._patiently(LiveLog, store, run, self._say)) as log:
-            task = self.cell.task(config)
-            task.start(self.threads)
-            training = Training(task, checkpoint, self._say)
-            training.restore()
-            training.run(log.add)
-            final = training.finish(folder)
-            log.add(config.steps, final | {"seconds/train": training.seconds})
+    def fail(self, error: BaseException) -> None:
+        disk_is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+        if isinstance(error, Busy):
+            self._end("busy")
+        elif isinstance(error, Stopped):
+            self._end("stopped", "saved; the same command continues it", "KILLED")
+        elif isinstance(error, StoreError):
+            self._end("halted", f"{error} {_CURE}", "KILLED")
+        elif disk_is_full or (isinstance(error, OSError) and not self.run):
+            self._end(
+                "halted", f"Cannot write to {self.location.folder}: {error}. {_CURE}", "KILLED"
+            )
+        else:
+            self._end("failed", self._record_failure(error), "FAILED")
 
+    def abandon(self) -> None:
+        """After an interrupt that did not wait for a safe moment."""
+        if not self.ended:
+            self._end("stopped", "the same command continues it", "KILLED")
+
+    def _begin(self) -> None:
+        STOP.check()
+        cell, placement = self.cell, self.placement
+        self.store = store = self._patiently(lambda: placement.store)
+        experiment = self._patiently(store.ensure_experiment, cell.experiment)
+        self._held.enter_context(cell_lock(store, experiment, cell.key))
+        run = self._patiently(lease_run, store, experiment, cell, placement.launch, self._say)
+        self.run, self.checkpoint = run, self.location.checkpoint(run.id)
+        for leftover in self.checkpoint.parent.glob(f"{self.checkpoint.name}.*.partial"):
+            leftover.unlink()
+        if run.status == "FINISHED":
+            self._succeed("reused", run.metrics)
+            return
+        self._patiently(store.log_params, run, relabelled(cell.params))
+        self.log = self._held.enter_context(
+            closing(self._patiently(LiveLog, store, run, self._say))
+        )
+        task = cell.task(replace(cell.config, device=placement.device))
+        task.start(placement.threads)
+        self.training = Training(task, self.checkpoint, self._say)
+        self.training.restore()
+
+    def _publish(self, folder: Path) -> dict[str, float]:
+        assert self.run
+        config, store, run, training = self.cell.config, self.store, self.run, self.training
+        task, final = training.task, training.finish(folder)
+        self.log.add(config.steps, final | {"seconds/train": training.seconds})
         OmegaConf.save(OmegaConf.create(asdict(config)), folder / CONFIG_FILE)
         write_curves(folder / CURVES_FILE, training.history)
         summary = task.summary and asdict(task.summary)
         save_state(folder / PARAMETERS_FILE, training.parameters() | {"data": summary})
-        tags = {"aisle.engine": task.engine.name, "aisle.threads": str(self.threads)}
+        tags = {"aisle.engine": task.engine.name, "aisle.threads": str(self.placement.threads)}
         tags |= {NOTES_TAG: "\n".join(f"    {n}" for n in task.notes)} if task.notes else {}
         tags |= {LINES_TAG: self.cell.table_lines} if self.cell.table_lines else {}
         tags |= {ERROR_TAG: ""} if ERROR_TAG in run.tags else {}
-        self._patiently(log.flush)
+        self._patiently(self.log.flush)
         self._patiently(store.upload, run, folder)
         self._patiently(store.set_tags, run, tags | sizes_tag(folder))
         self._patiently(store.set_status, run, "FINISHED")
         return task.summarise(training.history[config.steps]) | final
 
-    def _record_failure(self, run: Run, error: BaseException) -> str:
+    def _succeed(self, status: Status, metrics: dict[str, float]) -> None:
+        self.checkpoint.unlink(missing_ok=True)
+        self._end(status, headline(self.cell.task.headlines, metrics))
+
+    def _end(self, status: Status, message: str = "", mark: str = "") -> None:
+        # If marking fails too, the next attempt finds the run unlocked and takes it up.
+        with self._held, suppress(StoreError):
+            self.ended = True
+            if self.run and mark and self.run.status != "FINISHED":
+                self.store.set_status(self.run, mark)
+        self.tell(Outcome(status, message, self.run.id if self.run else ""))
+
+    def _record_failure(self, error: BaseException) -> str:
         message = f"{type(error).__name__}: {error}"
+        if not self.run:
+            return message
         with suppress(StoreError, OSError), tempfile.TemporaryDirectory() as folder:
-            (Path(folder) / "traceback.txt").write_text(traceback.format_exc(), encoding="utf-8")
-            self.store.set_tags(run, {ERROR_TAG: message})
-            self.store.upload(run, Path(folder))
-        self._mark(run, "FAILED")
+            text = "".join(traceback.format_exception(error))
+            (Path(folder) / "traceback.txt").write_text(text, encoding="utf-8")
+            self.store.set_tags(self.run, {ERROR_TAG: message})
+            self.store.upload(self.run, Path(folder))
         place = traceback.extract_tb(error.__traceback__)[-1]
         return f"{message} (at {Path(place.filename).name}:{place.lineno}; see traceback.txt)"
-
-    def _mark(self, run: Run, status: str) -> None:
-        # If this fails too, the next attempt finds the run unlocked and takes it up.
-        with suppress(StoreError):
-            self.store.set_status(run, status)
 
     def _patiently(self, action: Callable[..., T], *arguments: Any) -> T:
         """Wait for a server to come back. A local store's faults do not pass by themselves."""

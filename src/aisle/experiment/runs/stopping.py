@@ -48,13 +48,17 @@ class StopRequest:
         if self.requested:
             raise Stopped
 
+    @property
+    def awaits_requeue(self) -> bool:
+        """Whether the scheduler sent the signal, and will start this job again."""
+        by_slurm = self.signal is not None and "SLURM_JOB_ID" in os.environ
+        return _under_submitit() and (by_slurm or self.signal == signal.SIGUSR2)
+
     def hand_back_to_scheduler(self) -> None:
         """End without a result, so that submitit waits for the requeued job."""
-        if self.signal is None or not _under_submitit():
-            return
-        if self.signal == signal.SIGUSR2:
-            self._earlier_handlers[self.signal](self.signal, None)
-        elif "SLURM_JOB_ID" in os.environ:
+        if self.signal and self.awaits_requeue:
+            if self.signal == signal.SIGUSR2:
+                self._earlier_handlers[self.signal](self.signal, None)
             os._exit(128 + self.signal)
 
     def _record(self, number: int, frame: Any) -> None:

@@ -1,12 +1,10 @@
-"""The training loop: advance, measure and checkpoint."""
+"""One cell's training as it stands: its step, its curves and its checkpoint."""
 
 import time
+from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-
-import torch
-from tqdm import tqdm
 
 from aisle.errors import DamagedFile
 from aisle.evaluation.history import History
@@ -15,9 +13,6 @@ from aisle.experiment.store.checkpoints import load_state, save_state
 from aisle.experiment.tasks import Task
 from aisle.streams import random_state, set_random_state
 
-# The engine returns about this often, which bounds how long a stop takes.
-SLICE_SECONDS = 1.0
-LONGEST_SLICE = 5000
 REPORT_SECONDS = 30.0
 
 
@@ -27,6 +22,8 @@ class Training:
         self.step = 0
         self.seconds = 0.0
         self.history: History = {}
+        self.unlogged = deque(task.logged_steps())
+        self._saved_at = self._reported_at = time.monotonic()
         self._notes_said = 0
         self._say_notes()
 
@@ -49,36 +46,42 @@ class Training:
         self.step, self.seconds, self.history = state["step"], state["seconds"], state["history"]
         self.say(f"Resuming from step {self.step:,} of {problem.steps:,}.")
 
-    def run(self, log: Callable[[int, dict[str, float]], None]) -> None:
-        """Train to the last step. Raises Stopped, after saving, if asked to stop."""
-        task = self.task
-        self._saved_at = self._reported_at = time.monotonic()
-        self._slice = 1
-        try:
-            for target in task.logged_steps():
-                while self.step < target:
-                    STOP.check()
-                    self._advance(range(self.step, min(target, self.step + self._slice)))
-                if target not in self.history:
-                    self.history[target] = task.measure(target)
-                log(target, task.summarise(self.history[target]))
-        except Stopped:
-            self.save()
-            raise
-        self.save()
+    def advanced(self, span: range, seconds: float) -> None:
+        self.step, self.seconds = span.stop, self.seconds + seconds
+
+    def catch_up(self, log: Callable[[int, dict[str, float]], None]) -> None:
+        """Measure, log and save what is due. Raises Stopped, after saving, if asked to stop."""
+        while self.unlogged and self.unlogged[0] <= self.step:
+            if (step := self.unlogged.popleft()) not in self.history:
+                self.history[step] = self.task.measure(step)
+            log(step, self.task.summarise(self.history[step]))
+        stopping, waited = STOP.requested, time.monotonic() - self._saved_at
+        if stopping or not self.unlogged or waited >= self.task.config.tracking.checkpoint_seconds:
+            self._save()
+        if stopping:
+            raise Stopped
 
     def finish(self, folder: Path) -> dict[str, float]:
         """The task's final metrics and artifacts, which can take minutes."""
 
         def between_pieces() -> None:
             STOP.check()
-            self._report("Trained and saved; still scoring the result.")
+            self.report("Trained and saved; still scoring the result.")
 
         final = self.task.finish(self.history, folder, between_pieces)
         self._say_notes()
         return final
 
-    def save(self) -> None:
+    def parameters(self) -> dict[str, Any]:
+        modules = {"model": self.task.problem.model, "proposal": self.task.problem.proposal}
+        return {"step": self.step} | {name: m.state_dict() for name, m in modules.items()}
+
+    def report(self, progress: str) -> None:
+        if time.monotonic() - self._reported_at >= REPORT_SECONDS:
+            self.say(progress)
+            self._reported_at = time.monotonic()
+
+    def _save(self) -> None:
         state = {
             **self.parameters(),
             "optimiser": self.task.problem.optimiser.state_dict(),
@@ -90,35 +93,7 @@ class Training:
         save_state(self.checkpoint, state)
         self._saved_at = time.monotonic()
 
-    def parameters(self) -> dict[str, Any]:
-        modules = {"model": self.task.problem.model, "proposal": self.task.problem.proposal}
-        return {"step": self.step} | {name: m.state_dict() for name, m in modules.items()}
-
-    def _advance(self, span: range) -> None:
-        began = time.perf_counter()
-        self.task.advance(span)
-        if self.task.device.type == "cuda" and span.stop in self.task.logged_steps():
-            torch.cuda.synchronize(self.task.device)  # so that the clock sees queued work
-        took = time.perf_counter() - began
-        self.step, self.seconds = span.stop, self.seconds + took
-        self._slice = max(1, min(int(len(span) * SLICE_SECONDS / took), LONGEST_SLICE))
-
-        config = self.task.config
-        if time.monotonic() - self._saved_at >= config.tracking.checkpoint_seconds:
-            self.save()
-        left = time_left(self.step, config.steps, self.seconds)
-        self._report(f"Step {self.step:,} of {config.steps:,}; about {left} left.")
-
     def _say_notes(self) -> None:
         for note in self.task.notes[self._notes_said :]:
             self.say(note)
         self._notes_said = len(self.task.notes)
-
-    def _report(self, progress: str) -> None:
-        if time.monotonic() - self._reported_at >= REPORT_SECONDS:
-            self.say(progress)
-            self._reported_at = time.monotonic()
-
-
-def time_left(done: float, total: float, seconds: float) -> str:
-    return str(tqdm.format_meter(done, total, seconds, bar_format="{remaining}"))

@@ -10,6 +10,7 @@ from aisle.experiment.runs.outcome import Outcome
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.records import ERROR_TAG
+from aisle.experiment.sweeps.groups import make_groups
 from aisle.experiment.sweeps.job import Jobs, this_process
 from aisle.experiment.sweeps.launch_ids import LaunchId
 from aisle.experiment.sweeps.launchers import Launcher
@@ -34,10 +35,10 @@ class Dispatcher:
             self.jobs = Jobs(
                 folder, location, launch.value, launcher.threads, code_folders, this_process()
             )
-            size = launcher.prepare(self.jobs, list(cells.values()))
+            launcher.prepare(self.jobs, list(cells.values()))
             STOP.file, STOP.on_signal = None, None if launcher.in_process else self._stop_workers
             try:
-                self._run_all(list(cells), size)
+                self._run_all(list(cells))
             except KeyboardInterrupt:
                 self.interrupted = True
                 self.jobs.stop_file.touch()
@@ -46,29 +47,31 @@ class Dispatcher:
         if sum(outcome.succeeded for outcome in self.progress.outcomes.values()) == len(cells):
             launch.complete()
 
-    def _run_all(self, queue: list[int], size: int) -> None:
+    def _run_all(self, queue: list[int]) -> None:
         announced = False
         while queue and not self._halted():
-            batches = [queue[start : start + size] for start in range(0, len(queue), size)]
-            queue = self._launch_each(batches)
+            groups = make_groups({i: self.plan.cells[i] for i in queue}, self.launcher.workers)
+            self.progress.expect(groups)
+            size = self.launcher.jobs_to_a_launch or len(groups)
+            queue = self._launch_each([groups[i : i + size] for i in range(0, len(groups), size)])
             if queue and not announced:
                 print(f"Waiting for {len(queue)} cells that another process holds.", flush=True)
                 announced = True
             while queue and not self._halted() and self._is_busy(queue[0]):
                 time.sleep(random.uniform(0.5, 1.5))
 
-    def _launch_each(self, batches: list[list[int]]) -> list[int]:
+    def _launch_each(self, batches: list[list[list[int]]]) -> list[int]:
         """Returns the cells that another process holds."""
         return [i for batch in batches if batch and not self._halted() for i in self._launch(batch)]
 
-    def _launch(self, batch: list[int]) -> list[int]:
-        self.in_flight = {index: self.plan.requests[index].overrides for index in batch}
-        for index, overrides in self.in_flight.items():
-            self.jobs.post(overrides, self.plan.cells[index])
+    def _launch(self, groups: list[list[int]]) -> list[int]:
+        self.in_flight = {i: self.plan.requests[i].overrides for group in groups for i in group}
+        for group in groups:
+            self.jobs.post([(self.in_flight[index], self.plan.cells[index]) for index in group])
         over = threading.Event()
         threading.Thread(target=self._watch, args=(over,), daemon=True).start()
         try:
-            fault = self.launcher.launch(list(self.in_flight.values()))
+            fault = self.launcher.launch([self.in_flight[group[0]] for group in groups])
         finally:
             over.set()
             statuses = self._collect()
@@ -82,11 +85,17 @@ class Dispatcher:
             print(f"The launcher failed: {fault}", file=sys.stderr)
             self.broken = True
             return []
-        if len(batch) == 1:
-            self._record_death(batch[0])
+        if len(self.in_flight) == 1:
+            self._record_death(begun[0])
             return []
-        # A dead worker takes the launcher down. Find its cell by running each suspect alone.
-        return busy + self._launch_each([*([index] for index in begun), waiting])
+        # A dead worker takes the launcher down. Run each suspect job alone, and then each cell.
+        suspects, rest = (
+            [left for g in groups if (left := [i for i in g if i in part])]
+            for part in (begun, waiting)
+        )
+        if len(groups) == 1:
+            suspects = [[index] for index in begun]
+        return busy + self._launch_each([*([group] for group in suspects), rest])
 
     def _record_death(self, index: int) -> None:
         cell, message = self.plan.cells[index], "Its process died, perhaps for lack of memory."

@@ -1,4 +1,4 @@
-"""One launched job: a frozen cell goes out in one file, and its outcome comes back in another."""
+"""One launched job: frozen cells go out in one file, and each outcome comes back in another."""
 
 import hashlib
 import json
@@ -7,6 +7,7 @@ import pickle
 import socket
 from contextlib import suppress
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 
 from hydra._internal.config_loader_impl import get_overrides_dirname
@@ -17,15 +18,18 @@ from omegaconf import DictConfig, OmegaConf
 from aisle.errors import InputError
 from aisle.experiment.config.overrides import importing_from
 from aisle.experiment.runs.cell import Cell
+from aisle.experiment.runs.loop import run_together
 from aisle.experiment.runs.outcome import Outcome
 from aisle.experiment.runs.rehearsal import check_machine
-from aisle.experiment.runs.runner import Runner
+from aisle.experiment.runs.runner import Placement, Runner
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.store.environment import mlflow_defaults
 from aisle.experiment.store.location import StoreLocation
 
 # Written in advance, so that a full disk cannot keep an outcome from being told.
 OUTCOME_BYTES = 4096
+
+Group = list[tuple[list[str], Cell]]  # each cell with its overrides
 
 
 def this_process() -> tuple[str, int]:
@@ -34,7 +38,7 @@ def this_process() -> tuple[str, int]:
 
 @dataclass(frozen=True)
 class Jobs:
-    """What a launcher takes to its workers. A job is known by its overrides."""
+    """What a launcher takes to its workers. A job is known by its first cell's overrides."""
 
     folder: Path
     location: StoreLocation
@@ -47,9 +51,10 @@ class Jobs:
     def stop_file(self) -> Path:
         return self.folder / "STOP"
 
-    def post(self, overrides: list[str], cell: Cell) -> None:
-        self._file(overrides, "pickle").write_bytes(pickle.dumps(cell))
-        self._file(overrides, "json").write_text(" " * OUTCOME_BYTES)
+    def post(self, group: Group) -> None:
+        self._file(group[0][0], "pickle").write_bytes(pickle.dumps(group))
+        for overrides, _ in group:
+            self._file(overrides, "json").write_text(" " * OUTCOME_BYTES)
 
     def outcome(self, overrides: list[str]) -> Outcome | None:
         with suppress(OSError, ValueError):  # not written yet
@@ -62,22 +67,22 @@ class Jobs:
             STOP.listen()
             os.chdir(self.code_folders[0])
         STOP.file = self.stop_file
-        self._tell(overrides, Outcome("started"))
-        cell = self._cell(overrides)
+        group = self._group(overrides)
+        for own, _ in group:
+            self._tell(own, Outcome("started"))
+        first = group[0][1]
+        threads = first.config.threads or self.threads
         try:
             with importing_from(self.code_folders), mlflow_defaults():
-                cell.check_inputs_unchanged()
-                check_machine(cell)
-                threads = cell.config.threads or self.threads
-                outcome = Runner(cell, self.location, threads, self.launch).run()
+                for _, cell in group:
+                    cell.check_inputs_unchanged()
+                check_machine(first)
+                placement = Placement(self.location, self.launch, first.config.device, threads)
+                run_together([Runner(c, placement, partial(self._tell, own)) for own, c in group])
         except InputError as error:  # such as a worker with no GPU
-            outcome = Outcome("failed", str(error))
-        if outcome.status == "stopped":
-            STOP.hand_back_to_scheduler()
-        self._tell(overrides, outcome)
-        if outcome.status == "halted":
-            with suppress(OSError):
-                self.stop_file.touch()
+            for own, _ in group:
+                self._tell(own, Outcome("failed", str(error)))
+        STOP.hand_back_to_scheduler()
 
     def __call__(self, composed: DictConfig) -> None:
         """A launcher's task function."""
@@ -85,7 +90,9 @@ class Jobs:
 
     def load_sweep_config(self, base: DictConfig, overrides: list[str]) -> DictConfig:
         """Stands in for Hydra's loader, which would compose the cell a second time."""
-        config = OmegaConf.create({**asdict(self._cell(overrides).config), "hydra": base.hydra})
+        config = OmegaConf.create(
+            {**asdict(self._group(overrides)[0][1].config), "hydra": base.hydra}
+        )
         OmegaConf.copy_cache(base, config)  # the sweep's folder is named after the time
         OmegaConf.set_readonly(config.hydra, False)
         config.hydra.overrides.task = overrides
@@ -93,14 +100,19 @@ class Jobs:
         config.hydra.job.override_dirname = get_overrides_dirname(parsed, **naming.override_dirname)
         return config
 
-    def _cell(self, overrides: list[str]) -> Cell:
-        cell: Cell = pickle.loads(self._file(overrides, "pickle").read_bytes())
-        return cell
+    def _group(self, overrides: list[str]) -> Group:
+        group: Group = pickle.loads(self._file(overrides, "pickle").read_bytes())
+        return group
 
     def _tell(self, overrides: list[str], outcome: Outcome) -> None:
+        if outcome.status == "stopped" and STOP.awaits_requeue:
+            return
         with self._file(overrides, "json").open("r+") as file:
             file.write(json.dumps(asdict(outcome)).ljust(OUTCOME_BYTES))
             file.truncate()
+        if outcome.status == "halted":
+            with suppress(OSError):
+                self.stop_file.touch()
 
     def _file(self, overrides: list[str], suffix: str) -> Path:
         return self.folder / f"{hashlib.sha256(repr(overrides).encode()).hexdigest()[:16]}.{suffix}"

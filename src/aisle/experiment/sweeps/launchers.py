@@ -19,7 +19,7 @@ class Launcher:
     """With no `sweep`, Hydra has already launched this process, and its one job runs here."""
 
     def __init__(self, hydra: Any, sweep: tuple[DictConfig, HydraContext] | None) -> None:
-        self.hydra, self.sweep, self.launched = hydra, sweep, 0
+        self.hydra, self.sweep, self.launched, self.workers = hydra, sweep, 0, 1
         # basic, joblib, local (submitit's), slurm, or another launcher's own name
         self.kind = str(hydra.launcher._target_).rpartition(".")[2].removesuffix("Launcher").lower()
         if hydra.mode != RunMode.MULTIRUN:
@@ -53,19 +53,27 @@ class Launcher:
             (shared := Path(self.hydra.sweep.dir).resolve()).mkdir(parents=True, exist_ok=True)
             yield Path(tempfile.mkdtemp(prefix="jobs-", dir=shared))
 
-    def prepare(self, jobs: Jobs, cells: list[Cell]) -> int:
-        """Returns how many jobs to launch at once."""
+    def prepare(self, jobs: Jobs, cells: list[Cell]) -> None:
         self.jobs, threads = jobs, max(cell.config.threads or 0 for cell in cells)
         if self.sweep:
             base, context = self.sweep
             context = HydraContext(jobs, context.callbacks)  # type: ignore[arg-type]
             self.plugin: Any = Plugins.instance().instantiate_launcher(context, jobs, base)
         if self.in_process:
-            return 1
-        if self.kind == "joblib" and threads and self.plugin.joblib["n_jobs"] == -1:
-            self.plugin.joblib["n_jobs"] = _fitting(threads)
-        # submitit's local launcher starts every job that it is given at once.
-        return _fitting(threads or self.threads) if self.kind == "local" else len(cells)
+            return
+        if self.kind == "joblib":
+            if threads and self.plugin.joblib["n_jobs"] == -1:
+                self.plugin.joblib["n_jobs"] = _fitting(threads)
+            self.workers = joblib.effective_n_jobs(self.plugin.joblib["n_jobs"])
+        elif self.kind == "slurm":
+            self.workers = self.hydra.launcher.array_parallelism
+        else:
+            self.workers = _fitting(threads or self.threads)
+
+    @property
+    def jobs_to_a_launch(self) -> int | None:
+        """None for all. submitit's local launcher starts every job that it is given at once."""
+        return self.workers if self.in_process or self.kind == "local" else None
 
     def launch(self, batch: list[list[str]]) -> str:
         """Returns what went wrong, in case a job leaves no outcome."""

@@ -3,8 +3,8 @@
 import threading
 import time
 
+from aisle.experiment.runs.loop import time_left
 from aisle.experiment.runs.outcome import Outcome
-from aisle.experiment.runs.training import time_left
 from aisle.experiment.sweeps.plan import Plan
 
 # The share of the work that must have been timed before the rest is estimated.
@@ -19,6 +19,7 @@ class Progress:
             i: cell.task.expected_seconds(cell.config) for i, cell in plan.pending.items()
         }
         self._timed, self._clock_began = 0.0, 0.0
+        self._groups: dict[int, list[int]] = {}
         self._lock = threading.RLock()
         for index, reason in plan.skipped.items():
             print(f"Skipped {plan.label(index)}: {reason}")
@@ -26,6 +27,9 @@ class Progress:
             hint = " (force=true trains them again)" if plan.reused else ""
             done = f"{len(plan.reused)} already finished{hint}"
             print(f"{len(plan.cells)} cells: {done}, {len(self._left)} to run.", flush=True)
+
+    def expect(self, groups: list[list[int]]) -> None:
+        self._groups |= {index: group for group in groups for index in group}
 
     def record(self, index: int, outcome: Outcome) -> None:
         never_began = outcome.status == "stopped" and not outcome.run_id
@@ -39,8 +43,11 @@ class Progress:
                 print(f"{count} {self.plan.label(index)}: {details}", flush=True)
 
     def _time_left(self, index: int) -> str:
-        work = self._left.pop(index)
-        if not self._clock_began:  # the first cell also pays for imports and compilation
+        """Only as a group ends, since its cells end together."""
+        if not all(member in self.outcomes for member in self._groups[index]):
+            return ""
+        work = sum(self._left.pop(member, 0) for member in self._groups[index])
+        if not self._clock_began:  # the first group also pays for imports and compilation
             self._clock_began = time.monotonic()
         elif self.outcomes[index].status == "finished":
             self._timed += work

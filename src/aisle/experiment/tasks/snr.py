@@ -4,7 +4,7 @@ Every replicate holds the same data and parameters, and each step draws one more
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import torch
@@ -14,6 +14,7 @@ from aisle.errors import InputError
 from aisle.evaluation.history import History
 from aisle.experiment.config.schema import Config
 from aisle.experiment.tasks.study import Study
+from aisle.experiment.tasks.task import Task
 from aisle.proposals.affine_errors import exact_divergences
 from aisle.streams import Stream, generator
 
@@ -49,12 +50,16 @@ class SignalToNoise(Study):
     def logged_steps(self) -> list[int]:
         return [self.config.steps]
 
-    def advance(self, span: range) -> None:
+    @classmethod
+    def advance(cls, group: Sequence[Task], span: range) -> None:
+        engines, totals = [task.engine for task in group], [dict(task.totals) for task in group]
         for step in span:
-            parts = self.engine.sample_gradient(step).values()
-            gradient = torch.cat([part.flatten(1) for part in parts], 1).cpu().double()
-            self.totals["sum"] = self.totals.get("sum", 0) + gradient
-            self.totals["squares"] = self.totals.get("squares", 0) + gradient.square()
+            for own, parts in zip(totals, engines[0].sample_gradients(engines, step), strict=True):
+                gradient = torch.cat([part.flatten(1) for part in parts.values()], 1).cpu().double()
+                own["sum"] = own.get("sum", 0) + gradient
+                own["squares"] = own.get("squares", 0) + gradient.square()
+        for task, own in zip(group, totals, strict=True):
+            task.totals = own
 
     def measure(self, step: int) -> dict[str, Tensor]:
         """Each statistic with one replicate left out, for the jackknife."""

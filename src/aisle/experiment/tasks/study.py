@@ -24,6 +24,9 @@ from aisle.proposals.affine_errors import exact_divergences, parameter_errors
 # A diverged replicate stays in every quantile, with the worst value that the metric can take.
 WORST = {"ess": 0.0, "exponent": 0.0}
 
+# Each cell of a group holds a lock and a thread.
+LARGEST_GROUP, GROUP_BYTES = 64, 2**30
+
 
 class Study(Task):
     headlines = objectives = ("b_error/median",)
@@ -66,17 +69,29 @@ class Study(Task):
 
     @classmethod
     def check_size(cls, config: Config) -> None:
-        assert config.D and config.N and config.replicates and config.batch_size
-        D, replicates = config.D, config.replicates
-        needed = 8 * replicates * D * (14 * D + 10 * config.N)
-        if config.engine == "fused":
-            needed += (
-                64 * config.K * (D + 2) * math.ceil(min(replicates / 16, config.threads or 16))
-            )
-        else:
-            needed += 8 * 12 * config.K * config.batch_size * replicates * D
         cure = "Lower replicates and sweep over seed, or lower K, D or batch_size."
-        check_memory(needed, torch.device(config.device), cure)
+        check_memory(_bytes_needed(config), torch.device(config.device), cure)
+
+    @classmethod
+    def expected_seconds(cls, config: Config) -> float:
+        if config.engine != "fused":
+            return super().expected_seconds(config)
+        assert config.D and config.replicates and config.batch_size
+        per_particle = 2 * config.D + (10 if config.weights.ess_target else 4)
+        observations = config.steps * config.replicates * config.batch_size
+        return 0.3 + 5e-11 * observations * (config.K * per_particle + config.D**2 + 20)
+
+    @classmethod
+    def shared_noise(cls, config: Config) -> tuple | None:
+        c = config
+        shape = (c.K, c.D, c.N, c.batch_size, c.replicates)
+        return (
+            (c.task, c.seed, shape, c.dtype, c.device, c.threads) if c.engine == "fused" else None
+        )
+
+    @classmethod
+    def largest_group(cls, config: Config) -> int:
+        return max(1, min(LARGEST_GROUP, GROUP_BYTES // _bytes_needed(config)))
 
     @torch.no_grad()
     def measure(self, step: int) -> dict[str, Tensor]:
@@ -114,3 +129,15 @@ class Study(Task):
         if diverged := int(history[self.config.steps]["diverged"].sum()):
             self.notes.append(f"{diverged} of {self.config.replicates} replicates diverged.")
         return {}
+
+
+def _bytes_needed(config: Config) -> int:
+    assert config.D and config.N and config.replicates and config.batch_size
+    K, D, replicates, batch_size = config.K, config.D, config.replicates, config.batch_size
+    state = 8 * replicates * D * (14 * D + 10 * config.N)
+    if config.engine != "fused":
+        return state + 8 * 12 * K * batch_size * replicates * D
+    if config.device == "cpu":
+        return state + 64 * K * (D + 2) * math.ceil(min(replicates / 16, config.threads or 16))
+    # On a GPU, each slot has its own sums and particles, and a step's noise is drawn whole.
+    return state + 4 * replicates * (min(batch_size, 32) * (K + D * D) + batch_size * K * D)

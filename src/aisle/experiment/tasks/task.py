@@ -1,7 +1,7 @@
 """What the training loop needs from a kind of run."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +37,9 @@ class Task(ABC):
 
     def __init__(self, config: Config) -> None:
         self.config = config
-        self.device = torch.device(config.device)
+        self.device = torch.device(
+            "cpu" if config.engine == "fused" else config.device
+        )  # of the modules
         self.notes: list[str] = []
         self.totals: dict[str, Tensor] = {}  # whatever else a checkpoint must hold
 
@@ -62,14 +64,21 @@ class Task(ABC):
         draws = (
             (config.replicates or 1) * (config.batch_size or 1) * (config.K + 3) * (config.D or 1)
         )
-        return 0.5 + config.steps * (
-            7e-10 * draws if config.engine == "fused" else 2e-3 + 3e-8 * draws
-        )
+        return 0.5 + config.steps * (2e-3 + 3e-8 * draws)
+
+    @classmethod
+    def shared_noise(cls, config: Config) -> tuple | None:
+        """Equal for the cells that can take their steps together."""
+        return None
+
+    @classmethod
+    def largest_group(cls, config: Config) -> int:
+        return 1
 
     def start(self, threads: int) -> None:
-        mixed = self.config.dtype == "mixed"
-        self.engine = make_engine(self.config.engine, self.problem, threads, mixed)
-        seed_torch(torch_seed(self.config.seed, Stream.PARTICLES), self.device)
+        config, mixed = self.config, self.config.dtype == "mixed"
+        self.engine = make_engine(config.engine, self.problem, config.device, threads, mixed)
+        seed_torch(torch_seed(config.seed, Stream.PARTICLES), self.device)
 
     def logged_steps(self) -> list[int]:
         steps = self.config.steps
@@ -77,8 +86,9 @@ class Task(ABC):
         grid = {round(10 ** (i / POINTS_PER_DECADE)) for i in points}
         return sorted({0, steps} | {step for step in grid if step < steps})
 
-    def advance(self, span: range) -> None:
-        self.engine.advance(span)
+    @classmethod
+    def advance(cls, group: Sequence["Task"], span: range) -> None:
+        group[0].engine.advance_together([task.engine for task in group], span)
 
     @abstractmethod
     def measure(self, step: int) -> dict[str, Tensor]:

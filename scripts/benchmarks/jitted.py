@@ -1,7 +1,4 @@
-"""The study's aisle_kl with Adam, as one would write it by hand in PyTorch and in JAX (float32).
-
-Each function returns a closure that takes `steps` more steps and gives back b.
-"""
+"""The study's aisle_kl with Adam, as one would write it by hand in JAX (float32)."""
 
 from collections.abc import Callable
 
@@ -12,32 +9,13 @@ import torch
 from aisle.engines.problem import Problem
 
 
-def eager_pytorch(problem: Problem, steps: int) -> Callable[[], object]:
-    x, mu, precision = (
-        t.detach().float() for t in (problem.x, problem.model.mu, problem.model.precision)
-    )
-    A, b, c = (p.detach().float().requires_grad_() for p in problem.proposal.parameters())
-    optimiser = torch.optim.Adam([A, b, c], lr=1.0, fused=True)
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda i: (i + 1) ** -0.5)
+def jitted_jax(
+    problem: Problem, steps: int, generator: str, cells: int = 1
+) -> Callable[[], object]:
+    """Closed-form gradients under jit, scan and vmap, in `cells` copies on shared noise.
 
-    def run() -> object:
-        for _ in range(steps):
-            mean, scale = torch.einsum("rde,nre->nrd", A, x).contiguous() + b, c.exp()
-            z = mean + scale * torch.randn(problem.K, *x.shape)
-            centred, standard = z - mu, (z - mean.detach()) / scale.detach()
-            energy = (centred @ precision) * centred + (x - z).square() - standard.square()
-            log_w = -0.5 * energy.sum(-1)
-            optimiser.zero_grad()
-            (-log_w.logsumexp(0).mean(0).sum()).backward()
-            optimiser.step()
-            schedule.step()
-        return b.detach()
-
-    return run
-
-
-def jitted_jax(problem: Problem, steps: int, generator: str) -> Callable[[], object]:
-    """Closed-form gradients under jit, scan and vmap."""
+    The closure takes `steps` more steps, and returns the first copy's b.
+    """
 
     def array(tensor: torch.Tensor) -> jax.Array:
         return jnp.asarray(tensor.detach().float().numpy())
@@ -58,7 +36,7 @@ def jitted_jax(problem: Problem, steps: int, generator: str) -> Callable[[], obj
         parameters, first, second, i, key = state
         key, draw = jax.random.split(key)
         noise = jax.random.normal(draw, (len(xs), problem.K, *xs.shape[1:]))
-        gradient = jax.vmap(ascent)(parameters, xs, mus, noise)
+        gradient = jax.lax.map(lambda own: jax.vmap(ascent)(own, xs, mus, noise), parameters)
         first = jax.tree.map(lambda m, g: 0.9 * m + 0.1 * g, first, gradient)
         second = jax.tree.map(lambda v, g: 0.999 * v + 0.001 * g**2, second, gradient)
 
@@ -67,7 +45,7 @@ def jitted_jax(problem: Problem, steps: int, generator: str) -> Callable[[], obj
 
         return (jax.tree.map(update, parameters, first, second), first, second, i + 1, key), None
 
-    start = [array(p) for p in problem.proposal.parameters()]
+    start = [array(p.expand(cells, *p.shape)) for p in problem.proposal.parameters()]
     zeros = jax.tree.map(jnp.zeros_like, start)
     state = (start, zeros, zeros, jnp.float32(1), jax.random.key(0, impl=generator))
     scan = jax.jit(lambda state: jax.lax.scan(step, state, length=steps)[0])
@@ -75,6 +53,6 @@ def jitted_jax(problem: Problem, steps: int, generator: str) -> Callable[[], obj
     def run() -> object:
         nonlocal state
         state = jax.block_until_ready(scan(state))
-        return state[0][1]
+        return state[0][1][0]
 
     return run

@@ -1,0 +1,54 @@
+"""The kernels for an NVIDIA GPU, through numba-cuda."""
+
+from typing import Any
+
+import numpy as np
+from numba import cuda
+
+from aisle.engines.fused.card import Card
+from aisle.engines.fused.lanes import WIDTH
+from aisle.engines.fused.launch import MOST_SLOTS, PHASES, draw_stream, run_phase
+from aisle.engines.fused.layout import Cell, Scratch
+
+# Small thread blocks spread the few, long streams over all the multiprocessors.
+DRAWING_THREADS = 64
+
+
+@cuda.jit
+def draw_kernel(keys: Any, first_step: int, noise: Any) -> None:
+    draw_stream(cuda.grid(1), keys, first_step, noise)
+
+
+@cuda.jit(launch_bounds=WIDTH * MOST_SLOTS)
+def step_kernel(
+    cells: Cell, scratches: Scratch, noise: Any, first_step: int, rows: Any, rates: Any
+) -> None:
+    thread = (cuda.blockIdx.x, cuda.blockIdx.y, cuda.threadIdx.y, cuda.threadIdx.x)
+    for i in range(len(rows)):
+        for phase in range(PHASES):
+            run_phase(phase, i, thread, cells, scratches, noise, first_step, rows, rates)
+            cuda.syncthreads()
+
+
+class CudaCard(Card):
+    def __init__(self, index: int) -> None:
+        self.index = index
+
+    def run(self, *arguments: Any) -> None:
+        with cuda.gpus[self.index]:
+            super().run(*arguments)
+
+    def send(self, array: np.ndarray) -> Any:
+        return cuda.to_device(array)
+
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> Any:
+        return cuda.device_array(shape, dtype)
+
+    def fetch(self, there: Any, here: np.ndarray) -> None:
+        there.copy_to_host(here)
+
+    def draw(self, threads: int, *arguments: Any) -> None:
+        draw_kernel[-(-threads // DRAWING_THREADS), DRAWING_THREADS](*arguments)
+
+    def step(self, grid: tuple[int, int], block: tuple[int, int], *arguments: Any) -> None:
+        step_kernel[grid, block](*arguments)

@@ -1,0 +1,60 @@
+"""The training loop. It takes a group of cells that draw the same noise, or a lone cell."""
+
+import time
+from contextlib import ExitStack
+
+import torch
+from tqdm import tqdm
+
+from aisle.experiment.runs.runner import Runner
+
+# The engine returns about this often, which bounds how long a stop takes.
+SLICE_SECONDS = 2.0
+LONGEST_SLICE = 5000
+
+
+def run_together(runners: list[Runner]) -> None:
+    """Take each to its outcome. One that fails, or is held elsewhere, leaves the rest to go on."""
+    with ExitStack() as stack:
+        for runner in runners:
+            stack.callback(runner.abandon)
+            runner.begin()
+        length = 1
+        while active := [runner for runner in runners if runner.goes_on()]:
+            # Those that are behind, as after a kill, go first, and join the others on the way.
+            step = min(runner.training.step for runner in active)
+            ahead = [r.training.step for r in active if r.training.step > step]
+            together = [runner for runner in active if runner.training.step == step]
+            stop = min(step + length, *ahead, *(r.training.unlogged[0] for r in together))
+            seconds = _advance(together, range(step, stop))
+            length = max(1, min(int((stop - step) * SLICE_SECONDS / seconds), LONGEST_SLICE))
+            _report(active[0], len(active))
+
+
+def time_left(done: float, total: float, seconds: float) -> str:
+    return str(tqdm.format_meter(done, total, seconds, bar_format="{remaining}"))
+
+
+def _advance(runners: list[Runner], span: range) -> float:
+    """Each cell is charged an equal share of the time, which is returned."""
+    began, first = time.perf_counter(), runners[0].training
+    try:
+        first.task.advance([runner.training.task for runner in runners], span)
+        if first.task.device.type == "cuda" and span.stop == first.unlogged[0]:
+            torch.cuda.synchronize(first.task.device)  # so that the clock sees queued work
+    except (Exception, SystemExit) as error:
+        if len(runners) > 1:  # a shared pass changes nothing until it ends; find whose fault it is
+            return sum(_advance([runner], span) for runner in runners)
+        runners[0].fail(error)
+        return SLICE_SECONDS
+    seconds = time.perf_counter() - began
+    for runner in runners:
+        runner.training.advanced(span, seconds / len(runners))
+    return seconds
+
+
+def _report(runner: Runner, cells: int) -> None:
+    training, steps = runner.training, runner.cell.config.steps
+    left = time_left(training.step, steps, training.seconds * cells)
+    others = f", with {cells - 1} other cells" if cells > 1 else ""
+    training.report(f"Step {training.step:,} of {steps:,}{others}; about {left} left.")
