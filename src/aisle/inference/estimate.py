@@ -13,6 +13,7 @@ from aisle.inference.densities import (
     log_ratio,
     proposal_density,
 )
+from aisle.inference.draw_guard import guarded_draws
 from aisle.inference.estimator import Estimator, ImpossiblePairing, Rule
 from aisle.inference.latents import Latents, align_left, map_tensors, tensors_in
 from aisle.inference.names import find_estimator
@@ -97,14 +98,15 @@ def estimate(
         warn_of_moving_support(q)
 
     q = full_precision(q)
-    z = draw_reparametrised(q, (K,)) if rule.needs_rsample else draw_fixed(q, (K,))
+    with guarded_draws() as guard:
+        z = draw_reparametrised(q, (K,)) if rule.needs_rsample else draw_fixed(q, (K,))
     log_q = _ProposalDensities.evaluate(q, z, K, rule)
     raw_theta = regularisation.active and regularise == "proposal"
     two_passes = rule.needs_rsample and (rule.path is not None or raw_theta)
     copy = map_tensors(_detached_copy if two_passes else _attached_copy, z)
     log_gamma = joint_density(log_joint, copy, log_q.value)
 
-    raw = normalise(log_ratio(log_gamma, log_q.value))
+    raw = normalise(guard.spoil(log_ratio(log_gamma, log_q.value)))
     alpha = regularisation.choose_exponent(raw.log)
     log_evidence = log_mean(raw.log)
     objective = log_evidence

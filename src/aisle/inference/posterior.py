@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from aisle.inference.densities import LogJoint, joint_density, log_ratio, proposal_density
+from aisle.inference.draw_guard import guarded_draws
 from aisle.inference.latents import Latents, align_left, map_tensors
 from aisle.inference.normals import full_precision
 from aisle.inference.pareto import pareto_k
@@ -77,6 +78,7 @@ def posterior(log_joint: LogJoint, q: Proposal, *, K: int) -> Posterior:
     check_proposal(q)
     q = full_precision(q)
     with torch.no_grad():
-        z = draw_fixed(q, (K,))
+        with guarded_draws() as guard:
+            z = draw_fixed(q, (K,))
         log_q = proposal_density(q, z, K)
-        return Posterior(z, log_ratio(joint_density(log_joint, z, log_q), log_q))
+        return Posterior(z, guard.spoil(log_ratio(joint_density(log_joint, z, log_q), log_q)))

@@ -28,9 +28,7 @@ class Mixture(nn.Module):
         self.register_buffer("true_weights", (index + 5) / (index + 5).sum())
 
     def log_joint(self, z: Tensor, x: Tensor) -> Tensor:
-        # gather's backward pass adds in a fixed order, where indexing's depends on the threads.
-        log_prior = self.logits.log_softmax(0).gather(0, z.flatten()).view(z.shape)
-        return log_prior + _log_likelihood(z, x[..., 0])
+        return _pick(self.logits.log_softmax(0), z) + _log_likelihood(z, x[..., 0])
 
     def simulate(self, N: int) -> Tensor:
         component = torch.multinomial(self.true_weights, N, replacement=True)
@@ -44,6 +42,19 @@ class Mixture(nn.Module):
             "prior_error": (self.logits.softmax(0) - self.true_weights).norm(),
             "posterior_error": (proposal(x).probs - exact).norm(dim=-1).mean(),
         }
+
+
+def _pick(values: Tensor, index: Tensor) -> Tensor:
+    if values.device.type == "cpu":
+        # gather's backward pass adds in a fixed order, where indexing's depends on the threads.
+        return values.gather(0, index.flatten()).view(index.shape)
+    # On a GPU it adds in any order, and an index out of range is a device assert.
+    return _pick_by_mask(values, index)
+
+
+def _pick_by_mask(values: Tensor, index: Tensor) -> Tensor:
+    chosen = index[..., None] == torch.arange(len(values), device=index.device)
+    return torch.where(chosen.any(-1), torch.where(chosen, values, 0.0).sum(-1), math.nan)
 
 
 def _log_likelihood(component: Tensor, x: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from torch import Tensor
 from aisle.data.dataset import Dataset, DataSummary
 from aisle.data.sources import SOURCES
 from aisle.data.synthetic import simulate
-from aisle.engines.choice import check_memory
+from aisle.engines.devices import check_memory
 from aisle.errors import InputError
 from aisle.evaluation.exports import write_images, write_tables
 from aisle.evaluation.history import History, has_blown_up, stacked
@@ -33,6 +33,7 @@ from aisle.experiment.config.schema import Config
 from aisle.experiment.config.validation import check_choice
 from aisle.experiment.store.curves import INDEX
 from aisle.experiment.tasks.task import Task, refuse_key
+from aisle.inference.draw_guard import guarded_draws
 from aisle.streams import Stream, every_generator_from, separate_stream, torch_seed
 
 MONITORED_ROWS = 1000
@@ -115,15 +116,15 @@ class Fit(Task):
                 if name in self.dataset.splits:
                     x = self._rows(name, MONITORED_ROWS)
                     values[f"bound/{name}"], values["ess"] = bound_and_ess(problem, x)
+            if math.isnan(values["bound/train"]):
+                raise FloatingPointError(
+                    f"Training diverged: the bound is NaN at step {step}. Lower optimiser.rate."
+                )
             values["active_units"] = active_units(problem.proposal(x))
             if hasattr(problem.model, "metrics"):
                 for name, value in problem.model.metrics(problem.proposal, x).items():
                     taken = name in INDEX or _OWN_METRICS.fullmatch(name)
                     values[f"model/{name}" if taken else name] = float(value)
-        if math.isnan(values["bound/train"]):
-            raise FloatingPointError(
-                f"Training diverged: the bound is NaN at step {step}. Lower optimiser.rate."
-            )
         return {name: torch.tensor(v, dtype=torch.float64) for name, v in values.items()}
 
     def finish(
@@ -165,12 +166,17 @@ class Fit(Task):
         modules = (self.problem.model, self.problem.proposal)
         modes = {part: part.training for module in modules for part in module.modules()}
         seed = torch_seed(self.config.seed, Stream.EVALUATION)
-        with torch.no_grad(), separate_stream(seed, self.device):
+        with torch.no_grad(), separate_stream(seed, self.device), guarded_draws() as guard:
             for module in modules:
                 module.eval()
             yield
         for part, training in modes.items():
             part.training = training
+        if not guard.all_valid():
+            raise FloatingPointError(
+                "The model or the proposal drew from a distribution whose probabilities are NaN "
+                "or out of range. Lower optimiser.rate, or find the draw with device=cpu."
+            )
 
 
 def forget_data() -> None:
