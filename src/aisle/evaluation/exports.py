@@ -10,7 +10,7 @@ from torch import Tensor
 
 from aisle.data.tables.columns import Table
 from aisle.engines.problem import Problem
-from aisle.evaluation.scores import split_rows
+from aisle.evaluation.pieces import split_rows
 from aisle.inference.latents import tensors_in
 from aisle.inference.posterior import posterior
 from aisle.spreadsheets import write_csv
@@ -47,7 +47,7 @@ def write_tables(
     model, K = problem.model, min(K, MOST_PARTICLES)
     can_impute = hasattr(model, "expected_observation")
     means, filled = [], []
-    for x in split_rows(torch.from_numpy(table.values).to(problem.x), K):
+    for x in split_rows(problem, torch.from_numpy(table.values).to(problem.x), K):
         check_stop()
         particles = posterior(lambda z, x=x: model.log_joint(z, x), problem.proposal(x), K=K)  # type: ignore[misc]
         parts = tensors_in(particles.expectation())

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from aisle.engines.problem import Problem
+from aisle.evaluation.pieces import split_rows
 from aisle.inference.evidence import log_evidence
 from aisle.inference.latents import tensors_in
 from aisle.inference.posterior import posterior
@@ -17,16 +18,10 @@ ACTIVE_VARIANCE = 0.01  # Burda et al. (2016)
 CHUNK = 250
 
 
-def split_rows(x: Tensor, particles: int) -> tuple[Tensor, ...]:
-    """Pieces whose activations fit a CPU's cache, or keep a GPU busy."""
-    numbers = 2**20 if x.device.type == "cpu" else 2**25
-    return x.split(max(1, numbers // (particles * max(x[0].numel(), 16))))
-
-
 def bound_and_ess(problem: Problem, x: Tensor) -> tuple[float, float]:
     """The K-particle bound and the effective sample size, averaged over the rows."""
     bounds, sizes = [], []
-    for rows in split_rows(x, problem.K):
+    for rows in split_rows(problem, x, problem.K):
         log_joint = partial(_log_joint, problem, rows)
         particles = posterior(log_joint, problem.proposal(rows), K=problem.K)
         bounds.append(log_mean(particles.log_weights))
@@ -36,7 +31,7 @@ def bound_and_ess(problem: Problem, x: Tensor) -> tuple[float, float]:
 
 def log_likelihoods(problem: Problem, x: Tensor, K: int, check_stop: Callable[[], None]) -> Tensor:
     values = []
-    for rows in split_rows(x, min(K, CHUNK)):
+    for rows in split_rows(problem, x, min(K, CHUNK)):
         check_stop()
         log_joint = partial(_log_joint, problem, rows)
         values.append(log_evidence(log_joint, problem.proposal(rows), K=K, chunk=CHUNK))

@@ -1,0 +1,55 @@
+"""How many rows are scored at a time.
+
+The pieces decide which random numbers a row gets. So they depend on the model and the data's
+shape alone, and never on the card or on the memory that is free.
+"""
+
+from typing import Any
+
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from aisle.engines.problem import Problem
+from aisle.inference.posterior import posterior
+from aisle.streams import separate_stream
+
+CPU_NUMBERS = 2**20
+GPU_BYTES = 2**29
+TRIAL_PARTICLES = 16
+
+
+def split_rows(problem: Problem, x: Tensor, particles: int) -> tuple[Tensor, ...]:
+    """Pieces whose activations fit a CPU's cache, or keep a GPU busy in little memory."""
+    if x.device.type == "cpu":
+        rows = CPU_NUMBERS // (particles * max(x[0].numel(), 16))
+    else:
+        rows = GPU_BYTES // _bytes_per_row(problem, x[:1], particles)
+    return x.split(max(1, rows))
+
+
+def _bytes_per_row(problem: Problem, row: Tensor, particles: int) -> int:
+    """All that weighing a row allocates, which is more than it holds at any one time."""
+    K = min(particles, TRIAL_PARTICLES)
+
+    def allocated(rows: int) -> int:
+        x = row.repeat_interleave(rows, 0)
+        with _Allocations() as allocations:
+            posterior(lambda z: problem.model.log_joint(z, x), problem.proposal(x), K=K)
+        return int(allocations.total)
+
+    with separate_stream(0, row.device):
+        allocated(2)  # a model may fill a cache on its first call
+        two_rows = allocated(4) - allocated(2)  # less what does not grow with the rows
+    return max(1, two_rows * particles // (2 * K))
+
+
+class _Allocations(TorchDispatchMode):
+    total = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if not func.is_view:
+            dense = [t for t in tree_leaves(result) if isinstance(t, Tensor) and not t.is_sparse]
+            self.total += sum(t.numel() * t.element_size() for t in dense)
+        return result
