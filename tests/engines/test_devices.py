@@ -3,12 +3,17 @@
 import pytest
 import torch
 from gaussian_problems import gaussian_problem
+from torch.utils._python_dispatch import TorchDispatchMode
 from workspace import write_images
 
 from aisle.data.dataset import Dataset
 from aisle.engines.autograd import AutogradEngine
+from aisle.engines.determinism import deterministic_cuda
 from aisle.engines.problem import Problem
+from aisle.evaluation.pieces import GPU_BYTES, _bytes_per_row, split_rows
+from aisle.inference import draw_guard
 from aisle.inference.names import find_estimator
+from aisle.inference.posterior import posterior
 from aisle.inference.regularisation import Regularisation
 from aisle.models.belief_net import SigmoidBeliefNet
 from aisle.models.factor import Factor
@@ -38,13 +43,9 @@ def built_in_pairs():
     }
 
 
-@pytest.mark.parametrize("optimiser", ["sga", "adam"])
-@pytest.mark.parametrize("pair", built_in_pairs())
-@pytest.mark.parametrize("device", ["meta", pytest.param("cuda", marks=needs_gpu)])
-def test_steps_stay_on_the_device_and_never_make_the_host_wait(device, pair, optimiser):
-    *parts, estimator = built_in_pairs()[pair]
+def problem_on(device, *parts, estimator, optimiser="adam"):
     size = StepSize(0.01, "cosine")
-    problem = Problem(
+    return Problem(
         *(part.to(device) for part in parts),
         find_estimator(estimator),
         Regularisation(ess_target=0.8),
@@ -53,14 +54,98 @@ def test_steps_stay_on_the_device_and_never_make_the_host_wait(device, pair, opt
         size,
         size,
     )
+
+
+class Watch(TorchDispatchMode):
+    """The largest tensor made, and the operations that CUDA does in no fixed order."""
+
+    def __init__(self):
+        super().__init__()
+        self.largest, self.unordered = 0, []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__.rstrip("_")
+        if isinstance(result, torch.Tensor) and not func.is_view:
+            self.largest = max(self.largest, result.nbytes)
+        lone_scan = name in ("cumsum", "logcumsumexp") and result.numel() == result.size(args[1])
+        if lone_scan or (name == "scatter_add" and args[2].size(args[1]) > 1):
+            self.unordered.append(name)
+        return result
+
+
+@pytest.mark.parametrize("optimiser", ["sga", "adam"])
+@pytest.mark.parametrize("pair", built_in_pairs())
+@pytest.mark.parametrize("device", ["meta", pytest.param("cuda", marks=needs_gpu)])
+def test_steps_stay_on_the_device_and_never_make_the_host_wait(
+    monkeypatch, device, pair, optimiser
+):
+    monkeypatch.setattr(draw_guard, "_gpu_in_use", lambda: True)
+    monkeypatch.setattr(draw_guard, "_on_gpu", lambda _: True)
+    *parts, estimator = built_in_pairs()[pair]
+    problem = problem_on(device, *parts, estimator=estimator, optimiser=optimiser)
     if device == "cuda":
         torch.cuda.set_sync_debug_mode("error")
     try:
-        AutogradEngine(problem).advance(range(2))
+        with deterministic_cuda():
+            AutogradEngine(problem).advance(range(2))
     finally:
         if device == "cuda":
             torch.cuda.set_sync_debug_mode("default")
     assert {p.grad.device.type for p in problem.proposal.parameters()} == {device}
+
+
+@pytest.mark.parametrize("pair", ["mixture", "belief_net"])
+def test_discrete_models_add_in_a_fixed_order_off_the_cpu(pair):
+    model, proposal, x, _ = built_in_pairs()[pair]
+    engine = AutogradEngine(problem_on("meta", model, proposal, x, estimator="vimco"))
+    with Watch() as watch:
+        engine.estimate(engine.problem.x[:1]).loss.backward()
+    assert not watch.unordered
+
+
+@pytest.mark.parametrize("hidden", [20, 2000])
+def test_scoring_pieces_follow_the_models_width_off_the_cpu_only(hidden):
+    x = torch.rand(50_000, 4)
+    data = Dataset(x[:10]).summary
+    parts = VAE(data, 2, hidden), encoders.Encoder(data, 2, hidden), x
+    assert len(split_rows(problem_on("cpu", *parts, estimator="iwae"), x, 250)[0]) == 262
+    problem = problem_on("meta", *parts, estimator="iwae")
+    rows = split_rows(problem, problem.x, 250)[0]
+    with Watch() as watch:
+        posterior(lambda z: problem.model.log_joint(z, rows), problem.proposal(rows), K=250)
+    assert GPU_BYTES / 16 < watch.largest < GPU_BYTES / 2
+
+
+def test_sizing_the_pieces_leaves_the_random_stream_alone():
+    *parts, estimator = built_in_pairs()["belief_net"]
+    problem, state = problem_on("cpu", *parts, estimator=estimator), torch.get_rng_state()
+    assert _bytes_per_row(problem, problem.x[:1], 250) > 250 * 4 * 4
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+@needs_gpu
+@pytest.mark.parametrize("pair", built_in_pairs())
+def test_one_seed_gives_the_same_bits_on_cuda(pair):
+    def trained():
+        torch.manual_seed(0)
+        *parts, estimator = built_in_pairs()[pair]
+        problem = problem_on("cuda", *parts, estimator=estimator)
+        with deterministic_cuda():
+            AutogradEngine(problem).advance(range(2))
+        return [*problem.model.parameters(), *problem.proposal.parameters()]
+
+    torch.testing.assert_close(trained(), trained(), rtol=0, atol=0)
+
+
+@needs_gpu
+@pytest.mark.parametrize("pair", ["mixture", "belief_net"])
+def test_a_diverged_proposal_leaves_cuda_usable(pair):
+    *parts, estimator = built_in_pairs()[pair]
+    problem = problem_on("cuda", *parts, estimator=estimator)
+    for parameter in problem.proposal.parameters():
+        parameter.data.fill_(torch.nan)
+    assert AutogradEngine(problem).estimate(problem.x).loss.isnan()
+    torch.cuda.synchronize()
 
 
 @needs_gpu

@@ -27,6 +27,10 @@ def _before_and_after(
     values: Tensor, scan: Callable[[Tensor, int], Tensor], empty: float
 ) -> tuple[Tensor, Tensor]:
     """Reduce the particles on each side of k. Taking k out of a total would cancel badly."""
+    if values.device.type != "cpu" and values[0].numel() == 1:
+        # CUDA scans a lone column in no fixed order, and each of several in order.
+        before, after = _before_and_after(torch.stack([values, values], -1), scan, empty)
+        return before[..., 0], after[..., 0]
     edge = torch.full_like(values[:1], empty)
     before = torch.cat([edge, scan(values[:-1], 0)])
     after = torch.cat([scan(values[1:].flip(0), 0).flip(0), edge])
