@@ -1,6 +1,7 @@
 """Say how a command's cells ended, and set its exit status."""
 
 import sys
+import time
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
@@ -9,6 +10,8 @@ from tqdm import tqdm
 from aisle.errors import IncompleteSweep
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.sweeps.ending import Ending
+
+_BEGAN = time.monotonic()
 
 
 def conclude(ending: Ending) -> None:
@@ -36,7 +39,8 @@ def _print_run(ending: Ending) -> None:
 
 def _print_sweep(ending: Ending) -> None:
     print(
-        f"Sweep ended after {tqdm.format_interval(ending.seconds)}: {ending.counts()}.", flush=True
+        f"Sweep ended after {tqdm.format_interval(time.monotonic() - _BEGAN)}: {ending.counts()}.",
+        flush=True,
     )
     if ending.complete:
         print(f"Next: aisle-report --experiment {ending.experiment!r}, or aisle-ui.")

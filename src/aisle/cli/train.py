@@ -1,6 +1,8 @@
 """aisle-train: the Hydra application."""
 
 import argparse
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -31,6 +33,9 @@ def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # raise, so that the message can be ours
     if sys.version_info >= (3, 14):  # its argparse rejects Hydra's lazy help text
         argparse.ArgumentParser._check_help = lambda self, action: None
+    # The libraries bring a million objects, which the collector would visit again and again.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     _let_optuna_speak()
     with short_errors(), schema_registered():
         sys.argv[1:] = map(quote_path, sys.argv[1:])

@@ -1,8 +1,8 @@
-"""Which engine runs a problem, and whether it fits in memory."""
+"""Which engine runs a problem."""
 
-from pathlib import Path
+import importlib.util
+from typing import Any
 
-import psutil
 import torch
 
 from aisle.engines.autograd import AutogradEngine
@@ -37,34 +37,12 @@ def make_engine(name: str, problem: Problem, device: str, threads: int, mixed: b
     torch.set_num_threads(1)
     if device == "cpu":
         return FusedEngine(problem, threads, mixed)
+    return FusedEngine(problem, open_card(device), mixed)
+
+
+def open_card(device: str) -> Any:
+    if not importlib.util.find_spec("numba_cuda"):
+        raise InputError("engine=fused on a GPU needs an extra. Install it: pip install '.[cuda]'")
     from aisle.engines.fused.cuda import CudaCard
 
-    return FusedEngine(problem, CudaCard(torch.device(device).index or 0), mixed)
-
-
-def check_gpu(device: torch.device) -> None:
-    if device.type == "cuda" and (device.index or 0) >= (count := torch.cuda.device_count()):
-        raise InputError(
-            f"device={device}, but PyTorch finds {count or 'no'} CUDA GPU here. "
-            "Choose from device=auto, device=cpu."
-        )
-
-
-def check_memory(needed: float, device: torch.device, cure: str) -> None:
-    total: float
-    if device.type == "cuda":
-        total = torch.cuda.get_device_properties(device).total_memory
-    else:
-        total = min(psutil.virtual_memory().total, _container_limit())
-    if needed > total:
-        raise InputError(
-            f"This run needs about {needed / 1e9:,.0f} GB, and the {device.type} device has "
-            f"{total / 1e9:,.0f} GB. {cure}"
-        )
-
-
-def _container_limit() -> float:
-    try:
-        return int(Path("/sys/fs/cgroup/memory.max").read_text())
-    except (OSError, ValueError):
-        return float("inf")
+    return CudaCard(torch.device(device).index or 0)

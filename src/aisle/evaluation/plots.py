@@ -1,6 +1,8 @@
 """The plot that a run keeps of its own curves."""
 
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,19 +11,34 @@ from aisle.evaluation.quartiles import ERROR_FLOOR, quartiles
 
 
 def plot_curves(history: History, names: list[str], folder: Path, label: str, log: bool) -> None:
+    curves = [quartiles(stacked(history, name)) for name in names]
+    curves = [values.clip(min=ERROR_FLOOR) if log else values for values in curves]
+    axes = _axes(tuple(names), label, log and any(np.isfinite(c[1]).any() for c in curves))
+    for band in list(axes.collections):
+        band.remove()
+    for line, (_, median, _) in zip(axes.lines, curves, strict=True):
+        line.set_data(list(history), median)
+    axes.relim()
+    for line, (low, _, high) in zip(axes.lines, curves, strict=True):
+        axes.fill_between(list(history), low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    axes.autoscale_view()
+    axes.figure.savefig(folder / "curves.png", dpi=110, pil_kwargs={"compress_level": 3})
+
+
+@cache  # building a figure takes longer than drawing it
+def _axes(names: tuple[str, ...], label: str, log: bool) -> Any:
     from matplotlib.figure import Figure  # a sweep with nothing left to train draws nothing
 
-    figure = Figure(figsize=(6, 4))
-    axes = figure.add_axes((0.14, 0.13, 0.82, 0.83))
+    axes = Figure(figsize=(6, 4)).add_axes((0.14, 0.13, 0.82, 0.78), xlabel="step", ylabel=label)
     for name in names:
-        values = quartiles(stacked(history, name))
-        low, median, high = values.clip(min=ERROR_FLOOR) if log else values
-        (line,) = axes.plot(list(history), median, label=name)
-        axes.fill_between(list(history), low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-    if log and any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
+        axes.plot([], [], label=name)
+    if log:
         axes.set_yscale("log")
         axes.minorticks_off()
         axes.yaxis.set_major_formatter("{x:g}")
-    axes.set(xlabel="step", ylabel=label)
-    axes.legend(loc="best")
-    figure.savefig(folder / "curves.png", dpi=110)
+    # Fixed places spare a search, and measuring every tick's label.
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(names), frameon=False)
+    axes.xaxis.set_label_coords(0.5, -0.09)
+    axes.yaxis.set_label_coords(-0.125, 0.5)
+    axes.set_title("", y=1)
+    return axes

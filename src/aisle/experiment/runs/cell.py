@@ -3,9 +3,8 @@
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 
-import torch
-
 from aisle.engines.choice import why_not_fused
+from aisle.engines.devices import has_usable_gpu
 from aisle.errors import InputError
 from aisle.experiment.config import components
 from aisle.experiment.config.fingerprints import forget_source_files, source_digests
@@ -63,7 +62,7 @@ class Cell:
 
 
 def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cell:
-    """`gpu` says whether `device=auto` means CUDA; if None, it does where there is a GPU.
+    """`gpu` says whether `device=auto` means CUDA; if None, it does where a GPU works.
 
     Raises InputError for a bad setting, and ImpossiblePairing for a cell that a sweep skips.
     """
@@ -106,8 +105,8 @@ def _placed(config: Config, obstacle: str | None, gpu: bool | None) -> Config:
         # No GPU has yet run the fused kernel, so it is used there only when asked for.
         engine = "autograd" if obstacle or device.startswith("cuda") else "fused"
     if device == "auto":
-        gpu = torch.cuda.is_available() if gpu is None else gpu
-        device = "cuda" if gpu and engine == "autograd" else "cpu"
+        on_gpu = engine == "autograd" and (has_usable_gpu() if gpu is None else gpu)
+        device = "cuda" if on_gpu else "cpu"
     return replace(config, engine=engine, device=device)
 
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import torch
 
-from aisle.engines.choice import check_gpu
+from aisle.engines.choice import open_card
+from aisle.engines.devices import check_gpu
 from aisle.errors import InputError
 from aisle.experiment.config.components import build_estimator
 from aisle.experiment.runs.cell import Cell
@@ -36,9 +37,11 @@ class Rehearsal:
         return cell.with_separate_truth() if findings.separate_truth else cell
 
 
-def check_machine(cell: Cell) -> None:
-    check_gpu(torch.device(cell.config.device))
-    cell.task.check_size(cell.config)
+def check_machine(cell: Cell, device: str) -> None:
+    check_gpu(torch.device(device))
+    if cell.config.engine == "fused" and device != "cpu":
+        open_card(device)
+    cell.task.check_size(replace(cell.config, device=device))
 
 
 def _build_and_draw(cell: Cell) -> _Findings:

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import tenacity
 from omegaconf import OmegaConf
 
+from aisle.engines.devices import poisoned_gpu
 from aisle.errors import StoreError
 from aisle.experiment.config.params import relabelled
 from aisle.experiment.runs.cell import Cell
@@ -88,6 +89,8 @@ class Runner:
             self._end(
                 "halted", f"Cannot write to {self.location.folder}: {error}. {_CURE}", "KILLED"
             )
+        elif lost := poisoned_gpu():  # every later cell of this process would fail too
+            self._end("halted", f"{self._record_failure(error)} {lost}", "FAILED")
         else:
             self._end("failed", self._record_failure(error), "FAILED")
 

@@ -26,6 +26,7 @@ from aisle.experiment.store.records import (
     Run,
     now_ms,
 )
+from aisle.experiment.store.sqlite import insert_history, repair_paths
 
 with mlflow_defaults():  # some are read at import
     from mlflow import MlflowClient
@@ -69,7 +70,7 @@ class Store:
         if location.database:
             if not location.database.exists():
                 self._create_database(location.database)
-            location.repair_paths()
+            repair_paths(location)
         self._client = MlflowClient(location.uri)
 
     def _create_database(self, database: Path) -> None:
@@ -172,6 +173,10 @@ class Store:
 
     @_reporting_faults
     def log_points(self, run: Run, points: list[Point]) -> None:
+        if self.location.database:  # MLflow takes 0.2 ms a point, and a study's cell has 1,200
+            latest = {point[0]: point for point in points}
+            insert_history(self.location, run.id, [p for p in points if p is not latest[p[0]]])
+            points = list(latest.values())
         # MLflow would store ±inf as ±1.8e308, which passes for a number.
         metrics = [Metric(n, v if math.isfinite(v) else math.nan, t, s) for n, s, v, t in points]
         for start in range(0, len(metrics), METRICS_PER_BATCH):

@@ -1,13 +1,11 @@
-"""Where a store lies, whether it is there, and how a moved store learns its new place."""
+"""Where a store lies, whether it is there, and where its artifacts are now."""
 
 import hashlib
 import http.client
 import os
 import re
-import sqlite3
 import urllib.error
 import urllib.request
-from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -81,20 +79,6 @@ class StoreLocation:
         """Where these artifacts are now, wherever the store was when it recorded them."""
         own = _OWN_ARTIFACTS.search(artifact_uri) if self.database else None
         return f"{self.folder.as_uri()}/artifacts/{own[1]}" if own else artifact_uri
-
-    def repair_paths(self) -> None:
-        """Rewrite stale paths, so that MLflow's own UI and client find the artifacts too."""
-        assert self.database is not None
-        if not os.access(self.database, os.W_OK):
-            return
-        with closing(sqlite3.connect(self.database, timeout=60)) as connection, connection:
-            connection.create_function("place", 1, lambda uri: uri and self.current_place(uri))
-            for table, column in (("experiments", "artifact_location"), ("runs", "artifact_uri")):
-                stale = f"{column} != place({column})"
-                if connection.execute(f"SELECT 1 FROM {table} WHERE {stale}").fetchone():
-                    connection.execute(
-                        f"UPDATE {table} SET {column} = place({column}) WHERE {stale}"
-                    )
 
 
 def root_cause(error: BaseException) -> str:

@@ -11,7 +11,6 @@ from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.records import ERROR_TAG
 from aisle.experiment.sweeps.groups import make_groups
-from aisle.experiment.sweeps.job import Jobs, this_process
 from aisle.experiment.sweeps.launch_ids import LaunchId
 from aisle.experiment.sweeps.launchers import Launcher
 from aisle.experiment.sweeps.plan import Plan
@@ -32,10 +31,9 @@ class Dispatcher:
         location, launcher = self.store.location, self.launcher
         launch = LaunchId(location, list(self.plan.cells.values()))
         with launcher.job_folder() as folder:
-            self.jobs = Jobs(
-                folder, location, launch.value, launcher.threads, code_folders, this_process()
+            self.jobs = launcher.prepare(
+                folder, location, launch.value, code_folders, list(cells.values())
             )
-            launcher.prepare(self.jobs, list(cells.values()))
             STOP.file, STOP.on_signal = None, None if launcher.in_process else self._stop_workers
             try:
                 self._run_all(list(cells))

@@ -13,7 +13,6 @@ class Ending:
     outcomes: list[tuple[str, Outcome | None]]
     skipped: int
     experiment: str
-    seconds: float
     alone: bool  # a single run, or a job of another sweeper
     tuned: bool  # a sweeper reads `objective`, and expects that some settings fail
     objective: float

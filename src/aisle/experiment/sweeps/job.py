@@ -15,6 +15,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
+from aisle.engines.devices import worker_device
 from aisle.errors import InputError
 from aisle.experiment.config.overrides import importing_from
 from aisle.experiment.runs.cell import Cell
@@ -44,6 +45,7 @@ class Jobs:
     location: StoreLocation
     launch: str
     threads: int
+    at_once: int  # on one machine
     code_folders: list[str]  # the working folder first
     sender: tuple[str, int]
 
@@ -73,11 +75,17 @@ class Jobs:
         first = group[0][1]
         threads = first.config.threads or self.threads
         try:
-            with importing_from(self.code_folders), mlflow_defaults():
+            with (
+                importing_from(self.code_folders),
+                mlflow_defaults(),
+                worker_device(
+                    first.config.device, self.at_once, self.location.folder / "locks"
+                ) as device,
+            ):
                 for _, cell in group:
                     cell.check_inputs_unchanged()
-                check_machine(first)
-                placement = Placement(self.location, self.launch, first.config.device, threads)
+                check_machine(first, device)
+                placement = Placement(self.location, self.launch, device, threads)
                 run_together([Runner(c, placement, partial(self._tell, own)) for own, c in group])
         except InputError as error:  # such as a worker with no GPU
             for own, _ in group:

@@ -12,7 +12,8 @@ from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig
 
 from aisle.experiment.runs.cell import Cell
-from aisle.experiment.sweeps.job import Jobs
+from aisle.experiment.store.location import StoreLocation
+from aisle.experiment.sweeps.job import Jobs, this_process
 
 
 class Launcher:
@@ -53,22 +54,39 @@ class Launcher:
             (shared := Path(self.hydra.sweep.dir).resolve()).mkdir(parents=True, exist_ok=True)
             yield Path(tempfile.mkdtemp(prefix="jobs-", dir=shared))
 
-    def prepare(self, jobs: Jobs, cells: list[Cell]) -> None:
-        self.jobs, threads = jobs, max(cell.config.threads or 0 for cell in cells)
+    def prepare(
+        self,
+        folder: Path,
+        location: StoreLocation,
+        launch: str,
+        code_folders: list[str],
+        cells: list[Cell],
+    ) -> Jobs:
+        self.workers = self._count_workers(max(cell.config.threads or 0 for cell in cells))
+        beside = 1 if self.kind == "slurm" else self.workers
+        if self.sweep is None and self.kind == "joblib":  # another sweeper launched this job
+            beside = joblib.effective_n_jobs(self.hydra.launcher.n_jobs)
+        self.jobs = Jobs(
+            folder, location, launch, self.threads, beside, code_folders, this_process()
+        )
         if self.sweep:
             base, context = self.sweep
-            context = HydraContext(jobs, context.callbacks)  # type: ignore[arg-type]
-            self.plugin: Any = Plugins.instance().instantiate_launcher(context, jobs, base)
+            context = HydraContext(self.jobs, context.callbacks)  # type: ignore[arg-type]
+            plugin: Any = Plugins.instance().instantiate_launcher(context, self.jobs, base)
+            if self.kind == "joblib":
+                plugin.joblib["n_jobs"] = self.workers
+            self.plugin = plugin
+        return self.jobs
+
+    def _count_workers(self, threads: int) -> int:
+        """`threads` is the most that a cell asks for, or 0."""
         if self.in_process:
-            return
-        if self.kind == "joblib":
-            if threads and self.plugin.joblib["n_jobs"] == -1:
-                self.plugin.joblib["n_jobs"] = _fitting(threads)
-            self.workers = joblib.effective_n_jobs(self.plugin.joblib["n_jobs"])
-        elif self.kind == "slurm":
-            self.workers = self.hydra.launcher.array_parallelism
-        else:
-            self.workers = _fitting(threads or self.threads)
+            return 1
+        if self.kind == "slurm":
+            return int(self.hydra.launcher.array_parallelism)
+        if self.kind == "joblib" and self.hydra.launcher.n_jobs != -1:
+            return int(joblib.effective_n_jobs(self.hydra.launcher.n_jobs))
+        return _fitting(threads or self.threads)
 
     @property
     def jobs_to_a_launch(self) -> int | None:

@@ -52,7 +52,7 @@ def make_plan(
                 cell = cell.with_separate_truth()
             elif not (run := finished.of(cell)) or _may_have_begun_at_the_truth(run):
                 if not remote:
-                    check_machine(cell)
+                    check_machine(cell, cell.config.device)
                 run = finished.of(cell := rehearse(cell))
         except ImpossiblePairing as pairing:
             plan.skipped[index] = str(pairing)

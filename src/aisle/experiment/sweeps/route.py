@@ -1,7 +1,6 @@
 """The one route: requests → checked cells → plan → launcher → runner → store → outcomes."""
 
 import math
-import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -29,7 +28,7 @@ def follow(
     launcher: Launcher,
     while_training: Callable[[], AbstractContextManager],
 ) -> Ending:
-    began, location = time.monotonic(), StoreLocation.find()
+    location = StoreLocation.find()
     hydra, alone, on_cluster = launcher.hydra, launcher.sweep is None, launcher.kind == "slurm"
     in_sweep, folders = hydra.mode == RunMode.MULTIRUN, _code_folders(hydra)
     _check_set_up(hydra, location, on_cluster)
@@ -54,7 +53,6 @@ def follow(
         outcomes=[(plan.label(index), outcomes.get(index)) for index in plan.cells],
         skipped=len(plan.skipped),
         experiment=requests[0].config.tracking.experiment,
-        seconds=time.monotonic() - began,
         alone=alone,
         tuned=tuned,
         objective=_objective(store, plan.cells.get(0), outcomes.get(0), maximise)

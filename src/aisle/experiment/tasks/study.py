@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from aisle.engines.choice import check_memory
+from aisle.engines.devices import check_memory
 from aisle.errors import InputError
 from aisle.evaluation.history import History
 from aisle.evaluation.plots import plot_curves
@@ -116,11 +116,13 @@ class Study(Task):
         return {**values, "diverged": diverged}
 
     def summarise(self, measured: dict[str, Tensor]) -> dict[str, float]:
-        summary = {"diverged": float(measured["diverged"].sum())}
-        for name in measured.keys() - {"diverged"}:
-            for label, value in zip(QUARTILES, quartiles(measured[name].numpy()), strict=True):
-                summary[f"{name}/{label}"] = float(value)
-        return summary
+        names = [name for name in measured if name != "diverged"]
+        found = quartiles(torch.stack([measured[name] for name in names]).numpy()).T.tolist()
+        return {"diverged": float(measured["diverged"].sum())} | {
+            f"{name}/{label}": value
+            for name, values in zip(names, found, strict=True)
+            for label, value in zip(QUARTILES, values, strict=True)
+        }
 
     def finish(
         self, history: History, folder: Path, check_stop: Callable[[], None]
