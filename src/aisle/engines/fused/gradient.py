@@ -10,7 +10,8 @@ A step calls the public functions in order. Those that take `dims` do those dime
 import math
 
 from aisle.engines.fused.elementary import maximum
-from aisle.engines.fused.lanes import LaneArray, Lanes, exp, inline, like, log
+from aisle.engines.fused.lane_arrays import LaneArray
+from aisle.engines.fused.lanes import Lanes, exp, inline, like, log
 from aisle.engines.fused.layout import Cell, Scratch
 from aisle.engines.fused.weighting import raw_sums, solve_exponent, to_coefficients
 
@@ -46,7 +47,10 @@ def add_observation(
     settings, u, x = cell.settings, scratch.particles, cell.x[row]
     _set_linear_term(cell, scratch, x)
     if len(u) > 1 or summarise:
-        largest = _set_log_weights(cell, scratch, noise)
+        if settings.coupled:  # each call is compiled for its own case
+            largest = _set_log_weights(cell, scratch, noise, True)
+        else:
+            largest = _set_log_weights(cell, scratch, noise, False)
         exponent = like(settings.exponent, u)
         if settings.ess_target > 0:
             exponent = solve_exponent(u, largest, settings.ess_target)
@@ -106,10 +110,10 @@ def _set_linear_term(cell: Cell, scratch: Scratch, x: LaneArray) -> None:
 
 
 @inline
-def _set_log_weights(cell: Cell, scratch: Scratch, noise: LaneArray) -> Lanes:
+def _set_log_weights(cell: Cell, scratch: Scratch, noise: LaneArray, coupled: bool) -> Lanes:
     """Returns the largest. Two particles at a time share each coefficient's load."""
     log_w, linear, quadratic = scratch.particles, scratch.linear, cell.quadratic
-    K, last, coupled = len(log_w), len(linear) - 1, cell.settings.coupled
+    K, last = len(log_w), len(linear) - 1
     largest = like(-math.inf, log_w)
     for k in range(0, K, 2):
         j = min(k + 1, K - 1)
@@ -142,10 +146,9 @@ def _set_moments(scratch: Scratch, noise: LaneArray, scale: Lanes) -> None:
     u, moments, K = scratch.particles, scratch.moments, len(scratch.particles)
     for d in range(0, len(moments), 2):
         c = min(d + 1, len(moments) - 1)
-        own, following = noise[d * K :], noise[c * K :]
         first = second = next_first = next_second = zero = like(0, u)
         for k in range(K):
-            e, f = like(own[k], u), like(following[k], u)
+            e, f = like(noise[d * K + k], u), like(noise[c * K + k], u)
             ue, uf = u[k] * e, u[k] * f
             first, second = first + ue, second + ue * e
             next_first, next_second = next_first + uf, next_second + uf * f
@@ -158,12 +161,12 @@ def _set_coupled_moments(scratch: Scratch, noise: LaneArray, scale: Lanes) -> No
     """The last dimension pairs with itself: its H_d,d+1 is 0."""
     u, moments, K = scratch.particles, scratch.moments, len(scratch.particles)
     for d in range(len(moments)):
-        own, following = noise[d * K :], noise[min(d + 1, len(moments) - 1) * K :]
+        c = min(d + 1, len(moments) - 1)
         first = second = cross = like(0, u)
         for k in range(K):
-            e = like(own[k], u)
+            e, f = like(noise[d * K + k], u), like(noise[c * K + k], u)
             ue = u[k] * e
-            first, second, cross = first + ue, second + ue * e, cross + ue * like(following[k], u)
+            first, second, cross = first + ue, second + ue * e, cross + ue * f
         moments[d, 0], moments[d, 1], moments[d, 2] = scale * first, scale * second, scale * cross
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from aisle.engines.fused.compiling import compiled
 from aisle.engines.fused.gradient import add_observation, begin_step, finish_gradient, set_quadratic
-from aisle.engines.fused.lanes import lanes
+from aisle.engines.fused.lane_arrays import lanes
 from aisle.engines.fused.layout import Cell, Scratch, cell_at, scratch_at
 from aisle.engines.fused.noise import fill_normal, start_stream
 from aisle.engines.fused.update import take_step

@@ -14,13 +14,11 @@ from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-from numba.np.arrayobj import populate_array
 
 # Two AVX2 registers of float32: the second hides the latency of the first.
 WIDTH = 16
 
 Lanes = Any
-LaneArray = Any
 
 # Kernel code never allocates, so it needs no reference counts.
 inline = njit(
@@ -188,28 +186,3 @@ def any_lane(typing: Any, mask: LanesType) -> Any:
 def is_single(typing: Any, x: LanesType) -> Any:
     """Whether the lanes are float32. The compiler drops the branch that is not taken."""
     return types.boolean(x), lambda *_: ir.IntType(1)(x.element == types.float32)
-
-
-@intrinsic
-def lanes(typing: Any, array: Any, lane: Any) -> Any:
-    """View a contiguous array of shape (..., WIDTH) as an array of lanes: all, or else one."""
-    whole = isinstance(lane, types.NoneType)
-    element = LanesType(array.dtype, WIDTH if whole else 1)
-    viewed = types.Array(element, array.ndim - 1, "C" if whole else "A", aligned=not whole)
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source = context.make_array(array)(context, builder, values[0])
-        view = context.make_array(viewed)(context, builder)
-        first = source.data if whole else builder.gep(source.data, [values[1]])
-        size = context.get_constant(types.intp, WIDTH * array.dtype.bitwidth // 8)
-        populate_array(
-            view,
-            data=builder.bitcast(first, view.data.type),
-            shape=cgutils.unpack_tuple(builder, source.shape)[:-1],
-            strides=[*cgutils.unpack_tuple(builder, source.strides)[:-2], size],
-            itemsize=size,
-            meminfo=None,
-        )
-        return view._getvalue()
-
-    return (viewed(array, lane), emit) if array.layout == "C" else None

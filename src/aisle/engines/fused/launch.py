@@ -8,7 +8,8 @@ barrier after each. Sums are taken in a fixed order, so the same seed gives the 
 from typing import Any
 
 from aisle.engines.fused.gradient import add_observation, begin_step, finish_gradient, set_quadratic
-from aisle.engines.fused.lanes import WIDTH, inline, lanes
+from aisle.engines.fused.lane_arrays import lanes
+from aisle.engines.fused.lanes import WIDTH, inline
 from aisle.engines.fused.layout import Cell, Scratch, cell_at, scratch_at
 from aisle.engines.fused.noise import fill_normal, start_stream
 from aisle.engines.fused.update import take_step

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aisle.engines.fused.lanes import WIDTH, inline, lanes
+from aisle.engines.fused.lane_arrays import lanes
+from aisle.engines.fused.lanes import WIDTH, inline
 
 CACHE_LINE = 64
 

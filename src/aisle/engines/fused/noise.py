@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from aisle.engines.fused.elementary import minus_twice_log, sine_cosine
+from aisle.engines.fused.lane_arrays import LaneArray
 from aisle.engines.fused.lanes import (
-    LaneArray,
     Lanes,
     bits_of,
     float_from_bits,

@@ -3,8 +3,8 @@
 import math
 
 from aisle.engines.fused.elementary import exp2, maximum, minimum
+from aisle.engines.fused.lane_arrays import LaneArray
 from aisle.engines.fused.lanes import (
-    LaneArray,
     Lanes,
     absolute,
     any_lane,
@@ -73,7 +73,7 @@ def solve_exponent(log_w: LaneArray, largest: Lanes, ess_target: float) -> Lanes
     low, alpha = _first_guess(log_w, largest, -math.log(ess_target))
     high = like(2, log_w)
     # Halley's method triples the correct digits, so a step this small is the last one needed.
-    tolerance = 1e-2 if is_single(alpha) else 1e-6
+    tolerance = 0.1 if is_single(alpha) else 1e-6
     unsolved = (low < 1) & (low > 0)
     for _ in range(MAX_ITERATIONS):
         if not any_lane(unsolved):
