@@ -33,7 +33,7 @@ def test_a_store_that_fails_midway_loses_no_training(workspace):
         raise StoreError("The store failed.")
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(live_log, "FLUSH_SECONDS", 0.001)
+        patch.setattr(live_log, "BEAT_SECONDS", 0.001)
         patch.setattr(Store, "log_points", unreachable)
         assert "same command again" in workspace.train(TINY, code=1)
     assert "Resuming from step 5 of 5" in workspace.train(TINY)

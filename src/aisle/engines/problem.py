@@ -93,5 +93,9 @@ class Engine(ABC):
             engine.advance(span)
 
     @classmethod
+    def summarise_together(cls, engines: Sequence[Any], step: int) -> list[WeightSummary]:
+        return [engine.summarise_weights(step) for engine in engines]
+
+    @classmethod
     def sample_gradients(cls, engines: Sequence[Any], step: int) -> list[dict[str, Tensor]]:
         return [engine.sample_gradient(step) for engine in engines]

@@ -13,6 +13,7 @@ from aisle.engines.fused.cpu import Threads
 from aisle.engines.fused.layout import Cell, Pass, from_blocks, to_blocks, zeros
 from aisle.engines.fused.noise import replicate_keys
 from aisle.engines.problem import Engine, Problem, WeightSummary
+from aisle.models.gaussian import LOG_2PI
 from aisle.streams import Stream
 
 NO_RATES = np.empty((0, 0))
@@ -71,14 +72,18 @@ class FusedEngine(Engine):
             for adam in packing.adam_states(engine.problem):
                 adam["step"].fill_(span.stop)
 
-    @torch.no_grad()
     def summarise_weights(self, step: int) -> WeightSummary:
-        x, proposal = self.problem.x, self.problem.proposal
-        sums = _run([self], Stream.EVALUATION, step, np.arange(len(x))[None]).summary[:, 0].sum(1)
-        means = torch.from_numpy(from_blocks(sums, self.problem.replicates) / len(x))
-        q = proposal(x)
-        at_mean = self.problem.model.log_joint(q.mean, x) - q.log_prob(q.mean)
-        return WeightSummary(means[:, 0] + at_mean.mean(0), means[:, 1], means[:, 2])
+        return self.summarise_together([self], step)[0]
+
+    @classmethod
+    def summarise_together(cls, engines: Sequence["FusedEngine"], step: int) -> list[WeightSummary]:
+        N = len(engines[0].problem.x)
+        means = _run(engines, Stream.EVALUATION, step, np.arange(N)[None]).summary.sum(2) / N
+        found = torch.from_numpy(from_blocks(means, engines[0].problem.replicates)).permute(1, 2, 0)
+        return [
+            WeightSummary(log_ratio + _log_weight_at_mean(engine.problem), ess, exponent)
+            for engine, (log_ratio, ess, exponent) in zip(engines, found, strict=True)
+        ]
 
     def sample_gradient(self, step: int) -> dict[str, Tensor]:
         return self.sample_gradients([self], step)[0]
@@ -96,6 +101,14 @@ class FusedEngine(Engine):
                 blocks[:, index], [g.view(len(g), -1).numpy() for g in gradients[-1].values()]
             )
         return gradients
+
+
+@torch.no_grad()
+def _log_weight_at_mean(problem: Problem) -> Tensor:
+    """The constant that the kernel leaves out of log w, averaged over the observations."""
+    c = problem.proposal.c
+    log_q = -c.sum(1) - c.shape[1] * LOG_2PI / 2
+    return problem.model.log_joint(problem.proposal.mean(problem.x), problem.x).mean(0) - log_q
 
 
 def _first_twins(engines: Sequence[FusedEngine], states: list, rates: np.ndarray) -> list[int]:

@@ -1,5 +1,6 @@
 """Send a run's metrics from a background thread, so that a slow store never holds up training."""
 
+import itertools
 import math
 import threading
 from collections.abc import Callable
@@ -10,14 +11,16 @@ from aisle.experiment.store.client import Store
 from aisle.experiment.store.names import safe_names
 from aisle.experiment.store.records import HEARTBEAT_TAG, Point, Run, now_ms
 
-FLUSH_SECONDS = 5.0
+BEAT_SECONDS, MOST_BEATS_TO_A_FLUSH = 5.0, 12
 
 # A group's cells would otherwise all wait for the database at once, and time out.
 _ONE_WRITER = threading.Lock()
 
 
 class LiveLog:
-    def __init__(self, store: Store, run: Run, say: Callable[[str], None]) -> None:
+    def __init__(self, store: Store, run: Run, say: Callable[[str], None], cells: int) -> None:
+        """With many `cells` in the group, each sends less often."""
+        self._beats = min(cells, MOST_BEATS_TO_A_FLUSH)
         self.store, self.run, self.say = store, run, say
         # A resumed run passes over its early steps again.
         self._seen = set(map(_as_stored, store.logged_points(run)))
@@ -45,9 +48,12 @@ class LiveLog:
 
     def _flush_regularly(self) -> None:
         reachable = True
-        while not self._closed.wait(FLUSH_SECONDS):
+        for beat in itertools.count(1):
+            if self._closed.wait(BEAT_SECONDS):
+                return
             try:
-                self.flush()
+                if beat % self._beats == 0:
+                    self.flush()
                 if not self.store.location.database:
                     self.store.set_tags(self.run, {HEARTBEAT_TAG: str(now_ms())})
                 reachable = True

@@ -1,12 +1,13 @@
 """The training loop. It takes a group of cells that draw the same noise, or a lone cell."""
 
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import torch
 from tqdm import tqdm
 
 from aisle.experiment.runs.runner import Runner
+from aisle.experiment.runs.training import Training
 
 # The engine returns about this often, which bounds how long a stop takes.
 SLICE_SECONDS = 2.0
@@ -27,6 +28,10 @@ def run_together(runners: list[Runner]) -> None:
             together = [runner for runner in active if runner.training.step == step]
             stop = min(step + length, *ahead, *(r.training.unlogged[0] for r in together))
             seconds = _advance(together, range(step, stop))
+            _measure(
+                [r.training for r in together if not r.ended and r.training.unlogged[0] == stop],
+                stop,
+            )
             length = max(1, min(int((stop - step) * SLICE_SECONDS / seconds), LONGEST_SLICE))
             _report(active[0], len(active))
 
@@ -51,6 +56,17 @@ def _advance(runners: list[Runner], span: range) -> float:
     for runner in runners:
         runner.training.advanced(span, seconds / len(runners))
     return seconds
+
+
+def _measure(trainings: list[Training], step: int) -> None:
+    """Ahead of their runners, which is faster. After a fault, each runner measures for itself."""
+    if len(trainings) > 1:
+        with suppress(Exception):
+            tasks = [training.task for training in trainings]
+            for training, values in zip(
+                trainings, tasks[0].measure_together(tasks, step), strict=True
+            ):
+                training.history[step] = values
 
 
 def _report(runner: Runner, cells: int) -> None:

@@ -42,6 +42,7 @@ class Placement:
     launch: str
     device: str
     threads: int
+    cells: int
 
     @cached_property
     def store(self) -> Store:
@@ -114,7 +115,7 @@ class Runner:
             return
         self._patiently(store.log_params, run, relabelled(cell.params))
         self.log = self._held.enter_context(
-            closing(self._patiently(LiveLog, store, run, self._say))
+            closing(self._patiently(LiveLog, store, run, self._say, placement.cells))
         )
         task = cell.task(replace(cell.config, device=placement.device))
         task.start(placement.threads)

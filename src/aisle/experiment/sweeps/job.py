@@ -85,7 +85,7 @@ class Jobs:
                 for _, cell in group:
                     cell.check_inputs_unchanged()
                 check_machine(first, device)
-                placement = Placement(self.location, self.launch, device, threads)
+                placement = Placement(self.location, self.launch, device, threads, len(group))
                 run_together([Runner(c, placement, partial(self._tell, own)) for own, c in group])
         except InputError as error:  # such as a worker with no GPU
             for own, _ in group:

@@ -81,6 +81,10 @@ class SignalToNoise(Study):
             values[f"{name}_squared"] = squared_distance(exact) / exact.square().sum()
         return values
 
+    @classmethod
+    def measure_together(cls, group: Sequence[Study], step: int) -> list[dict[str, Tensor]]:
+        return [task.measure(step) for task in group]
+
     def summarise(self, measured: dict[str, Tensor]) -> dict[str, float]:
         summary: dict[str, float] = {}
         for name, left_out in measured.items():

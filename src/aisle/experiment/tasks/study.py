@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from aisle.engines.devices import check_memory
+from aisle.engines.problem import WeightSummary
 from aisle.errors import InputError
 from aisle.evaluation.history import History
 from aisle.evaluation.plots import plot_curves
@@ -26,11 +28,14 @@ WORST = {"ess": 0.0, "exponent": 0.0}
 
 # Each cell of a group holds a lock and a thread.
 LARGEST_GROUP, GROUP_BYTES = 64, 2**30
+# With fewer numbers in the data, torch's operations are too short for threads to overlap.
+WORTH_THREADS = 10_000
 
 
 class Study(Task):
     headlines = objectives = ("b_error/median",)
     higher_is_better = False
+    _evidence: Tensor | None = None
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
@@ -93,18 +98,29 @@ class Study(Task):
     def largest_group(cls, config: Config) -> int:
         return max(1, min(LARGEST_GROUP, GROUP_BYTES // _bytes_needed(config)))
 
-    @torch.no_grad()
     def measure(self, step: int) -> dict[str, Tensor]:
+        return self._errors(self.engine.summarise_weights(step))
+
+    @classmethod
+    def measure_together(cls, group: Sequence["Study"], step: int) -> list[dict[str, Tensor]]:
+        first = group[0]
+        weights = first.engine.summarise_together([task.engine for task in group], step)
+        with ThreadPoolExecutor(first.threads if first.x.numel() >= WORTH_THREADS else 1) as pool:
+            return list(pool.map(cls._errors, group, weights))
+
+    @torch.no_grad()
+    def _errors(self, weights: WeightSummary) -> dict[str, Tensor]:
         model, proposal = self.exact_model, self.exact_proposal
         proposal.load_state_dict(self.problem.proposal.state_dict())
         if model.mu.requires_grad:
             model.mu.copy_(self.problem.model.mu)
-        weights = self.engine.summarise_weights(step)
+        if model.mu.requires_grad or self._evidence is None:
+            self._evidence = model.log_evidence(self.x).mean(0)
         values = {
             **parameter_errors(model, proposal, self.x),
             "ess": weights.ess.double(),
             "exponent": weights.exponent.double(),
-            "evidence_gap": model.log_evidence(self.x).mean(0) - weights.log_evidence,
+            "evidence_gap": self._evidence - weights.log_evidence,
             **exact_divergences(model, proposal, self.x),
         }
         errors = torch.stack([v for name, v in values.items() if name.endswith("_error")])

@@ -76,7 +76,7 @@ class Task(ABC):
         return 1
 
     def start(self, threads: int) -> None:
-        config, mixed = self.config, self.config.dtype == "mixed"
+        config, mixed, self.threads = self.config, self.config.dtype == "mixed", threads
         self.engine = make_engine(config.engine, self.problem, config.device, threads, mixed)
         seed_torch(torch_seed(config.seed, Stream.PARTICLES), self.device)
 
@@ -93,6 +93,10 @@ class Task(ABC):
     @abstractmethod
     def measure(self, step: int) -> dict[str, Tensor]:
         """Each metric, as a CPU tensor with one value for each replicate."""
+
+    @classmethod
+    def measure_together(cls, group: Sequence[Any], step: int) -> list[dict[str, Tensor]]:
+        return [task.measure(step) for task in group]
 
     def summarise(self, measured: dict[str, Tensor]) -> dict[str, float]:
         """The numbers that MLflow gets for one step."""
