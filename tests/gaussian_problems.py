@@ -49,6 +49,10 @@ def gaussian_problem(
     )
 
 
+def parameters(problem):
+    return torch.cat([p.detach().flatten(1) for p in problem.proposal.parameters()], 1)
+
+
 def fused_noise(K, N, replicates, D, step, seed=0, stream=Stream.PARTICLES):
     """Shape (K, N, replicates, D)."""
     keys = to_blocks(replicate_keys(seed, stream, replicates), np.uint32)

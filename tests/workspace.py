@@ -1,7 +1,9 @@
 """Run aisle's commands in this process, as if each had a process of its own."""
 
 import json
+import os
 import shlex
+import signal
 import struct
 import subprocess
 import sys
@@ -9,10 +11,12 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 
 from aisle.cli import report, train
 from aisle.experiment.runs.stopping import STOP
+from aisle.experiment.runs.training import Training
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.curves import read_curves
 from aisle.experiment.store.location import StoreLocation
@@ -82,6 +86,19 @@ class Workspace:
     def parameters(self, run):
         state = torch.load(self.artifact(run, "parameters.pt"), weights_only=True)
         return {name: dict(state[name]) for name in ("model", "proposal")}
+
+
+def interrupt_at(workspace, step, arguments):
+    advance = Training.advanced
+
+    def signalling(self, span, seconds):
+        advance(self, span, seconds)
+        if self.step >= step:
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Training, "advanced", signalling)
+        return workspace.train(arguments, code=128 + signal.SIGTERM)
 
 
 def start(arguments, command="aisle-train", **options):

@@ -1,6 +1,6 @@
 """Compile the fused kernels for an H100 (sm_90), and report their registers and spills.
 
-This needs no GPU and no driver: only the `cuda` extra and the package nvidia-cuda-nvcc.
+This needs no GPU and no driver: only the `cuda-compiler` extra.
 """
 
 import os

@@ -1,9 +1,23 @@
 """Gradient estimators for importance-weighted latent-variable models."""
 
-import lazy_loader
+from aisle.lazy import lazy_names
 
 __version__ = "0.1.0"
 
-# The stub beside this file lists the public names. Each is imported on first use, so that a
-# command's help and its errors need not wait for torch.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_HOMES = {
+    "alpha_divergence": "inference.divergences",
+    "f_divergence": "inference.divergences",
+    "Estimate": "inference.estimate",
+    "estimate": "inference.estimate",
+    "Estimator": "inference.estimator",
+    "log_evidence": "inference.evidence",
+    "Layered": "inference.layered",
+    "pareto_k": "inference.pareto",
+    "Posterior": "inference.posterior",
+    "posterior": "inference.posterior",
+    "GradientStatistics": "inference.probe",
+    "probe_gradients": "inference.probe",
+    "Weights": "inference.weights",
+}
+
+__getattr__, __dir__, __all__ = lazy_names(__name__, _HOMES)

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from gaussian_problems import fused_noise, gaussian_problem
+from gaussian_problems import fused_noise, gaussian_problem, parameters
 from torch.distributions import Normal
 
 from aisle.engines.autograd import AutogradEngine
@@ -25,10 +25,6 @@ def replay(monkeypatch):
         monkeypatch.setattr(Normal, "rsample", rsample)
 
     return use_fused_noise
-
-
-def parameters(problem):
-    return torch.cat([p.detach().flatten(1) for p in problem.proposal.parameters()], 1)
 
 
 def ten_steps_apart(replay, **settings):

@@ -33,15 +33,15 @@ def test_joblib_gives_the_serial_numbers_and_outlives_a_dead_worker(workspace):
     Path("conf/estimator").mkdir(parents=True)
     Path("conf/estimator/deadly.yaml").write_text("_target_: deadly.deadly")
     Path("deadly.py").write_text(DEADLY)
-    sweep = f"-m {TINY} threads=1 estimator=aisle_kl,deadly"
+    sweep = f"-m {TINY} threads=1 estimator=aisle_kl,iwae,deadly"
     process = start(f"{sweep} K=3,2 hydra/launcher=joblib hydra.launcher.n_jobs=2")
-    assert "3 finished, 1 failed" in process.communicate()[0]
+    assert "5 finished, 1 failed" in process.communicate()[0]
     parallel = {run.key: run for run in workspace.runs()}
-    assert sorted(run.status for run in parallel.values()) == ["FAILED", *["FINISHED"] * 3]
+    assert sorted(run.status for run in parallel.values()) == ["FAILED", *["FINISHED"] * 5]
 
     workspace.train(f"{sweep} K=3 tracking.experiment=serial")
-    fused, autograd = workspace.runs()[4:]
-    for run in (fused, autograd):
+    assert len(workspace.runs()) == 9
+    for run in workspace.runs()[6:]:
         assert workspace.curves(run).equals(workspace.curves(parallel[run.key]))
 
 

@@ -8,23 +8,9 @@ from pathlib import Path
 
 import pytest
 import torch
-from workspace import TINY, start, wait_until, write_images
+from workspace import TINY, interrupt_at, start, wait_until, write_images
 
-from aisle.experiment.runs.training import Training
 from aisle.experiment.store import checkpoints
-
-
-def interrupt_at(workspace, step, arguments):
-    advance = Training.advanced
-
-    def signalling(self, span, seconds):
-        advance(self, span, seconds)
-        if self.step >= step:
-            os.kill(os.getpid(), signal.SIGTERM)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Training, "advanced", signalling)
-        return workspace.train(arguments, code=128 + signal.SIGTERM)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,13 @@
 """Configure, run, track and resume experiments."""
 
-import lazy_loader
+from aisle.lazy import lazy_names
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_HOMES = {
+    "load_curves": "results.frames",
+    "load_summary": "results.frames",
+    "LoadedRun": "runs.load",
+    "load_run": "runs.load",
+    "train": "sweeps.from_python",
+}
+
+__getattr__, __dir__, __all__ = lazy_names(__name__, _HOMES)
