@@ -44,7 +44,7 @@ def assert_as_if_alone(workspace, sweep):
     assert grouped.keys() == alone.keys() and all(grouped[k].equals(alone[k]) for k in alone)
 
 
-@pytest.mark.parametrize("more", ["steps=20,7 threads=2", "task=snr"])
+@pytest.mark.parametrize("more", ["steps=20,7 optimiser.schedule=cosine threads=2", "task=snr"])
 def test_a_cells_numbers_do_not_depend_on_its_group(workspace, passes, more):
     sweep = f"{SWEEP} {more} estimator=iwae,rws"
     workspace.train(sweep)
