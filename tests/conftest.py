@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -17,6 +18,10 @@ settings.load_profile("seeded")
 
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # runs take one thread, so that test workers do not fight
+
+
+def pytest_collection_finish():
+    gc.freeze()  # else each of the report's collections visits every library's objects
 
 
 @pytest.fixture(autouse=True)

@@ -50,11 +50,13 @@ def study_problem(
     )
 
 
-def grid_group(D: int, K: int, replicates: int) -> list[Problem]:
+def grid_group(D: int, K: int, replicates: int, single: bool = False) -> list[Problem]:
     """The 48 cells of the paper's grid that have this D and K."""
     axes = itertools.product(ESTIMATORS, ("adam", "sga"), (True, False), (None, 0.8))
     return [
-        study_problem(D, K, replicates, estimator=e, optimiser=o, correlated=c, ess_target=t)
+        study_problem(
+            D, K, replicates, estimator=e, optimiser=o, correlated=c, ess_target=t, single=single
+        )
         for e, o, c, t in axes
     ]
 

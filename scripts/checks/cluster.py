@@ -1,6 +1,6 @@
 """Run a sweep on a real one-node Slurm, logging to an MLflow server on PostgreSQL.
 
-One job is requeued by the scheduler and one is told that its time is up. Both must resume and end
+One job is requeued by the scheduler and one is told that its time is up. Each is a group of two cells, which must resume and end
 with the numbers of a serial sweep. This needs root, the slurm and postgres extras, and Debian's
 postgresql, slurm-wlm and munge packages. It uses none of the machine's own configuration.
 """
@@ -25,7 +25,7 @@ from services import (
     wait_until,
 )
 
-SWEEP = "aisle-train -m threads=1 replicates=48 D=10 K=100,101 tracking.checkpoint_seconds=0.5"
+SWEEP = "aisle-train -m threads=1 replicates=48 D=10 K=100,101 estimator=iwae,rws tracking.checkpoint_seconds=0.5"
 SLURM_CONF = """
 ClusterName=aisle
 SlurmctldHost={host}(127.0.0.1)
@@ -88,7 +88,7 @@ def slurm(folder: Path) -> Iterator[None]:
 
 
 def disturb_both_jobs(folder: Path) -> None:
-    wait_until(lambda: len(list(folder.glob("mlruns/checkpoints/*.pt"))) == 2)
+    wait_until(lambda: len(list(folder.glob("mlruns/checkpoints/*.pt"))) == 4)
     first, second = output_of("squeue", "--noheader", "--array", "--format=%i").split()
     subprocess.run(["scontrol", "requeue", first], check=True)
     subprocess.run(["scancel", "--signal=USR2", second], check=True)  # as at the time limit
@@ -104,7 +104,7 @@ if __name__ == "__main__":
             mlflow_server(folder / "mlflow", database, free_port()) as address,
             slurm(folder / "slurm"),
         ):
-            launcher = "hydra/launcher=slurm hydra.launcher.cpus_per_task=1"
+            launcher = "hydra/launcher=slurm hydra.launcher.cpus_per_task=1 hydra.launcher.array_parallelism=2"
             sweep = start(f"{SWEEP} {launcher}", folder / "cluster", address)
             try:
                 disturb_both_jobs(folder / "cluster")
@@ -113,7 +113,7 @@ if __name__ == "__main__":
             finally:
                 kill(sweep)
             logs = "".join(log.read_text() for log in folder.glob("cluster/outputs/**/*.out"))
-            assert logs.count("Resuming from step") == 2, logs
+            assert logs.count("Resuming from step") == 4, logs
             assert_same_numbers(address, folder / "serial")
             finish(start("aisle-report", folder / "cluster", address))
     print("Both requeued jobs resumed, and ended with the serial numbers.")

@@ -1,8 +1,9 @@
 """Check both engines and `estimate` on a GPU against the CPU, and time the fused kernel there.
 
+    pip install torch numba 'numba-cuda[cu13]' 'numpy<2.5'
     python scripts/checks/gpu.py
 
-It runs from a checkout, with only torch, numba and numba-cuda installed. Every check runs, whatever
+It runs from a checkout, with nothing else installed. Every check runs, whatever
 the others found. With --emulate, the CPU stands in for the GPU, at a small size.
 """
 
@@ -34,16 +35,24 @@ from study import grid_group, study_problem
 
 import aisle
 from aisle.engines.autograd import AutogradEngine
+from aisle.engines.choice import open_card
+from aisle.engines.determinism import deterministic_cuda
 from aisle.engines.fused.engine import FusedEngine
+from aisle.engines.fused.lanes import WIDTH
 from aisle.engines.problem import Engine, Problem
 from aisle.inference.names import ESTIMATORS
+from aisle.inference.regularisation import Regularisation
+from aisle.models.mixture import Mixture
+from aisle.optimisers import StepSize
+from aisle.proposals.encoders import ComponentEncoder
 from aisle.streams import random_state, seed_torch, set_random_state
 
 
 @dataclass(frozen=True)
 class Target:
     device: torch.device
-    card: Any
+    card: Callable[[], Any]
+    dtypes: tuple[str, ...]
     replicates: int
     timed_seconds: float
     shapes: list[tuple[int, int]]  # D and K
@@ -114,27 +123,51 @@ def autograd_agrees(target: Target) -> str:
 
 
 def fused_agrees(target: Target) -> str:
-    """The two draw the same noise up to its rounding, which a chaotic trajectory would magnify."""
+    """Two steps only: the noise agrees up to its rounding, which a trajectory would magnify."""
     worst = 0.0
-    for mixed, (D, K) in itertools.product((True, False), target.shapes):
-        problems = grid_group(D, K, replicates=min(20, target.replicates))
-        there, here = (
-            [FusedEngine(p, where, mixed) for p in problems] for where in (target.card, 1)
+    for dtype, (D, K) in itertools.product(target.dtypes, target.shapes):
+        results = []
+        for where in (target.card(), 1):
+            problems = grid_group(D, K, 2 * WIDTH, single=dtype == "float32")
+            engines = [FusedEngine(problem, where, dtype == "mixed") for problem in problems]
+            summaries = FusedEngine.summarise_together(engines, 3)
+            gradients = FusedEngine.sample_gradients(engines, 3)
+            FusedEngine.advance_together(engines, range(2))
+            results.append(
+                [torch.stack([part.double() for part in summary], 1) for summary in summaries]
+                + [torch.cat([part.flatten(1) for part in g.values()], 1) for g in gradients]
+                + [parameters(problem) for problem in problems]
+            )
+        for found, expected in zip(*results, strict=True):
+            gaps = (found - expected).norm(dim=1) / expected.norm(dim=1).clamp(min=1e-30)
+            assert gaps.isfinite().all(), f"{dtype}, D={D}, K={K}: a result is not finite"
+            worst = max(worst, gaps.view(2, WIDTH).quantile(0.75, 1).max().item())
+    assert worst < 1e-3, f"results differ by {worst:.1e}"
+    return f"48 cells at {len(target.shapes)} sizes, within {worst:.0e} in most of each block"
+
+
+def discrete_training_repeats(target: Target) -> str:
+    """gather's backward pass and cumsum add in no fixed order on CUDA, unless told to."""
+
+    def train() -> Tensor:
+        seed_torch(0, target.device)
+        model, size = Mixture(), StepSize(0.01, "constant")
+        x, proposal = (
+            model.simulate(500).to(target.device),
+            ComponentEncoder(model).to(target.device),
         )
-        FusedEngine.advance_together(there, range(3))
-        for pair in zip(*(FusedEngine.sample_gradients(e, 3) for e in (there, here)), strict=True):
-            found, expected = (torch.cat([g.flatten(1) for g in p.values()], 1) for p in pair)
-            gaps = (found - expected).norm(dim=1) / expected.norm(dim=1).clamp(min=1e-300)
-            worst = max(worst, gaps.nan_to_num(torch.inf).median().item())
-        summaries = (engines[1].summarise_weights(3) for engines in (there, here))
-        torch.testing.assert_close(*summaries, rtol=1e-3, atol=1e-3)
-    assert worst < 1e-3, f"gradients differ by {worst:.1e}"
-    for optimiser in ("adam", "sga"):
-        both = [study_problem(optimiser=optimiser, ess_target=0.8) for _ in range(2)]
-        for problem, where in zip(both, (target.card, 1), strict=True):
-            FusedEngine(problem, where, mixed=False).advance(range(10))
-        torch.testing.assert_close(*map(parameters, both), atol=1e-3, rtol=0)
-    return f"48 cells at {len(target.shapes)} sizes; gradients within {worst:.0e}"
+        rule, plain = ESTIMATORS["vimco"], Regularisation()
+        problem = Problem(
+            model.to(x.device), proposal, x, rule, plain, 20, 20, 500, 0, "adam", size, size
+        )
+        with deterministic_cuda():
+            AutogradEngine(problem).advance(range(20))
+        return torch.cat(
+            [p.detach().flatten() for p in (model.logits, *problem.proposal.parameters())]
+        )
+
+    assert torch.equal(train(), train())
+    return "the mixture under vimco, bit for bit"
 
 
 def resuming_is_exact(target: Target) -> str:
@@ -143,7 +176,7 @@ def resuming_is_exact(target: Target) -> str:
         problem = study_problem(ess_target=0.8, batch_size=10, device=device)
         seed_torch(0, target.device)
         return problem, AutogradEngine(problem) if name == "autograd" else FusedEngine(
-            problem, target.card, True
+            problem, target.card(), True
         )
 
     for name in ("fused", "autograd"):
@@ -184,7 +217,7 @@ def speed(target: Target) -> str:
     for D, K in target.shapes:
         problems = grid_group(D, K, target.replicates)
         peer = eager_pytorch(problems[0], cells=48, device=target.device)
-        engines = [FusedEngine(problem, target.card, mixed=True) for problem in problems]
+        engines = [FusedEngine(problem, target.card(), mixed=True) for problem in problems]
         fused = seconds_a_step(target, partial(take_steps, engines))
         try:
             ratio = f"{seconds_a_step(target, peer) / fused:.1f} times as fast as batched PyTorch"
@@ -199,6 +232,7 @@ CHECKS = (
     estimate_agrees,
     autograd_agrees,
     fused_agrees,
+    discrete_training_repeats,
     resuming_is_exact,
     speed,
     nan_leaves_the_device_usable,
@@ -209,14 +243,21 @@ def find_target(emulate: bool) -> Target:
     if emulate:
         from aisle.engines.fused.emulation import EmulatedCard
 
-        return Target(torch.device("cpu"), EmulatedCard(), 3, 0.0, [(3, 1), (2, 5)])
+        return Target(
+            torch.device("cpu"), EmulatedCard, ("mixed", "float64"), 3, 0.0, [(3, 1), (2, 5)]
+        )
     if not torch.cuda.is_available():
         sys.exit("PyTorch finds no CUDA GPU here. --emulate runs the checks on the CPU.")
-    from aisle.engines.fused.cuda import CudaCard
-
     print(torch.cuda.get_device_name(), f"torch {torch.__version__}", f"numpy {np.__version__}")
     shapes = list(itertools.product((2, 5, 10), (1, 10, 100)))
-    return Target(torch.device("cuda:0"), CudaCard(0), 250, 1.0, shapes)
+    return Target(
+        torch.device("cuda:0"),
+        partial(open_card, "cuda:0"),
+        ("mixed", "float64", "float32"),
+        250,
+        1.0,
+        shapes,
+    )
 
 
 def main(arguments: list[str]) -> int:

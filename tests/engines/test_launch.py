@@ -67,7 +67,7 @@ def gpu_check(monkeypatch):
 
 def test_the_gpu_check_passes_on_the_cpu(gpu_check, capsys):
     assert gpu_check(["--emulate"]) == 0, capsys.readouterr().out
-    assert capsys.readouterr().out.count(": passed") == 6
+    assert capsys.readouterr().out.count(": passed") == 7
 
 
 def test_the_gpu_check_finds_a_wrong_kernel(gpu_check, monkeypatch, capsys):

@@ -9,6 +9,7 @@ from workspace import TINY, interrupt_at
 from aisle.engines import choice
 from aisle.engines.fused import cpu
 from aisle.engines.fused.emulation import EmulatedCard
+from aisle.errors import InputError
 from aisle.experiment.runs import cell, rehearsal, runner
 from aisle.experiment.runs.training import Training
 from aisle.experiment.sweeps import job
@@ -148,3 +149,12 @@ def test_a_poisoned_gpu_halts_the_sweep(mine):
     mine.monkeypatch.setattr(runner, "poisoned_gpu", lambda: "GPU 0 is lost.")
     text = mine.train("-m model=mine model._target_=mine.Exits K=2,3", code=1)
     assert "GPU 0 is lost" in text and "1 halted, 1 not run" in text
+
+
+def test_a_changed_input_fails_its_own_cell(workspace):
+    def check(own):
+        if own.params["estimator"] == "rws":
+            raise InputError("Its code or data changed.")
+
+    workspace.monkeypatch.setattr(cell.Cell, "check_inputs_unchanged", check)
+    assert "2 finished, 1 failed" in workspace.train(SWEEP, code=1)

@@ -24,6 +24,7 @@ _CURES = {
     "out of memory": "Free the card's memory and start again",
     "busy": "Wait until the card is free and start again",
 }
+_PASSING = ("out of memory", "busy")
 _GENERAL_CURE = "Check the card with nvidia-smi"
 
 _faults: dict[int, str | None] = {}  # of the cards that this process has tried
@@ -31,7 +32,10 @@ _jobs_on_card: ContextVar[int] = ContextVar("jobs_on_card", default=1)
 
 
 def has_usable_gpu() -> bool:
-    return any(_fault(card) is None for card in _cards())
+    """A card that is only busy counts: the device is in a run's key, which must not come and go."""
+    return any(
+        not (fault := _fault(card)) or any(s in fault for s in _PASSING) for card in _cards()
+    )
 
 
 def check_gpu(device: torch.device) -> None:

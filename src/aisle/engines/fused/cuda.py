@@ -1,5 +1,6 @@
 """The kernels for an NVIDIA GPU, through numba-cuda."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,12 @@ from aisle.engines.fused.layout import Cell, Scratch
 DRAWING_THREADS = 64
 
 
-@cuda.jit
+@cuda.jit(lto=False)  # through PTX, which is the route that CI compiles
 def draw_kernel(keys: Any, first_step: int, noise: Any) -> None:
     draw_stream(cuda.grid(1), keys, first_step, noise)
 
 
-@cuda.jit(launch_bounds=WIDTH * MOST_SLOTS)
+@cuda.jit(lto=False, launch_bounds=WIDTH * MOST_SLOTS)
 def step_kernel(
     cells: Cell, scratches: Scratch, noise: Any, first_step: int, rows: Any, rates: Any
 ) -> None:
@@ -35,7 +36,8 @@ class CudaCard(Card):
         self.index = index
 
     def run(self, *arguments: Any) -> None:
-        with cuda.gpus[self.index]:
+        with cuda.gpus[self.index], warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "(?s).*Grid size")  # a lone cell has few blocks
             super().run(*arguments)
 
     def send(self, array: np.ndarray) -> Any:

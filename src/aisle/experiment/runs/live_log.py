@@ -4,7 +4,7 @@ import itertools
 import math
 import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 from aisle.errors import StoreError
 from aisle.experiment.store.client import Store
@@ -34,7 +34,7 @@ class LiveLog:
         self._pending.extend(point for point in new if _as_stored(point) not in self._seen)
 
     def flush(self) -> None:
-        with _ONE_WRITER:
+        with _ONE_WRITER if self.store.location.database else nullcontext():
             if points := self._pending[:]:
                 self.store.log_points(self.run, points)
                 del self._pending[: len(points)]

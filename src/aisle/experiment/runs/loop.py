@@ -7,6 +7,7 @@ import torch
 from tqdm import tqdm
 
 from aisle.experiment.runs.runner import Runner
+from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.runs.training import Training
 
 # The engine returns about this often, which bounds how long a stop takes.
@@ -20,24 +21,34 @@ def run_together(runners: list[Runner]) -> None:
         for runner in runners:
             stack.callback(runner.abandon)
             runner.begin()
-        length = 1
-        while active := [runner for runner in runners if runner.goes_on()]:
+        pace = 0.0  # steps of one cell in a second
+        while active := _still_training(runners):
             # Those that are behind, as after a kill, go first, and join the others on the way.
             step = min(runner.training.step for runner in active)
             ahead = [r.training.step for r in active if r.training.step > step]
             together = [runner for runner in active if runner.training.step == step]
+            length = max(1, min(int(pace * SLICE_SECONDS / len(together)), LONGEST_SLICE))
             stop = min(step + length, *ahead, *(r.training.unlogged[0] for r in together))
             seconds = _advance(together, range(step, stop))
             _measure(
                 [r.training for r in together if not r.ended and r.training.unlogged[0] == stop],
                 stop,
             )
-            length = max(1, min(int((stop - step) * SLICE_SECONDS / seconds), LONGEST_SLICE))
+            pace = (stop - step) * len(together) / seconds
             _report(active[0], len(active))
 
 
 def time_left(done: float, total: float, seconds: float) -> str:
     return str(tqdm.format_meter(done, total, seconds, bar_format="{remaining}"))
+
+
+def _still_training(runners: list[Runner]) -> list[Runner]:
+    if STOP.requested and len(runners) > 1:  # all save first, since the store may be slow to answer
+        for runner in runners:
+            with suppress(OSError):  # its runner meets the fault again, and reports it
+                if not runner.ended:
+                    runner.training.save()
+    return [runner for runner in runners if runner.goes_on()]
 
 
 def _advance(runners: list[Runner], span: range) -> float:

@@ -50,7 +50,7 @@ class Placement:
 
 
 class Runner:
-    """Whichever way the cell ends, `tell` is called once, and nothing is raised."""
+    """Whichever way the cell ends, `tell` is called once."""
 
     def __init__(self, cell: Cell, placement: Placement, tell: Callable[[Outcome], None]) -> None:
         self.cell, self.placement, self.tell = cell, placement, tell
@@ -80,6 +80,8 @@ class Runner:
 
     def fail(self, error: BaseException) -> None:
         disk_is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+        if self.ended:  # the fault is in telling its outcome
+            raise error
         if isinstance(error, Busy):
             self._end("busy")
         elif isinstance(error, Stopped):
@@ -139,6 +141,7 @@ class Runner:
         self._patiently(store.upload, run, folder)
         self._patiently(store.set_tags, run, tags | sizes_tag(folder))
         self._patiently(store.set_status, run, "FINISHED")
+        self.run = replace(run, status="FINISHED")
         return task.summarise(training.history[config.steps]) | final
 
     def _succeed(self, status: Status, metrics: dict[str, float]) -> None:

@@ -57,7 +57,7 @@ class Training:
             log(step, self.task.summarise(self.history[step]))
         stopping, waited = STOP.requested, time.monotonic() - self._saved_at
         if stopping or not self.unlogged or waited >= self.task.config.tracking.checkpoint_seconds:
-            self._save()
+            self.save()
         if stopping:
             raise Stopped
 
@@ -81,7 +81,7 @@ class Training:
             self.say(progress)
             self._reported_at = time.monotonic()
 
-    def _save(self) -> None:
+    def save(self) -> None:
         state = {
             **self.parameters(),
             "optimiser": self.task.problem.optimiser.state_dict(),

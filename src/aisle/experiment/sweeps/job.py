@@ -5,7 +5,8 @@ import json
 import os
 import pickle
 import socket
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -69,28 +70,19 @@ class Jobs:
             STOP.listen()
             os.chdir(self.code_folders[0])
         STOP.file = self.stop_file
-        group = self._group(overrides)
+        # A job that the scheduler requeued keeps the outcomes that it has.
+        group = [(own, cell) for own, cell in self._group(overrides) if self._is_open(own)]
         for own, _ in group:
             self._tell(own, Outcome("started"))
-        first = group[0][1]
-        threads = first.config.threads or self.threads
-        try:
-            with (
-                importing_from(self.code_folders),
-                mlflow_defaults(),
-                worker_device(
-                    first.config.device, self.at_once, self.location.folder / "locks"
-                ) as device,
-            ):
-                for _, cell in group:
-                    cell.check_inputs_unchanged()
-                check_machine(first, device)
-                placement = Placement(self.location, self.launch, device, threads, len(group))
-                run_together([Runner(c, placement, partial(self._tell, own)) for own, c in group])
-        except InputError as error:  # such as a worker with no GPU
-            for own, _ in group:
-                self._tell(own, Outcome("failed", str(error)))
-        STOP.hand_back_to_scheduler()
+        with importing_from(self.code_folders), mlflow_defaults():
+            for member in group:
+                with self._failing([member]):
+                    member[1].check_inputs_unchanged()
+            if group := [member for member in group if self._is_open(member[0])]:
+                with self._failing(group):  # such as on a worker with no GPU
+                    self._train(group)
+        if any(self._is_open(own) for own, _ in group):
+            STOP.hand_back_to_scheduler()
 
     def __call__(self, composed: DictConfig) -> None:
         """A launcher's task function."""
@@ -107,6 +99,25 @@ class Jobs:
         parsed, naming = OverridesParser.create().parse_overrides(overrides), base.hydra.job.config
         config.hydra.job.override_dirname = get_overrides_dirname(parsed, **naming.override_dirname)
         return config
+
+    def _train(self, group: Group) -> None:
+        first, locks = group[0][1], self.location.folder / "locks"
+        with worker_device(first.config.device, self.at_once, locks) as device:
+            check_machine(first, device)
+            threads = first.config.threads or self.threads
+            placement = Placement(self.location, self.launch, device, threads, len(group))
+            run_together([Runner(c, placement, partial(self._tell, own)) for own, c in group])
+
+    @contextmanager
+    def _failing(self, group: Group) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            for own, _ in group:
+                self._tell(own, Outcome("failed", str(error)))
+
+    def _is_open(self, overrides: list[str]) -> bool:
+        return (outcome := self.outcome(overrides)) is None or outcome.status == "started"
 
     def _group(self, overrides: list[str]) -> Group:
         group: Group = pickle.loads(self._file(overrides, "pickle").read_bytes())

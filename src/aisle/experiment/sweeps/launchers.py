@@ -63,7 +63,7 @@ class Launcher:
         cells: list[Cell],
     ) -> Jobs:
         self.workers = self._count_workers(max(cell.config.threads or 0 for cell in cells))
-        beside = 1 if self.kind == "slurm" else self.workers
+        beside = 1 if self.kind == "slurm" else min(self.workers, len(cells))
         if self.sweep is None and self.kind == "joblib":  # another sweeper launched this job
             beside = joblib.effective_n_jobs(self.hydra.launcher.n_jobs)
         self.jobs = Jobs(

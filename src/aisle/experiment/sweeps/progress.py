@@ -46,7 +46,8 @@ class Progress:
         """Only as a group ends, since its cells end together."""
         if not all(member in self.outcomes for member in self._groups[index]):
             return ""
-        work = sum(self._left.pop(member, 0) for member in self._groups[index])
+        work = sum(self._left[member] for member in self._groups[index] if member in self._left)
+        self._left = {i: seconds for i, seconds in self._left.items() if i not in self.outcomes}
         if not self._clock_began:  # the first group also pays for imports and compilation
             self._clock_began = time.monotonic()
         elif self.outcomes[index].status == "finished":

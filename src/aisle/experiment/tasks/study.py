@@ -75,7 +75,9 @@ class Study(Task):
     @classmethod
     def check_size(cls, config: Config) -> None:
         cure = "Lower replicates and sweep over seed, or lower K, D or batch_size."
-        check_memory(_bytes_needed(config), torch.device(config.device), cure)
+        # On a GPU, the rest of its group and the noise drawn ahead may each take GROUP_BYTES.
+        beside = 2 * GROUP_BYTES if config.engine == "fused" and config.device != "cpu" else 0
+        check_memory(_bytes_needed(config) + beside, torch.device(config.device), cure)
 
     @classmethod
     def expected_seconds(cls, config: Config) -> float:
