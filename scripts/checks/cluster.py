@@ -1,8 +1,9 @@
 """Run a sweep on a real one-node Slurm, logging to an MLflow server on PostgreSQL.
 
-One job is requeued by the scheduler and one is told that its time is up. Each is a group of two cells, which must resume and end
-with the numbers of a serial sweep. This needs root, the slurm and postgres extras, and Debian's
-postgresql, slurm-wlm and munge packages. It uses none of the machine's own configuration.
+Each job is a group of two cells. One is requeued by the scheduler and one is told that its time is
+up. Both must resume and end with the numbers of a serial sweep. This needs root, the slurm and
+postgres extras, and Debian's postgresql, slurm-wlm and munge packages. It uses none of the
+machine's own configuration.
 """
 
 import os
@@ -25,7 +26,10 @@ from services import (
     wait_until,
 )
 
-SWEEP = "aisle-train -m threads=1 replicates=48 D=10 K=100,101 estimator=iwae,rws tracking.checkpoint_seconds=0.5"
+SWEEP = (
+    "aisle-train -m threads=1 replicates=48 D=10 K=100,101 estimator=iwae,rws "
+    "tracking.checkpoint_seconds=0.5"
+)
 SLURM_CONF = """
 ClusterName=aisle
 SlurmctldHost={host}(127.0.0.1)
@@ -104,7 +108,8 @@ if __name__ == "__main__":
             mlflow_server(folder / "mlflow", database, free_port()) as address,
             slurm(folder / "slurm"),
         ):
-            launcher = "hydra/launcher=slurm hydra.launcher.cpus_per_task=1 hydra.launcher.array_parallelism=2"
+            launcher = "hydra/launcher=slurm hydra.launcher.cpus_per_task=1"
+            launcher += " hydra.launcher.array_parallelism=2"
             sweep = start(f"{SWEEP} {launcher}", folder / "cluster", address)
             try:
                 disturb_both_jobs(folder / "cluster")
