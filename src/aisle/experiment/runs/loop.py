@@ -35,7 +35,8 @@ def run_together(runners: list[Runner]) -> None:
                 stop,
             )
             pace = (stop - step) * len(together) / seconds
-            _report(active[0], len(active))
+            if not active[0].ended:
+                _report(active[0], len(active))
 
 
 def time_left(done: float, total: float, seconds: float) -> str:

@@ -152,6 +152,7 @@ class Runner:
         # If marking fails too, the next attempt finds the run unlocked and takes it up.
         with self._held, suppress(StoreError):
             self.ended = True
+            vars(self).pop("training", None)  # its memory must not wait for the garbage collector
             if self.run and mark and self.run.status != "FINISHED":
                 self.store.set_status(self.run, mark)
         self.tell(Outcome(status, message, self.run.id if self.run else ""))
