@@ -49,7 +49,7 @@ def assert_as_if_alone(workspace, sweep):
 def test_a_cells_numbers_do_not_depend_on_its_group(workspace, passes, more):
     sweep = f"{SWEEP} {more} estimator=iwae,rws"
     workspace.train(sweep)
-    assert "snr" in more or (passes[0][0], passes[-1][0]) == (4, 2)
+    assert "snr" in more or (max(passes)[0], passes[-1][0]) == (4, 2)
     assert_as_if_alone(workspace, sweep)
 
 
