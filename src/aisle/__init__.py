@@ -5,6 +5,10 @@ from aisle.lazy import lazy_names
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Joint": "inference.joint",
+    "Stratified": "inference.stratified",
+    "check_gradients": "inference.checking.check",
+    "estimators": "estimators",
     "alpha_divergence": "inference.divergences",
     "f_divergence": "inference.divergences",
     "Estimate": "inference.estimate",

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from aisle.engines.problem import Engine, Problem, WeightSummary
+from aisle.inference.draw_guard import guarded_draws
 from aisle.inference.estimate import Estimate, estimate
 from aisle.streams import Stream, separate_stream, torch_seed
 
@@ -55,7 +56,12 @@ class AutogradEngine(Engine):
 
     def _loss(self, rows: Tensor) -> Tensor:
         # Replicates share no parameter, so their sum gives each its own gradient.
-        return self.estimate(rows).losses.mean(0).sum()
+        problem, loss = self.problem, self.estimate(rows).losses.mean(0).sum()
+        if problem.sleep is None:
+            return loss
+        with torch.no_grad(), guarded_draws():  # a diverged model's wake loss is NaN already
+            z, x = problem.model.sample_joint(len(rows))
+        return loss + problem.replicates * problem.sleep.loss(problem.proposal(x), z)
 
     def _batches(self, span: range) -> Iterator[Tensor]:
         x = self.problem.x

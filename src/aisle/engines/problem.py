@@ -13,6 +13,7 @@ from aisle.engines.batches import batch_rows
 from aisle.errors import InputError
 from aisle.inference.estimator import Estimator
 from aisle.inference.regularisation import Regularisation
+from aisle.inference.sleep import Sleep
 from aisle.optimisers import StepSize, make_optimiser
 
 
@@ -42,6 +43,7 @@ class Problem:
     theta: StepSize
     replicates: int = 1
     prepare: Callable[[Tensor], Tensor] = _unchanged
+    sleep: Sleep | None = None
     optimiser: torch.optim.Optimizer = field(init=False)
     step_sizes: list[StepSize] = field(init=False)
 

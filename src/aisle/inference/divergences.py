@@ -11,13 +11,21 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from aisle.inference.estimator import Estimator
+from aisle.inference.estimator import Estimator, Facts
+from aisle.inference.transforms import transformed
 from aisle.inference.weights import Weights
 
 # Stands in for y = 0, where f may be undefined. Its square is still a normal float64.
 SMALLEST_RATIO = 1e-150
 
-EXCLUSIVE_KL = Estimator("exclusive_kl", path=lambda w: torch.full_like(w.log, 1 / w.K))
+
+def _equal_shares(w: Weights) -> Tensor:
+    return torch.full_like(w.log, 1 / w.K)
+
+
+EXCLUSIVE_KL = Estimator(
+    "exclusive_kl", path=_equal_shares, _facts=Facts(own_objective=_equal_shares)
+)
 
 
 def alpha_divergence(order: float, *, reparametrised: bool = True) -> Estimator:
@@ -81,6 +89,13 @@ def jensen_shannon(y: Tensor) -> Tensor:
 
 @torch.enable_grad()
 def _derivatives(f: Callable[[Tensor], Tensor], y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    if transformed():
+        slope = torch.func.grad(lambda y: f(y).sum())
+        return (
+            f(y).detach(),
+            slope(y).detach(),
+            torch.func.grad(lambda y: slope(y).sum())(y).detach(),
+        )
     y = y.detach().requires_grad_()
     value = f(y)
     if not isinstance(value, Tensor) or value.shape != y.shape or not value.requires_grad:

@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from aisle.inference.transforms import transformed
+
 
 def _is_probability(p: Tensor) -> Tensor:
     return (p >= 0) & (p <= 1)
@@ -78,7 +80,7 @@ class DrawGuard(TorchFunctionMode):
 def guarded_draws() -> Iterator[DrawGuard]:
     """Watching costs a little for each operation, which a process without a GPU is spared."""
     guard = DrawGuard()
-    with guard if _gpu_in_use() else nullcontext():
+    with guard if not transformed() and _gpu_in_use() else nullcontext():
         yield guard
 
 

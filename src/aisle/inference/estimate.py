@@ -1,41 +1,48 @@
 """`estimate`: a loss whose gradient is the chosen estimator's."""
 
+from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from aisle.inference.densities import (
-    LogJoint,
-    check_agreement,
-    joint_density,
-    log_ratio,
-    proposal_density,
-)
+from aisle.inference import joint_terms
+from aisle.inference.densities import LogJoint, log_ratio
 from aisle.inference.draw_guard import guarded_draws
-from aisle.inference.estimator import Estimator, ImpossiblePairing, Rule
-from aisle.inference.latents import Latents, align_left, map_tensors, tensors_in
+from aisle.inference.estimator import Estimator, check_particles, evaluate, path_of, theta_of
+from aisle.inference.gdreg import prior_terms
+from aisle.inference.joint import Joint, add_prior, with_beta
+from aisle.inference.latents import Latents, tensors_in, with_floats
 from aisle.inference.names import find_estimator
-from aisle.inference.normals import density_and_slope, full_precision, plain_normal
-from aisle.inference.quadratic import IWAE
+from aisle.inference.normals import full_precision
+from aisle.inference.proposal_terms import proposal_densities, proposal_terms
 from aisle.inference.regularisation import Regularisation
 from aisle.inference.sampling import (
     Proposal,
     check_count,
     check_proposal,
-    draw_fixed,
+    draw_any,
     draw_reparametrised,
-    no_path,
     warn_of_moving_support,
 )
-from aisle.inference.surrogate import Term, scale_gradients, second_pass, with_gradient
-from aisle.inference.weights import Weights, effective_sample_size, log_mean, normalise, temper
+from aisle.inference.stratified import Stratified, allow_for_strata, share_gradient
+from aisle.inference.surrogate import Term, refusing_gradient, with_gradient
+from aisle.inference.transforms import transformed, under_torch_func
+from aisle.inference.weights import effective_sample_size, log_mean, normalise, temper
+from aisle.inference.widening import Widened, needs_widening
+
+_NO_PATH = (
+    "Some of these draws have no rsample, so a loss on them cannot reach the proposal. Put the "
+    "term into log_joint, or use particles.detach() to hold them fixed."
+)
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """What `estimate` returns. Only `loss` and `losses` carry a gradient.
+    """What `estimate` returns. Only `loss`, `losses`, `particles` and `aux` carry a gradient.
 
     Attributes:
         loss: the mean of `losses`.
@@ -44,6 +51,8 @@ class Estimate:
         log_weights: the raw log-weights; shape (K, *batch).
         ess: the raw weights' effective sample size; shape (*batch).
         exponent: the α in w^α, which is 1 without regularisation; shape (*batch).
+        particles: the draws z. A further loss on them gets its true gradient.
+        aux: with `has_aux`, the second thing that `log_joint` returned; the same holds for it.
     """
 
     loss: Tensor
@@ -52,10 +61,25 @@ class Estimate:
     log_weights: Tensor
     ess: Tensor
     exponent: Tensor
+    particles: Latents = None
+    aux: Any = None
 
 
-# The gradient's scale is known only after log_joint has run, which a traced graph cannot express.
-@torch.compiler.disable
+class Call(NamedTuple):
+    """The checked arguments of one call."""
+
+    log_joint: LogJoint
+    q: Proposal
+    K: int
+    estimator: Estimator
+    regularisation: Regularisation
+    has_aux: bool
+
+
+# `check_gradients` puts its own function here, to see every call within a user's loss.
+STAND_IN: ContextVar[Callable[[Call], Estimate] | None] = ContextVar("stand_in", default=None)
+
+
 def estimate(
     log_joint: LogJoint,
     q: Proposal,
@@ -65,17 +89,20 @@ def estimate(
     ess_target: float | None = None,
     exponent: float | None = None,
     regularise: str = "both",
+    has_aux: bool = False,
 ) -> Estimate:
     """Draw K particles for each observation, and return a loss to call `backward` on.
 
     Args:
         log_joint: maps z of shape (K, *batch, *event) to log p(z, x) of shape (K, *batch).
+            A `Joint` may stand in for it.
         q: the proposal, with `log_prob` and `rsample` or `sample`.
         K: the number of particles.
         estimator: a name or an `Estimator`.
         ess_target: use w^α, with the largest α ≤ 1 whose ESS is at least this fraction of K.
         exponent: use w^α with this fixed α.
         regularise: "both" uses w^α for θ and φ; "proposal" keeps the raw weights for θ.
+        has_aux: `log_joint` returns a pair, whose second part becomes the result's `aux`.
 
     Example:
         >>> from torch.distributions import Normal
@@ -92,98 +119,85 @@ def estimate(
     regularisation = Regularisation(ess_target, exponent, regularise)
     check_count("K", K)
     check_proposal(q)
-    if rule.min_particles > K:
-        raise ImpossiblePairing(f"{rule.name} needs K of at least {rule.min_particles}, not {K}.")
-    if rule is not IWAE:
+    check_particles(rule, K)
+    call = Call(log_joint, q, K, rule, regularisation, has_aux)
+    if transformed():
+        return answer(call)
+    if not rule._facts.plain:
         warn_of_moving_support(q)
+    return (STAND_IN.get() or answer)(call)
 
+
+def answer(call: Call) -> Estimate:
+    log_joint, q, K, rule, regularisation, has_aux = call
+    beta = log_joint.beta if isinstance(log_joint, Joint) else 1.0
+    for_shares = share_gradient(q, rule, beta, regularisation.active)
+    if isinstance(log_joint, Joint) and beta != 1:
+        rule, log_joint = with_beta(rule, beta), partial(add_prior, log_joint, beta=beta)
     q = full_precision(q)
-    with guarded_draws() as guard:
-        z = draw_reparametrised(q, (K,)) if rule.needs_rsample else draw_fixed(q, (K,))
-    log_q = _ProposalDensities.evaluate(q, z, K, rule)
-    raw_theta = regularisation.active and regularise == "proposal"
-    two_passes = rule.needs_rsample and (rule.path is not None or raw_theta)
-    copy = map_tensors(_detached_copy if two_passes else _attached_copy, z)
-    log_gamma = joint_density(log_joint, copy, log_q.value)
+    if widened := needs_widening(q, rule):
+        q, log_joint = Widened(q), partial(_in_float32, log_joint)
 
-    raw = normalise(guard.spoil(log_ratio(log_gamma, log_q.value)))
+    with guarded_draws() as guard:
+        z = draw_reparametrised(q, (K,)) if rule.needs_rsample else draw_any(q, (K,))
+    log_q = proposal_densities(q, z, K, rule)
+    raw_theta = regularisation.active and regularisation.regularise == "proposal"
+    log_gamma = _joint_density(log_joint, z, log_q.value, rule, has_aux, raw_theta)
+    log_weights = log_ratio(log_gamma.value, log_q.value if beta == 1 else beta * log_q.value)
+    raw = normalise(guard.spoil(allow_for_strata(q, log_weights, beta)))
     alpha = regularisation.choose_exponent(raw.log)
-    log_evidence = log_mean(raw.log)
-    objective = log_evidence
+    objective = log_evidence = log_mean(raw.log)
+
     if torch.is_grad_enabled():
         weights = temper(raw, alpha) if regularisation.active else raw
-        path_over_weight = _apply(rule.path_over_weight, weights, log_evidence)
-        path = _apply(rule.path, weights, log_evidence)
-        if path_over_weight is not None:
-            path = path_over_weight * weights.normalised
-        terms = [Term(log_gamma, (raw if raw_theta else weights).normalised)]
-        terms += log_q.terms(path, _apply(rule.score, weights, log_evidence))
-        if two_passes and path is not None:
-            terms += second_pass(log_joint, log_gamma, copy, z, path)
-        elif path_over_weight is not None:
-            scale_gradients(tensors_in(copy), path_over_weight)
-        objective = with_gradient(log_evidence, terms)
+        theta = theta_of(rule, raw if raw_theta else weights)
+        path = path_of(rule, weights) if rule.needs_rsample else None
+        score = None if rule.score is None else evaluate(rule.score, weights)
+        terms = [Term(log_gamma.value, theta)]
+        terms += proposal_terms(log_q, path if path is None or beta == 1 else beta * path, score)
+        dials, second_pass = [], []
+        if log_gamma.pull is not None:
+            second_pass = log_gamma.pull(-theta if path is None else path - theta)
+        elif rule.path_over_weight is not None:
+            factor = evaluate(rule.path_over_weight, weights)
+            dials = [Term(dial, factor.to(dial.dtype)) for dial in log_gamma.dials]
+        if for_shares:
+            terms.append(Term(q._log_shares(raw.log), for_shares * weights.normalised))
+        if rule._facts.redraws_prior:
+            terms += prior_terms(call.log_joint, q, z, theta, second_pass, regularisation.active)
+        objective = with_gradient(log_evidence, terms + second_pass, dials)
 
-    losses = -objective
-    return Estimate(losses.mean(), losses, log_evidence, raw.log, effective_sample_size(raw), alpha)
-
-
-@dataclass(frozen=True)
-class _ProposalDensities:
-    """log q(z), once for each route by which the estimator needs a gradient to leave it."""
-
-    value: Tensor
-    through_draw: Term | None = None
-    through_parameters: Tensor | None = None
-    through_both: Tensor | None = None
-
-    @classmethod
-    def evaluate(cls, q: Proposal, z: Latents, K: int, rule: Estimator) -> "_ProposalDensities":
-        if not rule.needs_rsample:
-            log_q = proposal_density(q, z, K)
-            return cls(log_q, through_parameters=log_q)
-        if rule.score is None and (normal := plain_normal(q)) is not None:
-            log_q, slope = density_and_slope(normal, z, len(q.event_shape))
-            return cls(log_q, through_draw=Term(z, slope))
-        log_q = proposal_density(q, z, K)
-        if log_q.requires_grad and not any(part.requires_grad for part in tensors_in(z)):
-            raise no_path("the proposal's rsample returned draws without a gradient")
-        if rule is IWAE or not torch.is_grad_enabled():  # IWAE has p + s = 0
-            return cls(log_q, through_both=log_q)
-        at_copy = q.log_prob(map_tensors(Tensor.detach, z))
-        check_agreement(q, log_q, at_copy)
-        return cls(log_q, through_both=log_q, through_parameters=at_copy)
-
-    def terms(self, path: Tensor | None, score: Tensor | None) -> list[Term]:
-        terms = []
-        if path is not None:
-            if self.through_draw is not None:
-                z, slope = self.through_draw
-                terms.append(Term(z, slope * align_left(path, z)))
-            if self.through_both is not None:
-                terms.append(Term(self.through_both, -path))
-        parts = [part for part in (path, score) if part is not None]
-        if self.through_parameters is not None and parts:
-            terms.append(Term(self.through_parameters, reduce(torch.add, parts)))
-        return terms
+    if widened:
+        z = z.float()
+    elif log_q.value.requires_grad and not rule.needs_rsample and not transformed():
+        z = _refusing_if_discrete(q, z, log_q.value)
+    losses, ess = -objective, effective_sample_size(raw)
+    return Estimate(losses.mean(), losses, log_evidence, raw.log, ess, alpha, z, log_gamma.aux)
 
 
-def _attached_copy(draw: Tensor) -> Tensor:
-    return draw.view_as(draw)
+def _joint_density(
+    log_joint: LogJoint, z: Latents, log_q: Tensor, rule: Estimator, has_aux: bool, raw_theta: bool
+) -> joint_terms.JointDensity:
+    # Under vmap, a tensor does not show that it needs a gradient.
+    moves = any(
+        p.requires_grad or (under_torch_func() and p.is_floating_point()) for p in tensors_in(z)
+    )
+    if not torch.is_grad_enabled() or not (rule.needs_rsample or (has_aux and moves)):
+        return joint_terms.held_fixed(log_joint, z, log_q, has_aux)
+    # Under vmap, examples may share one z, which a single dial could not serve.
+    if has_aux or raw_theta or rule.path is not None or under_torch_func():
+        return joint_terms.for_two_passes(log_joint, z, log_q, has_aux)
+    return joint_terms.for_one_pass(log_joint, z, log_q)
 
 
-def _detached_copy(draw: Tensor) -> Tensor:
-    return draw.detach().requires_grad_()
+def _in_float32(log_joint: LogJoint, z: Tensor) -> Any:
+    return log_joint(z.float())
 
 
-def _apply(rule: Rule | None, weights: Weights, log_evidence: Tensor) -> Tensor | None:
-    """The rule's coefficients: 0 where every weight is zero, and NaN where the weights are NaN."""
-    if rule is None:
-        return None
-    coefficient = rule(weights)
-    if not isinstance(coefficient, Tensor) or coefficient.shape != weights.log.shape:
-        raise ValueError(
-            f"An estimator's rule must return a tensor of shape {tuple(weights.log.shape)}, "
-            f"not {tuple(coefficient.shape) if isinstance(coefficient, Tensor) else coefficient}."
-        )
-    return torch.where(log_evidence.isfinite(), coefficient.detach(), weights.normalised)
+def _refusing_if_discrete(q: Proposal, z: Latents, log_q: Tensor) -> Latents:
+    """The layers below a discrete one lack its share of the gradient too. A label has none."""
+    drawn = z[1] if isinstance(q, Stratified) and q._labelled else z
+    if all(part.requires_grad for part in tensors_in(drawn)):
+        return z
+    floats = [part for part in tensors_in(z) if part.is_floating_point()]
+    return with_floats(z, [refusing_gradient(part, _NO_PATH, log_q) for part in floats])

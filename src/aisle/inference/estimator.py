@@ -1,8 +1,10 @@
-"""What an estimator is: a rule for two coefficients of each particle."""
+"""What an estimator is: a rule for three coefficients of each particle."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from aisle.inference.weights import Weights
@@ -14,19 +16,32 @@ class ImpossiblePairing(ValueError):
     """The estimator cannot work with this proposal or this number of particles."""
 
 
+class Facts(NamedTuple):
+    """What is proved of a built-in estimator. Nothing is assumed of a user's own."""
+
+    # The φ-gradient is unbiased for an objective F(log w): the one that θ ascends too, or else
+    # one whose derivative in log w is `own_objective`.
+    one_objective: bool = False
+    own_objective: Rule | None = None
+    plain: bool = False  # it is autograd of that objective, so log q is needed at the draw only
+    groups: int = 1  # K is a multiple of this
+    redraws_prior: bool = False  # GDReG
+
+
 @dataclass(frozen=True)
 class Estimator:
-    """The φ-gradient Σ_k (p_k · path_k + s_k · score_k).
+    """The φ-gradient Σ_k (p_k · path_k + s_k · score_k), and the θ-gradient Σ_k t_k ∇ log γ(z_k).
 
     path_k is the gradient of log w through the draw z_k alone, and score_k is ∇ log q(z_k) with
-    z_k held fixed. Each rule maps `Weights` to a tensor of shape (K, *batch); None stands for 0.
+    z_k held fixed. Each rule maps `Weights` to a tensor of shape (K, *batch).
 
     Attributes:
         name: the name that messages show.
-        path: the rule for p. It costs a second backward pass through `log_joint`.
-        score: the rule for s.
-        path_over_weight: the rule for p / v, in place of `path`. Give this form when it is
-            bounded as v → 0: it needs one backward pass.
+        path: the rule for p, or None for 0. It costs a second backward pass through `log_joint`.
+        score: the rule for s, or None for 0.
+        path_over_weight: the rule for p / t, in place of `path`. Give this form when it is
+            bounded as t → 0: it needs one backward pass.
+        theta: the rule for t, or None for the normalised weight v.
         min_particles: the smallest K that the rules allow.
 
     Example:
@@ -40,13 +55,15 @@ class Estimator:
     path: Rule | None = None
     score: Rule | None = None
     path_over_weight: Rule | None = None
+    theta: Rule | None = None
     min_particles: int = 1
+    _facts: Facts = field(default=Facts(), repr=False)
 
     def __post_init__(self) -> None:
         rules = [r for r in (self.path, self.score, self.path_over_weight) if r is not None]
         if not rules:
             raise ValueError(f"Estimator {self.name!r} needs path, path_over_weight or score.")
-        if not all(map(callable, rules)):
+        if not all(rule is None or callable(rule) for rule in (*rules, self.theta)):
             raise TypeError(f"Each rule of estimator {self.name!r} must be a function of Weights.")
         if self.path is not None and self.path_over_weight is not None:
             raise ValueError(f"Give estimator {self.name!r} path or path_over_weight, not both.")
@@ -55,3 +72,34 @@ class Estimator:
     def needs_rsample(self) -> bool:
         """Whether the gradient flows through the draws."""
         return self.path is not None or self.path_over_weight is not None
+
+
+def check_particles(estimator: Estimator, K: int) -> None:
+    name, least, groups = estimator.name, estimator.min_particles, estimator._facts.groups
+    if least > K:
+        raise ImpossiblePairing(f"{name} needs K of at least {least}, not {K}.")
+    if K % groups:
+        raise ImpossiblePairing(f"{name} needs K to be a multiple of its {groups} groups, not {K}.")
+
+
+def evaluate(rule: Rule, weights: Weights) -> Tensor:
+    """The rule's coefficients: 0 where every weight is zero, and NaN where the weights are NaN."""
+    coefficient = rule(weights)
+    if not isinstance(coefficient, Tensor) or coefficient.shape != weights.log.shape:
+        raise ValueError(
+            f"An estimator's rule must return a tensor of shape {tuple(weights.log.shape)}, "
+            f"not {tuple(coefficient.shape) if isinstance(coefficient, Tensor) else coefficient}."
+        )
+    return torch.where(weights.log.amax(0).isfinite(), coefficient.detach(), weights.normalised)
+
+
+def theta_of(estimator: Estimator, weights: Weights) -> Tensor:
+    return weights.normalised if estimator.theta is None else evaluate(estimator.theta, weights)
+
+
+def path_of(estimator: Estimator, weights: Weights) -> Tensor:
+    """p, for an estimator that needs rsample."""
+    if estimator.path_over_weight is not None:
+        return evaluate(estimator.path_over_weight, weights) * theta_of(estimator, weights)
+    assert estimator.path is not None
+    return evaluate(estimator.path, weights)

@@ -8,6 +8,7 @@ from torch import Tensor
 from aisle.inference.densities import LogJoint
 from aisle.inference.posterior import posterior
 from aisle.inference.sampling import Proposal, check_count
+from aisle.inference.stratified import count_strata
 
 
 def log_evidence(log_joint: LogJoint, q: Proposal, *, K: int, chunk: int = 500) -> Tensor:
@@ -22,6 +23,7 @@ def log_evidence(log_joint: LogJoint, q: Proposal, *, K: int, chunk: int = 500) 
     """
     check_count("K", K)
     check_count("chunk", chunk)
+    chunk = max(chunk - chunk % count_strata(q), count_strata(q))
     total: Tensor | None = None
     for done in range(0, K, chunk):
         part = posterior(log_joint, q, K=min(chunk, K - done)).log_weights.logsumexp(0)

@@ -26,6 +26,16 @@ def tensors_in(z: Latents) -> list[Tensor]:
     return [tensor for part in parts for tensor in tensors_in(part)]
 
 
+def detached(z: Latents) -> Latents:
+    return map_tensors(lambda part: part.detach(), z)
+
+
+def with_floats(z: Latents, floats: list[Tensor]) -> Latents:
+    """z, with these in place of its floating-point tensors."""
+    remaining = iter(floats)
+    return map_tensors(lambda part: next(remaining) if part.is_floating_point() else part, z)
+
+
 def align_left(values: Tensor, like: Tensor) -> Tensor:
     """Give `values` trailing axes, so that it broadcasts over the event axes of `like`."""
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))

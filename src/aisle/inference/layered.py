@@ -1,16 +1,17 @@
 """Proposals with several latents, such as q(z1 | x) q(z2 | z1)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 
 from aisle.inference.latents import Latents
 from aisle.inference.normals import full_precision
-from aisle.inference.sampling import Proposal, draw_fixed, draw_reparametrised
+from aisle.inference.sampling import Composite, Proposal
+from aisle.inference.stratified import Stratified
 
 
-class Layered:
+class Layered(Composite):
     """A proposal that draws its layers in order.
 
     A layer is a distribution, or a function that takes the earlier draws and returns one.
@@ -33,14 +34,6 @@ class Layered:
         if not _is_distribution(self._layers[0]):
             raise TypeError("The first layer must be a distribution: it has no earlier draws.")
         self._validate_args = getattr(self._layers[0], "_validate_args", True)
-
-    def sample(self, sample_shape: Sequence[int] = ()) -> Latents:
-        """Draw every layer, without gradients."""
-        return self._draw(draw_fixed, tuple(sample_shape))
-
-    def rsample(self, sample_shape: Sequence[int] = ()) -> Latents:
-        """Draw every layer with gradients. Each must be continuous."""
-        return self._draw(draw_reparametrised, tuple(sample_shape))
 
     def log_prob(self, z: Latents) -> Tensor:
         """The sum of the layers' log-densities."""
@@ -66,7 +59,10 @@ class Layered:
 
     def _conditional(self, earlier: list[Latents]) -> Proposal:
         layer = self._layers[len(earlier)]
-        return full_precision(layer if _is_distribution(layer) else layer(self._pack(earlier)))
+        conditional = layer if _is_distribution(layer) else layer(self._pack(earlier))
+        if isinstance(conditional, Stratified):
+            raise ValueError("Stratified cannot be a layer. Make each of its components Layered.")
+        return full_precision(conditional)
 
     def _pack(self, draws: list[Latents]) -> Latents:
         return dict(zip(self._names, draws, strict=False)) if self._names else tuple(draws)

@@ -7,13 +7,17 @@ from torch import Tensor
 
 SHORTEST_TAIL = 5
 PRIOR_SHAPE, PRIOR_STRENGTH = 0.5, 10
+# Weights are bounded if the largest comes up again and again, or is at most twice the tail's least.
+ROUNDING, NARROW_TAIL = 1e-3, 0.5
+BOUNDED = -1.0  # the shape of a uniform tail
 
 
 def pareto_k(log_weights: Tensor) -> Tensor:
     """The shape of a generalised Pareto fit to the largest weights; (K, *batch) to (*batch).
 
-    Above 0.7, importance sampling is unreliable. The result is +inf where fewer than five weights
-    stand out to be fitted, which is always so for K ≤ 20, and NaN where a weight is NaN.
+    Above 0.7, importance sampling is unreliable. Ties that show the weights to be bounded give a
+    negative value. Otherwise the result is +inf where fewer than five weights stand out to be
+    fitted, which is always so for K ≤ 20. It is NaN where a weight is NaN.
 
     Example:
         >>> pareto_k(torch.randn(1000, 4)).shape
@@ -31,6 +35,11 @@ def pareto_k(log_weights: Tensor) -> Tensor:
     shape = torch.full_like(largest[0], math.inf)
     for length in lengths[lengths >= SHORTEST_TAIL].unique().tolist():
         shape[lengths == length] = _fit_shape(excess[:length, lengths == length].flip(0))
+    if len(largest) > SHORTEST_TAIL:
+        # So many ties come from a discrete proposal, or from rounding in an exact one.
+        tied = (largest[1:] == largest[:-1]).double().mean(0) > 0.5
+        capped = (relative[SHORTEST_TAIL - 1] > 1 - ROUNDING) | (relative[-1] > NARROW_TAIL)
+        shape[tied & capped & ~(shape < 0)] = BOUNDED
     shape[columns.isnan().any(0)] = math.nan
     dtype = torch.promote_types(log_weights.dtype, torch.float32)
     return shape.reshape(log_weights.shape[1:]).to(log_weights.device, dtype)

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from aisle.inference.densities import LogJoint, joint_density, log_ratio, proposal_density
 from aisle.inference.draw_guard import guarded_draws
-from aisle.inference.latents import Latents, align_left, map_tensors
+from aisle.inference.latents import Latents, align_left, detached, map_tensors
 from aisle.inference.normals import full_precision
 from aisle.inference.pareto import pareto_k
-from aisle.inference.sampling import Proposal, check_count, check_proposal, draw_fixed
+from aisle.inference.sampling import Proposal, check_count, check_proposal, draw_any
+from aisle.inference.stratified import allow_for_strata, weighing_density
 from aisle.inference.weights import all_zero, effective_sample_size, normalise
 
 
@@ -79,6 +80,7 @@ def posterior(log_joint: LogJoint, q: Proposal, *, K: int) -> Posterior:
     q = full_precision(q)
     with torch.no_grad():
         with guarded_draws() as guard:
-            z = draw_fixed(q, (K,))
-        log_q = proposal_density(q, z, K)
-        return Posterior(z, guard.spoil(log_ratio(joint_density(log_joint, z, log_q), log_q)))
+            z = draw_any(q, (K,))  # the draw itself, which a transform's cache knows
+        log_q = proposal_density(weighing_density(q), z, K)
+        log_weights = log_ratio(joint_density(log_joint, z, log_q)[0], log_q)
+        return Posterior(detached(z), guard.spoil(allow_for_strata(q, log_weights)))

@@ -1,7 +1,6 @@
 """Measure how noisy each estimator's gradient is, at a model's current parameters."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +12,7 @@ from aisle.inference.estimate import estimate
 from aisle.inference.estimator import Estimator
 from aisle.inference.names import find_estimator
 from aisle.inference.sampling import Proposal, check_count
+from aisle.inference.traces import leaving_no_trace
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def probe_gradients(
     for rule in [find_estimator(estimator) for estimator in estimators]:
         for count in K:
             moments = {name: _Moments() for name in parameters}
-            with _leaving_no_trace(module, seed):
+            with leaving_no_trace(module, seed):
                 for _ in range(draws):
                     loss = estimate(
                         log_joint, make_proposal(), K=count, estimator=rule, **options
@@ -88,21 +88,6 @@ def probe_gradients(
                         moment.add(gradient)
             results += [moment.summary(rule.name, count, name) for name, moment in moments.items()]
     return results
-
-
-@contextmanager
-def _leaving_no_trace(module: nn.Module, seed: int) -> Iterator[None]:
-    buffers = {name: buffer.clone() for name, buffer in module.named_buffers()}
-    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
-    try:
-        with torch.random.fork_rng(gpus, device_type="cuda"), torch.enable_grad():
-            torch.default_generator.manual_seed(seed)
-            if gpus:
-                torch.cuda.manual_seed_all(seed)
-            yield
-    finally:
-        for name, saved in buffers.items():
-            module.get_buffer(name).data.copy_(saved)
 
 
 class _Moments:

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from aisle.inference.estimator import Estimator
+from aisle.inference.estimator import Estimator, Facts
 from aisle.inference.weights import Weights
 
 
@@ -20,7 +21,11 @@ class QuadraticEstimator(Estimator):
 
 
 def _row(
-    name: str, coefficients: Callable[[int], tuple[float, float]], path: int = 0, score: int = 0
+    name: str,
+    coefficients: Callable[[int], tuple[float, float]],
+    path: int = 0,
+    score: int = 0,
+    **facts: Any,
 ) -> QuadraticEstimator:
     def over_weight(sign: int, weights: Weights) -> Tensor:
         a, b = (sign * c for c in coefficients(weights.K))
@@ -38,15 +43,16 @@ def _row(
         coefficients=coefficients,
         path_sign=path,
         score_sign=score,
+        _facts=Facts(**facts),
     )
 
 
-IWAE = _row("iwae", lambda K: (1, 0), path=1, score=-1)
+IWAE = _row("iwae", lambda K: (1, 0), path=1, score=-1, one_objective=True, plain=True)
 
 TABLE = (
     IWAE,
     _row("iwae_stl", lambda K: (1, 0), path=1),
-    _row("iwae_dreg", lambda K: (0, 1), path=1),
+    _row("iwae_dreg", lambda K: (0, 1), path=1, one_objective=True),
     _row("rws", lambda K: (1, 0), score=1),
     _row("rws_dreg", lambda K: (1, -1), path=1),
     _row("aisle_kl", lambda K: (1, 0), path=1),

@@ -7,7 +7,9 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-# An accelerator runs a fixed count, so that the host never waits. A CPU stops once all are solved.
+from aisle.inference.transforms import transformed
+
+# An accelerator or a transform runs a fixed count, and reads no value. A CPU stops once it is done.
 ACCELERATOR_ITERATIONS = 16
 CPU_ITERATIONS = 100
 
@@ -78,7 +80,7 @@ def solve_exponent(log_weights: Tensor, ess_target: float) -> Tensor:
     variance = unit.square().sum(0) / count - (unit.sum(0) / count).square()
     alpha = ((allowed / variance).sqrt() / spread).clamp(low, high)
 
-    on_cpu = log_weights.device.type == "cpu"
+    on_cpu = log_weights.device.type == "cpu" and not transformed()
     unsolved = needed
     for _ in range(CPU_ITERATIONS if on_cpu else ACCELERATOR_ITERATIONS):
         if on_cpu and not unsolved.any():

@@ -1,16 +1,18 @@
 """Draw particles from a proposal."""
 
 import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from aisle.inference.estimator import ImpossiblePairing
-from aisle.inference.latents import Latents, map_tensors, tensors_in
+from aisle.inference.latents import Latents, detached, map_tensors, tensors_in
 from aisle.inference.names import ESTIMATORS
-from aisle.inference.normals import widened
+from aisle.inference.normals import plain_normal, widened
+from aisle.inference.transforms import under_torch_func
 
 # Anything with `log_prob`, and `rsample` or `sample`.
 Proposal = Any
@@ -31,14 +33,39 @@ def check_proposal(q: Proposal) -> None:
         )
 
 
+class Composite(ABC):
+    """A proposal made of others, each of which is drawn in the way that is asked for."""
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Latents:
+        """Draw every part, without gradients."""
+        return self._draw(draw_fixed, tuple(sample_shape))
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Latents:
+        """Draw every part with gradients. Each must be continuous."""
+        return self._draw(draw_reparametrised, tuple(sample_shape))
+
+    @abstractmethod
+    def _draw(
+        self, draw: Callable[[Proposal, tuple[int, ...]], Latents], shape: tuple[int, ...]
+    ) -> Latents: ...
+
+
 def draw_fixed(q: Proposal, shape: tuple[int, ...]) -> Latents:
     """Draws that carry no gradient."""
-    # rsample comes first so that one seed gives every estimator the same draws.
-    draw = q.rsample if getattr(q, "has_rsample", not hasattr(q, "sample")) else q.sample
     with torch.no_grad():
-        z = draw(torch.Size(shape))
-    # A new tensor also misses a transform's cache, whose entry would hide the score.
-    return map_tensors(lambda part: widened(part.detach()), z)
+        return detached(draw_any(q, shape))
+
+
+def draw_any(q: Proposal, shape: tuple[int, ...]) -> Latents:
+    """Draws that carry a gradient wherever they have a true one."""
+    if isinstance(q, Composite) and type(q).sample is Composite.sample:
+        return q._draw(draw_any, shape)
+    # rsample comes first so that one seed gives every estimator the same draws.
+    if not getattr(q, "has_rsample", not hasattr(q, "sample")):
+        with torch.no_grad():
+            return map_tensors(widened, q.sample(torch.Size(shape)))
+    z = map_tensors(widened, _rsample(q, shape))
+    return detached(z) if _is_straight_through(q) else z
 
 
 def draw_reparametrised(q: Proposal, shape: tuple[int, ...]) -> Latents:
@@ -47,10 +74,24 @@ def draw_reparametrised(q: Proposal, shape: tuple[int, ...]) -> Latents:
         raise no_path(f"{type(_innermost(q)).__name__} has no rsample")
     if _is_straight_through(q):
         raise no_path(f"{type(_innermost(q)).__name__} is discrete, whatever its rsample claims")
-    z = q.rsample(torch.Size(shape))
-    if not all(part.is_floating_point() for part in tensors_in(map_tensors(Tensor.detach, z))):
+    z = _rsample(q, shape)
+    # A composite's parts have been checked, and it may add a label.
+    if not isinstance(q, Composite) and not all(
+        part.is_floating_point() for part in tensors_in(detached(z))
+    ):
         raise no_path("the proposal's rsample returned integers")
     return map_tensors(widened, z)
+
+
+def _rsample(q: Proposal, shape: tuple[int, ...]) -> Latents:
+    if under_torch_func() and (normal := plain_normal(q)) is not None:
+        # Its own rsample fills a tensor in place, which vmap cannot make differ between examples.
+        loc = normal.loc
+        return (
+            loc
+            + torch.randn((*shape, *loc.shape), dtype=loc.dtype, device=loc.device) * normal.scale
+        )
+    return q.rsample(torch.Size(shape))
 
 
 def warn_of_moving_support(q: Proposal) -> None:
@@ -64,7 +105,7 @@ def warn_of_moving_support(q: Proposal) -> None:
         warnings.warn(
             "The proposal's support depends on its parameters, which biases this estimator. "
             "Use estimator='iwae', or a proposal with a fixed support.",
-            stacklevel=4,
+            stacklevel=3,
         )
 
 

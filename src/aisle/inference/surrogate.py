@@ -1,21 +1,25 @@
-"""Make autograd deliver Σ_k v ∇_θ log γ and Σ_k (p · path + s · score) in one backward pass.
+"""Make autograd deliver Σ_k t ∇_θ log γ and Σ_k (p · path + s · score) in one backward pass.
 
-With v, p and s constant, and c a copy of z whose incoming gradient is multiplied by p / v,
+With t, p and s constant, and c a copy of z whose incoming gradient is multiplied by p / t,
 
-    Σ_k [ v log γ(c) − p log q(z) + (p + s) log q(z.detach()) ]
+    Σ_k [ t log γ(c) − p log q(z) + (p + s) log q(z.detach()) ]
 
 has both gradients. Each summand is kept as a `Term` and never evaluated, because a zero weight
 times a log-density of −inf would be NaN.
+
+p / t is known only after log γ(c) is. So c comes with a *dial*, a dummy tensor whose gradient is
+set to p / t, and by which c's backward pass multiplies.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from aisle.inference.densities import LogJoint
-from aisle.inference.latents import Latents, align_left, tensors_in
+from aisle.inference.latents import align_left
+from aisle.inference.transforms import under_torch_func
+
+FIRST_DERIVATIVE_ONLY = "aisle's loss has a first derivative only. Drop create_graph=True."
 
 
 class Term(NamedTuple):
@@ -25,57 +29,78 @@ class Term(NamedTuple):
     coefficient: Tensor
 
 
-def with_gradient(value: Tensor, terms: list[Term]) -> Tensor:
-    """A tensor that equals `value` and has the gradient of the sum of `terms`."""
-    tensors, coefficients = zip(*terms, strict=True)
-    result: Tensor = _WithGradient.apply(value, *tensors, *coefficients)
+def with_gradient(value: Tensor, terms: list[Term], dials: list[Term]) -> Tensor:
+    """A tensor that equals `value` and has the gradient of the sum of `terms`. It sets the "
+    "dials."""
+    everything = terms + dials
+    tensors, coefficients = [t.tensor for t in everything], [t.coefficient for t in everything]
+    result: Tensor = _WithGradient.apply(value, len(terms), *tensors, *coefficients)
     return result
 
 
-def scale_gradients(copies: list[Tensor], factor: Tensor) -> None:
-    """Multiply what flows back into each particle by its `factor`."""
-    for copy in copies:
-        if copy.requires_grad:
-            copy.register_hook(partial(_scaled, align_left(factor, copy)))
+def copy_with_dial(draw: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The dial has the shape (K, *batch) of `like`."""
+    dtype = torch.promote_types(torch.promote_types(draw.dtype, like.dtype), torch.float32)
+    pair: tuple[Tensor, Tensor] = _Dialled.apply(draw, torch.zeros_like(like, dtype=dtype))
+    return pair
 
 
-def second_pass(
-    log_joint: LogJoint, log_gamma: Tensor, copy: Latents, z: Latents, path: Tensor
-) -> list[Term]:
-    """The terms for Σ p ∇_z log γ where p / v is unbounded. `copy` is detached from `z`."""
-    if not log_gamma.requires_grad:
-        return []
-    differentiate = partial(
-        torch.autograd.grad,
-        inputs=tensors_in(copy),
-        grad_outputs=path.to(log_gamma.dtype),
-        allow_unused=True,
-    )
-    try:
-        gradients = differentiate(log_gamma, retain_graph=True)
-    except RuntimeError as error:
-        # A compiled graph may allow one backward pass only. A repeat of log_joint gives another.
-        if "donated" not in str(error) or not torch.equal(repeat := log_joint(copy), log_gamma):
-            raise
-        gradients = differentiate(repeat)
-    return [
-        Term(part, g) for part, g in zip(tensors_in(z), gradients, strict=True) if g is not None
-    ]
-
-
-def _scaled(factor: Tensor, gradient: Tensor | None) -> Tensor | None:
-    return None if gradient is None else (gradient * factor).to(gradient.dtype)
+def refusing_gradient(value: Tensor, message: str, *anchors: Tensor) -> Tensor:
+    """`value`, which raises if it is differentiated in anything that the anchors depend on."""
+    result: Tensor = _Refusing.apply(value, message, *anchors)
+    return result
 
 
 class _WithGradient(torch.autograd.Function):
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, value: Tensor, *tensors_then_coefficients: Tensor) -> Tensor:
-        ctx.save_for_backward(*tensors_then_coefficients[len(tensors_then_coefficients) // 2 :])
+    def forward(value: Tensor, terms: int, *tensors_then_coefficients: Tensor) -> Tensor:
         return value.clone()
 
     @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        ctx.terms, ctx.count = inputs[1], len(inputs) // 2 - 1
+        ctx.guarded = not torch.compiler.is_compiling() and under_torch_func()
+        ctx.save_for_backward(*inputs[2 if ctx.guarded else 2 + ctx.count :])
+
+    @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            raise RuntimeError("aisle's loss has a first derivative only. Drop create_graph=True.")
-        gradients = [c * align_left(upstream[None], c) for c in ctx.saved_tensors]
-        return None, *gradients, *[None] * len(gradients)
+        saved = ctx.saved_tensors
+        anchors, coefficients = saved[: len(saved) - ctx.count], saved[len(saved) - ctx.count :]
+        if torch.is_grad_enabled() and ctx.guarded:  # as it always is under torch.func.grad
+            upstream = refusing_gradient(upstream, FIRST_DERIVATIVE_ONLY, *anchors)
+        elif torch.is_grad_enabled() and not torch.compiler.is_compiling():
+            raise RuntimeError(FIRST_DERIVATIVE_ONLY)
+        gradients = [c * align_left(upstream[None], c) for c in coefficients[: ctx.terms]]
+        return None, None, *gradients, *coefficients[ctx.terms :], *[None] * ctx.count
+
+
+class _Dialled(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, draw: Tensor, zeros: Tensor) -> tuple[Tensor, Tensor]:
+        if not torch.compiler.is_compiling():
+            ctx.set_materialize_grads(False)  # a pass that leaves out the loss sets no dial
+        return draw.clone(), zeros.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor | None, factor: Tensor | None) -> tuple[Any, None]:
+        if gradient is None or factor is None:
+            return gradient, None
+        return (gradient * align_left(factor, gradient)).to(gradient.dtype), None
+
+
+class _Refusing(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(value: Tensor, message: str, *anchors: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        ctx.message = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        raise RuntimeError(ctx.message)

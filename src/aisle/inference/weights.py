@@ -34,7 +34,7 @@ def normalise(log_weights: Tensor) -> Weights:
     return Weights(log_weights, log_v, log_v.exp())
 
 
-def temper(weights: Weights, exponent: Tensor) -> Weights:
+def temper(weights: Weights, exponent: Tensor | float) -> Weights:
     """Replace w by w^α. A zero weight stays zero, even at α = 0."""
     zero = weights.log.isneginf()
     # Scaling log v, not log w, keeps the rounding small when log w is far from zero.

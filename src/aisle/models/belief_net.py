@@ -36,3 +36,7 @@ class SigmoidBeliefNet(nn.Module):
         for layer in reversed(self.downward):
             z.insert(0, coin_flips(layer(z[0])).sample())
         return tuple(z)
+
+    def sample_joint(self, count: int) -> tuple[tuple[Tensor, ...], Tensor]:
+        z = self.sample_latents(count)
+        return z, self.outputs.sample(self.decoder(z[0]))

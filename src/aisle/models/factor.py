@@ -25,6 +25,10 @@ class Factor(nn.Module):
     def expected_observation(self, z: Tensor) -> Tensor:
         return self.outputs.mean(z @ self.loadings.T)
 
+    def sample_joint(self, count: int) -> tuple[Tensor, Tensor]:
+        z = self.loadings.new_empty(count, self.loadings.shape[1]).normal_()
+        return z, self.outputs.sample(z @ self.loadings.T)
+
     def column_parameters(self) -> dict[str, Tensor]:
         """In each column's own units, or in logits for a binary column."""
         outputs, units = self.outputs, self.outputs.standardise

@@ -55,6 +55,11 @@ class Gaussian(nn.Module):
             true_mean + noise @ torch.linalg.cholesky(self._marginal_covariance()).T
         ).contiguous()
 
+    def sample_joint(self, count: int) -> tuple[Tensor, Tensor]:
+        noise = self.mu.new_empty(2, count, *self.mu.shape).normal_()
+        z = self.mu + noise[0] @ torch.linalg.cholesky_ex(self.covariance).L.T
+        return z, z + noise[1]
+
     @staticmethod
     def maximum_likelihood_mean(x: Tensor) -> Tensor:
         # Summing in order keeps the last bit the same at any thread count.

@@ -34,6 +34,11 @@ class Mixture(nn.Module):
         component = torch.multinomial(self.true_weights, N, replacement=True)
         return (SPACING * component + SPREAD * torch.randn(N))[:, None]
 
+    def sample_joint(self, count: int) -> tuple[Tensor, Tensor]:
+        """From the learned weights, where `simulate` draws from the true ones."""
+        z = torch.multinomial(self.logits.softmax(0), count, replacement=True)
+        return z, (SPACING * z + SPREAD * self.logits.new_empty(count).normal_())[:, None]
+
     def metrics(self, proposal: nn.Module, x: Tensor) -> dict[str, Tensor]:
         """Euclidean distances from the true weights, and from the true model's posterior."""
         components = torch.arange(self.components, device=x.device)

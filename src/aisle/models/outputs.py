@@ -59,6 +59,11 @@ class Outputs(nn.Module):
         numeric = self.standardise.mean + self.standardise.scale * output
         return torch.where(self.binary, output.sigmoid(), numeric)
 
+    def sample(self, output: Tensor) -> Tensor:
+        mean = self.mean(output)
+        numeric = mean + self.standardise.scale * self.noise() * torch.randn_like(mean)
+        return torch.where(self.binary, (torch.rand_like(mean) < mean).to(mean), numeric)
+
     def noise(self) -> Tensor:
         return self.log_noise.exp() + SMALLEST_NOISE
 

@@ -26,6 +26,10 @@ class VAE(nn.Module):
     def sample_latents(self, count: int) -> Tensor:
         return self.outputs.bias.new_empty(count, self.D).normal_()
 
+    def sample_joint(self, count: int) -> tuple[Tensor, Tensor]:
+        z = self.sample_latents(count)
+        return z, self.outputs.sample(self.decoder(z))
+
 
 class TwoLayerVAE(nn.Module):
     """z = (lower, upper), where upper ~ N(0, I) has D entries and generates lower, and lower x."""
@@ -49,3 +53,7 @@ class TwoLayerVAE(nn.Module):
     def sample_latents(self, count: int) -> tuple[Tensor, Tensor]:
         upper = self.bottom.outputs.bias.new_empty(count, self.D).normal_()
         return self.lower_given_upper(upper).sample(), upper
+
+    def sample_joint(self, count: int) -> tuple[tuple[Tensor, Tensor], Tensor]:
+        z = self.sample_latents(count)
+        return z, self.bottom.outputs.sample(self.bottom.decoder(z[0]))

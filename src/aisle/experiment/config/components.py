@@ -14,6 +14,7 @@ from aisle.experiment.config.validation import check_choice, unknown_key
 from aisle.inference.estimator import Estimator
 from aisle.inference.names import find_estimator
 from aisle.inference.regularisation import Regularisation
+from aisle.inference.sleep import Sleep
 from aisle.optimisers import OPTIMISERS, StepSize
 
 REQUIRED = inspect.Parameter.empty
@@ -88,9 +89,11 @@ def build_proposal(section: dict[str, Any], offered: dict[str, Any], model: Any)
     return call("proposal", target, _options(section), {**offered, "model": model})
 
 
-def build_estimator(section: dict[str, Any]) -> Estimator:
+def build_estimator(section: dict[str, Any]) -> tuple[Estimator, Sleep | None]:
+    """The estimator for `estimate`, and the sleep phase that goes with it, if any."""
     try:
-        return find_estimator(call("estimator", _estimator_target(section), _options(section), {}))
+        built = call("estimator", _estimator_target(section), _options(section), {})
+        return (built.wake, built) if isinstance(built, Sleep) else (find_estimator(built), None)
     except (ValueError, TypeError) as error:
         raise InputError(str(error)) from error
     except SystemExit as error:
@@ -119,7 +122,7 @@ def parameter_dtype(dtype: str) -> torch.dtype:
 
 def _estimator_target(section: dict[str, Any]) -> Callable:
     target = locate("estimator", section) if "_target_" in section else _by_name
-    if isinstance(target, Estimator):
+    if isinstance(target, Estimator | Sleep):
         return lambda: target
     return target
 

@@ -50,5 +50,6 @@ def _built_in_options(group: str) -> dict[str, tuple]:
     options = {}
     for path in sorted((config_folder() / group).glob("*.yaml")):
         content = cast(dict[str, Any], OmegaConf.to_container(OmegaConf.load(path)))
-        options[path.stem] = _traits(group, flatten({group: content.get(group, content)}))
+        is_global = isinstance(content.get(group), dict)
+        options[path.stem] = _traits(group, flatten(content if is_global else {group: content}))
     return options

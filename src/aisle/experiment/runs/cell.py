@@ -14,7 +14,8 @@ from aisle.experiment.config.validation import check_choice
 from aisle.experiment.runs.identity import NUMBERS_VERSION, SEPARATE_TRUTH, run_key
 from aisle.experiment.tasks import TASKS, Task
 from aisle.experiment.tasks.fit import forget_data
-from aisle.inference.estimator import ImpossiblePairing
+from aisle.inference.estimator import ImpossiblePairing, check_particles
+from aisle.inference.names import GDREG
 
 
 @dataclass(frozen=True)
@@ -70,11 +71,14 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
     components.build_regularisation(config)
     components.step_sizes(config)
     code = _code_digests(config)  # before anything is imported
-    estimator = components.build_estimator(config.estimator)
+    estimator, sleep = components.build_estimator(config.estimator)
     model, proposal = (components.locate(g, getattr(config, g)) for g in ("model", "proposal"))
     config = TASKS[config.task].settle(config)
-    if estimator.min_particles > config.K:
-        raise ImpossiblePairing(f"{estimator.name} needs K of at least {estimator.min_particles}.")
+    check_particles(estimator, config.K)
+    if sleep and not hasattr(model, "sample_joint"):
+        raise ImpossiblePairing("The sleep phase needs a model with a method sample_joint(count).")
+    if estimator is GDREG:
+        raise InputError("iwae_gdreg needs an aisle.Joint, so it is for your own training loop.")
     obstacle = why_not_fused(model, bool(config.model.get("learn")), proposal, estimator)
     config = _placed(config, obstacle, gpu)
 

@@ -32,7 +32,7 @@ class Rehearsal:
         if built_from not in self._findings:
             self._findings[built_from] = _build_and_draw(cell)
         findings = self._findings[built_from]
-        if findings.why_no_path and build_estimator(c.estimator).needs_rsample:
+        if findings.why_no_path and build_estimator(c.estimator)[0].needs_rsample:
             raise ImpossiblePairing(findings.why_no_path)
         return cell.with_separate_truth() if findings.separate_truth else cell
 

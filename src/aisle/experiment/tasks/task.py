@@ -110,12 +110,12 @@ class Task(ABC):
 
     def _set_problem(self, model: Any, proposal: Any, x: Tensor, **extra: Any) -> None:
         config, dtype = self.config, parameter_dtype(self.config.dtype)
-        phi, theta = step_sizes(config)
+        (phi, theta), (estimator, sleep) = step_sizes(config), build_estimator(config.estimator)
         self.problem = Problem(
             model.to(self.device, dtype),
             proposal.to(self.device, dtype),
             x.to(self.device, dtype),
-            build_estimator(config.estimator),
+            estimator,
             build_regularisation(config),
             K=config.K,
             steps=config.steps,
@@ -124,6 +124,7 @@ class Task(ABC):
             optimiser_name=config.optimiser.name,
             phi=phi,
             theta=theta,
+            sleep=sleep,
             **extra,
         )
 

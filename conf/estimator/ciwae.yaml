@@ -1,0 +1,3 @@
+_target_: aisle.estimators.ciwae
+beta: 0.5
+dreg: false

@@ -1,0 +1,2 @@
+_target_: aisle.estimators.dreg_alpha
+alpha: 0.5

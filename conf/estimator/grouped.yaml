@@ -1,0 +1,3 @@
+_target_: aisle.estimators.grouped
+estimator: aisle_kl
+groups: 2

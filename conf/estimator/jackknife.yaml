@@ -1,0 +1,2 @@
+_target_: aisle.estimators.jackknife
+dreg: false

@@ -1,0 +1,3 @@
+_target_: aisle.estimators.miwae
+groups: 2
+dreg: false

@@ -1,0 +1,2 @@
+_target_: aisle.estimators.ovis
+gamma: 0.0

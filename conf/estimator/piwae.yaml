@@ -1,0 +1,3 @@
+_target_: aisle.estimators.piwae
+groups: 2
+dreg: false

@@ -1,0 +1,3 @@
+_target_: aisle.estimators.sleep
+wake: rws
+share: 0.5

@@ -1,0 +1,3 @@
+_target_: aisle.estimators.vr_iwae
+alpha: 0.5
+dreg: false

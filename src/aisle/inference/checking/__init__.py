@@ -1,0 +1,1 @@
+"""`check_gradients`: experiments on a user's whole loss."""
