@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+import time
 from collections.abc import Callable
 from functools import partial
 
@@ -99,9 +100,13 @@ def measure(name: str, K: int) -> dict[str, str]:
     ways = {"hand": by_hand, "aisle": with_aisle} | (
         {} if name == "iwae_dreg" else {"pyro": with_pyro}
     )
-    ours, theirs = (gradient(partial(ways[way], name, K)) for way in ("aisle", "hand"))
+    return compare({way: partial(backward, name, K) for way, backward in ways.items()}, K)
+
+
+def compare(ways: dict[str, Callable[[], None]], K: int) -> dict[str, str]:
+    ours, theirs = (gradient(ways[way]) for way in ("aisle", "hand"))
     assert (ours - theirs).norm() < 1e-3 * theirs.norm()
-    steps = {way: partial(step, partial(backward, name, K)) for way, backward in ways.items()}
+    steps = {way: partial(step, backward) for way, backward in ways.items()}
     seconds = median_seconds(steps, rounds=80 if K < 10 else 15)
     return {
         "by hand (ms)": f"{seconds['hand'] * 1e3:.1f}",
@@ -113,8 +118,38 @@ def measure(name: str, K: int) -> dict[str, str]:
     }
 
 
+def loss_with_aux(K: int) -> Tensor:
+    q = Independent(Normal(*encode()), 1)
+    result = aisle.estimate(
+        lambda z: (log_joint(z), z), q, K=K, estimator="iwae_dreg", has_aux=True
+    )
+    return result.loss + 0 * result.aux.mean()
+
+
+def plain_loss(K: int) -> Tensor:
+    return aisle.estimate(
+        log_joint, Independent(Normal(*encode()), 1), K=K, estimator="iwae_dreg"
+    ).loss
+
+
+def measure_variant(loss: Callable[[int], Tensor], K: int) -> dict[str, str]:
+    """Beside the hand-written, eager iwae_dreg."""
+    return compare(
+        {"hand": partial(by_hand, "iwae_dreg", K), "aisle": lambda: loss(K).backward()}, K
+    )
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     cases = itertools.product(("iwae", "iwae_dreg", "rws"), (5, 50))
     rows = {f"`{name}`, K={K}": measure(name, K) for name, K in cases}
+    rows |= {f"`iwae_dreg`, `has_aux`, K={K}": measure_variant(loss_with_aux, K) for K in (5, 50)}
+    # Eager's own generator, so that the two gradients can be compared.
+    compiled = torch.compile(
+        plain_loss, fullgraph=True, dynamic=False, options={"fallback_random": True}
+    )
+    rows["`iwae_dreg`, compiled, K=50"] = measure_variant(compiled, 50)
     publish("estimate", pd.DataFrame(rows).T, "--write" in sys.argv)
+    began = time.perf_counter()
+    problems = aisle.check_gradients(lambda _: plain_loss(5), networks, "iwae_dreg")
+    print(f"check_gradients at K=5 took {time.perf_counter() - began:.1f} s, and found {problems}.")
