@@ -67,3 +67,14 @@ def test_the_vae_example_learns():
 def test_the_discrete_example_finds_the_means():
     names = runpy.run_path(ROOT / "examples/discrete.py")
     torch.testing.assert_close(names["means"].data, names["true_means"], atol=0.3, rtol=0)
+
+
+def test_the_semi_supervised_example_labels_the_rest():
+    names = runpy.run_path(ROOT / "examples/semi_supervised.py")
+    assert names["problems"] == [] and names["accuracy"] > 0.95
+
+
+def test_the_two_expert_example_finds_the_loadings():
+    names = runpy.run_path(ROOT / "examples/two_experts.py")
+    assert names["problems"] == []
+    torch.testing.assert_close(names["loadings"].data, names["true_loadings"], atol=0.1, rtol=0)
