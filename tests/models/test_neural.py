@@ -13,6 +13,8 @@ import aisle
 from aisle.data.dataset import Dataset
 from aisle.experiment import load_run
 from aisle.models.belief_net import SigmoidBeliefNet
+from aisle.models.factor import Factor
+from aisle.models.gaussian import Gaussian
 from aisle.models.mixture import Mixture
 from aisle.models.outputs import Outputs
 from aisle.models.vae import VAE, TwoLayerVAE
@@ -116,3 +118,15 @@ def test_outputs_are_in_the_datas_units_and_skip_missing_cells():
     torch.testing.assert_close(
         outputs.log_prob(decoded, x), binary.nan_to_num() + numeric.nan_to_num()
     )
+
+
+def test_dreams_follow_each_models_own_joint():
+    """Under the model's own draws, the score of log_joint has mean zero."""
+    data = Dataset(torch.cat([BITS, torch.randn(4, 1)], 1)).summary
+    models = [VAE(data, 2, 4), TwoLayerVAE(data, 2, 3, 4), SigmoidBeliefNet(data, 2)]
+    for model in (*models, Factor(data, 2), Mixture(4), Gaussian(2, 1, 0, 0.9, 0.5, learn=True)):
+        with torch.no_grad():
+            z, x = model.sample_joint(200_000)
+        trained = [p for p in model.parameters() if p.requires_grad]
+        scores = torch.autograd.grad(model.log_joint(z, x).mean(), trained, materialize_grads=True)
+        assert max(score.abs().max() for score in scores) < 0.03, type(model).__name__
