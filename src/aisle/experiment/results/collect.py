@@ -30,6 +30,7 @@ class Result:
     steps: np.ndarray
     curves: dict[str, np.ndarray] = field(default_factory=dict)
     errors: dict[int, np.ndarray] = field(default_factory=dict)  # each replicate's b_error
+    criterion: str = ""  # the metric by which tuning judged it
 
     @property
     def labels(self) -> dict[str, str]:
