@@ -1,14 +1,20 @@
 """aisle-report: figures, tables and a page from an experiment's runs."""
 
 import argparse
+import textwrap
 from collections import Counter
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from aisle.cli.failure import short_errors
 from aisle.errors import InputError
 from aisle.experiment.store.location import StoreLocation
 
+if TYPE_CHECKING:
+    from aisle.report.build import Report
+
 GAPS_PRINTED = 10
+RANKINGS_PRINTED = 4
 
 
 def main() -> None:
@@ -16,34 +22,82 @@ def main() -> None:
     parser.add_argument("--experiment", metavar="NAME", help="default: the one last run")
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: report/NAME")
     parser.add_argument("--ui", metavar="URL", help="the MLflow UI that the page links to")
+    several: dict = {"nargs": "+", "action": "extend", "default": []}
+    parser.add_argument(
+        "--tune",
+        metavar="KEY",
+        help="rank each estimator at its best value of these settings, chosen on validation",
+        **several,
+    )
+    parser.add_argument(
+        "--where",
+        metavar="KEY=A,B",
+        help="keep the runs that have one of these values of a setting, or of tags.NAME",
+        **several,
+    )
+    parser.add_argument(
+        "--all-versions", action="store_true", help="keep runs of your earlier code and data"
+    )
     arguments = parser.parse_args()
     with short_errors():
         location = StoreLocation.find()
         location.check(must_exist=True)
         # Imported late, so that --help and a missing store answer at once.
         from aisle.experiment.results.collect import choose_experiment
+        from aisle.experiment.results.filters import Condition
         from aisle.experiment.store.client import Store
         from aisle.report.build import file_name, write_report
 
+        tuned = list(dict.fromkeys(k for word in arguments.tune for k in word.split(",") if k))
+        where = [Condition.parse(written) for written in arguments.where]
         store = Store(location)
         experiment = choose_experiment(store, arguments.experiment)
         folder = arguments.out or Path("report") / file_name(experiment.name)
         if folder.is_file():
             raise InputError(f"--out must be a folder, and {folder} is a file.")
         ui = arguments.ui or (str(location) if location.is_server else "http://127.0.0.1:5000")
-        report = write_report(store, experiment, folder, ui)
+        report = write_report(store, experiment, folder, ui, tuned, where, arguments.all_versions)
 
+    _print_runs(experiment.name, report)
+    _print_rankings(report)
+    _print_findings(report)
+    print(report.page.resolve())
+
+
+def _print_runs(name: str, report: "Report") -> None:
     counts = {"finished": report.finished, **Counter(gap.kind for gap in report.gaps)}
-    print(f"Experiment {experiment.name!r}: {', '.join(f'{n} {s}' for s, n in counts.items())}.")
-    for gap in report.gaps[:GAPS_PRINTED]:
+    print(f"Experiment {name!r}: {', '.join(f'{n} {s}' for s, n in counts.items())}.")
+    if "outdated" in counts:
+        print("  Runs of your earlier code or data are left out; --all-versions includes them.")
+    gaps = [gap for gap in report.gaps if gap.kind != "outdated"]
+    for gap in gaps[:GAPS_PRINTED]:
         print(f"  {gap.kind}: {gap.label} {gap.detail}".rstrip())
-    if len(report.gaps) > GAPS_PRINTED:
-        print(f"  and {len(report.gaps) - GAPS_PRINTED} more, which the page lists")
+    if len(gaps) > GAPS_PRINTED:
+        print(f"  and {len(gaps) - GAPS_PRINTED} more, which the page lists")
     if report.diverged:
         print(f"  {report.diverged} of the finished runs have divergence; the page lists them")
-    if report.tally is not None:
+
+
+def _print_rankings(report: "Report") -> None:
+    if len(report.rankings) > RANKINGS_PRINTED:
+        print(f"The page and ranking.csv rank the estimators in {len(report.rankings)} settings.")
+        return
+    for ranking in report.rankings:
+        print(f"\n{ranking.title}\n{ranking.table.to_string(index=False)}")
+        for name, notes in zip(ranking.table["estimator"], ranking.notes, strict=True):
+            if notes:
+                print(f"  {name}: {' '.join(notes)}")
+    for method in dict.fromkeys(ranking.method for ranking in report.rankings):
+        print(textwrap.fill(method, 100))
+
+
+def _print_findings(report: "Report") -> None:
+    if len(report.survival):
+        print("The paper's findings when tuned, in panels that hold / do not hold / are undecided:")
+        for settings, rows in report.survival.groupby("settings", sort=False):
+            print(f"{settings}\n{rows.drop(columns='settings').to_string(index=False)}")
+    elif report.tally is not None:
         print("The paper's findings, in panels that hold / do not hold / are undecided:")
         for settings, rows in report.tally.groupby("settings", sort=False):
             panels = rows.drop(columns="settings").replace(" / ", "/", regex=True)
             print(f"{settings}\n{panels.to_string(index=False)}")
-    print(report.page.resolve())

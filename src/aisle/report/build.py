@@ -4,6 +4,7 @@ import base64
 import gc
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,21 +12,29 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from aisle.experiment.results.collect import Gap, Result, collect
+from aisle.errors import InputError
+from aisle.experiment.results.collect import Gap, Result, collect, failures
+from aisle.experiment.results.filters import Condition, check_known
 from aisle.experiment.results.summary import LEADING, headline_metrics, summary_table
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.names import shortened
 from aisle.experiment.store.records import Experiment
 from aisle.report.fit_figures import fit_figures
 from aisle.report.grouping import group_by, telling_keys
+from aisle.report.latex import latex_tables
 from aisle.report.paper.claims import CLAIMS
 from aisle.report.paper.findings import compare_findings, tally
+from aisle.report.paper.tuned import compare_tuned, survival
+from aisle.report.ranking import rank
+from aisle.report.ranking_tables import ShownRanking, difference_table, ranking_table, shown
 from aisle.report.snr_figures import slope_table, snr_figures
 from aisle.report.study_figures import study_figures
 from aisle.report.style import Styles, theme
+from aisle.report.tuning import Tuning, tune
 from aisle.spreadsheets import write_csv
 
 FIGURES = {"study": study_figures, "fit": fit_figures, "snr": snr_figures}
+PRINT_DPI, PAGE_DPI = 300, 110
 
 
 @dataclass(frozen=True)
@@ -35,27 +44,54 @@ class Report:
     diverged: int
     gaps: list[Gap]
     tally: pd.DataFrame | None
+    rankings: list[ShownRanking]
+    survival: pd.DataFrame
 
 
-def write_report(store: Store, experiment: Experiment, folder: Path, ui: str) -> Report:
+def write_report(
+    store: Store,
+    experiment: Experiment,
+    folder: Path,
+    ui: str,
+    tuned: Sequence[str] = (),
+    where: Sequence[Condition] = (),
+    all_versions: bool = False,
+) -> Report:
     """`ui` is the address of the MLflow UI that the page links to."""
-    results, gaps = collect(store, experiment)
-    by_task = group_by(results, lambda result: result.settings["task"])
-    folder.mkdir(parents=True, exist_ok=True)
+    results, gaps = collect(store, experiment, where, all_versions)
+    if where and not results and any(gap.kind == "outdated" for gap in gaps):
+        raise InputError("--where leaves only runs of earlier code or data. Add --all-versions.")
+    tunings = _tunings(results, failures(gaps), tuned)
+    study, snr = (tunings.get(task, Tuning((), [], [])) for task in ("study", "snr"))
+    rankings = [ranking for tuning in tunings.values() for ranking in rank(tuning)]
+    shown_rankings = list(map(shown, rankings))
 
-    summary = summary_table(results)
-    comparisons = compare_findings(by_task.get("study", []))
-    slopes = slope_table(by_task.get("snr", []))
+    summary, slopes = summary_table(results), slope_table(snr.tried)
+    comparisons, tuned_comparisons = compare_findings(study.tried), compare_tuned(study)
+    counts = tally(comparisons) if len(comparisons) else None
+    survivors = survival(tuned_comparisons) if len(tuned_comparisons) else pd.DataFrame()
+    tables = {
+        "ranking.csv": ranking_table(rankings),
+        "differences.csv": difference_table(rankings),
+        "findings.csv": comparisons,
+        "findings_tuned.csv": tuned_comparisons,
+        "slopes.csv": slopes,
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in (*tables, "ranking.tex"):  # an earlier report's table must not pass for this one's
+        (folder / name).unlink(missing_ok=True)
     write_csv(summary, folder / "summary.csv")
-    for table, name in ((comparisons, "findings.csv"), (slopes, "slopes.csv")):
+    for name, table in tables.items():
         if len(table):
             write_csv(table, folder / name)
-    counts = tally(comparisons) if len(comparisons) else None
+    if rankings:
+        (folder / "ranking.tex").write_text(latex_tables(shown_rankings), encoding="utf-8")
 
     diverged = [result for result in results if result.metrics.get("diverged")]
-    shown = [name for name in LEADING if name in summary]
+    columns = [name for name in LEADING if name in summary]
     varying = telling_keys([result.settings for result in results])
-    shown += [key for key in varying if key not in shown]
+    columns += [key for key in varying if key not in columns]
+    columns += [name for name in summary if name.startswith("tags.")]
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -67,45 +103,70 @@ def write_report(store: Store, experiment: Experiment, folder: Path, ui: str) ->
     page = environment.get_template("page.html").stream(
         experiment=experiment,
         link=f"{ui.rstrip('/')}/#/experiments/{experiment.id}",
-        figures=_write_figures(by_task, folder),
+        where=where,
+        rankings=shown_rankings,
+        survival=survivors,
+        tuned_claims=_by_claim(tuned_comparisons),
+        figures=_write_figures(tunings, folder),
         gaps=gaps,
         gap_counts=Counter(gap.kind for gap in gaps),
         diverged=diverged,
         tally=counts,
-        claims=_final_comparisons(comparisons),
+        claims=_by_claim(_at_last_step(comparisons)),
         slopes=slopes,
-        runs=summary[[*shown, *headline_metrics(list(summary)), "run_id"]],
+        runs=summary[[*columns, *headline_metrics(list(summary)), "run_id"]],
     )
     page.dump(str(folder / "index.html"), encoding="utf-8")
-    return Report(folder / "index.html", len(results), len(diverged), gaps, counts)
+    return Report(
+        folder / "index.html", len(results), len(diverged), gaps, counts, shown_rankings, survivors
+    )
 
 
 def file_name(text: str) -> str:
     return re.sub(r"[^\w-]+", "_", text)[:80]
 
 
-def _write_figures(by_task: dict[str, list[Result]], folder: Path) -> list[dict[str, str]]:
+def _tunings(results: list[Result], failed: list[Result], keys: Sequence[str]) -> dict[str, Tuning]:
+    done, lost = (
+        group_by(runs, lambda r: r.settings.get("task", "")) for runs in (results, failed)
+    )
+    if keys and not done.keys() & {"fit", "study"}:
+        raise InputError("--tune needs finished fits or runs of the Gaussian study, and has none.")
+    for key in keys:
+        check_known("--tune", key, set().union(*(result.settings for result in results)))
+    return {task: tune(own, keys, lost.get(task, [])) for task, own in done.items()}
+
+
+def _write_figures(tunings: dict[str, Tuning], folder: Path) -> list[dict[str, str]]:
     written, styles, used = [], Styles(), Counter[str]()
     with theme():
-        for task, results in by_task.items():
-            for picture in FIGURES[task](results, styles):
+        for task, tuning in tunings.items():
+            for picture in FIGURES[task](tuning.tried, styles):
                 name = file_name(picture.name)
                 used[name] += 1
                 name += f"-{used[name]}" if used[name] > 1 else ""
-                picture.figure.savefig(folder / f"{name}.png", dpi=110)
-                picture.figure.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})
-                image = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
+                figure, png = picture.figure, folder / f"{name}.png"
+                figure.savefig(png, dpi=PAGE_DPI)  # the page embeds this lighter copy
+                image = base64.b64encode(png.read_bytes()).decode()
+                figure.set_layout_engine("none")  # it is laid out by now
+                figure.savefig(png, dpi=PRINT_DPI)
+                figure.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})
                 text = {"name": name, "title": picture.title, "caption": picture.caption}
                 written.append({**text, "image": image})
                 gc.collect()  # figures are full of cycles, and would pile up
     return written
 
 
-def _final_comparisons(comparisons: pd.DataFrame) -> list[tuple[Any, pd.DataFrame]]:
+def _at_last_step(comparisons: pd.DataFrame) -> pd.DataFrame:
     if not len(comparisons):
-        return []
+        return comparisons
     last = comparisons["step"] == comparisons.groupby("settings")["step"].transform("max")
-    final = comparisons[last].drop(columns="step")
+    return comparisons[last].drop(columns="step")
+
+
+def _by_claim(final: pd.DataFrame) -> list[tuple[Any, pd.DataFrame]]:
+    if not len(final):
+        return []
     if final["settings"].nunique() == 1:
         final = final.drop(columns="settings")
     tables = [(claim, final[final["claim"] == claim.label]) for claim in CLAIMS]

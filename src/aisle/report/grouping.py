@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import TypeVar
 
 from aisle.experiment.results.collect import Result
+from aisle.experiment.results.versions import DATA_DIGEST, is_simulated
 from aisle.experiment.store.names import shortened
 
 T = TypeVar("T", bound=Hashable)
@@ -31,10 +32,7 @@ def group_by(results: Iterable[Result], key: Callable[[Result], T]) -> dict[T, l
 def alike_except(results: Iterable[Result], free: Sequence[str]) -> list[list[Result]]:
     """Groups in which every setting but the `free` ones is the same."""
 
-    def fixed(result: Result) -> tuple:
-        return tuple(sorted(item for item in result.settings.items() if not matches(item[0], free)))
-
-    return list(group_by(results, fixed).values())
+    return list(group_by(results, lambda r: frozenset(_fixed(r, free).items())).values())
 
 
 def differing_keys(settings: Sequence[dict[str, str]]) -> list[str]:
@@ -56,24 +54,37 @@ def distinguish(
     groups: Sequence[list[Result]], free: Sequence[str], always: Sequence[str] = ()
 ) -> list[str]:
     """For each group, the settings that set it apart."""
-    settings = [{k: v for k, v in g[0].settings.items() if not matches(k, free)} for g in groups]
+    columns = setting_columns(groups, free, always)
+    return [", ".join(_setting(key, own) for key in own) for own in columns]
+
+
+def setting_columns(
+    groups: Sequence[list[Result]], free: Sequence[str], always: Sequence[str] = ()
+) -> list[dict[str, str]]:
+    settings = [_fixed(group[0], free) for group in groups]
     shown = dict.fromkeys([*always, *telling_keys(settings)])
-    if "data.digest" in shown and len({g[0].labels.get("data.path") for g in groups}) > 1:
+    if DATA_DIGEST in shown and len({g[0].labels.get("data.path") for g in groups}) > 1:
         shown["data.path"] = None
     named = [s | group[0].labels for s, group in zip(settings, groups, strict=True)]
-    return [", ".join(_setting(key, s) for key in shown) for s in named]
+    return [{key: own.get(key, "unset") for key in shown} for own in named]
 
 
-def line_labels(results: Sequence[Result]) -> dict[str, str]:
+def line_labels(results: Sequence[Result], tuned: Sequence[str] = ()) -> dict[str, str]:
     """For each run id: its estimator, with whatever varies among that estimator's runs."""
     labels = {}
     for name, runs in group_by(results, lambda r: r.settings.get("estimator", "custom")).items():
         own = [{k: v for k, v in r.settings.items() if matches(k, LINE_KEYS)} for r in runs]
-        keys = differing_keys(own)
+        keys = [key for key in differing_keys(own) if key not in tuned]
         for result, settings in zip(runs, own, strict=True):
             detail = [_setting(k, settings).removeprefix("estimator.") for k in keys]
             labels[result.run.id] = f"{name} ({', '.join(detail)})" if detail else name
     return labels
+
+
+def _fixed(result: Result, free: Sequence[str]) -> dict[str, str]:
+    if "seed" in free and is_simulated(result.settings):
+        free = (*free, DATA_DIGEST)  # each seed draws its own data
+    return {key: value for key, value in result.settings.items() if not matches(key, free)}
 
 
 def _setting(key: str, settings: dict[str, str]) -> str:

@@ -8,13 +8,14 @@ import numpy as np
 
 from aisle.errors import InputError
 from aisle.experiment.results.collect import Result
+from aisle.experiment.results.versions import is_simulated
 from aisle.report.grouping import alike_except, group_by, matches
 
 LIKELIHOOD, BOUND = "log_likelihood/validation", "bound/validation"
 
 # These say who competes, or on which problem, so their values' scores are not rivals.
 _FIXED = ("estimator", "estimator.name", "seed", "task", "N", "replicates", "evaluation_K")
-_FIXED_IN_THE_STUDY = ("D", "model", "model.")
+_MAKE_SIMULATED_DATA = ("D", "model", "model.")
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,8 @@ def _best(values: list[list[Result]]) -> list[Result]:
 
 def _check(results: Sequence[Result], keys: Sequence[str]) -> None:
     study = is_study(results[0])
-    fixed = (*_FIXED, "data", "data.", *(_FIXED_IN_THE_STUDY if study else ()))
+    simulated = study or any(is_simulated(result.settings) for result in results)
+    fixed = (*_FIXED, "data", "data.", *(_MAKE_SIMULATED_DATA if simulated else ()))
     for key in keys:
         if matches(key, fixed) or key.endswith("digest"):
             raise InputError(

@@ -1,5 +1,6 @@
 """Gather an experiment's finished runs, and note every cell that has none."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,6 +9,8 @@ from aisle.errors import InputError, StoreError
 from aisle.evaluation.history import has_blown_up
 from aisle.evaluation.quartiles import QUARTILES, quartiles
 from aisle.experiment.config.params import flatten, relabelled
+from aisle.experiment.results.filters import Condition, contradicts, matching, user_tags
+from aisle.experiment.results.versions import DATA_DIGEST, outdated
 from aisle.experiment.runs.identity import SEPARATE_TRUTH, deciding_settings
 from aisle.experiment.store.artifacts import CONFIG_FILE, CURVES_FILE, read_artifact
 from aisle.experiment.store.client import Store
@@ -18,6 +21,8 @@ from aisle.experiment.store.records import ERROR_TAG, Experiment, Run
 
 # Besides the last step, the findings are also read here.
 EARLY_STEPS = (100, 1000)
+SPLITS = ("test", "validation", "train")
+SECONDS, BEST_STEP = "seconds/train", "step/best"
 
 
 @dataclass
@@ -34,8 +39,9 @@ class Result:
 
     @property
     def labels(self) -> dict[str, str]:
-        """Params that decide nothing, but by which a reader knows the run."""
-        return {k: self.run.params[k] for k in ("data.path", "variant") if k in self.run.params}
+        """Params and tags that decide nothing, but by which a reader knows the run."""
+        params = {k: self.run.params[k] for k in ("data.path", "variant") if k in self.run.params}
+        return params | user_tags(self.run)
 
     def column_name(self, metric: str) -> str:
         """A model's own metric may have a setting's name."""
@@ -53,7 +59,7 @@ class Result:
 
 @dataclass(frozen=True)
 class Gap:
-    """`kind` is missing, failed, interrupted, running, unreadable, superseded or skipped."""
+    """Missing, failed, interrupted, running, unreadable, outdated, superseded or skipped."""
 
     kind: str
     label: str
@@ -75,41 +81,58 @@ def choose_experiment(store: Store, name: str | None) -> Experiment:
     return max(named, key=lambda experiment: experiment.last_used or newest[experiment])
 
 
-def collect(store: Store, experiment: Experiment) -> tuple[list[Result], list[Gap]]:
+def collect(
+    store: Store,
+    experiment: Experiment,
+    where: Sequence[Condition] = (),
+    all_versions: bool = False,
+) -> tuple[list[Result], list[Gap]]:
+    runs = store.runs(experiment)
     chosen: dict[str | None, Run] = {}
-    for run in store.runs(experiment):  # a cell's newest finished run, or else its newest
+    for run in runs:  # a cell's newest finished run, or else its newest
         if run.key not in chosen or run.status == "FINISHED" != chosen[run.key].status:
             chosen[run.key] = run
 
     plans = load_plans(store, experiment)
     labels = {cell.key: cell.label for cell in plans}
-    newest = {_without_code(run): run for run in reversed(chosen.values())}
+    wanted, old = matching(chosen.values(), where), outdated(runs)
+    newest = {_without_code(run): run for run in reversed(chosen.values()) if run.id not in old}
     results: dict[frozenset, Result] = {}
     gaps = []
-    for run in reversed(chosen.values()):
+    for run in (run for run in reversed(chosen.values()) if run.id in wanted):
         if run.status != "FINISHED":
             kind = {"FAILED": "failed", "RUNNING": "running"}.get(run.status, "interrupted")
-            if newest[_without_code(run)] is run:  # else the user has since mended their code
+            # Otherwise the user has since mended their code.
+            if run.id not in old and newest[_without_code(run)] is run:
                 label = labels.get(run.key or "", run.name)
                 gaps.append(Gap(kind, label, run.tags.get(ERROR_TAG, ""), run))
-            continue
-        try:
-            result = read_result(store, run)
-            # Two spellings of the same settings have two keys, but are one result.
-            results[frozenset(result.settings.items())] = result
-        except (StoreError, OSError, ValueError) as error:
-            gaps.append(Gap("unreadable", run.name, str(error), run))
+        elif run.id in old and not all_versions:
+            earlier = ", ".join(f"{name}={run.params.get(name, 'unset')}" for name in old[run.id])
+            gaps.append(Gap("outdated", run.name, f"It has the earlier {earlier}.", run))
+        else:
+            try:
+                result = read_result(store, run)
+                # Two spellings of the same settings have two keys, but are one result.
+                results[frozenset(result.settings.items())] = result
+            except (StoreError, OSError, ValueError) as error:
+                gaps.append(Gap("unreadable", run.name, str(error), run))
     for settings in [s for s in results if s >= SEPARATE_TRUTH.items()]:
-        if old := results.pop(settings.difference(SEPARATE_TRUTH.items()), None):
-            gaps.append(
-                Gap("superseded", old.run.name, "Its data came from its own start.", old.run)
-            )
-    for cell in plans:
+        before = frozenset(s for s in settings if s[0] not in (*SEPARATE_TRUTH, DATA_DIGEST))
+        if stale := results.pop(before, None):
+            cause = "Its data came from its own start."
+            gaps.append(Gap("superseded", stale.run.name, cause, stale.run))
+    for cell in (cell for cell in plans if not contradicts(cell.label, where)):
         if cell.skipped:
             gaps.append(Gap("skipped", cell.label, cell.skipped))
         elif cell.key not in chosen:
             gaps.append(Gap("missing", cell.label))
     return list(results.values()), gaps
+
+
+def failures(gaps: Sequence[Gap]) -> list[Result]:
+    """The failed runs, as results that have settings and no steps."""
+    runs = [gap.run for gap in gaps if gap.kind == "failed" and gap.run and gap.run.params]
+    return [Result(run, deciding_settings(relabelled(run.params)), {}, np.empty(0)) for run in runs]
 
 
 def _without_code(run: Run) -> int:
@@ -121,15 +144,19 @@ def _without_code(run: Run) -> int:
 def read_result(store: Store, run: Run) -> Result:
     steps, values = by_metric(read_artifact(store, run, CURVES_FILE))
     result = Result(run, _settings(store, run), dict(run.metrics), steps)
+    seconds = values.pop(SECONDS, None)
     # Final values come from the curves, because MLflow holds neither infinities nor every name.
     if result.settings["task"] == "fit":
         result.curves = {name: column[:, 0].copy() for name, column in values.items()}
         for name, stored in safe_names(values).items():
             if stored != safe_names([name])[name]:  # it has a checksum
                 result.metrics.pop(stored, None)
-        result.metrics |= {name: float(curve[-1]) for name, curve in result.curves.items()}
-        score = run.metrics.get("log_likelihood/test", run.metrics.get("log_likelihood/train", 0))
-        result.metrics["diverged"] = float(has_blown_up(result.curves["bound/train"], score))
+        # Early stopping keeps the parameters of its best step.
+        kept = steps <= run.metrics.get(BEST_STEP, steps[-1])
+        result.metrics |= {name: float(curve[kept][-1]) for name, curve in result.curves.items()}
+        scores = (run.metrics.get(f"log_likelihood/{split}", 0) for split in SPLITS)
+        blown_up = has_blown_up(result.curves["bound/train"][kept], sum(scores))
+        result.metrics["diverged"] = float(blown_up or bool(run.metrics.get("diverged")))
     elif result.settings["task"] == "study":
         result.curves = {"b_error": quartiles(values["b_error"])}
         read = [i for i, step in enumerate(steps) if step in (*EARLY_STEPS, steps[-1])]
@@ -137,6 +164,8 @@ def read_result(store: Store, run: Run) -> Result:
         for name in values.keys() - {"diverged"}:
             final = zip(QUARTILES, quartiles(values[name][-1]), strict=True)
             result.metrics |= {f"{name}/{label}": float(value) for label, value in final}
+    if seconds is not None:
+        result.curves[SECONDS] = seconds[:, 0].copy()
     return result
 
 

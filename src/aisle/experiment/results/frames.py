@@ -14,19 +14,26 @@ from aisle.experiment.store.artifacts import CURVES_FILE, read_artifact
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation
 
-_NO_LOSS = ("skipped", "superseded")
+_NO_LOSS = ("skipped", "superseded", "outdated")
 _ALWAYS_TEXT = ("run_id", "data.path", *GROUPS, *PRESET_GROUPS)
 
 
-def load_summary(experiment: str | None = None, *, tracking_uri: str | None = None) -> pd.DataFrame:
-    """summary.csv's table: a row for each finished run. By default, of the experiment last run."""
-    return _summary(_finished(Store(StoreLocation.find(tracking_uri)), experiment))
+def load_summary(
+    experiment: str | None = None, *, tracking_uri: str | None = None, all_versions: bool = False
+) -> pd.DataFrame:
+    """summary.csv's table: a row for each finished run. By default, of the experiment last run.
+
+    Runs of an earlier version of your code or data are left out, unless `all_versions` is true.
+    """
+    return _summary(_finished(Store(StoreLocation.find(tracking_uri)), experiment, all_versions))
 
 
-def load_curves(experiment: str | None = None, *, tracking_uri: str | None = None) -> pd.DataFrame:
+def load_curves(
+    experiment: str | None = None, *, tracking_uri: str | None = None, all_versions: bool = False
+) -> pd.DataFrame:
     """A row for each run, logged step and replicate, with its metrics and the run's settings."""
     store = Store(StoreLocation.find(tracking_uri))
-    results = _finished(store, experiment)
+    results = _finished(store, experiment, all_versions)
     curves = [
         read_artifact(store, r.run, CURVES_FILE)
         .rename(columns=r.column_name)
@@ -46,8 +53,11 @@ def summarise_runs(run_ids: list[str]) -> pd.DataFrame:
     return _summary([read_result(store, store.run(run_id)) for run_id in run_ids])
 
 
-def _finished(store: Store, name: str | None) -> list[Result]:
-    results, gaps = collect(store, choose_experiment(store, name))
+def _finished(store: Store, name: str | None, all_versions: bool) -> list[Result]:
+    results, gaps = collect(store, choose_experiment(store, name), all_versions=all_versions)
+    if old := sum(gap.kind == "outdated" for gap in gaps):
+        left_out = f"{old} runs of earlier code or data are left out; all_versions=True keeps them."
+        warnings.warn(left_out, stacklevel=3)
     if lacking := [f"{gap.label} ({gap.kind})" for gap in gaps if gap.kind not in _NO_LOSS]:
         warnings.warn(f"{len(lacking)} cells have no result, such as {lacking[0]}.", stacklevel=3)
     return results
@@ -61,6 +71,7 @@ def _typed(table: pd.DataFrame) -> pd.DataFrame:
     """MLflow keeps every setting as text."""
     text = table.select_dtypes(exclude="number").columns
     names = [name for name in text if name not in _ALWAYS_TEXT and not name.endswith("digest")]
+    names = [name for name in names if not name.startswith("tags.")]
     return table.assign(**{name: table[name].astype(object).map(_scalar) for name in names})
 
 

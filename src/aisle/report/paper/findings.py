@@ -1,6 +1,6 @@
 """Put each claim to the test, panel by panel, on the paired replicates."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import cache
 from itertools import product
 from typing import Any
@@ -34,15 +34,22 @@ def compare_findings(results: list[Result]) -> pd.DataFrame:
     for study, difference in zip(studies, distinguish(studies, STUDY_KEYS), strict=True):
         if int(study[0].settings["replicates"]) < FEWEST_REPLICATES:
             continue
-        # An alias stands in only where the paper's own name was not run.
-        ordered = sorted(study, key=lambda r: r.settings.get("estimator.name") not in _SAME_STEPS)
-        cells = {_coordinates(result): result for result in ordered}
+        cells = by_coordinates(study)
         for step in study[0].errors:
             medians = {at: bootstrap_medians(result.errors[step]) for at, result in cells.items()}
             for claim in CLAIMS:
                 named = {"settings": difference or "all runs", "step": step, "claim": claim.label}
-                rows += [named | row for row in _panels(claim, medians)]
+                rows += [
+                    named | panel | judge(medians[better], medians[worse], claim.strict)
+                    for panel, better, worse in comparisons_of(claim, cells)
+                ]
     return pd.DataFrame(rows)
+
+
+def by_coordinates(results: Iterable[Result]) -> dict[tuple, Result]:
+    """An alias stands in only where the paper's own name was not run."""
+    ordered = sorted(results, key=lambda r: r.settings.get("estimator.name") not in _SAME_STEPS)
+    return {_coordinates(result): result for result in ordered}
 
 
 def bootstrap_medians(errors: np.ndarray) -> np.ndarray:
@@ -62,16 +69,19 @@ def judge(better: np.ndarray, worse: np.ndarray, strict: bool = True) -> dict[st
 
 def tally(comparisons: pd.DataFrame) -> pd.DataFrame:
     """For each claim, the count of panels under each verdict, for every setting and step."""
-
-    def counts(verdicts: pd.Series) -> str:
-        return " / ".join(str((verdicts == verdict).sum()) for verdict in VERDICTS)
-
     grouped = comparisons.groupby(["settings", "step", "claim"], sort=False)["verdict"]
     labels = [claim.label for claim in CLAIMS if claim.label in set(comparisons["claim"])]
-    return grouped.agg(counts).unstack("claim", fill_value="")[labels].reset_index()
+    return grouped.agg(count_verdicts).unstack("claim", fill_value="")[labels].reset_index()
 
 
-def _panels(claim: Claim, medians: dict[tuple, np.ndarray]) -> Iterator[dict[str, Any]]:
+def count_verdicts(verdicts: pd.Series) -> str:
+    return " / ".join(str((verdicts == verdict).sum()) for verdict in VERDICTS)
+
+
+def comparisons_of(
+    claim: Claim, cells: Collection[tuple]
+) -> Iterator[tuple[dict[str, Any], tuple, tuple]]:
+    """Each panel that has both its cells: its description, the better cell and the worse."""
     scope = EVERYWHERE | claim.scope
     for better, worse in claim.pairs:
         free = [key for key in _PANEL if key not in better]
@@ -80,13 +90,9 @@ def _panels(claim: Claim, medians: dict[tuple, np.ndarray]) -> Iterator[dict[str
             sides = [
                 tuple((panel | s)[key] for key in (*_PANEL, "estimator")) for s in (better, worse)
             ]
-            if all(side in medians for side in sides):
-                yield {
-                    "panel": _describe(panel),
-                    "better": _describe(better),
-                    "worse": _describe(worse),
-                    **judge(medians[sides[0]], medians[sides[1]], claim.strict),
-                }
+            if all(side in cells for side in sides):
+                named = {"panel": panel, "better": better, "worse": worse}
+                yield {key: _describe(part) for key, part in named.items()}, sides[0], sides[1]
 
 
 def _describe(settings: dict[str, Any]) -> str:

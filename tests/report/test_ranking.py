@@ -1,0 +1,172 @@
+"""Tuning and ranking, on results whose right answer is known."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from aisle.errors import InputError
+from aisle.experiment.results.collect import Result
+from aisle.experiment.store.records import Run
+from aisle.report.latex import latex_tables
+from aisle.report.paper.tuned import compare_tuned, survival
+from aisle.report.ranking import rank
+from aisle.report.ranking_tables import difference_table, ranking_table, shown
+from aisle.report.tuning import tune, validation_score
+
+RATE = "optimiser.rate"
+IDS = map(str, itertools.count())
+
+
+def result(settings, metrics, steps=(10,), errors=None):
+    run = Run(next(IDS), "1", "a run", "FINISHED", "", {}, {}, {}, 0)
+    settings = {key: str(value) for key, value in ({"K": 5, "seed": 0} | settings).items()}
+    return Result(run, settings, metrics, np.array(steps), errors={10: np.array(errors)})
+
+
+def fits(estimator, rate, validation, test=None, first_seed=0, **settings):
+    """One for each seed. A validation score of None failed, and one of −inf diverged."""
+    made = []
+    for seed, (v, t) in enumerate(zip(validation, test or validation, strict=True), first_seed):
+        own = {"task": "fit", "estimator": estimator, RATE: rate, "seed": seed} | settings
+        metrics = {"log_likelihood/validation": v, "log_likelihood/test": t, "bound/validation": v}
+        finished = result(own, metrics | {"diverged": v == -np.inf})
+        made.append(result(own, {}, steps=()) if v is None else finished)
+    return made
+
+
+def rankings(runs, keys=(RATE,)):
+    failed = [run for run in runs if not len(run.steps)]
+    return rank(tune([run for run in runs if len(run.steps)], keys, failed))
+
+
+def table(runs, keys=(RATE,)):
+    return ranking_table(rankings(runs, keys)).set_index("estimator")
+
+
+def test_validation_chooses_and_test_ranks():
+    rows = table(
+        fits("a", 0.001, [0, 0], [99, 99])
+        + fits("a", 0.01, [5, 7], [1, 3])
+        + fits("a", 0.1, [9, 1], [50, 50])
+        + fits("b", 0.001, [2, 2], [4, 8])
+        + fits("b", 0.01, [1, 1], [70, 70])
+    )
+    columns = [RATE, "mean", "se", "seeds", "rank", "validation"]
+    assert rows.loc["a", columns].tolist() == pytest.approx(["0.01", 2, 1, 2, 2, 6])
+    assert rows.loc["b", columns].tolist() == pytest.approx(["0.001", 6, 2, 2, 1, 2])
+    assert "edge" not in rows.notes["a"] and "edge of the grid: the lowest" in rows.notes["b"]
+
+
+def test_differences_are_paired_by_seed():
+    a = np.array([10.0, 20, 30, 40])
+    b, c = a - [1, 1.2, 0.9, 1.1], a + np.array([1, -2, 0.5, 0])
+    runs = fits("a", 1, list(a)) + fits("b", 1, list(b))[:0:-1] + fits("c", 1, list(c))
+    found = difference_table(rankings(runs, ())).set_index(["estimator", "minus"])
+    for pair, expected, verdict in (
+        (("a", "b"), stats.ttest_rel(a[1:], b[1:]), "differ"),
+        (("c", "a"), stats.ttest_rel(c, a), "cannot be told apart"),
+    ):
+        *interval, said = found.loc[pair, ["low", "high", "verdict"]]
+        assert interval == pytest.approx(expected.confidence_interval()) and said == verdict
+    notes = table(runs, ()).notes
+    assert "No result for seed 0" in notes["b"] and "Cannot be told apart" in notes["c"]
+
+
+@pytest.mark.parametrize(("bad", "cause"), [(None, "failed"), (-np.inf, "diverged")])
+def test_a_value_does_not_win_by_losing_its_bad_seed(bad, cause):
+    rows = table(
+        fits("a", 0.1, [1, 1, 1])
+        + fits("a", 1, [9, 9, bad])
+        + fits("b", 1, [0, bad, 0])
+        + fits("c", 1, [bad] * 3)
+    )
+    assert rows[RATE]["a"] == "0.1" and "1 of 3 runs failed or diverged" in rows.notes["a"]
+    assert rows.seeds["b"] == 2 and f"lacks seed 1, which {cause}" in rows.notes["b"]
+    assert rows.seeds["c"] == 0 and rows["rank"].isna().tolist() == [False, False, True]
+
+
+def test_values_meet_on_the_seeds_that_they_share():
+    rows = table(fits("a", 0.1, [5]) + fits("a", 1, [6, -20]))
+    assert rows[RATE]["a"] == "1"
+
+
+def test_one_seed_gives_no_error_and_no_verdict():
+    rows = table(fits("a", 1, [1]) + fits("b", 1, [2]))
+    assert rows[["se", "low", "high"]].isna().all(axis=None) and rows.difference["a"] == -1
+    assert rows.notes.str.contains("One seed").all()
+
+
+def test_several_keys_are_tuned_together_and_other_settings_stay_apart():
+    runs = [
+        run
+        for K, rate, order in itertools.product((2, 10), (1, 2), (3, 4))
+        for run in fits("a", rate, [(rate - order) * (K - 5)], K=K, **{"estimator.order": order})
+    ]
+    rows = table(runs, (RATE, "estimator.order"))
+    assert rows[["K", RATE, "estimator.order"]].values.tolist() == [
+        ["2", "1", "4"],
+        ["10", "2", "3"],
+    ]
+
+
+def test_seeds_of_simulated_data_are_one_comparison():
+    data = [{"data.source": "synthetic", "data.digest": digest} for digest in "xy"]
+    runs = fits("a", 1, [1], **data[0]) + fits("a", 1, [3], first_seed=1, **data[1])
+    assert table(runs).seeds.tolist() == [2]
+
+
+def test_one_run_of_an_older_release_puts_every_run_on_the_bound():
+    old, new = fits("a", 1, [1]), fits("a", 2, [5])
+    del old[0].metrics["log_likelihood/validation"]
+    new[0].metrics["bound/validation"] = 0
+    tuning = tune(old + new, [RATE])
+    assert [validation_score(run) for run in tuning.tried] == [1, 0]
+    assert tuning.chosen[0].run == old[0].run and "bound at the" in shown(rank(tuning)[0]).method
+    with pytest.raises(InputError, match="different K"):
+        tune(old + new, ["K"])
+    del old[0].metrics["bound/validation"]
+    with pytest.raises(InputError, match="validation split"):
+        tune(old + new, [RATE])
+
+
+def test_without_a_test_split_the_ranking_names_its_split():
+    runs = fits("a", 1, [1, 2])
+    for run in runs:
+        del run.metrics["log_likelihood/test"]
+    method = shown(rankings(runs)[0]).method
+    assert "Ranked by the mean log_likelihood/validation" in method and "optimistic" in method
+
+
+def test_a_users_text_stays_text_in_latex():
+    text = latex_tables([shown(r) for r in rankings(fits(r"\input{x}_5%&", 1, [-1, -3]))])
+    assert r"1 & \textbackslash{}input\{x\}\_5\%\& & 1 & $-$2.0 $\pm$ 1.0 & 2 &" in text
+    assert r"\input" not in text and text.isascii()
+
+
+def cell(estimator, rate, choosing, ranking):
+    settings = {"task": "study", "estimator": estimator, "estimator.name": estimator, "D": 2}
+    settings |= {"K": 10, "model.variance": 1.0, "model.correlation": 0.0, "replicates": 32}
+    settings |= {"optimiser.name": "adam", "optimiser.schedule": "inverse_sqrt", RATE: rate}
+    noise = np.random.default_rng(0).lognormal(size=16)
+    return result(settings, {}, errors=[*(choosing * noise), *(ranking * noise)])
+
+
+def test_the_study_chooses_on_one_half_and_judges_on_the_other():
+    cells = [
+        cell("aisle_kl", 1.0, choosing=1, ranking=2),
+        cell("aisle_kl", 0.1, choosing=2, ranking=0.001),
+        cell("aisle_chi2", 1.0, choosing=5, ranking=6),
+        cell("aisle_chi2", 0.1, choosing=4, ranking=1),
+    ]
+    rows = table(cells)
+    assert rows[RATE].to_dict() == {"aisle_chi2": "0.1", "aisle_kl": "1.0"}
+    assert rows.seeds.tolist() == [16, 16]
+    assert rows.difference["aisle_kl"] == pytest.approx(np.log10(2))
+    found = compare_tuned(tune(cells, [RATE]))
+    columns = ["claim", "ratio", "verdict", "ratio_at_papers_rate", "verdict_at_papers_rate"]
+    assert found[columns].values.tolist() == [
+        ["1b", pytest.approx(0.5), "does not hold", pytest.approx(3), "holds"]
+    ]
+    assert survival(found)["survive"].tolist() == ["0 of 1"]
