@@ -111,6 +111,17 @@ def test_several_keys_are_tuned_together_and_other_settings_stay_apart():
     ]
 
 
+def test_tuning_a_group_or_a_users_code_chooses_among_all_that_moves_with_it():
+    decay = "optimiser.options.weight_decay"
+    runs = fits("a", 1, [1], optimiser="adam")
+    for value, score in ((0.1, 5), (0.2, 2)):
+        runs += fits("a", 1, [score], optimiser="adamw", **{decay: value})
+    assert table(runs, ["optimiser"]).loc["a", [decay, "mean"]].tolist() == ["0.1", 5]
+    own = {"optimiser.schedule": "mine.steps", "optimiser.source_digest": "1"}
+    runs = fits("a", 1, [1], **{"optimiser.schedule": "cosine"}) + fits("a", 1, [2], **own)
+    assert table(runs, ["optimiser.schedule"])["optimiser.schedule"].tolist() == ["mine.steps"]
+
+
 def test_seeds_of_simulated_data_are_one_comparison():
     data = [{"data.source": "synthetic", "data.digest": digest} for digest in "xy"]
     runs = fits("a", 1, [1], **data[0]) + fits("a", 1, [3], first_seed=1, **data[1])

@@ -33,6 +33,8 @@ def test_an_edit_outdates_every_run_of_its_file_until_it_is_reverted():
         coded("b", "mine.b", "1"),
         coded("other file", "theirs.c", "7"),
         run("built in", {}),
+        run("schedule", {"optimiser.schedule": "one.f", "optimiser.source_digest": "8"}),
+        run("other schedule", {"optimiser.schedule": "two.f", "optimiser.source_digest": "9"}),
         coded("edited", "mine.a", "2"),
     ]
     assert set(outdated(runs)) == {"a", "b"}

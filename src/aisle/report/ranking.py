@@ -15,6 +15,7 @@ from aisle.report.grouping import (
     alike_except,
     group_by,
     line_labels,
+    matches,
     setting_columns,
     telling_keys,
 )
@@ -120,10 +121,13 @@ def _ranking(
     shared = (name for name in FIT_SCORES if all(name in r.metrics for r in sound))
     score, unit = (STUDY_SCORE, "replicate") if study else (next(shared, FIT_SCORES[0]), "seed")
     labels, seeds = line_labels(runs, keys), {r.settings["seed"] for r in runs}
-    rivals = group_by(runs, lambda result: labels[result.run.id])
+    rivals, free = group_by(runs, lambda result: labels[result.run.id]), free_keys(keys)
     # Tuning a group, such as optimiser, also chooses among the options swept under it.
-    options = telling_keys([r.settings for r in runs])
-    keys = (*keys, *(o for o in options if o.rpartition(".")[0] in keys and o not in keys))
+    for other in telling_keys([r.settings for r in runs]):
+        if matches(other, free) and len(_by_value(runs, (*keys, other))) > len(
+            _by_value(runs, keys)
+        ):
+            keys = (*keys, other)
     entries = [_entry(name, own, keys, chosen, score, seeds) for name, own in rivals.items()]
 
     entries.sort(key=lambda e: (not e.scores, e.mean * (1 if study else -1) if e.scores else 0))
@@ -140,7 +144,7 @@ def _ranking(
 def _entry(
     name: str, runs: list[Result], keys: Sequence[str], chosen: set[str], score: str, seeds: set
 ) -> Entry:
-    by_value = group_by(runs, lambda r: tuple(r.settings.get(key, "unset") for key in keys))
+    by_value = _by_value(runs, keys)
     best = next((v for v, own in by_value.items() if any(r.run.id in chosen for r in own)), None)
     sound = [] if best is None else [r for r in by_value[best] if not is_lost(r)]
     if best is None or not sound:
@@ -162,6 +166,10 @@ def _entry(
     validation = _mean([validation_score(r) for r in sound]) if keys else math.nan
     row_se = _mean([r.metrics.get(f"{score}_se", math.nan) for r in sound])
     return Entry(name, values, scores, validation, row_se, notes)
+
+
+def _by_value(runs: list[Result], keys: Sequence[str]) -> dict[tuple, list[Result]]:
+    return group_by(runs, lambda r: tuple(r.settings.get(key, "unset") for key in keys))
 
 
 def _missing_seeds(runs: list[Result], seeds: set[str]) -> Iterator[str]:

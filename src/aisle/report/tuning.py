@@ -8,13 +8,22 @@ import numpy as np
 
 from aisle.errors import InputError
 from aisle.experiment.results.collect import Result
-from aisle.experiment.results.versions import is_simulated
+from aisle.experiment.results.versions import IMPORT_PATHS, is_simulated
 from aisle.report.grouping import alike_except, group_by, matches
 
 LIKELIHOOD, BOUND = "log_likelihood/validation", "bound/validation"
 
 # These say who competes, or on which problem, so their values' scores are not rivals.
-_FIXED = ("estimator", "estimator.name", "seed", "task", "N", "replicates", "evaluation_K")
+_FIXED = (
+    "estimator",
+    "estimator.name",
+    "estimator._target_",
+    "seed",
+    "task",
+    "N",
+    "replicates",
+    "evaluation_K",
+)
 _MAKE_SIMULATED_DATA = ("D", "model", "model.")
 
 
@@ -58,9 +67,10 @@ def halves(result: Result) -> tuple[np.ndarray, np.ndarray]:
 
 
 def free_keys(keys: Sequence[str]) -> tuple[str, ...]:
-    """The tuned keys and what moves with them: a group's options, and an option's group name."""
+    """The tuned keys and what moves with them: a group's options, its name and its code."""
     groups = {key.partition(".")[0] for key in keys} - {"estimator"}
-    return (*keys, *(f"{key}." for key in keys), *sorted(groups))
+    code = (f"{key.partition('.')[0]}.source_digest" for key in keys if key.endswith(IMPORT_PATHS))
+    return (*keys, *(f"{key}." for key in keys), *sorted(groups), *code)
 
 
 def repeat_keys(result: Result) -> tuple[str, ...]:

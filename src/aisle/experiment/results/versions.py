@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from aisle.experiment.store.records import USED_TAG, Run
 
 DATA_DIGEST = "data.digest"
+IMPORT_PATHS = ("._target_", ".schedule")  # how the keys end that can name a user's code
 
 Version = tuple[str, object]  # a digest's param, and its value
 
@@ -53,6 +54,6 @@ def _modules(group: str, params: dict[str, str]) -> frozenset[str]:
     return frozenset(
         target.partition(":")[0] if ":" in target else target.rpartition(".")[0]
         for name, target in params.items()
-        if name.startswith(f"{group}.") and name.endswith("._target_")
-        if not target.startswith("aisle.")
+        if name.startswith(f"{group}.") and name.endswith(IMPORT_PATHS)
+        if "." in target and not target.startswith(("aisle.", "torch.optim."))
     )
