@@ -75,7 +75,7 @@ def test_a_fit_that_blew_up_is_flagged_and_kept_out_of_the_figures(mine):
     summary = pd.read_csv("out/summary.csv").set_index("optimiser.rate")
     assert summary["diverged"].to_dict() == {0.01: 0, 300: 1}
     assert summary["log_likelihood/test"][300] < -1000
-    assert len(list(Path("out").glob("*.png"))) == 1
+    assert len(list(Path("out").glob("fit-*.png"))) == 1
 
 
 @pytest.mark.parametrize(

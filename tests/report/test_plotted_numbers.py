@@ -52,7 +52,7 @@ def test_the_study_shows_each_cells_median_and_quartiles(workspace, figures):
         estimator, K, curves = run.params["estimator"], run.params["K"], workspace.curves(run)
         errors = quartiles(curves, "b_error").iloc[1:]
         axes = panels(figures["study-gaussian_diagonal"])[f"K = {K}, D = 2"]
-        line = line_of(axes, estimator)
+        line = line_of(axes, estimator.upper())
         np.testing.assert_allclose(line.get_xydata(), errors[0.5].reset_index())
         shaded = axes.collections[axes.lines.index(line)]
         np.testing.assert_allclose(band(shaded, errors.index), errors[[0.25, 0.75]])
@@ -75,14 +75,18 @@ def test_a_fit_shows_held_out_scores_and_the_seeds_mean(workspace, figures):
     workspace.report("--out out")
     shown, runs = panels(figures["fit-mixture"]), workspace.runs()
     scores = np.reshape([run.metrics["log_likelihood/test"] for run in runs], (2, 3))
-    means, *dots = shown["log_likelihood/test"].lines
-    np.testing.assert_allclose(means.get_xydata(), np.c_[[2, 5], scores.mean(1)])
-    np.testing.assert_allclose([line.get_ydata() for line in dots], scores)
+    (bars,) = shown["Final, on test rows"].containers
+    np.testing.assert_allclose(bars.lines[0].get_xydata(), np.c_[[2, 5], scores.mean(1)])
+    ends = np.array(bars.lines[2][0].get_segments())[..., 1]
+    np.testing.assert_allclose(np.diff(ends)[:, 0], 2 * pd.DataFrame(scores).sem(axis=1))
+    by_step = {a.get_title(): a for a in figures["fit-mixture"].axes if a.get_xlabel() == "step"}
     for K, seeds in ((2, runs[:3]), (5, runs[3:])):
-        lines = shown[f"bound/validation, K = {K}"].lines
-        for line, run in zip(lines, seeds, strict=True):
-            expected = workspace.curves(run)[["step", "bound/validation"]]
-            np.testing.assert_allclose(line.get_xydata(), expected)
+        bounds = pd.concat(map(workspace.curves, seeds)).groupby("step")["bound/validation"]
+        mean, error = bounds.mean().iloc[1:], bounds.sem().iloc[1:]
+        axes = by_step[f"On validation rows, K = {K}"]
+        np.testing.assert_allclose(axes.lines[0].get_xydata(), mean.reset_index())
+        shaded = band(axes.collections[0], mean.index)
+        np.testing.assert_allclose(shaded, np.c_[mean - error, mean + error])
 
 
 def test_the_snr_bars_are_the_jackknifes_intervals(workspace, figures):

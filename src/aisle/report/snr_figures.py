@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from aisle.experiment.results.collect import Result
+from aisle.report.canvas import log_x, log_y, new_panels, wrapped
 from aisle.report.grouping import (
     LINE_KEYS,
     WEIGHT_KEYS,
@@ -16,36 +17,39 @@ from aisle.report.grouping import (
     group_by,
     line_labels,
 )
+from aisle.report.lines import Line, legible_sets, lines_of
 from aisle.report.slopes import SMALLEST_K, STATISTICS, fit_slope, is_resolved, no_decay_verdict
-from aisle.report.style import Picture, Styles, log_x, log_y
+from aisle.report.style import Picture, Styles
+from aisle.report.tuning import Tuning
 
 ROW_KEYS = ("K", *LINE_KEYS)
 FIGURE_KEYS = (*ROW_KEYS, *WEIGHT_KEYS)
+AXIS_LABELS = {"snr": "signal / noise", "variance": "variance"}
 CAPTION = (
-    "The φ-gradient at one point near the optimum. Bars are 95% intervals. A hollow triangle is an "
+    "The φ-gradient at one point near the optimum. Bars are 95% intervals over its draws. "
+    "A hollow triangle is an "
     "upper bound, where the estimate is within three standard errors of zero. The numbers are the "
     f"slopes for K ≥ {SMALLEST_K}, with their 95% intervals."
 )
 
 
-def snr_figures(results: list[Result], styles: Styles) -> Iterator[Picture]:
+def snr_figures(
+    results: list[Result], styles: Styles, tuning: Tuning | None = None
+) -> Iterator[Picture]:
+    """Every run is drawn, since these have no validation score to be tuned by."""
     groups = alike_except(results, FIGURE_KEYS)
     for group, difference in zip(groups, distinguish(groups, FIGURE_KEYS), strict=True):
         title = ", ".join(filter(None, ["The gradient against K", difference]))
-        rows, labels = alike_except(group, ROW_KEYS), line_labels(group)
-        height = 3.6 * len(rows) + 0.8
-        figure = Figure(figsize=(16, height))
-        figure.set_layout_engine("constrained", rect=(0, 0, 1, 1 - 0.75 / height))
-        figure.text(0.5, 1 - 0.1 / height, title, ha="center", va="top", size=12)
-        styles.legend(figure, labels.values(), 1 - 0.35 / height)
-        grid = figure.subplots(len(rows), len(STATISTICS), squeeze=False)
-        names = distinguish(rows, ROW_KEYS, always=("weights",))
-        for row, row_name, panels in zip(rows, names, grid, strict=True):
-            lines = group_by(row, partial(_label, labels))
-            panels[0].set_ylabel(row_name)
-            for axes, name in zip(panels, STATISTICS, strict=True):
-                _panel(axes, lines, name, styles)
-        yield Picture("snr", title, CAPTION, figure)
+        for lines in legible_sets(lines_of(group, styles)):
+            parts = alike_except((result for line in lines for result in line.results), ROW_KEYS)
+            names = distinguish(parts, ROW_KEYS, always=("weights",))
+            panels = list(product(STATISTICS, zip(parts, names, strict=True)))
+            height = max(2, 0.6 + 0.135 * len(lines))
+            figure, places = new_panels(title, lines, len(panels), height=height)
+            for axes, (statistic, (part, name)) in zip(places, panels, strict=True):
+                _panel(axes, lines, {result.run.id for result in part}, statistic)
+                axes.set_title(f"{STATISTICS[statistic]}\n{wrapped(name, 2.6)}")
+            yield Picture("snr", title, CAPTION, figure)
 
 
 def slope_table(results: list[Result]) -> pd.DataFrame:
@@ -66,21 +70,30 @@ def _label(labels: dict[str, str], result: Result) -> str:
     return labels[result.run.id]
 
 
-def _panel(axes: Axes, lines: dict[str, list[Result]], name: str, styles: Styles) -> None:
-    for position, label in enumerate(styles.order(lines)):
-        style, results = styles.line(label), sorted(lines[label], key=lambda result: result.K)
-        clear = [r for r in results if is_resolved(r, name)]
+def _panel(axes: Axes, lines: list[Line], ids: set[str], name: str) -> None:
+    for position, line in enumerate(lines):
+        results = sorted((r for r in line.results if r.run.id in ids), key=lambda r: r.K)
+        if not results:
+            continue
+        clear, colour = [r for r in results if is_resolved(r, name)], line.style["color"]
         values, errors = ([r.metrics[key] for r in clear] for key in (name, f"{name}_se"))
-        axes.errorbar([r.K for r in clear], values, [1.96 * e for e in errors], marker=".", **style)
+        axes.errorbar([r.K for r in clear], values, [1.96 * e for e in errors], **line.style)
         for r in results:
             bound = r.metrics[name] + 2 * r.metrics[f"{name}_se"]
             if not is_resolved(r, name) and bound > 0:
-                axes.plot(r.K, bound, "v", color=style["color"], markerfacecolor="none")
+                axes.plot(r.K, bound, "v", color=colour, markerfacecolor="none", mew=0.7)
         slope = fit_slope(results, name)
         text = f"{slope.value:+.2f} ± {slope.high - slope.value:.2f}" if slope else "unresolved"
-        axes.text(
-            1.02, 0.95 - 0.07 * position, text, color=style["color"], transform=axes.transAxes
+        axes.annotate(
+            text,
+            (1, 1),
+            (3, -9 * position),
+            "axes fraction",
+            "offset points",
+            color=colour,
+            size=7,
+            va="top",
         )
-    log_x(axes, (r.K for results in lines.values() for r in results))
+    log_x(axes, (r.K for line in lines for r in line.results))
     log_y(axes)
-    axes.set(xlabel="K", title=STATISTICS[name])
+    axes.set(xlabel="particles K", ylabel=AXIS_LABELS.get(name, "relative bias"))

@@ -1,6 +1,8 @@
 """The paper's figures: the error of b against the step, in a K × D grid of panels."""
 
+from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,90 +10,148 @@ from matplotlib.figure import Figure
 
 from aisle.evaluation.quartiles import ERROR_FLOOR
 from aisle.experiment.results.collect import Result
-from aisle.report.grouping import (
-    LINE_KEYS,
-    OPTIMISER_KEYS,
-    WEIGHT_KEYS,
-    alike_except,
-    distinguish,
-    group_by,
-    line_labels,
-)
-from aisle.report.style import Picture, Styles, log_x, log_y
+from aisle.report.canvas import WIDTH, few_markers, log_x, log_y, new_figure, wrapped
+from aisle.report.coincidence import TOLERANCE, Place, coincidence_note
+from aisle.report.grouping import LINE_KEYS, OPTIMISER_KEYS, WEIGHT_KEYS, alike_except
+from aisle.report.lines import Line, figure_groups, legible_sets, lines_of, own_keys, titles
+from aisle.report.style import Picture, Styles
+from aisle.report.tuning import Tuning, free_keys, tune
+from aisle.report.tuning_figures import ERROR_LABEL, tuned_sentence, tuning_figures
 
 PANEL_KEYS = ("K", "D", *LINE_KEYS)
 FIGURE_KEYS = (*PANEL_KEYS, *OPTIMISER_KEYS, *WEIGHT_KEYS)
-MOST_SUBFIGURES = 4
-PANEL_WIDTH, PANEL_HEIGHT, HEADER_HEIGHT = 2.5, 1.9, 0.9
+MOST_SUBFIGURES, MOST_COLUMNS = 4, 6
+# In inches: above, below and to the left of a sub-figure's panels, and for a line of its note.
+ABOVE, BELOW, LEFT, NOTE_HEIGHT = 0.38, 0.42, 0.62, 0.125
+
+Cell = list[tuple[Line, Result]]
 
 
-def study_figures(results: list[Result], styles: Styles) -> Iterator[Picture]:
-    groups = alike_except(results, FIGURE_KEYS)
-    titles = distinguish(groups, FIGURE_KEYS, always=("model",))
-    for group, title in zip(groups, titles, strict=True):
-        first = group[0].settings
-        parts = alike_except(group, PANEL_KEYS)
-        parts.sort(key=lambda part: [part[0].settings.get(k, "") for k in ("optimiser", "weights")])
-        parts.reverse()  # the paper's order: sga before adam, and standard before regularised
-        names = distinguish(parts, PANEL_KEYS, always=("optimiser", "weights"))
-        model = first.get("model", "model")
-        caption = (
-            f"Median b_error over {first['replicates']} replicates, with the quartiles shaded. "
-            f"N = {first['N']}; batch size {first['batch_size']}; {first['optimiser.schedule']} "
-            f"schedule; dtype {first['dtype']}. Errors below {ERROR_FLOOR:g} are drawn at it."
-        )
-        for start in range(0, len(parts), MOST_SUBFIGURES):
-            chosen = slice(start, start + MOST_SUBFIGURES)
-            figure = _figure(parts[chosen], names[chosen], line_labels(group), styles, title)
-            yield Picture(f"study-{model}", title, caption, figure)
+@dataclass(frozen=True)
+class Subfigure:
+    name: str
+    cells: dict[Place, Cell]
 
 
-def _figure(
-    parts: list[list[Result]], names: list[str], labels: dict[str, str], styles: Styles, title: str
-) -> Figure:
-    runs = [result for part in parts for result in part]
-    Ks, Ds = sorted({r.K for r in runs}), sorted({r.D for r in runs})
-    across, down = min(len(parts), 2), (len(parts) + 1) // 2
-    part_width = max(PANEL_WIDTH * len(Ks), 7.5 / across) + 0.3
-    part_height = max(PANEL_HEIGHT * len(Ds), 2.6) + 1.0
-    width, height = across * part_width, down * part_height + HEADER_HEIGHT
-    figure = Figure(figsize=(width, height))
-    figure.text(0.5, 1 - 0.12 / height, title, ha="center", va="top", size=12, wrap=True)
-    styles.legend(figure, (labels[r.run.id] for r in runs), 1 - 0.35 / height)
+def study_figures(
+    results: list[Result], styles: Styles, tuning: Tuning | None = None
+) -> Iterator[Picture]:
+    tuning = tuning or tune(results, ())
+    groups = figure_groups(tuning.chosen, FIGURE_KEYS, tuning.keys)
+    names = titles(groups, (*FIGURE_KEYS, *tuning.keys), always=("model",))
+    for group, title in zip(groups, names, strict=True):
+        first, own = group[0].settings, own_keys(group, tuning.keys)
+        caption = _caption(first, own)
+        if tuning.keys:
+            caption += f" {tuned_sentence(tuning.keys)} The replicates that chose it are included."
+        for lines in legible_sets(lines_of(group, styles, own)):
+            parts = _subfigures(lines, own)
+            for start in range(0, len(parts), MOST_SUBFIGURES):
+                figure = _figure(title, lines, parts[start : start + MOST_SUBFIGURES])
+                yield Picture(f"study-{first.get('model', 'model')}", title, caption, figure)
+    yield from tuning_figures(tuning, styles)
 
-    for index, (part, name) in enumerate(zip(parts, names, strict=True)):
-        left, top = index % 2 * part_width, height - HEADER_HEIGHT - index // 2 * part_height
+
+def _caption(settings: dict[str, str], own: tuple[str, ...]) -> str:
+    keys = [key for key in ("N", "batch_size", "optimiser.schedule", "dtype") if key not in own]
+    return (
+        f"The error of the proposal's offset b (b_error): the median over {settings['replicates']} "
+        f"replicates, with the quartiles shaded; {', '.join(f'{k}={settings[k]}' for k in keys)}. "
+        f"Each row has one y axis. Errors below {ERROR_FLOOR:g} are drawn at it. Lines coincide "
+        f"if their medians are within {TOLERANCE:.0%} at every step."
+    )
+
+
+def _subfigures(lines: list[Line], own: tuple[str, ...]) -> list[Subfigure]:
+    line_of = {result.run.id: line for line in lines for result in line.results}
+    free = (*PANEL_KEYS, *free_keys(own))
+    parts = alike_except((result for line in lines for result in line.results), free)
+    always = ("optimiser", "weights")
+    # The paper's order: sga before adam, and standard before regularised.
+    parts.sort(key=lambda part: [part[0].settings.get(key, "") for key in always], reverse=True)
+    subfigures = []
+    for part, name in zip(parts, titles(parts, (*PANEL_KEYS, *own), always), strict=True):
+        cells: dict[Place, Cell] = defaultdict(list)
+        for result in part:
+            cells[None if "K" in own else result.K, result.D].append(
+                (line_of[result.run.id], result)
+            )
+        subfigures.append(Subfigure(name, dict(sorted(cells.items()))))
+    return subfigures
+
+
+def _figure(title: str, lines: list[Line], parts: list[Subfigure]) -> Figure:
+    places = [place for part in parts for place in part.cells]
+    Ks = sorted({K for K, _ in places}, key=lambda K: K or 0)
+    Ds = sorted({D for _, D in places})
+    across = 2 if len(parts) > 1 and 2 * len(Ks) <= MOST_COLUMNS else 1
+    width = WIDTH / across
+    panel_width = (width - LEFT) / len(Ks)
+    names = [wrapped(part.name, width - 0.8) for part in parts]
+    notes = [_note(part, width) for part in parts]
+    above = ABOVE + NOTE_HEIGHT * max(name.count("\n") for name in names)
+    below = BELOW + NOTE_HEIGHT * max(len(note.splitlines()) for note in notes)
+    part_height = above + len(Ds) * min(max(0.72 * panel_width, 1.1), 2.6) + below
+    body = part_height * -(-len(parts) // across)
+    figure = new_figure(title, lines, body)
+    height, narrow = figure.get_figheight(), panel_width < 1.6
+
+    for index, (part, name, note) in enumerate(zip(parts, names, notes, strict=True)):
+        left, top = index % across * width + LEFT, body - index // across * part_height
+        right, bottom = left - LEFT + width - 0.14, top - part_height + below
+        middle = (left + right) / 2 / WIDTH
+        figure.text(middle, (top - 0.04) / height, name, ha="center", va="top", weight="bold")
         figure.text(
-            (left + part_width / 2) / width, (top - 0.2) / height, name, ha="center", weight="bold"
+            (left - LEFT + 0.15) / WIDTH, (bottom - BELOW + 0.05) / height, note, va="top", size=7
         )
-        box = {"left": (left + 0.8) / width, "right": (left + part_width - 0.15) / width}
-        box |= {"top": (top - 0.5) / height, "bottom": (top - part_height + 0.55) / height}
-        grid = figure.add_gridspec(len(Ds), len(Ks), wspace=0.3, hspace=0.38, **box)
-        cells = group_by(part, lambda r: (r.D, r.K))
+        box = {"left": left / WIDTH, "right": right / WIDTH, "wspace": 0.12, "hspace": 0.24}
+        box |= {"top": (top - above) / height, "bottom": bottom / height}
+        grid = figure.add_gridspec(len(Ds), len(Ks), **box)
         for row, D in enumerate(Ds):
-            for column, K in enumerate(Ks):
-                axes = figure.add_subplot(grid[row, column])
-                _panel(axes, cells.get((D, K), []), labels, styles)
-                axes.set_title(f"K = {K}, D = {D}", y=1, pad=3)
-                axes.set(ylabel="" if column else "b_error", xlabel="step" if Ds[-1] == D else "")
+            panels = [figure.add_subplot(grid[row, column]) for column in range(len(Ks))]
+            for axes, K in zip(panels, Ks, strict=True):
+                _panel(axes, part.cells.get((K, D), []), narrow)
+                axes.set_title(_place(K, D), y=1, size=7 if narrow else 8)
+                axes.set(xlabel="step", ylabel=ERROR_LABEL)
+            log_y(*panels)
+            for axes in panels:
+                axes.label_outer()
     return figure
 
 
-def _panel(axes: Axes, results: list[Result], labels: dict[str, str], styles: Styles) -> None:
-    if not results:
+def _panel(axes: Axes, cell: Cell, narrow: bool) -> None:
+    if not cell:
         axes.text(0.5, 0.5, "no finished run", ha="center", color="0.5", transform=axes.transAxes)
-        axes.set(xticks=[], yticks=[])
+        axes.set_xticks([])
         return
-    by_label = {labels[result.run.id]: result for result in results}
-    for label in styles.order(by_label):
-        result, style = by_label[label], styles.line(label)
+    for index, (line, result) in enumerate(cell):
         steps = result.steps[1:]  # a log axis has no step 0
-        low, median, high = result.curves["b_error"][:, 1:].clip(min=ERROR_FLOOR)
-        axes.plot(steps, median, marker="o" if len(steps) == 1 else "", **style)
-        finite = np.isfinite(high)
-        axes.fill_between(steps, low, high, where=finite, color=style["color"], alpha=0.15, lw=0)
+        low, median, high = _errors(result)
+        marked = few_markers(index, len(cell)) if np.isfinite(median).sum() > 1 else None
+        width, size = (0.9, 2.5) if narrow else (1.2, 3.5)
+        axes.plot(steps, median, markevery=marked, linewidth=width, markersize=size, **line.style)
+        colour = line.style["color"]
+        axes.fill_between(steps, low, high, where=np.isfinite(high), color=colour, alpha=0.13, lw=0)
     log_x(axes, [10**i for i in range(len(str(steps[-1])))])
-    log_y(axes)
+    if narrow:
+        axes.get_xticklabels()[0].set_visible(False)  # it would touch its neighbour's last
     axes.margins(x=0)
-    if diverged := sum(int(result.metrics.get("diverged", 0)) for result in results):
-        axes.text(0.03, 0.04, f"{diverged} diverged", color="firebrick", transform=axes.transAxes)
+    if diverged := sum(int(result.metrics.get("diverged", 0)) for _, result in cell):
+        text = f"{diverged} diverged"
+        axes.text(0.03, 0.04, text, color="firebrick", size=7, transform=axes.transAxes)
+
+
+def _note(part: Subfigure, width: float) -> str:
+    medians = {
+        place: {line.name: _errors(result)[1] for line, result in cell}
+        for place, cell in part.cells.items()
+    }
+    return wrapped(coincidence_note(medians), 1.1 * width)  # its type is smaller
+
+
+def _place(K: int | None, D: int) -> str:
+    return f"K = {K}, D = {D}" if K else f"D = {D}"
+
+
+def _errors(result: Result) -> np.ndarray:
+    return np.maximum(result.curves["b_error"][:, 1:], ERROR_FLOOR)

@@ -1,0 +1,89 @@
+"""A figure as wide as a paper's text, with its title and legend; and logarithmic axes."""
+
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullLocator
+
+from aisle.report.lines import Line
+
+# In inches.
+WIDTH, TEXT_HEIGHT, LETTER_WIDTH, HANDLE_WIDTH = 7.0, 0.165, 0.068, 0.55
+
+
+def new_figure(title: str, lines: Sequence[Line], body_height: float) -> Figure:
+    """The bottom `body_height` inches are left for the panels."""
+    title = wrapped(title, WIDTH - 0.8)
+    labels = [wrapped(line.label, WIDTH - 1) for line in lines]
+    fitting = int(WIDTH / (HANDLE_WIDTH + LETTER_WIDTH * max(map(len, labels))))
+    rows = math.ceil(len(lines) / max(fitting, 1))
+    title_height = TEXT_HEIGHT * (1.4 + title.count("\n"))
+    legend_height = TEXT_HEIGHT * (0.7 + rows + "".join(labels).count("\n"))
+    height = body_height + title_height + legend_height
+    figure = Figure(figsize=(WIDTH, height))
+    figure.text(0.5, 1 - 0.07 / height, title, ha="center", va="top", size=9)
+    figure.legend(
+        [Line2D([], [], **line.style) for line in lines],
+        labels,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 1 - title_height / height),
+        ncols=math.ceil(len(lines) / rows),
+        frameon=False,
+        handlelength=3.2,
+        columnspacing=1,
+        borderaxespad=0,
+    )
+    return figure
+
+
+def new_panels(
+    title: str, lines: Sequence[Line], count: int, across: int = 2, height: float = 2.0
+) -> tuple[Figure, list[Axes]]:
+    if count == 1:
+        across, height = 1, 1.3 * height
+    across = min(across, count)
+    down = math.ceil(count / across)
+    figure = new_figure(title, lines, down * height)
+    top = down * height / figure.get_figheight()
+    side = 0.15 if across == 1 else 0
+    figure.set_layout_engine("constrained", rect=(side, 0, 1 - 2 * side, top), wspace=0.05)
+    grid = figure.add_gridspec(down, across)
+    return figure, [figure.add_subplot(grid[index]) for index in range(count)]
+
+
+def wrapped(text: str, inches: float) -> str:
+    return textwrap.fill(text, int(inches / LETTER_WIDTH), break_on_hyphens=False)
+
+
+def few_markers(index: int, count: int) -> tuple[float, float]:
+    """`markevery` for one of several curves, staggered so that no marker hides another."""
+    return 0.3 * (index + 0.5) / count, 0.3
+
+
+def log_y(*panels: Axes) -> None:
+    """One logarithmic axis for all the panels."""
+    first, *others = panels
+    for axes in others:
+        axes.sharey(first)
+    drawn = [np.asarray(line.get_ydata(), float) for axes in panels for line in axes.lines]
+    if not any(np.isfinite(values).any() for values in drawn):
+        first.set_ylim(0.1, 10)
+    first.set_yscale("log")
+    first.autoscale_view(scalex=False)
+    low, high = first.get_ylim()
+    subs = (1,) if high / low > 100 else (1, 2, 5) if high / low > 4 else range(1, 10)
+    first.yaxis.set_major_locator(LogLocator(subs=tuple(subs), numticks=6))
+    first.yaxis.set_minor_locator(NullLocator())
+    first.yaxis.set_major_formatter(lambda y, _: f"{y:g}".replace("e-0", "e-"))
+
+
+def log_x(axes: Axes, ticks: Iterable[float]) -> None:
+    axes.set_xscale("log")
+    ordered = sorted(set(ticks))
+    axes.set_xticks(ordered, [f"{t / 1000:g}k" if t % 1000 == 0 else f"{t:g}" for t in ordered])
+    axes.xaxis.set_minor_locator(NullLocator())
