@@ -190,6 +190,14 @@ def test_the_study_has_one_y_axis_across_K_and_says_where_lines_coincide():
     ]
 
 
+def test_a_missing_or_wholly_diverged_panel_leaves_its_rows_axis_alone():
+    runs = [study([np.inf] * 4), study([1, 0.1, 0.1, 0.1], K=10), study([1] * 4, K=10, D=3)]
+    (picture,) = draw(runs)
+    for title, (least, most) in {"K = 1, D = 2": (0.05, 0.2), "K = 1, D = 3": (0.5, 2)}.items():
+        low, high = panel(picture, title).get_ylim()
+        assert least / 2 < low <= least and most <= high < 2 * most
+
+
 def test_no_panel_has_more_than_a_dozen_curves():
     pictures = draw([fit(estimator="vr_iwae", estimator__alpha=alpha) for alpha in range(13)])
     assert [len(picture.figure.axes[-1].lines) for picture in pictures] == [7, 6]

@@ -141,7 +141,7 @@ def _write_figures(tunings: dict[str, Tuning], folder: Path) -> list[dict[str, s
     written, styles, used = [], Styles(), Counter[str]()
     with theme():
         for task, tuning in tunings.items():
-            for picture in FIGURES[task](tuning.tried, styles):
+            for picture in FIGURES[task](tuning.tried, styles, tuning):
                 name = file_name(picture.name)
                 used[name] += 1
                 name += f"-{used[name]}" if used[name] > 1 else ""

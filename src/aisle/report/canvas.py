@@ -7,20 +7,24 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
+from matplotlib.textpath import text_to_path
 from matplotlib.ticker import LogLocator, NullLocator
 
 from aisle.report.lines import Line
 
 # In inches.
-WIDTH, TEXT_HEIGHT, LETTER_WIDTH, HANDLE_WIDTH = 7.0, 0.165, 0.068, 0.55
+WIDTH, TEXT_HEIGHT, LETTER_WIDTH, HANDLE_WIDTH = 7.0, 0.165, 0.068, 0.6
 
 
 def new_figure(title: str, lines: Sequence[Line], body_height: float) -> Figure:
     """The bottom `body_height` inches are left for the panels."""
     title = wrapped(title, WIDTH - 0.8)
     labels = [wrapped(line.label, WIDTH - 1) for line in lines]
-    fitting = int(WIDTH / (HANDLE_WIDTH + LETTER_WIDTH * max(map(len, labels))))
+    font, texts = FontProperties(size=8), "\n".join(labels).splitlines()
+    widest = max(text_to_path.get_text_width_height_descent(t, font, False)[0] for t in texts) / 72
+    fitting = int(WIDTH / (HANDLE_WIDTH + widest))
     rows = math.ceil(len(lines) / max(fitting, 1))
     title_height = TEXT_HEIGHT * (1.4 + title.count("\n"))
     legend_height = TEXT_HEIGHT * (0.7 + rows + "".join(labels).count("\n"))

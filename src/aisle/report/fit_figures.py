@@ -21,7 +21,7 @@ from aisle.report.grouping import LINE_KEYS, group_by
 from aisle.report.lines import Line, figure_groups, legible_sets, lines_of, own_keys, titles
 from aisle.report.seeds import seeds_sentence
 from aisle.report.style import Picture, Styles, estimator_name
-from aisle.report.tuning import Tuning, tune
+from aisle.report.tuning import Tuning
 from aisle.report.tuning_figures import tuned_sentence, tuning_figures
 
 FIGURE_KEYS = ("K", "seed", *LINE_KEYS)
@@ -31,10 +31,7 @@ MOST_PANELS = 8
 Panel = Callable[[Axes], None]
 
 
-def fit_figures(
-    results: list[Result], styles: Styles, tuning: Tuning | None = None
-) -> Iterator[Picture]:
-    tuning = tuning or tune(results, ())
+def fit_figures(results: list[Result], styles: Styles, tuning: Tuning) -> Iterator[Picture]:
     groups = figure_groups(tuning.chosen, FIGURE_KEYS, tuning.keys)
     names = titles(groups, (*FIGURE_KEYS, *tuning.keys), always=("model", "data"))
     for group, title in zip(groups, names, strict=True):

@@ -56,7 +56,7 @@ def final_panel(
             axes.errorbar(aside * np.array(list(by_K)), mean, error, **line.style)
         else:
             mean, error = _final(line.results, metric)
-            axes.errorbar(mean, index, xerr=error, **dict(line.style, linestyle="none"))
+            axes.errorbar(mean, index, xerr=error, **line.style)
     if len(Ks) > 1:
         log_x(axes, Ks)
         axes.set(xlabel="particles K", ylabel=axis_label(metric))

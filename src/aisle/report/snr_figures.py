@@ -33,9 +33,7 @@ CAPTION = (
 )
 
 
-def snr_figures(
-    results: list[Result], styles: Styles, tuning: Tuning | None = None
-) -> Iterator[Picture]:
+def snr_figures(results: list[Result], styles: Styles, tuning: Tuning) -> Iterator[Picture]:
     """Every run is drawn, since these have no validation score to be tuned by."""
     groups = alike_except(results, FIGURE_KEYS)
     for group, difference in zip(groups, distinguish(groups, FIGURE_KEYS), strict=True):

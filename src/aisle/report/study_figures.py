@@ -15,7 +15,7 @@ from aisle.report.coincidence import TOLERANCE, Place, coincidence_note
 from aisle.report.grouping import LINE_KEYS, OPTIMISER_KEYS, WEIGHT_KEYS, alike_except
 from aisle.report.lines import Line, figure_groups, legible_sets, lines_of, own_keys, titles
 from aisle.report.style import Picture, Styles
-from aisle.report.tuning import Tuning, free_keys, tune
+from aisle.report.tuning import Tuning, free_keys
 from aisle.report.tuning_figures import ERROR_LABEL, tuned_sentence, tuning_figures
 
 PANEL_KEYS = ("K", "D", *LINE_KEYS)
@@ -33,10 +33,7 @@ class Subfigure:
     cells: dict[Place, Cell]
 
 
-def study_figures(
-    results: list[Result], styles: Styles, tuning: Tuning | None = None
-) -> Iterator[Picture]:
-    tuning = tuning or tune(results, ())
+def study_figures(results: list[Result], styles: Styles, tuning: Tuning) -> Iterator[Picture]:
     groups = figure_groups(tuning.chosen, FIGURE_KEYS, tuning.keys)
     names = titles(groups, (*FIGURE_KEYS, *tuning.keys), always=("model",))
     for group, title in zip(groups, names, strict=True):

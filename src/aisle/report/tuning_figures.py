@@ -100,7 +100,7 @@ def _caption(lines: list[Line], key: str, others: list[str]) -> str:
     held = f" Each line keeps its best {' and '.join(others)}." if others else ""
     return (
         f"The validation score against {key}. {score} A ring marks the chosen value. A cross at "
-        f"the foot marks a value at which a run failed or diverged, and has no score.{held}"
+        f"the foot marks a value at which a run failed or diverged; that run is not drawn.{held}"
     )
 
 
