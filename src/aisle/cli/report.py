@@ -71,7 +71,7 @@ def _print_runs(name: str, report: "Report") -> None:
         print("  Runs of your earlier code or data are left out; --all-versions includes them.")
     gaps = [gap for gap in report.gaps if gap.kind != "outdated"]
     for gap in gaps[:GAPS_PRINTED]:
-        print(f"  {gap.kind}: {gap.label} {gap.detail}".rstrip())
+        print(f"  {gap.kind}: {gap.label} {gap.detail}".partition("\n")[0].rstrip())
     if len(gaps) > GAPS_PRINTED:
         print(f"  and {len(gaps) - GAPS_PRINTED} more, which the page lists")
     if report.diverged:

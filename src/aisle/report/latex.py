@@ -28,7 +28,7 @@ def _table(ranking: ShownRanking) -> str:
         if own
     ]
     lines = [
-        r"\begin{center}\small",
+        r"\begin{center}\footnotesize\setlength{\tabcolsep}{4pt}",
         rf"\begin{{tabular}}{{rl{'r' * (len(table.columns) - 2)}}}",
         r"\toprule",
         _row(table.columns),
