@@ -10,8 +10,9 @@ from aisle.engines.problem import Problem
 from aisle.inference.names import find_estimator
 from aisle.inference.regularisation import Regularisation
 from aisle.models.gaussian import Gaussian
-from aisle.optimisers import StepSize
+from aisle.optimisers import OptimiserChoice
 from aisle.proposals.affine import Affine
+from aisle.schedules import StepSize
 from aisle.streams import Stream
 
 
@@ -42,7 +43,7 @@ def gaussian_problem(
         steps=10_000,
         batch_size=batch_size or N,
         seed=seed,
-        optimiser_name=optimiser,
+        optimiser_choice=OptimiserChoice(optimiser),
         phi=step_size,
         theta=step_size,
         replicates=replicates,

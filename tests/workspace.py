@@ -81,7 +81,9 @@ class Workspace:
             return path
 
     def curves(self, run):
-        return read_curves(self.artifact(run, "curves.parquet"))
+        """Without the clock, which no two runs share."""
+        curves = read_curves(self.artifact(run, "curves.parquet"))
+        return curves.drop(columns="seconds/train", errors="ignore")
 
     def parameters(self, run):
         state = torch.load(self.artifact(run, "parameters.pt"), weights_only=True)

@@ -10,8 +10,9 @@ from aisle.engines.problem import Engine, Problem
 from aisle.inference.names import find_estimator
 from aisle.inference.regularisation import Regularisation
 from aisle.models.gaussian import Gaussian
-from aisle.optimisers import StepSize
+from aisle.optimisers import OptimiserChoice
 from aisle.proposals.affine import Affine
+from aisle.schedules import StepSize
 
 N = 25
 ESTIMATORS = ("aisle_kl", "iwae", "aisle_chi2", "aisle_kl_norep", "aisle_chi2_norep", "rws_dreg")
@@ -43,7 +44,7 @@ def study_problem(
         steps=10_000,
         batch_size=batch_size,
         seed=0,
-        optimiser_name=optimiser,
+        optimiser_choice=OptimiserChoice(optimiser),
         phi=size,
         theta=size,
         replicates=replicates,

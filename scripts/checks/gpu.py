@@ -43,8 +43,9 @@ from aisle.engines.problem import Engine, Problem
 from aisle.inference.names import ESTIMATORS
 from aisle.inference.regularisation import Regularisation
 from aisle.models.mixture import Mixture
-from aisle.optimisers import StepSize
+from aisle.optimisers import OptimiserChoice
 from aisle.proposals.encoders import ComponentEncoder
+from aisle.schedules import StepSize
 from aisle.streams import random_state, seed_torch, set_random_state
 
 
@@ -158,7 +159,18 @@ def discrete_training_repeats(target: Target) -> str:
         )
         rule, plain = ESTIMATORS["vimco"], Regularisation()
         problem = Problem(
-            model.to(x.device), proposal, x, rule, plain, 20, 20, 500, 0, "adam", size, size
+            model.to(x.device),
+            proposal,
+            x,
+            rule,
+            plain,
+            20,
+            20,
+            500,
+            0,
+            OptimiserChoice("adam"),
+            size,
+            size,
         )
         with deterministic_cuda():
             AutogradEngine(problem).advance(range(20))

@@ -1,56 +1,19 @@
-"""The two optimisers and their learning-rate schedules."""
+"""The built-in optimisers, and any other `torch.optim.Optimizer` through one adapter."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from aisle.errors import InputError
+from aisle.schedules import DEFAULT_BETAS, DEFAULT_EPS, StepSize
 
 
-def _burda(step: np.ndarray, steps: int) -> np.ndarray:
-    """Eight stages; stage i lasts 3^i parts of 3,280 and has the factor 10^(−i/7)."""
-    stage = np.searchsorted(np.cumsum(3 ** np.arange(8)) * steps, step * 3280, side="right")
-    return 10.0 ** (-stage / 7)
-
-
-# Each maps steps, counted from 0, and the length of the run to a factor on the rate.
-SCHEDULES: dict[str, Callable[[np.ndarray, int], np.ndarray]] = {
-    "constant": lambda step, steps: np.ones(len(step)),
-    "inverse_sqrt": lambda step, steps: 1 / np.sqrt(step + 1),
-    "cosine": lambda step, steps: 0.5 * (1 + np.cos(np.pi * step / steps)),
-    "burda": _burda,
-}
-
-
-@dataclass(frozen=True)
-class StepSize:
-    """The optimiser's settings for one group of parameters, θ or φ."""
-
-    rate: float
-    schedule: str
-    betas: tuple[float, float] = (0.9, 0.999)
-    eps: float = 1e-8
-
-    def __post_init__(self) -> None:
-        if self.schedule not in SCHEDULES:
-            raise InputError(
-                f"Unknown schedule {self.schedule!r}. Choose from {', '.join(SCHEDULES)}."
-            )
-        if not (0 <= self.rate < math.inf and 0 < self.eps < math.inf):
-            raise InputError("The optimiser's rate must be 0 or more, and its eps above 0.")
-        if len(self.betas) != 2 or not all(0 <= beta < 1 for beta in self.betas):
-            raise InputError("The optimiser's betas must be two numbers in [0, 1).")
-
-    def rates(self, span: range, steps: int) -> np.ndarray:
-        return self.rate * SCHEDULES[self.schedule](np.arange(span.start, span.stop), steps)
-
-
-class NormalisedGradient(torch.optim.Optimizer):
+class NormalisedGradient(Optimizer):
     """The paper's SGA: scale each group's gradient to unit L1 norm. A zero gradient moves nothing.
 
     With several replicates, each is a row of every parameter and has its own norm.
@@ -72,17 +35,97 @@ class NormalisedGradient(torch.optim.Optimizer):
                 parameter.sub_((gradient / norm).view(parameter.shape), alpha=group["lr"])
 
 
-def _adam(groups: list[dict[str, Any]], replicates: int) -> torch.optim.Optimizer:
+def _adam(kind: Any, groups: list[dict[str, Any]], replicates: int, **options: Any) -> Any:
     # Adam is elementwise, so it keeps replicates apart by itself.
     real = all(p.device.type in ("cpu", "cuda") for group in groups for p in group["params"])
-    return torch.optim.Adam(groups, fused=real)
+    return kind(groups, **{"fused": real and not options.get("foreach")} | options)
 
 
-OPTIMISERS = {"sga": NormalisedGradient, "adam": _adam}
+OPTIMISERS: dict[str, Callable[..., Optimizer]] = {
+    "sga": NormalisedGradient,
+    "adam": partial(_adam, torch.optim.Adam),
+    "adamw": partial(_adam, torch.optim.AdamW),
+}
+
+Groups = list[tuple[list[nn.Parameter], StepSize]]
 
 
-def make_optimiser(
-    name: str, groups: list[tuple[list[nn.Parameter], StepSize]], replicates: int
-) -> torch.optim.Optimizer:
-    settings = [{"params": p, "lr": s.rate, "betas": s.betas, "eps": s.eps} for p, s in groups]
-    return OPTIMISERS[name](settings, replicates)
+@dataclass(frozen=True)
+class OptimiserChoice:
+    """`kind` is a built-in's name, or a callable that takes parameter groups and `lr`."""
+
+    kind: str | Callable[..., Optimizer]
+    options: dict[str, Any] = field(default_factory=dict)
+    clip: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.clip is not None and not self.clip > 0:
+            raise InputError(f"optimiser.clip must be above 0, not {self.clip}. Use null for none.")
+        own = {"lr": "rate"} | (
+            {"betas": "betas", "eps": "eps"} if isinstance(self.kind, str) else {}
+        )
+        for name in own.keys() & self.options.keys():
+            raise InputError(f"Set optimiser.{own[name]}, and not optimiser.options.{name}.")
+
+    def build(self, groups: Groups, replicates: int) -> tuple[Optimizer, list[StepSize]]:
+        """The optimiser, and the step size of each of its groups."""
+        if not isinstance(self.kind, str) and len({size for _, size in groups}) == 1:
+            groups = [([p for own, _ in groups for p in own], groups[0][1])]  # some take only one
+        try:
+            optimiser = self._build(groups, replicates)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(
+                f"The optimiser cannot be built: {error}. Check optimiser.options."
+            ) from error
+        return optimiser, [size for _, size in groups]
+
+    def couples_replicates(self) -> bool:
+        """Whether one row of a parameter moves differently when another row's gradient changes."""
+        ends = []
+        for other in (1.0, -30.0):
+            parameter = nn.Parameter(torch.arange(1.0, 7.0).view(2, 3))
+            optimiser, _ = self.build([([parameter], StepSize(0.01, "constant"))], 2)
+
+            def loss(p: Tensor = parameter, other: float = other) -> Tensor:
+                p.grad = torch.stack([p[0].detach().cos(), other * p[1].detach() ** 3])
+                return p[0].detach().sin().sum() + other * (p[1].detach() ** 4).sum() / 4
+
+            with torch.random.fork_rng([]):
+                for _ in range(3):
+                    optimiser.step(loss)  # type: ignore[arg-type]
+            ends.append(parameter.detach()[0])
+        return not torch.equal(*ends)
+
+    def _build(self, groups: Groups, replicates: int) -> Optimizer:
+        if isinstance(self.kind, str):
+            built_in = [
+                {"params": p, "lr": s.rate, "betas": s.betas, "eps": s.eps} for p, s in groups
+            ]
+            return OPTIMISERS[self.kind](built_in, replicates, **self.options)
+        # Another optimiser keeps its own betas and eps, unless the user changed ours.
+        changed = [
+            ({} if size.betas == DEFAULT_BETAS else {"betas": size.betas})
+            | ({} if size.eps == DEFAULT_EPS else {"eps": size.eps})
+            for _, size in groups
+        ]
+        settings = [
+            {"params": p, "lr": size.rate, **own}
+            for (p, size), own in zip(groups, changed, strict=True)
+        ]
+        optimiser = self.kind(settings, lr=groups[0][1].rate, **self.options)
+        if not isinstance(optimiser, Optimizer):
+            raise TypeError("optimiser._target_ must give a torch.optim.Optimizer")
+        for name in set().union(*changed) - optimiser.defaults.keys():
+            raise TypeError(f"it has no {name}, so leave out optimiser.{name}")
+        return optimiser
+
+
+@torch.no_grad()
+def clip_gradients(optimiser: Optimizer, largest: float, replicates: int) -> None:
+    """By the Euclidean norm of θ's and φ's together. Each replicate has its own norm."""
+    every = [p.grad for group in optimiser.param_groups for p in group["params"]]
+    if gradients := [gradient for gradient in every if gradient is not None]:
+        norms = torch.stack([g.reshape(replicates, -1).norm(dim=1) for g in gradients]).norm(dim=0)
+        factors = (largest / norms).clamp(max=1)
+        for g in gradients:
+            g.mul_(factors.view(-1, *[1] * (g.ndim - 1)) if replicates > 1 else factors[0])

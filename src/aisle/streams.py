@@ -22,6 +22,7 @@ class Stream(IntEnum):
     EVALUATION = 6
     SPLIT = 7
     PERTURBATION = 8
+    REDRAWN_ROWS = 9
 
 
 def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:

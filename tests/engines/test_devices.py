@@ -20,10 +20,11 @@ from aisle.models.factor import Factor
 from aisle.models.gaussian import Gaussian
 from aisle.models.mixture import Mixture
 from aisle.models.vae import VAE, TwoLayerVAE
-from aisle.optimisers import StepSize
+from aisle.optimisers import OptimiserChoice
 from aisle.proposals import encoders
 from aisle.proposals.affine import Affine, AffineFull
 from aisle.proposals.experts import Experts
+from aisle.schedules import StepSize
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 
@@ -50,7 +51,7 @@ def problem_on(device, *parts, estimator, optimiser="adam"):
         find_estimator(estimator),
         Regularisation(ess_target=0.8),
         *(3, 2, 4, 0),
-        optimiser,
+        OptimiserChoice(optimiser),
         size,
         size,
     )

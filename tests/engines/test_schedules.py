@@ -1,6 +1,6 @@
 import pytest
 
-from aisle.optimisers import SCHEDULES, StepSize
+from aisle.schedules import SCHEDULES, StepSize
 
 
 def test_burdas_schedule_has_three_to_the_i_epochs_at_each_rate():

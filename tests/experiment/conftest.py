@@ -19,3 +19,23 @@ def mine(workspace):
     Path("conf/model").mkdir(parents=True)
     Path("conf/model/mine.yaml").write_text(SETTINGS)
     return workspace
+
+
+LABELLED = """# @package _global_
+model: {_target_: own.Model}
+proposal: {_target_: own.Proposal}
+steps: 6
+batch_size: 4
+evaluation_K: 20
+"""
+
+
+@pytest.fixture
+def labelled(workspace):
+    """A user's folder with own_training.py, `model=labelled` and `data=labelled`."""
+    shutil.copy(Path(__file__).with_name("own_training.py"), "own.py")
+    for group, text in (("model", LABELLED), ("data", "_target_: own.tuples\n")):
+        Path("conf", group).mkdir(parents=True)
+        Path("conf", group, "labelled.yaml").write_text(text)
+    Path("shift.txt").write_text("0")
+    return workspace

@@ -1,14 +1,19 @@
 """What every source of data returns."""
 
 import hashlib
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from aisle.data.rows import Rows, count, layout
 from aisle.data.tables.columns import Table
+from aisle.inference.latents import tensors_in
+
+SPLITS = ("train", "validation", "test")
 
 
 @dataclass(frozen=True)
@@ -27,28 +32,32 @@ class DataSummary:
 
 @dataclass(frozen=True)
 class Dataset:
-    """Splits of shape (rows, features), in the user's units, with NaN for a missing entry."""
+    """Splits in the user's units, with NaN for a missing entry."""
 
-    train: Tensor
-    validation: Tensor | None = None
-    test: Tensor | None = None
+    train: Rows
+    validation: Rows | None = None
+    test: Rows | None = None
+    redraw: Callable[[Sequence[int]], Rows] | None = None  # if training rows vary at each use
     binarise_afresh: bool = False
     image_shape: tuple[int, int] | None = None
     table: Table | None = None
     notes: list[str] = field(default_factory=list)
 
     @property
-    def splits(self) -> dict[str, Tensor]:
-        named = {"train": self.train, "validation": self.validation, "test": self.test}
-        return {name: rows for name, rows in named.items() if rows is not None and len(rows)}
+    def splits(self) -> dict[str, Rows]:
+        named = {name: getattr(self, name) for name in SPLITS}
+        return {name: rows for name, rows in named.items() if rows is not None and count(rows)}
 
     @cached_property
     def digest(self) -> str:
         names = self.table.names if self.table else []
         digest = hashlib.sha256(repr(names).encode())
         for name, rows in self.splits.items():
-            digest.update(f"{name}{tuple(rows.shape)}".encode())
-            digest.update(rows.contiguous().numpy().data)
+            if not (isinstance(rows, Tensor) and rows.is_floating_point()):
+                digest.update(layout(rows).encode())
+            for part in tensors_in(rows):
+                digest.update(f"{name}{tuple(part.shape)}".encode())
+                digest.update(part.contiguous().flatten().view(torch.uint8).numpy().data)
         return digest.hexdigest()[:16]
 
     @cached_property
@@ -61,9 +70,10 @@ class Dataset:
 
     @cached_property
     def summary(self) -> DataSummary:
-        mean = self.train.nanmean(0)
-        std = (self.train - mean).square_().nanmean(0).sqrt()
-        parts = self.splits.values()
+        """Of a row's first tensor, flattened."""
+        parts = [_as_columns(tensors_in(rows)[0]) for rows in self.splits.values()]
+        mean = parts[0].nanmean(0)
+        std = (parts[0] - mean).square_().nanmean(0).sqrt()
         bits = [((x == 0) | (x == 1) | x.isnan()).all(0) for x in parts]
         binary = torch.stack(bits).all(0) | self.binarise_afresh
         complete = torch.stack([~x.isnan().any(0) for x in parts]).all(0)
@@ -71,3 +81,22 @@ class Dataset:
             std = std.square().mean().sqrt().expand_as(mean).clone()
             binary &= binary.all()
         return DataSummary(mean, std, binary, complete)
+
+    @cached_property
+    def flattened(self) -> "Dataset":
+        """With rows of one tensor as floats of shape (rows, features)."""
+        redraw, train = self.redraw, tensors_in(self.train)[0]
+        if train is self.train and train.ndim == 2 and train.is_floating_point():
+            return self
+        shape = tuple(size for size in train.shape[1:] if size > 1)
+        return replace(
+            self,
+            **{name: _as_columns(tensors_in(rows)[0]) for name, rows in self.splits.items()},  # type: ignore[arg-type]
+            redraw=redraw and (lambda indices: _as_columns(tensors_in(redraw(indices))[0])),
+            image_shape=(shape[0], shape[1]) if len(shape) == 2 else None,
+        )
+
+
+def _as_columns(values: Tensor) -> Tensor:
+    columns = values.reshape(len(values), -1)
+    return columns if columns.dtype in (torch.float32, torch.float64) else columns.float()

@@ -1,12 +1,13 @@
 """Data that a model draws itself, from a truth that is the same for every seed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from aisle.data.dataset import Dataset
+from aisle.data.own import as_dataset
 from aisle.errors import InputError
 from aisle.streams import Stream, every_generator_from, torch_seed
 
@@ -60,4 +61,7 @@ def _moved(values: Tensor) -> Tensor:
 def _draw(model: Any, N: int) -> Dataset:
     held_out = min(N, HELD_OUT_ROWS)
     with every_generator_from(torch_seed(0, Stream.OBSERVATIONS)):
-        return Dataset(*(model.simulate(rows) for rows in (N, held_out, held_out)))
+        first = model.simulate(N)
+        if isinstance(first, Mapping) and "train" in first:  # all its splits at once
+            return as_dataset(first)
+        return as_dataset((first, model.simulate(held_out), model.simulate(held_out)))

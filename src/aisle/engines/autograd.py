@@ -1,14 +1,25 @@
 """Train any model through `aisle.estimate`, on CPU or CUDA."""
 
+import inspect
 from collections.abc import Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from aisle.data.rows import Rows, count, pieces, take
 from aisle.engines.problem import Engine, Problem, WeightSummary
 from aisle.inference.draw_guard import guarded_draws
 from aisle.inference.estimate import Estimate, estimate
-from aisle.streams import Stream, separate_stream, torch_seed
+from aisle.optimisers import clip_gradients
+from aisle.streams import (
+    Stream,
+    every_generator_from,
+    random_state,
+    separate_stream,
+    set_random_state,
+    torch_seed,
+)
 
 
 class AutogradEngine(Engine):
@@ -16,6 +27,8 @@ class AutogradEngine(Engine):
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        closure = inspect.signature(problem.optimiser.step).parameters.get("closure")
+        self.needs_closure = closure is not None and closure.default is closure.empty
 
     def advance(self, span: range) -> None:
         problem, optimiser = self.problem, self.problem.optimiser
@@ -23,15 +36,17 @@ class AutogradEngine(Engine):
         for i, x in enumerate(self._batches(span)):
             for group, group_rates in zip(optimiser.param_groups, rates, strict=True):
                 group["lr"] = group_rates[i]
-            optimiser.zero_grad()
-            self._loss(x).backward()
-            optimiser.step()
+            if self.needs_closure:
+                optimiser.step(partial(self._differentiate_again, x, random_state(problem.device)))  # type: ignore[arg-type]
+            else:
+                self._differentiate(x)
+                optimiser.step()
 
     def summarise_weights(self, step: int) -> WeightSummary:
         problem = self.problem
         seed = torch_seed(problem.seed, Stream.EVALUATION, step)
-        with torch.no_grad(), separate_stream(seed, problem.x.device):
-            results = [self.estimate(x) for x in problem.x.split(problem.batch_size)]
+        with torch.no_grad(), separate_stream(seed, problem.device):
+            results = [self.estimate(x) for x in pieces(problem.x, problem.batch_size)]
         return WeightSummary._make(
             torch.cat([getattr(result, name) for result in results]).mean(0).cpu()
             for name in WeightSummary._fields
@@ -43,7 +58,7 @@ class AutogradEngine(Engine):
         gradients = torch.autograd.grad(-self._loss(x), list(named.values()))
         return dict(zip(named, gradients, strict=True))
 
-    def estimate(self, rows: Tensor) -> Estimate:
+    def estimate(self, rows: Rows) -> Estimate:
         problem = self.problem
         x = problem.prepare(rows)
         return estimate(
@@ -54,18 +69,37 @@ class AutogradEngine(Engine):
             **vars(problem.regularisation),
         )
 
-    def _loss(self, rows: Tensor) -> Tensor:
+    def _differentiate(self, rows: Rows) -> Tensor:
+        problem = self.problem
+        problem.optimiser.zero_grad()
+        (loss := self._loss(rows)).backward()
+        if largest := problem.optimiser_choice.clip:
+            clip_gradients(problem.optimiser, largest, problem.replicates)
+        return loss.detach()
+
+    def _differentiate_again(self, rows: Rows, state: list[Tensor]) -> Tensor:
+        """An optimiser that looks several times in a step, as L-BFGS does, sees the same noise."""
+        set_random_state(state, self.problem.device)
+        return self._differentiate(rows)
+
+    def _loss(self, rows: Rows) -> Tensor:
         # Replicates share no parameter, so their sum gives each its own gradient.
         problem, loss = self.problem, self.estimate(rows).losses.mean(0).sum()
         if problem.sleep is None:
             return loss
         with torch.no_grad(), guarded_draws():  # a diverged model's wake loss is NaN already
-            z, x = problem.model.sample_joint(len(rows))
+            z, x = problem.model.sample_joint(count(rows))
         return loss + problem.replicates * problem.sleep.loss(problem.proposal(x), z)
 
-    def _batches(self, span: range) -> Iterator[Tensor]:
-        x = self.problem.x
-        if self.problem.batch_size == len(x):
-            return (x for _ in span)
-        rows = torch.from_numpy(self.problem.rows(span)).to(x.device, non_blocking=True)
-        return (x[batch] for batch in rows)
+    def _batches(self, span: range) -> Iterator[Rows]:
+        problem, x = self.problem, self.problem.x
+        if problem.redraw:
+            for step, batch in zip(span, problem.rows(span).tolist(), strict=True):
+                with every_generator_from(torch_seed(problem.seed, Stream.REDRAWN_ROWS, step)):
+                    drawn = problem.redraw(batch)
+                yield drawn
+        elif problem.batch_size == count(x):
+            yield from (x for _ in span)
+        else:
+            rows = torch.from_numpy(problem.rows(span)).to(problem.device, non_blocking=True)
+            yield from (take(x, batch) for batch in rows)

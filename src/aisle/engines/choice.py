@@ -11,10 +11,13 @@ from aisle.errors import InputError
 from aisle.inference.estimator import Estimator
 from aisle.inference.quadratic import QuadraticEstimator
 from aisle.models.gaussian import Gaussian
+from aisle.optimisers import OptimiserChoice
 from aisle.proposals.affine import Affine
 
 
-def why_not_fused(model: type, learn: bool, proposal: type, estimator: Estimator) -> str | None:
+def why_not_fused(
+    model: type, learn: bool, proposal: type, estimator: Estimator, optimiser: OptimiserChoice
+) -> str | None:
     # Exact types: a subclass may change the formulas that the kernel has built in.
     if model is not Gaussian:
         return "it knows only the Gaussian models"
@@ -24,6 +27,8 @@ def why_not_fused(model: type, learn: bool, proposal: type, estimator: Estimator
         return "it knows only the proposals affine and affine_fixed"
     if not isinstance(estimator, QuadraticEstimator):
         return f"it knows only the paper's nine estimators, not {estimator.name}"
+    if optimiser not in (OptimiserChoice("sga"), OptimiserChoice("adam")):
+        return "it knows only sga and adam, with no options and no clipping"
     return None
 
 

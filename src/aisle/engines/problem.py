@@ -9,15 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from aisle.data.rows import Rows, count, device_of
 from aisle.engines.batches import batch_rows
 from aisle.errors import InputError
 from aisle.inference.estimator import Estimator
 from aisle.inference.regularisation import Regularisation
 from aisle.inference.sleep import Sleep
-from aisle.optimisers import StepSize, make_optimiser
+from aisle.optimisers import OptimiserChoice
+from aisle.schedules import StepSize
 
 
-def _unchanged(x: Tensor) -> Tensor:
+def _unchanged(x: Rows) -> Rows:
     return x
 
 
@@ -31,18 +33,19 @@ class Problem:
 
     model: Any
     proposal: Any
-    x: Tensor
+    x: Rows
     estimator: Estimator
     regularisation: Regularisation
     K: int
     steps: int
     batch_size: int
     seed: int
-    optimiser_name: str
+    optimiser_choice: OptimiserChoice
     phi: StepSize
     theta: StepSize
     replicates: int = 1
-    prepare: Callable[[Tensor], Tensor] = _unchanged
+    prepare: Callable[[Rows], Rows] = _unchanged
+    redraw: Callable[[Sequence[int]], Rows] | None = None  # stands in for `x` in training
     sleep: Sleep | None = None
     optimiser: torch.optim.Optimizer = field(init=False)
     step_sizes: list[StepSize] = field(init=False)
@@ -54,11 +57,14 @@ class Problem:
         groups = [group for group in ((phi, self.phi), (theta, self.theta)) if group[0]]
         if not groups:
             raise InputError("Neither the model nor the proposal has a parameter to train.")
-        self.optimiser = make_optimiser(self.optimiser_name, groups, self.replicates)
-        self.step_sizes = [step_size for _, step_size in groups]
+        self.optimiser, self.step_sizes = self.optimiser_choice.build(groups, self.replicates)
+
+    @property
+    def device(self) -> torch.device:
+        return device_of(self.x)
 
     def rows(self, span: range) -> np.ndarray:
-        return batch_rows(self.seed, len(self.x), self.batch_size, span)
+        return batch_rows(self.seed, count(self.x), self.batch_size, span)
 
 
 def _trainable(module: nn.Module) -> list[nn.Parameter]:

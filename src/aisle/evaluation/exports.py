@@ -1,7 +1,9 @@
 """The pictures and tables that a fit leaves behind."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,6 +40,19 @@ def _write_sheet(rows: list[Tensor], shape: tuple[int, int], path: Path) -> None
     sheet = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True).unflatten(2, shape)
     pixels = sheet.transpose(1, 2).flatten(2).flatten(0, 1).clamp(0, 1).cpu().numpy()
     imsave(path, np.kron(pixels, np.ones((2, 2))), cmap="gray", vmin=0, vmax=1)
+
+
+def write_figures(figures: dict[str, Any], folder: Path) -> None:
+    """A model's own matplotlib figures."""
+    for name, figure in figures.items():
+        stem = "figure-" + re.sub(r"[^\w -]", "_", str(name))[:80]
+        while (folder / f"{stem}.png").exists():
+            stem += "_"
+        figure.savefig(folder / f"{stem}.png", dpi=200)
+        if figure.canvas.manager:  # pyplot would keep it for good
+            from matplotlib.pyplot import close
+
+            close(figure)
 
 
 def write_tables(

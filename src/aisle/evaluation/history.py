@@ -12,6 +12,11 @@ def stacked(history: History, name: str) -> np.ndarray:
     return np.stack([measured[name].numpy().reshape(-1) for measured in history.values()])
 
 
+def best_step(history: History, name: str) -> int:
+    """The first step at which the metric was highest."""
+    return list(history)[int(np.nan_to_num(stacked(history, name)[:, 0], nan=-np.inf).argmax())]
+
+
 def has_blown_up(bounds: np.ndarray, log_likelihood: float) -> bool:
     """Whether a fit's bound fell from its best by more than its whole gain, or its own size."""
     best = bounds.max()

@@ -10,7 +10,9 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from aisle.data.rows import Rows, numbers_in_a_row, pieces, take
 from aisle.engines.problem import Problem
+from aisle.inference.latents import map_tensors
 from aisle.inference.posterior import posterior
 from aisle.streams import separate_stream
 
@@ -19,26 +21,26 @@ GPU_BYTES = 2**29
 TRIAL_PARTICLES = 16
 
 
-def split_rows(problem: Problem, x: Tensor, particles: int) -> tuple[Tensor, ...]:
+def split_rows(problem: Problem, x: Rows, particles: int) -> list[Rows]:
     """Pieces whose activations fit a CPU's cache, or keep a GPU busy in little memory."""
-    if x.device.type == "cpu":
-        rows = CPU_NUMBERS // (particles * max(x[0].numel(), 16))
+    if problem.device.type == "cpu":
+        rows = CPU_NUMBERS // (particles * max(numbers_in_a_row(x), 16))
     else:
-        rows = GPU_BYTES // _bytes_per_row(problem, x[:1], particles)
-    return x.split(max(1, rows))
+        rows = GPU_BYTES // _bytes_per_row(problem, take(x, slice(1)), particles)
+    return pieces(x, max(1, rows))
 
 
-def _bytes_per_row(problem: Problem, row: Tensor, particles: int) -> int:
+def _bytes_per_row(problem: Problem, row: Rows, particles: int) -> int:
     """All that weighing a row allocates, which is more than it holds at any one time."""
     K = min(particles, TRIAL_PARTICLES)
 
     def allocated(rows: int) -> int:
-        x = row.repeat_interleave(rows, 0)
+        x = map_tensors(lambda part: part.repeat_interleave(rows, 0), row)
         with _Allocations() as allocations:
             posterior(lambda z: problem.model.log_joint(z, x), problem.proposal(x), K=K)
         return int(allocations.total)
 
-    with separate_stream(0, row.device):
+    with separate_stream(0, problem.device):
         allocated(2)  # a model may fill a cache on its first call
         two_rows = allocated(4) - allocated(2)  # less what does not grow with the rows
     return max(1, two_rows * particles // (2 * K))

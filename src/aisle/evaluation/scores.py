@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from aisle.data.rows import Rows
 from aisle.engines.problem import Problem
 from aisle.evaluation.pieces import split_rows
 from aisle.inference.evidence import log_evidence
@@ -18,7 +19,7 @@ ACTIVE_VARIANCE = 0.01  # Burda et al. (2016)
 CHUNK = 250
 
 
-def bound_and_ess(problem: Problem, x: Tensor) -> tuple[float, float]:
+def bound_and_ess(problem: Problem, x: Rows) -> tuple[float, float]:
     """The K-particle bound and the effective sample size, averaged over the rows."""
     bounds, sizes = [], []
     for rows in split_rows(problem, x, problem.K):
@@ -29,7 +30,7 @@ def bound_and_ess(problem: Problem, x: Tensor) -> tuple[float, float]:
     return torch.cat(bounds).mean().item(), torch.cat(sizes).mean().item()
 
 
-def log_likelihoods(problem: Problem, x: Tensor, K: int, check_stop: Callable[[], None]) -> Tensor:
+def log_likelihoods(problem: Problem, x: Rows, K: int, check_stop: Callable[[], None]) -> Tensor:
     values = []
     for rows in split_rows(problem, x, min(K, CHUNK)):
         check_stop()
@@ -54,6 +55,6 @@ def _sampled_means(q: Proposal) -> list[Tensor]:
     return [part.float().mean(0) for part in tensors_in(draw_fixed(q, (50,)))]
 
 
-def _log_joint(problem: Problem, x: Tensor, z: Tensor) -> Tensor:
+def _log_joint(problem: Problem, x: Rows, z: Tensor) -> Tensor:
     log_joint: Tensor = problem.model.log_joint(z, x)
     return log_joint

@@ -12,6 +12,8 @@ from aisle.networks import coin_flips, tanh_network
 class SigmoidBeliefNet(nn.Module):
     """z holds `layers` tensors of D units each, from the one nearest the data upward."""
 
+    takes_columns = True
+
     def __init__(self, data: DataSummary, D: int, layers: int = 2, output: str = "auto") -> None:
         super().__init__()
         if layers < 1:

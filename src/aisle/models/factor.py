@@ -12,6 +12,8 @@ from aisle.models.outputs import Outputs, standard_normal_log_prob
 class Factor(nn.Module):
     """z ~ N(0, I). A column's mean, or its logit, is linear in z."""
 
+    takes_columns = True
+
     def __init__(self, data: DataSummary, D: int) -> None:
         super().__init__()
         start = 0.1 * torch.randn(data.features, D)

@@ -10,6 +10,8 @@ from aisle.networks import GaussianLayer, tanh_network
 class VAE(nn.Module):
     """z ~ N(0, I), and two tanh layers from z to x."""
 
+    takes_columns = True
+
     def __init__(self, data: DataSummary, D: int, hidden: int = 200, output: str = "auto") -> None:
         super().__init__()
         self.D = D
@@ -33,6 +35,8 @@ class VAE(nn.Module):
 
 class TwoLayerVAE(nn.Module):
     """z = (lower, upper), where upper ~ N(0, I) has D entries and generates lower, and lower x."""
+
+    takes_columns = True
 
     def __init__(
         self, data: DataSummary, D: int, lower: int = 100, hidden: int = 200, output: str = "auto"

@@ -9,13 +9,14 @@ import torch
 from torch import nn
 
 from aisle.errors import InputError
-from aisle.experiment.config.schema import Config
+from aisle.experiment.config.schema import CODE_GROUPS, Config
 from aisle.experiment.config.validation import check_choice, unknown_key
 from aisle.inference.estimator import Estimator
 from aisle.inference.names import find_estimator
 from aisle.inference.regularisation import Regularisation
 from aisle.inference.sleep import Sleep
-from aisle.optimisers import OPTIMISERS, StepSize
+from aisle.optimisers import OPTIMISERS, OptimiserChoice
+from aisle.schedules import StepSize
 
 REQUIRED = inspect.Parameter.empty
 
@@ -107,17 +108,51 @@ def build_regularisation(config: Config) -> Regularisation:
         raise InputError(f"weights: {error}") from error
 
 
+def optimiser_choice(config: Config) -> OptimiserChoice:
+    settings = config.optimiser
+    if not settings._target_:
+        check_choice("optimiser", settings.name, OPTIMISERS)
+    kind = locate("optimiser", vars(settings)) if settings._target_ else settings.name
+    return OptimiserChoice(kind, settings.options, settings.clip)
+
+
+def named_code(config: Config) -> dict[str, Any]:
+    """Each section that may name a user's code, with every such name under a `_target_`."""
+    settings = config.optimiser
+    named = [settings._target_, *filter(_is_own, (settings.schedule, settings.theta.schedule))]
+    own = [name for name in named if name and not name.startswith("torch.optim.")]
+    optimiser = {index: {"_target_": name} for index, name in enumerate(own)}
+    return {g: getattr(config, g) for g in (*CODE_GROUPS, "data")} | {"optimiser": optimiser}
+
+
 def step_sizes(config: Config) -> tuple[StepSize, StepSize]:
     """The optimiser's settings for φ and for θ."""
-    check_choice("optimiser", config.optimiser.name, OPTIMISERS)
     shared = {name: getattr(config.optimiser, name) for name in vars(config.optimiser.theta)}
     own = {name: value for name, value in vars(config.optimiser.theta).items() if value is not None}
-    phi, theta = (StepSize(**{**s, "betas": tuple(s["betas"])}) for s in (shared, shared | own))
-    return phi, theta
+    return _step_size(**shared), _step_size(**shared | own)
 
 
 def parameter_dtype(dtype: str) -> torch.dtype:
     return torch.float32 if dtype == "float32" else torch.float64
+
+
+def _step_size(schedule: Any, betas: Any, **settings: Any) -> StepSize:
+    if _is_own(schedule):
+        schedule = locate("optimiser.schedule", {"_target_": schedule})
+        try:
+            inspect.signature(schedule).bind(0, 1)
+            if inspect.isclass(schedule):
+                raise TypeError("it is a class")
+        except TypeError as error:
+            raise InputError(
+                "optimiser.schedule must name a function (step, steps) that returns a factor on "
+                f"the rate: {error}."
+            ) from error
+    return StepSize(schedule=schedule, betas=tuple(betas), **settings)
+
+
+def _is_own(schedule: str | None) -> bool:
+    return "." in (schedule or "")
 
 
 def _estimator_target(section: dict[str, Any]) -> Callable:

@@ -12,7 +12,11 @@ from aisle.experiment.config.schema import config_folder
 def quote_path(argument: str) -> str:
     """Hydra's grammar rejects much that is usual in a file's name, such as ~, ( and é."""
     key, _, value = argument.partition("=")
-    if key not in ("data.path", "data.folder") or value == "null" or value[:1] in "'\"":
+    if (
+        key not in ("data.path", "data.folder", "start_from")
+        or value == "null"
+        or value[:1] in "'\""
+    ):
         return argument
     paths = [value] if Path(value).expanduser().exists() else value.split(",")
     return f"{key}=" + ",".join("'" + path.replace("'", "\\'") + "'" for path in paths)

@@ -23,6 +23,7 @@ class ThetaOptimiser:
     schedule: str | None = None
     betas: list[float] | None = None
     eps: float | None = None
+    warmup: int | None = None
 
 
 @dataclass
@@ -32,6 +33,10 @@ class Optimiser:
     schedule: str = "constant"
     betas: list[float] = field(default_factory=lambda: [0.9, 0.999])
     eps: float = 1e-8
+    warmup: int | None = None
+    clip: float | None = None
+    _target_: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)
     theta: ThetaOptimiser = field(default_factory=ThetaOptimiser)
 
 
@@ -47,6 +52,7 @@ class Tracking:
     experiment: str = "aisle"
     checkpoint_seconds: float = 30.0
     patience_seconds: float = 120.0
+    tags: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,8 @@ class Config:
     replicates: int | None = None
     batch_size: int | None = None
     evaluation_K: int | None = None
+    patience: int | None = None
+    start_from: str | None = None
     seed: int = 0
     device: str = "auto"
     threads: int | None = None

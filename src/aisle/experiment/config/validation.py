@@ -12,7 +12,8 @@ from aisle.experiment.config.schema import GROUPS, PRESET_GROUPS, Config, schema
 
 DTYPES = ("float32", "float64", "mixed")
 ENGINES = ("auto", "fused", "autograd")
-COUNTS = ("K", "D", "N", "steps", "replicates", "batch_size", "evaluation_K", "threads")
+COUNTS = ("K", "D", "N", "steps", "replicates", "batch_size", "evaluation_K", "patience", "threads")
+RESERVED_TAGS = ("aisle.", "mlflow.", "version.")
 
 
 def read_config(composed: DictConfig) -> Config:
@@ -31,6 +32,17 @@ def read_config(composed: DictConfig) -> Config:
         raise InputError(f"Unknown device {config.device!r}. Choose from auto, cpu, cuda, cuda:N.")
     if not config.tracking.experiment.strip():
         raise InputError("tracking.experiment must be a name.")
+    for name, value in config.tracking.tags.items():
+        if (
+            name.startswith(RESERVED_TAGS)
+            or isinstance(value, dict)
+            or not re.fullmatch(r"\w[\w .-]{0,200}", name)
+        ):
+            raise InputError(
+                f"tracking.tags.{name} cannot be a tag. Name it with letters, digits, _ and -, "
+                "and give it one value."
+            )
+    config.optimiser.name = config.optimiser._target_ or config.optimiser.name
     if config.optimiser.rate is None:
         config.optimiser.rate = 1.0 if config.optimiser.schedule == "inverse_sqrt" else 0.001
     return config

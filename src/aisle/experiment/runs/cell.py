@@ -11,9 +11,9 @@ from aisle.experiment.config.fingerprints import forget_source_files, source_dig
 from aisle.experiment.config.params import flatten, relabelled
 from aisle.experiment.config.schema import CODE_GROUPS, Config
 from aisle.experiment.config.validation import check_choice
-from aisle.experiment.runs.identity import NUMBERS_VERSION, SEPARATE_TRUTH, run_key
+from aisle.experiment.runs.identity import NUMBERS_VERSION, run_key
 from aisle.experiment.tasks import TASKS, Task
-from aisle.experiment.tasks.fit import forget_data
+from aisle.experiment.tasks.fit_data import forget_data
 from aisle.inference.estimator import ImpossiblePairing, check_particles
 from aisle.inference.names import GDREG
 
@@ -24,11 +24,13 @@ class Cell:
     params: dict[str, str]
     null_by_default: frozenset[str]  # the options for which null is the same as no value
     table_lines: str
+    varied: tuple[str, ...] = ()  # the overrides that set it apart in its sweep
+    older_key: str = ""  # that of a stored run which release 0.1.0 knew by less
 
     @cached_property
     def key(self) -> str:
         unset = [name for name in self.null_by_default if self.params.get(name) == "None"]
-        return run_key(self.params, unset)
+        return self.older_key or run_key(self.params, unset)
 
     @property
     def task(self) -> type[Task]:
@@ -38,16 +40,32 @@ class Cell:
     def experiment(self) -> str:
         return self.config.tracking.experiment
 
+    @property
+    def tags(self) -> dict[str, str]:
+        return {name: str(value) for name, value in self.config.tracking.tags.items()}
+
+    @property
+    def simulates_own_data(self) -> bool:
+        config = self.config
+        own = "model.source_digest" in self.params and config.task == "fit"
+        return own and self.task.given_data(config) is None
+
     @cached_property
     def name(self) -> str:
-        labels, shown = relabelled(self.params), ("model", "optimiser", "weights", "variant")
-        words = [labels.get("estimator", "run"), f"K={self.config.K}"]
-        words += [f"D={self.config.D}"] if self.config.D else []
-        words += [labels[group] for group in shown if group in labels]
-        return " ".join(words + ([f"seed={self.config.seed}"] if self.config.seed else []))
+        """The estimator, then what the sweep varies, since MLflow's list cuts long names short."""
+        labels, config = relabelled(self.params), self.config
+        usual = {"K": f"K={config.K}", "D": config.D and f"D={config.D}"}
+        usual |= {
+            group: labels.get(group) for group in ("model", "optimiser", "weights", "variant")
+        }
+        usual |= {"seed": config.seed and f"seed={config.seed}"}
+        varied = {word.lstrip("+").partition("=")[0]: word.lstrip("+") for word in self.varied}
+        words = dict.fromkeys(["estimator", *varied]) | usual | varied
+        words["estimator"] = labels.get("estimator", "run")
+        return " ".join(str(word) for word in words.values() if word)[:240]
 
-    def with_separate_truth(self) -> "Cell":
-        return replace(self, params=self.params | SEPARATE_TRUTH)
+    def with_params(self, params: dict[str, str]) -> "Cell":
+        return replace(self, params=self.params | params)
 
     def check_inputs_unchanged(self) -> None:
         """A worker reads the user's files for itself, perhaps hours after they were checked."""
@@ -69,8 +87,9 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
     """
     check_choice("task", config.task, TASKS)
     components.build_regularisation(config)
-    components.step_sizes(config)
     code = _code_digests(config)  # before anything is imported
+    components.step_sizes(config)
+    optimiser = components.optimiser_choice(config)
     estimator, sleep = components.build_estimator(config.estimator)
     model, proposal = (components.locate(g, getattr(config, g)) for g in ("model", "proposal"))
     config = TASKS[config.task].settle(config)
@@ -79,11 +98,13 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
         raise ImpossiblePairing("The sleep phase needs a model with a method sample_joint(count).")
     if estimator is GDREG:
         raise InputError("iwae_gdreg needs an aisle.Joint, so it is for your own training loop.")
-    obstacle = why_not_fused(model, bool(config.model.get("learn")), proposal, estimator)
+    obstacle = why_not_fused(model, bool(config.model.get("learn")), proposal, estimator, optimiser)
     config = _placed(config, obstacle, gpu)
 
     data, lines = _data_digests(config)
-    params = flatten(asdict(config)) | choices | code | data
+    settings = asdict(config)
+    del settings["tracking"]["tags"]  # a param could never change
+    params = flatten(settings) | choices | code | data
     params |= {"device": config.device.partition(":")[0], "numbers_version": str(NUMBERS_VERSION)}
     null_by_default = frozenset(
         f"{group}.{name}"
@@ -115,7 +136,7 @@ def _placed(config: Config, obstacle: str | None, gpu: bool | None) -> Config:
 
 
 def _code_digests(config: Config) -> dict[str, str]:
-    digests = source_digests({group: getattr(config, group) for group in CODE_GROUPS})
+    digests = source_digests(components.named_code(config))
     return {f"{group}.source_digest": digest for group, digest in digests.items()}
 
 

@@ -31,7 +31,8 @@ def deciding_settings(params: dict[str, str]) -> dict[str, str]:
 
 def null_options(params: dict[str, str]) -> set[str]:
     """The nulls that a constructor gets, to which they may mean something."""
-    return {k for k, v in params.items() if v == "None" and k.partition(".")[0] in CODE_GROUPS}
+    sections = (*(f"{group}." for group in CODE_GROUPS), "optimiser.options.")
+    return {name for name, value in params.items() if value == "None" and name.startswith(sections)}
 
 
 def run_key(params: dict[str, str], left_out: Collection[str]) -> str:

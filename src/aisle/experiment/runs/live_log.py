@@ -8,6 +8,7 @@ from contextlib import nullcontext, suppress
 
 from aisle.errors import StoreError
 from aisle.experiment.store.client import Store
+from aisle.experiment.store.curves import SECONDS
 from aisle.experiment.store.names import safe_names
 from aisle.experiment.store.records import HEARTBEAT_TAG, Point, Run, now_ms
 
@@ -65,4 +66,5 @@ class LiveLog:
 
 def _as_stored(point: Point) -> tuple[str, int, float | None]:
     name, step, value, _ = point
-    return name, step, value if math.isfinite(value) else None
+    # A repeated step has the same numbers, but for its time.
+    return name, step, value if math.isfinite(value) and name != SECONDS else None

@@ -23,6 +23,13 @@ class LoadedRun(NamedTuple):
     config: dict[str, Any]
 
 
+def finished_parameters(store: Store, run_id: str) -> dict[str, Any]:
+    run = store.run(run_id)
+    if run.status != "FINISHED" or not run.key:
+        raise InputError(f"Run {run_id} is not a finished aisle run: its status is {run.status}.")
+    return dict(read_artifact(store, run, PARAMETERS_FILE))
+
+
 def load_run(run_id: str, *, tracking_uri: str | None = None) -> LoadedRun:
     """Load from the store that the commands would use here, or from `tracking_uri`.
 
@@ -30,10 +37,8 @@ def load_run(run_id: str, *, tracking_uri: str | None = None) -> LoadedRun:
     runs that you trust, and start in the folder of your own model's file.
     """
     store = Store(StoreLocation.find(tracking_uri))
-    run = store.run(run_id)
-    if run.status != "FINISHED" or not run.key:
-        raise InputError(f"Run {run_id} is not a finished aisle run: its status is {run.status}.")
-    config, state = (read_artifact(store, run, name) for name in (CONFIG_FILE, PARAMETERS_FILE))
+    state = finished_parameters(store, run_id)
+    config = read_artifact(store, store.run(run_id), CONFIG_FILE)
 
     offered = {name: config[name] for name in ("D", "replicates", "seed")}
     if config["task"] == "fit":

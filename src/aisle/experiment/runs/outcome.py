@@ -19,5 +19,5 @@ class Outcome:
 
 
 def headline(names: tuple[str, ...], metrics: dict[str, float]) -> str:
-    text = next((f"{name} = {metrics[name]:.5g}" for name in names if name in metrics), "")
+    text = ", ".join(f"{name} = {metrics[name]:.5g}" for name in names if name in metrics)
     return text + (" (with divergence)" if metrics.get("diverged") else "")

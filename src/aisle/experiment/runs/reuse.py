@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from aisle.experiment.runs.identity import null_options, run_key
 from aisle.experiment.store.artifacts import CURVES_FILE, PARAMETERS_FILE, damage, read_artifact
 from aisle.experiment.store.checkpoints import save_state
 from aisle.experiment.store.client import Store
-from aisle.experiment.store.curves import by_metric
+from aisle.experiment.store.curves import SECONDS, by_metric
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.records import KEY_TAG, LINES_TAG, Run
 
@@ -32,8 +33,23 @@ class FinishedRuns:
 
     def of(self, cell: Cell) -> Run | None:
         """The cell's finished run, if it is whole and may be reused."""
-        if (store := self.store) is None:
+        if (store := self.store) is None or cell.config.force:
             return None
+        run = own_run(store, cell, self._runs(store, cell))
+        return run if run and run.status == "FINISHED" and not damage(store, run) else None
+
+    def recognised(self, cell: Cell) -> Cell:
+        """Release 0.1.0 left simulated data out of the key. Take up its run of the same data."""
+        if (store := self.store) is None or not (digest := cell.params.get("data.digest")):
+            return cell
+        older = replace(cell, params={k: v for k, v in cell.params.items() if k != "data.digest"})
+        for run in [] if self._runs(store, cell) else self._runs(store, older)[:1]:
+            if run.params.get("data.digest") == digest or _began_alike(store, cell, run):
+                store.log_params(run, {"data.digest": digest})
+                return replace(cell, older_key=older.key)
+        return cell
+
+    def _runs(self, store: Store, cell: Cell) -> list[Run]:
         if cell.experiment not in self.experiments:
             self.experiments[cell.experiment] = defaultdict(list)
             experiment = store.find_experiment(cell.experiment)
@@ -41,8 +57,20 @@ class FinishedRuns:
                 self.experiments[cell.experiment][stored.key].append(stored)
         by_key = self.experiments[cell.experiment]
         _put_nulls_in_keys(store, cell, by_key)
-        run = None if cell.config.force else own_run(store, cell, by_key[cell.key])
-        return run if run and run.status == "FINISHED" and not damage(store, run) else None
+        return by_key[cell.key]
+
+
+def _began_alike(store: Store, cell: Cell, run: Run) -> bool:
+    """Whether today's data give the bounds that the run logged before its first step."""
+    logged = {name: value for name, step, value, _ in store.logged_points(run) if step == 0}
+    if "data.digest" in run.params or "bound/train" not in logged:
+        return False
+    try:
+        measured = cell.task(cell.config).measure(0)
+    except Exception:  # a new run meets the same fault, and records it
+        return False
+    bounds = {name: value for name, value in measured.items() if name.startswith("bound/")}
+    return all(np.isclose(value, logged.get(k, np.nan), rtol=1e-6) for k, value in bounds.items())
 
 
 def _put_nulls_in_keys(store: Store, cell: Cell, by_key: dict[str | None, list[Run]]) -> None:
@@ -62,11 +90,13 @@ def salvage(store: Store, run: Run) -> None:
     with suppress(DamagedFile):
         state = read_artifact(store, run, PARAMETERS_FILE)
         steps, metrics = by_metric(read_artifact(store, run, CURVES_FILE))
+        seconds = metrics.pop(SECONDS, np.full((len(steps), 1), np.nan))[:, 0].tolist()
         history = {
             int(step): {name: torch.tensor(values[i]) for name, values in metrics.items()}
             for i, step in enumerate(steps)
         }
         trained = {"history": history, "seconds": run.metrics.get("seconds/train", 0.0)}
+        trained["elapsed"] = dict(zip(history, seconds, strict=True))
         save_state(store.location.checkpoint(run.id), state | trained)
 
 

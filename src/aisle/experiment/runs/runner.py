@@ -1,6 +1,7 @@
 """Take one cell from its settings to a finished MLflow run."""
 
 import errno
+import os
 import tempfile
 import traceback
 from collections.abc import Callable
@@ -14,11 +15,12 @@ import tenacity
 from omegaconf import OmegaConf
 
 from aisle.engines.devices import poisoned_gpu
-from aisle.errors import StoreError
+from aisle.errors import InputError, StoreError
 from aisle.experiment.config.params import relabelled
 from aisle.experiment.runs.cell import Cell
 from aisle.experiment.runs.leases import Busy, cell_lock, lease_run
 from aisle.experiment.runs.live_log import LiveLog
+from aisle.experiment.runs.load import finished_parameters
 from aisle.experiment.runs.outcome import Outcome, Status, headline
 from aisle.experiment.runs.stopping import STOP, Stopped
 from aisle.experiment.runs.training import Training
@@ -112,6 +114,8 @@ class Runner:
         self.run, self.checkpoint = run, self.location.checkpoint(run.id)
         for leftover in self.checkpoint.parent.glob(f"{self.checkpoint.name}.*.partial"):
             leftover.unlink()
+        if cell.tags:
+            self._patiently(store.set_tags, run, cell.tags)
         if run.status == "FINISHED":
             self._succeed("reused", run.metrics)
             return
@@ -120,6 +124,15 @@ class Runner:
             closing(self._patiently(LiveLog, store, run, self._say, placement.cells))
         )
         task = cell.task(replace(cell.config, device=placement.device))
+        # A cluster's machines may round a simulation differently.
+        drawn = task.data_params.items() if cell.simulates_own_data else set()
+        if not (drawn <= cell.params.items() or "SLURM_JOB_ID" in os.environ):
+            raise InputError(
+                "simulate gives other data than when the sweep began. Let it draw from the global "
+                "generators or from a fixed seed, and run it again."
+            )
+        if start := cell.config.start_from:
+            task.start_from(self._patiently(finished_parameters, store, start))
         task.start(placement.threads)
         self.training = Training(task, self.checkpoint, self._say)
         self.training.restore()
@@ -128,9 +141,9 @@ class Runner:
         assert self.run
         config, store, run, training = self.cell.config, self.store, self.run, self.training
         task, final = training.task, training.finish(folder)
-        self.log.add(config.steps, final | {"seconds/train": training.seconds})
+        self.log.add(training.step, final)
         OmegaConf.save(OmegaConf.create(asdict(config)), folder / CONFIG_FILE)
-        write_curves(folder / CURVES_FILE, training.history)
+        write_curves(folder / CURVES_FILE, training.history, training.elapsed)
         summary = task.summary and asdict(task.summary)
         save_state(folder / PARAMETERS_FILE, training.parameters() | {"data": summary})
         tags = {"aisle.engine": task.engine.name, "aisle.threads": str(self.placement.threads)}
@@ -142,7 +155,7 @@ class Runner:
         self._patiently(store.set_tags, run, tags | sizes_tag(folder))
         self._patiently(store.set_status, run, "FINISHED")
         self.run = replace(run, status="FINISHED")
-        return task.summarise(training.history[config.steps]) | final
+        return task.summarise(training.history[training.step]) | final
 
     def _succeed(self, status: Status, metrics: dict[str, float]) -> None:
         self.checkpoint.unlink(missing_ok=True)

@@ -10,6 +10,7 @@ from aisle.errors import DamagedFile
 from aisle.evaluation.history import History
 from aisle.experiment.runs.stopping import STOP, Stopped
 from aisle.experiment.store.checkpoints import load_state, save_state
+from aisle.experiment.store.curves import SECONDS
 from aisle.experiment.tasks import Task
 from aisle.streams import random_state, set_random_state
 
@@ -22,6 +23,7 @@ class Training:
         self.step = 0
         self.seconds = 0.0
         self.history: History = {}
+        self.elapsed: dict[int, float] = {}  # release 0.1.0's checkpoints lack it
         self.unlogged = deque(task.logged_steps())
         self._saved_at = self._reported_at = time.monotonic()
         self._notes_said = 0
@@ -39,11 +41,12 @@ class Training:
         problem = self.task.problem
         problem.model.load_state_dict(state["model"])
         problem.proposal.load_state_dict(state["proposal"])
-        if state["step"] < problem.steps or state["step"] not in state["history"]:
+        if "optimiser" in state:  # else it was salvaged from a finished run
             problem.optimiser.load_state_dict(state["optimiser"])
             set_random_state(state["random"], self.task.device)
             self.task.totals = state["totals"]
         self.step, self.seconds, self.history = state["step"], state["seconds"], state["history"]
+        self.elapsed = state.get("elapsed", {})
         self.say(f"Resuming from step {self.step:,} of {problem.steps:,}.")
 
     def advanced(self, span: range, seconds: float) -> None:
@@ -54,7 +57,12 @@ class Training:
         while self.unlogged and self.unlogged[0] <= self.step:
             if (step := self.unlogged.popleft()) not in self.history:
                 self.history[step] = self.task.measure(step)
-            log(step, self.task.summarise(self.history[step]))
+            if step == self.step:
+                self.elapsed[step] = self.seconds
+            clock = {SECONDS: self.elapsed[step]} if step in self.elapsed else {}
+            log(step, self.task.summarise(self.history[step]) | clock)
+            if step == self.step and self.task.stops_early(self.history):
+                self.unlogged.clear()
         stopping, waited = STOP.requested, time.monotonic() - self._saved_at
         if stopping or not self.unlogged or waited >= self.task.config.tracking.checkpoint_seconds:
             self.save()
@@ -88,6 +96,7 @@ class Training:
             "random": random_state(self.task.device),
             "totals": self.task.totals,
             "seconds": self.seconds,
+            "elapsed": self.elapsed,
             "history": self.history,
         }
         save_state(self.checkpoint, state)

@@ -12,15 +12,17 @@ from aisle.evaluation.history import History, stacked
 
 CURVES_VERSION = 1
 INDEX = ("step", "replicate")
+SECONDS = "seconds/train"
 
 _VERSION_KEY = b"aisle.curves_version"
 
 
-def write_curves(path: Path, history: History) -> None:
+def write_curves(path: Path, history: History, elapsed: dict[int, float]) -> None:
     columns = {name: stacked(history, name) for name in next(iter(history.values()))}
     points, replicates = next(iter(columns.values())).shape
     index = np.repeat(list(history), replicates), np.tile(np.arange(replicates), points)
     flat = dict(zip(INDEX, index, strict=True)) | {n: v.ravel() for n, v in columns.items()}
+    flat[SECONDS] = np.repeat([elapsed.get(step, np.nan) for step in history], replicates)
     pq.write_table(pa.table(flat, metadata={_VERSION_KEY: str(CURVES_VERSION)}), path)
 
 

@@ -7,6 +7,7 @@ from itertools import filterfalse
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.types import RunMode
 from omegaconf import DictConfig, open_dict
 from tqdm import tqdm
 
@@ -18,17 +19,20 @@ Grid = list[list[str]]
 
 @dataclass(frozen=True)
 class Request:
-    """What the user asked for at one point. `label` is the overrides that vary."""
+    """What the user asked for at one point. `varied` has the overrides that set it apart."""
 
     overrides: list[str]
     config: Config
     choices: dict[str, str]
+    varied: tuple[str, ...]
     label: str = ""
 
 
 def read_request(composed: DictConfig, hydra: Any) -> Request:
     choices = group_choices(hydra.runtime.choices)
-    return Request(list(hydra.overrides.task), read_config(composed), choices)
+    overrides = list(hydra.overrides.task)
+    varied = tuple(overrides) if hydra.mode == RunMode.MULTIRUN else ()  # another sweeper's job
+    return Request(overrides, read_config(composed), choices, varied)
 
 
 def read_grid(grid: Grid, base: DictConfig, loader: Any) -> list[Request]:
@@ -59,6 +63,8 @@ def read_grid(grid: Grid, base: DictConfig, loader: Any) -> list[Request]:
     for point in tqdm(grid, "Checking cells", unit="cell", leave=False, delay=2, mininterval=1):
         composed, choices = copy.deepcopy(compose(*filterfalse(is_value, point)))
         loader._apply_overrides_to_config([parse(o) for o in point if is_value(o)], composed)
-        label = " ".join(o for o in point if o not in shared) or "default"
-        requests.append(Request(point, read_config(composed), choices, label))
+        varied = tuple(o for o in point if o not in shared)
+        label = " ".join(varied) or "default"
+        named = varied if len(grid) > 1 else ()
+        requests.append(Request(point, read_config(composed), choices, named, label))
     return requests

@@ -1,6 +1,6 @@
 """Check every request, and find the cells that are still to run."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from aisle.experiment.runs.cell import Cell, check_cell
 from aisle.experiment.runs.outcome import Outcome, headline
@@ -9,7 +9,7 @@ from aisle.experiment.runs.reuse import FinishedRuns
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.plans import PlannedCell, save_plan
-from aisle.experiment.store.records import SIZES_TAG, Run
+from aisle.experiment.store.records import USED_TAG, Run, now_ms
 from aisle.experiment.sweeps.grid import Request
 from aisle.inference.estimator import ImpossiblePairing
 
@@ -20,7 +20,7 @@ class Plan:
 
     requests: list[Request]
     cells: dict[int, Cell] = field(default_factory=dict)
-    reused: dict[int, Outcome] = field(default_factory=dict)
+    reused: dict[int, Run] = field(default_factory=dict)
     skipped: dict[int, str] = field(default_factory=dict)
 
     @property
@@ -30,6 +30,19 @@ class Plan:
     def label(self, index: int) -> str:
         request, cell = self.requests[index], self.cells.get(index)
         return request.label or (cell.name if cell else " ".join(request.overrides))
+
+    def reuse(self, store: Store) -> dict[int, Outcome]:
+        """Give each finished run its new tags, and make its version of the inputs the current."""
+        outcomes = {}
+        for index, run in self.reused.items():
+            cell = self.cells[index]
+            tags = {name: value for name, value in cell.tags.items() if run.tags.get(name) != value}
+            if any(name.endswith("digest") for name in cell.params):
+                tags[USED_TAG] = str(now_ms())
+            if tags:
+                store.set_tags(run, tags)
+            outcomes[index] = Outcome("reused", headline(cell.task.headlines, run.metrics), run.id)
+        return outcomes
 
     def save(self, store: Store, experiment: str) -> None:
         own = {i: cell for i, cell in self.cells.items() if cell.experiment == experiment}
@@ -42,18 +55,21 @@ class Plan:
 def make_plan(
     requests: list[Request], location: StoreLocation, gpu: bool | None, remote: bool
 ) -> Plan:
-    """No run is made, and a finished cell builds no model. `remote` cells will run elsewhere."""
-    plan, finished, rehearse, seen = Plan(requests), FinishedRuns(location), Rehearsal(), set()
+    """No run is made. `remote` cells will run elsewhere.
+
+    A finished cell builds no model, unless its data are known only from the model's `simulate`.
+    """
+    plan, finished, rehearse = Plan(requests), FinishedRuns(location), Rehearsal(location)
+    seen = set()
     for index, request in enumerate(requests):
         try:
-            cell = check_cell(request.config, request.choices, gpu)
-            # Whether the truth is separate shows in a built model, or in the run that one left.
-            if run := finished.of(cell.with_separate_truth()):
-                cell = cell.with_separate_truth()
-            elif not (run := finished.of(cell)) or _may_have_begun_at_the_truth(run):
+            cell = replace(check_cell(request.config, request.choices, gpu), varied=request.varied)
+            if cell.simulates_own_data or not (run := finished.of(cell)):
                 if not remote:
                     check_machine(cell, cell.config.device)
-                run = finished.of(cell := rehearse(cell))
+                cell = rehearse(cell)
+                cell = finished.recognised(cell) if cell.simulates_own_data else cell
+                run = finished.of(cell)
         except ImpossiblePairing as pairing:
             plan.skipped[index] = str(pairing)
             continue
@@ -61,13 +77,5 @@ def make_plan(
             seen.add(identity)
             plan.cells[index] = cell
             if run:
-                plan.reused[index] = Outcome(
-                    "reused", headline(cell.task.headlines, run.metrics), run.id
-                )
+                plan.reused[index] = run
     return plan
-
-
-def _may_have_begun_at_the_truth(run: Run) -> bool:
-    """Release 0.1.0, which recorded no sizes, drew a user's data from the model's own start."""
-    own_simulation = "model.source_digest" in run.params and "data.digest" not in run.params
-    return own_simulation and SIZES_TAG not in run.tags

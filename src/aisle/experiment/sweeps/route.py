@@ -42,11 +42,11 @@ def follow(
             store.mark_used(store.ensure_experiment(name))
             if not alone:
                 plan.save(store, name)
-        dispatcher = Dispatcher(plan, store, progress, launcher)
+        reused, dispatcher = plan.reuse(store), Dispatcher(plan, store, progress, launcher)
         with while_training():
             dispatcher.run(folders)
 
-    outcomes = plan.reused | progress.outcomes
+    outcomes = reused | progress.outcomes
     tuned = alone and in_sweep and "direction" in hydra.sweeper
     maximise = tuned and "maximize" in str(hydra.sweeper.direction)
     return Ending(

@@ -14,7 +14,7 @@ from aisle.errors import InputError
 from aisle.evaluation.history import History
 from aisle.experiment.config.schema import Config
 from aisle.experiment.tasks.study import Study
-from aisle.experiment.tasks.task import Task
+from aisle.experiment.tasks.task import Task, refuse_key
 from aisle.proposals.affine_errors import exact_divergences
 from aisle.streams import Stream, generator
 
@@ -29,6 +29,7 @@ class SignalToNoise(Study):
     @classmethod
     def settle(cls, config: Config) -> Config:
         config = super().settle(config)
+        refuse_key(config, "start_from", "task=snr measures at a point of its own")
         if (config.replicates or 0) < 8:
             raise InputError("task=snr takes its standard errors from replicates: use 8 or more.")
         return config

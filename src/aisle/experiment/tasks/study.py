@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from aisle.errors import InputError
 from aisle.evaluation.history import History
 from aisle.evaluation.plots import plot_curves
 from aisle.evaluation.quartiles import QUARTILES, quartiles
-from aisle.experiment.config.components import build_model, build_proposal, locate
+from aisle.experiment.config.components import build_model, build_proposal, locate, optimiser_choice
 from aisle.experiment.config.schema import Config
 from aisle.experiment.tasks.task import Task, refuse_key
 from aisle.models.gaussian import Gaussian
@@ -66,6 +67,16 @@ class Study(Task):
         if config.data != {"source": "synthetic"}:
             raise InputError("The Gaussian models draw their own data. Use data=synthetic.")
         refuse_key(config, "evaluation_K", "the Gaussian models have an exact evidence")
+        refuse_key(config, "patience", "the Gaussian models have no validation rows")
+        if (
+            config.optimiser._target_
+            and config.replicates != 1
+            and optimiser_choice(config).couples_replicates()
+        ):
+            raise InputError(
+                f"{config.optimiser._target_} is not elementwise, so the replicates would affect "
+                "one another. Use replicates=1 and sweep over seed."
+            )
         if not (config.D and config.N and config.replicates):
             raise InputError("The Gaussian models need values for D, N and replicates.")
         if (config.batch_size or 0) > config.N:
@@ -99,6 +110,10 @@ class Study(Task):
     @classmethod
     def largest_group(cls, config: Config) -> int:
         return max(1, min(LARGEST_GROUP, GROUP_BYTES // _bytes_needed(config)))
+
+    def _inherited(self, module: Any, state: dict[str, Any]) -> dict[str, Any]:
+        """What is not trained follows from this run's own settings and data."""
+        return {name: state[name] for name, p in module.named_parameters() if p.requires_grad}
 
     def measure(self, step: int) -> dict[str, Tensor]:
         return self._errors(self.engine.summarise_weights(step))

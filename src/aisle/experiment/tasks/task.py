@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from aisle.data.dataset import Dataset, DataSummary
+from aisle.data.rows import Rows, count, placed
 from aisle.engines.choice import make_engine
 from aisle.engines.problem import Engine, Problem
 from aisle.errors import InputError
@@ -16,6 +17,7 @@ from aisle.evaluation.history import History
 from aisle.experiment.config.components import (
     build_estimator,
     build_regularisation,
+    optimiser_choice,
     parameter_dtype,
     step_sizes,
 )
@@ -29,9 +31,8 @@ class Task(ABC):
     problem: Problem
     engine: Engine
     summary: DataSummary | None = None
-    separate_truth = False
-    # Of each, the first metric that a run has. A tuner must never see the test score.
     headlines: tuple[str, ...]
+    # A tuner gets the first of these that a run has, and must never see the test score.
     objectives: tuple[str, ...]
     higher_is_better = True
 
@@ -41,7 +42,8 @@ class Task(ABC):
             "cpu" if config.engine == "fused" else config.device
         )  # of the modules
         self.notes: list[str] = []
-        self.totals: dict[str, Tensor] = {}  # whatever else a checkpoint must hold
+        self.data_params: dict[str, str] = {}  # what only a built model tells of its data
+        self.totals: dict[str, Any] = {}  # whatever else a checkpoint must hold
 
     @classmethod
     @abstractmethod
@@ -75,6 +77,22 @@ class Task(ABC):
     def largest_group(cls, config: Config) -> int:
         return 1
 
+    def start_from(self, state: dict[str, Any]) -> None:
+        """Take another run's parameters."""
+        for name in ("model", "proposal"):
+            module, theirs = getattr(self.problem, name), state[name]
+            ours = module.state_dict()
+            for key in sorted(ours.keys() | theirs.keys()):
+                if not (key in ours and key in theirs and _fits(ours[key], theirs[key])):
+                    raise InputError(
+                        f"start_from: the two runs differ in the {name}'s {key}. Start from a run "
+                        "with the same model, proposal, sizes and kinds of column."
+                    )
+            module.load_state_dict(self._inherited(module, theirs), strict=False)
+
+    def _inherited(self, module: Any, state: dict[str, Any]) -> dict[str, Any]:
+        return state
+
     def start(self, threads: int) -> None:
         config, mixed, self.threads = self.config, self.config.dtype == "mixed", threads
         self.engine = make_engine(config.engine, self.problem, config.device, threads, mixed)
@@ -98,6 +116,10 @@ class Task(ABC):
     def measure_together(cls, group: Sequence[Any], step: int) -> list[dict[str, Tensor]]:
         return [task.measure(step) for task in group]
 
+    def stops_early(self, history: History) -> bool:
+        """Called after each measurement, with the parameters as they were measured."""
+        return False
+
     def summarise(self, measured: dict[str, Tensor]) -> dict[str, float]:
         """The numbers that MLflow gets for one step."""
         return {name: value.item() for name, value in measured.items()}
@@ -108,25 +130,33 @@ class Task(ABC):
     ) -> dict[str, float]:
         """Write artifacts into `folder`, and return the final metrics."""
 
-    def _set_problem(self, model: Any, proposal: Any, x: Tensor, **extra: Any) -> None:
+    def _set_problem(self, model: Any, proposal: Any, x: Rows, **extra: Any) -> None:
         config, dtype = self.config, parameter_dtype(self.config.dtype)
         (phi, theta), (estimator, sleep) = step_sizes(config), build_estimator(config.estimator)
         self.problem = Problem(
             model.to(self.device, dtype),
             proposal.to(self.device, dtype),
-            x.to(self.device, dtype),
+            placed(x, self.device, dtype),
             estimator,
             build_regularisation(config),
             K=config.K,
             steps=config.steps,
-            batch_size=config.batch_size or len(x),
+            batch_size=config.batch_size or count(x),
             seed=config.seed,
-            optimiser_name=config.optimiser.name,
+            optimiser_choice=optimiser_choice(config),
             phi=phi,
             theta=theta,
             sleep=sleep,
             **extra,
         )
+
+
+def _fits(ours: Any, theirs: Any) -> bool:
+    """Masks, such as that of the binary columns, are part of a model's structure."""
+    if not isinstance(ours, Tensor) or torch.nn.parameter.is_lazy(ours):
+        return True
+    same_shape = ours.shape == theirs.shape
+    return same_shape and (ours.dtype != torch.bool or torch.equal(ours.cpu(), theirs))
 
 
 def refuse_key(config: Config, key: str, reason: str) -> None:

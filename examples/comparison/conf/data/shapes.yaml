@@ -1,0 +1,2 @@
+_target_: shapes.splits
+rows: 4000

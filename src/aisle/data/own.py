@@ -1,0 +1,101 @@
+"""A user's own splits, from their data function or their model's `simulate`."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset as TorchDataset
+from torch.utils.data import IterableDataset, default_collate
+
+from aisle.data.dataset import SPLITS, Dataset
+from aisle.data.rows import Rows, count, layout
+from aisle.errors import InputError
+from aisle.inference.latents import tensors_in
+from aisle.streams import every_generator_from
+
+# A transform that alters one item in ten all but surely shows in this many.
+ITEMS_READ_TWICE = 200
+
+
+def as_dataset(splits: Any) -> Dataset:
+    """From a dict with the splits' names, a tuple of all three, or the training rows alone."""
+    if isinstance(splits, Tensor | np.ndarray | TorchDataset):
+        splits = {"train": splits}
+    elif isinstance(splits, tuple | list) and len(splits) == len(SPLITS):
+        splits = dict(zip(SPLITS, splits, strict=True))
+    if not isinstance(splits, Mapping) or splits.get("train") is None or set(splits) - set(SPLITS):
+        found = f"the keys {list(splits)}" if isinstance(splits, Mapping) else type(splits).__name__
+        raise InputError(
+            f"Expected the data's splits, and got {found}. Return (train, validation, test), with "
+            "None for one that you lack, or a dict with those keys."
+        )
+    given = {name: _checked(name, rows) for name, rows in splits.items() if rows is not None}
+    train = given["train"]
+    if not count(train):
+        raise InputError("The train split has no rows.")
+    for name, rows in given.items():
+        if count(rows) and layout(rows) != layout(train):
+            raise InputError(
+                f"A row of train is {layout(train)}, but a row of {name} is {layout(rows)}. "
+                "Return (train, validation, test), each with the same parts and shapes."
+            )
+    if not _is_random(source := splits["train"]):
+        return Dataset(**given)
+    note = "The training Dataset is random, so every batch is read from it afresh."
+    return Dataset(**given, redraw=partial(_read, source), notes=[note])
+
+
+def _checked(split: str, source: Any) -> Rows:
+    rows = _as_tensors(_read(source) if isinstance(source, TorchDataset) else source)
+    lengths = [len(part) if part.ndim else None for part in tensors_in(rows)]
+    if len(set(lengths)) != 1 or None in lengths:
+        raise InputError(
+            f"The tensors of the {split} split have the lengths {lengths}. "
+            "Each must have one entry for each row, along its first axis."
+        )
+    return rows
+
+
+def _as_tensors(rows: Any) -> Rows:
+    if isinstance(rows, Tensor):
+        return rows.detach().cpu()
+    if isinstance(rows, np.ndarray) and rows.dtype.kind in "biuf":
+        return torch.from_numpy(rows.copy())
+    if isinstance(rows, Mapping):
+        return {name: _as_tensors(part) for name, part in rows.items()}
+    if isinstance(rows, tuple | list):
+        return getattr(rows, "_make", tuple)([_as_tensors(part) for part in rows])
+    raise InputError(
+        f"The data hold a {type(rows).__name__}, where a tensor or an array of numbers must be. "
+        "Convert it, and give labels as integers."
+    )
+
+
+def _read(source: Any, indices: Sequence[int] | None = None) -> Rows:
+    if isinstance(source, IterableDataset):
+        items = list(source)
+    else:
+        items = [source[int(i)] for i in (range(len(source)) if indices is None else indices)]
+    if not items:
+        return torch.empty(0)
+    try:
+        return _as_tensors(default_collate(items))
+    except (RuntimeError, TypeError) as error:
+        raise InputError(
+            f"The Dataset's items cannot be stacked: {error}. Return tensors of one shape, "
+            "padded if need be."
+        ) from error
+
+
+def _is_random(source: Any) -> bool:
+    if not isinstance(source, TorchDataset) or isinstance(source, IterableDataset):
+        return False
+    rows = len(source)  # type: ignore[arg-type]
+    readings = []
+    for seed in (0, 1):
+        with every_generator_from(seed):
+            readings.append(Dataset(_read(source, range(0, rows, -(-rows // ITEMS_READ_TWICE)))))
+    return readings[0].digest != readings[1].digest

@@ -1,0 +1,48 @@
+"""Rows of data are a tensor, or a tuple or dict of tensors that share their first axis."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from aisle.inference.latents import map_tensors, tensors_in
+
+Rows = Any
+
+
+def count(rows: Rows) -> int:
+    return len(tensors_in(rows)[0])
+
+
+def numbers_in_a_row(rows: Rows) -> int:
+    return sum(math.prod(part.shape[1:]) for part in tensors_in(rows))
+
+
+def device_of(rows: Rows) -> torch.device:
+    return tensors_in(rows)[0].device
+
+
+def take(rows: Rows, index: Tensor | slice) -> Rows:
+    return map_tensors(lambda part: part[index], rows)
+
+
+def pieces(rows: Rows, size: int) -> list[Rows]:
+    return [take(rows, slice(start, start + size)) for start in range(0, count(rows), size)]
+
+
+def placed(rows: Rows, device: torch.device, dtype: torch.dtype) -> Rows:
+    """Labels and masks keep their type."""
+    return map_tensors(lambda t: t.to(device, dtype if t.is_floating_point() else None), rows)
+
+
+def layout(rows: Rows) -> str:
+    """One row's structure, shapes and kinds of number, such as `(float[28, 28], int[])`."""
+    if isinstance(rows, Tensor):
+        kind = (
+            "float" if rows.is_floating_point() else "bool" if rows.dtype == torch.bool else "int"
+        )
+        return f"{kind}{list(rows.shape[1:])}"
+    if isinstance(rows, dict):
+        return "{" + ", ".join(f"{name}: {layout(rows[name])}" for name in sorted(rows)) + "}"
+    return "(" + ", ".join(map(layout, rows)) + ")"
