@@ -13,6 +13,7 @@ _HOMES = {
     "f_divergence": "inference.divergences",
     "Estimate": "inference.estimate",
     "estimate": "inference.estimate",
+    "estimate_sequence": "inference.sequences.estimate",
     "Estimator": "inference.estimator",
     "log_evidence": "inference.evidence",
     "Layered": "inference.layered",

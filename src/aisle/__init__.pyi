@@ -13,6 +13,7 @@ from .inference.posterior import Posterior as Posterior
 from .inference.posterior import posterior as posterior
 from .inference.probe import GradientStatistics as GradientStatistics
 from .inference.probe import probe_gradients as probe_gradients
+from .inference.sequences.estimate import estimate_sequence as estimate_sequence
 from .inference.stratified import Stratified as Stratified
 from .inference.weights import Weights as Weights
 

@@ -1,0 +1,1 @@
+"""Particles for sequences: a particle filter, and the gradients read off its trajectories."""

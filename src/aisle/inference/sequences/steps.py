@@ -1,0 +1,207 @@
+"""Move the particles one step on: call the user's functions, draw, and evaluate the densities."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from aisle.inference.densities import log_ratio
+from aisle.inference.draw_guard import guarded_draws
+from aisle.inference.estimator import Estimator, ImpossiblePairing
+from aisle.inference.latents import Latents, map_tensors, tensors_in
+from aisle.inference.normals import full_precision
+from aisle.inference.sampling import (
+    Proposal,
+    draw_fixed,
+    draw_reparametrised,
+    warn_of_moving_support,
+)
+from aisle.inference.sequences import shapes
+from aisle.inference.sequences.shapes import Shape, checked_density
+
+
+class Functions(NamedTuple):
+    transition: Callable[..., Any]
+    log_likelihood: Callable[..., Tensor]
+    proposal: Callable[..., Any] | None
+    model_memory: Callable[..., Latents] | None
+    proposal_memory: Callable[..., Latents] | None
+
+
+class State(NamedTuple):
+    """All that a particle passes to its children.
+
+    A *held* memory has the same value as the other, but is computed from detached draws, so its
+    gradient goes to its owner's parameters alone.
+    """
+
+    z: Latents = None
+    model: Latents = None
+    proposal: Latents = None
+    held_model: Latents = None
+    held_proposal: Latents = None
+
+
+class Densities(NamedTuple):
+    """One step's factors of γ and q. Those that the gradient does not need are None."""
+
+    log_gamma: Tensor
+    log_q: Tensor | None
+    held_log_q: Tensor | None
+
+
+@dataclass
+class Stepper:
+    """`batch` is settled at the first step, if it is not given."""
+
+    functions: Functions
+    rule: Estimator
+    K: int
+    batch: Shape | None
+
+    def __post_init__(self) -> None:
+        training, bootstrap = torch.is_grad_enabled(), self.functions.proposal is None
+        self._plain = self.rule._facts.plain
+        # The bootstrap filter has no φ, so the KL rows have no use for a path there.
+        self._moving = training and (self._plain if bootstrap else self.rule.needs_rsample)
+        self._two_copies = self._moving and not self._plain
+        self._needs_prior = training and not self._moving
+
+    def advance(self, t: int, last: State) -> tuple[State, Tensor, Densities]:
+        """The new state, the log of the factor by which each weight grows, and its parts."""
+        user = self.functions
+        given = tensors_in([part for part in last if part is not None])
+        versions = _versions(given)
+        state = self._remember(t, last)
+        f = user.transition(t, state.z, *_present(state.model))
+        q = None if user.proposal is None else self._propose(t, state)
+        if t == 0:
+            state = self._begin(state, f, q)
+        assert self.batch is not None
+        shape = (self.K, *self.batch)
+        if q is None:
+            f = source = shapes.expanded(full_precision(f), shape, "transition", t)
+        else:
+            shapes.check_fit(f, shape, "transition", t)
+            shapes.check_same_event(f, q, t)
+            source = shapes.expanded(full_precision(q), shape, "proposal", t)
+            if t < 2 and not self._plain:
+                warn_of_moving_support(source)
+        with guarded_draws() as guard:
+            z = self._draw(source)
+        given, versions = given + tensors_in(z), versions + _versions(tensors_in(z))
+
+        likelihood = user.log_likelihood(t, z, *_present(state.model))
+        log_gamma = checked_density(likelihood, shape, "log_likelihood", t)
+        if _versions(given) != versions:
+            raise ValueError(f"At step {t}, z or a memory was changed in place. Work on a copy.")
+        if q is not None or self._needs_prior:
+            prior = checked_density(f.log_prob(z), shape, "transition's log_prob", t)
+            log_gamma = log_gamma + prior
+        log_q = held_log_q = None
+        if q is None:
+            growth = likelihood.detach().to(torch.promote_types(likelihood.dtype, torch.float32))
+        else:
+            log_q = checked_density(source.log_prob(z), shape, "proposal's log_prob", t)
+            growth = log_ratio(log_gamma, log_q)
+        if self._two_copies:
+            held_log_q = self._held_density(t, state, z)
+        new = State(z, *state[1:])
+        return new, guard.spoil(growth), Densities(log_gamma, log_q, held_log_q)
+
+    def _remember(self, t: int, last: State) -> State:
+        """The last step's z, with this step's memories."""
+        model, held_model = self._update("model_memory", t, last.z, last.model, last.held_model)
+        own, held_own = self._update(
+            "proposal_memory", t, last.z, last.proposal, last.held_proposal
+        )
+        return State(last.z, model, own, held_model, held_own)
+
+    def _update(
+        self, name: str, t: int, z: Latents, memory: Latents, held: Latents
+    ) -> tuple[Latents, Latents]:
+        if (update := getattr(self.functions, name)) is None:
+            return None, None
+        if (memory := update(t, z, memory)) is None:
+            raise TypeError(f"At step {t}, {name} returned None. It must return tensors.")
+        if t == 0:
+            return memory, memory if self._two_copies else None
+        shapes.checked_memory(memory, (self.K, *(self.batch or ())), name, t)
+        return memory, update(t, _detached(z), held) if self._two_copies else None
+
+    def _propose(self, t: int, state: State) -> Proposal:
+        """Under the KL rows, the proposal reads the model's memory but must not train it."""
+        assert self.functions.proposal is not None
+        model = state.model
+        if model is not None and self._two_copies:
+            # The two copies' gradients in θ cancel, which leaves the path through the draws.
+            model = shapes.combine(_without_parameters, model, state.held_model)
+        elif not self._plain:
+            model = _detached(model)
+        q = self.functions.proposal(t, state.z, *_present(model, state.proposal))
+        shapes.batch_shape_of(q, "proposal")
+        return q
+
+    def _held_density(self, t: int, state: State, z: Latents) -> Tensor:
+        """log q again, with a gradient in φ alone."""
+        assert self.functions.proposal is not None
+        if t == 0:
+            state = self._first
+        memories = _present(_detached(state.held_model), state.held_proposal)
+        q = full_precision(self.functions.proposal(t, _detached(state.z), *memories))
+        log_q: Tensor = q.log_prob(_detached(z))
+        if log_q.requires_grad and not any(part.requires_grad for part in tensors_in(z)):
+            raise self._no_path("the proposal's rsample returned draws without a gradient")
+        return log_q
+
+    def _begin(self, state: State, f: Any, q: Any) -> State:
+        """Settle the batch, and give each particle the first memories."""
+        self._first = state
+        first = {"transition": f} if q is None else {"transition": f, "proposal": q}
+        if q is not None:
+            shapes.check_same_event(f, q, 0)
+        if self.batch is None:
+            own = [shapes.batch_shape_of(d, name) for name, d in first.items()]
+            self.batch = max(own, key=lambda shape: (len(shape), torch.Size(shape).numel()))
+        for name, distribution in first.items():
+            shapes.check_fit(distribution, self.batch, name, 0)
+        for name, memory in (("model_memory", state.model), ("proposal_memory", state.proposal)):
+            if memory is not None:
+                shapes.checked_memory(memory, self.batch, name, 0)
+
+        def for_each_particle(part: Tensor) -> Tensor:
+            return part.expand(self.K, *part.shape).contiguous()
+
+        return State(*(m if m is None else map_tensors(for_each_particle, m) for m in state))
+
+    def _draw(self, q: Proposal) -> Latents:
+        if not self._moving:
+            return draw_fixed(q, ())
+        try:
+            return draw_reparametrised(q, ())
+        except ImpossiblePairing:
+            raise self._no_path("this state is discrete or has no rsample") from None
+
+    def _no_path(self, cause: str) -> ImpossiblePairing:
+        return ImpossiblePairing(
+            f"{self.rule.name} differentiates through continuous draws, but {cause}. "
+            "Use estimator='rws'."
+        )
+
+
+def _present(*memories: Latents) -> list[Latents]:
+    return [memory for memory in memories if memory is not None]
+
+
+def _detached(state: Latents) -> Latents:
+    return None if state is None else map_tensors(Tensor.detach, state)
+
+
+def _without_parameters(memory: Tensor, held: Tensor) -> Tensor:
+    return memory - (held - held.detach()) if held.requires_grad else memory
+
+
+def _versions(tensors: list[Tensor]) -> list[int]:
+    return [tensor._version for tensor in tensors if not tensor.is_inference()]
