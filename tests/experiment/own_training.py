@@ -37,6 +37,22 @@ def jittered():
     return Jittered(*train), validation, test
 
 
+class SelfSeeded(TensorDataset):
+    generator = np.random.default_rng(0)
+
+    def __getitem__(self, index):
+        return self.tensors[0][index] + self.generator.normal()
+
+
+def self_seeded():
+    return SelfSeeded(torch.zeros(4))
+
+
+def same_twice():
+    train, held_out, _ = tuples()
+    return train, held_out, held_out
+
+
 def images():
     return [(x > 1).to(torch.uint8) for x, _ in tuples()]
 

@@ -54,12 +54,13 @@ def test_a_released_run_that_began_at_the_truth_is_trained_anew(workspace, relea
 
 def test_a_finished_cell_builds_no_model_and_a_new_one_few(mine):
     write_rows(ROWS)
-    for data, most in (("data=table data.path=rows.csv N=null", 1 + 3), ("", 2 * (1 + 3))):
+    # Simulated data are known only from a model and its truth.
+    for data, most, again in (("data=table data.path=rows.csv N=null", 4, 0), ("", 8, 2)):
         mine.train(f"-m model=mine K=1,2,3 {data}")
         assert len(Path("built.log").read_text()) == most
-        Path("built.log").unlink()
+        Path("built.log").write_text("")
         assert "3 already finished" in mine.train(f"-m model=mine K=1,2,3 {data}")
-        assert not Path("built.log").exists()
+        assert len(Path("built.log").read_text()) == again
 
 
 def test_a_final_likelihood_of_nan_fails_the_run(mine):
@@ -226,6 +227,7 @@ def test_the_same_command_mends_damaged_artifacts(workspace, name, damage, retra
     (run,) = workspace.runs()
     path = workspace.artifact(run, name)
     whole = {file.name: file.read_bytes() for file in path.parent.iterdir()}
+    curves = workspace.curves(run)
     path.write_bytes(damage(whole[name])) if damage else path.unlink()
 
     steps, advance = [], Training.advanced
@@ -233,7 +235,10 @@ def test_the_same_command_mends_damaged_artifacts(workspace, name, damage, retra
     assert "Mending" in workspace.train(f"-m {TABLE}")
     assert bool(steps) == retrained
     assert [(r.id, r.status) for r in workspace.runs()] == [(run.id, "FINISHED")]
-    assert {file.name: file.read_bytes() for file in path.parent.iterdir()} == whole
+    mended = {file.name: file.read_bytes() for file in path.parent.iterdir()}
+    if retrained:  # on another clock
+        del mended["curves.parquet"], whole["curves.parquet"]
+    assert mended == whole and workspace.curves(run).equals(curves)
     assert len(workspace.store._client.get_metric_history(run.id, "bound/train")) == 4
     assert "1 already finished" in workspace.train(f"-m {TABLE}")
 

@@ -9,6 +9,7 @@ from matplotlib.image import imread
 from torch.distributions import MultivariateNormal
 from workspace import interrupt_at
 
+from aisle.data.dataset import Dataset
 from aisle.experiment import load_run
 from aisle.streams import Stream, every_generator_from, torch_seed
 
@@ -53,6 +54,24 @@ def test_a_random_dataset_is_read_afresh_and_resumes_exactly(labelled, monkeypat
     assert whole.iloc[0].equals(frozen.iloc[0]) and not whole.equals(frozen)
 
 
+def test_swapped_parts_are_other_data():
+    a, b = torch.zeros(2), torch.ones(2)
+    assert Dataset({"a": a, "b": b}).digest != Dataset({"b": a, "a": b}).digest
+
+
+def test_tuning_refuses_validation_rows_that_are_the_test_rows(labelled):
+    assert "very same rows" in labelled.train(f"{OWN} data._target_=own.same_twice")
+    assert "would read the test score" in labelled.report("--tune optimiser.rate", code=2)
+
+
+def test_a_released_run_of_simulated_data_is_reused_until_they_change(workspace, released):
+    stored = released["own_model"]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(torch, "poisson", torch.ones_like)  # as if `simulate` read an edited file
+        assert ": finished" in workspace.train(stored["command"])
+    assert stored["id"] in workspace.train(stored["command"])
+
+
 def test_a_built_in_model_takes_images_in_their_own_shape(labelled):
     labelled.train("model=vae data=labelled data._target_=own.images D=2 steps=2 evaluation_K=5")
     (run,) = labelled.runs()
@@ -68,6 +87,7 @@ def test_a_built_in_model_takes_images_in_their_own_shape(labelled):
         ("data._target_=own.ragged", "lengths [4, 3]"),
         ("data._target_=own.parts_for_splits", "float[2, 2], but a row of validation is int[]"),
         ("data._target_=own.raising", "(at own.py:"),
+        ("data._target_=own.self_seeded", "a generator of its own"),
         ("+data.shfit=1", "Valid keys: data.shift"),
         ("model=vae", "Leave out the labels"),
         ("data._target_=own.from_file patience=5", "needs validation rows"),

@@ -23,7 +23,7 @@ def pixels_shown(workspace, overrides):
     write_grey_images()
     data = "data=mnist data.folder=. data.validation_rows=15 data.test_rows=10"
     _, calls = watch(workspace, f"{data} steps=2 evaluation_K=7 {overrides}")
-    (test,) = [call.x for call in calls if call.K == 7]
+    test, _ = [call.x for call in calls if call.K == 7]
     validation = [call.x for call in calls if len(call.x) == 15]
     return [call.x for call in calls if call.training], validation, test
 

@@ -69,7 +69,7 @@ def test_simulated_splits_are_apart_and_shared_by_the_seeds(workspace):
     test = rows_in(calls) - monitored
     assert (len(train), len(monitored - train), len(test)) == (12, 12, 12)
     assert_scored(run, "test", test)
-    assert sum(call.K * len(call.x) for call in calls if call.K != 3) == 600 * 12
+    assert sum(call.K * len(call.x) for call in calls if call.K != 3) == 600 * (12 + 12)
     assert rows_in(others) == rows_in(calls)
 
     batches, reseeded = ([c.x.tolist() for c in seen if c.training] for seen in (calls, others))

@@ -6,6 +6,8 @@ import os
 import pytest
 from workspace import RELEASED
 
+from aisle.experiment.runs.reuse import FinishedRuns, without_data
+
 SWEEPS = json.loads((RELEASED / "keys.json").read_text())
 
 # Between them, the paper's slices take every value of every axis.
@@ -24,6 +26,8 @@ SMALL = sorted(SWEEPS.keys() - dict(SLICES))
 
 @pytest.mark.parametrize("name", SWEEPS if os.environ.get("AISLE_ALL_KEYS") else SMALL)
 def test_every_key_of_a_sweep(workspace, released, name):
+    # A user's simulated data are in the key now. These older keys are how a stored run is found.
+    workspace.monkeypatch.setattr(FinishedRuns, "recognised", lambda _, cell: without_data(cell))
     assert workspace.planned_keys(SWEEPS[name]["command"]) == SWEEPS[name]["keys"]
 
 

@@ -122,10 +122,15 @@ def test_tuning_a_group_or_a_users_code_chooses_among_all_that_moves_with_it():
     assert table(runs, ["optimiser.schedule"])["optimiser.schedule"].tolist() == ["mine.steps"]
 
 
-def test_seeds_of_simulated_data_are_one_comparison():
+def test_different_simulated_data_are_not_averaged():
     data = [{"data.source": "synthetic", "data.digest": digest} for digest in "xy"]
     runs = fits("a", 1, [1], **data[0]) + fits("a", 1, [3], first_seed=1, **data[1])
-    assert table(runs).seeds.tolist() == [2]
+    assert table(runs).seeds.tolist() == [1, 1]
+
+
+def test_a_pilot_with_one_seed_does_not_reduce_the_choice_to_that_seed():
+    runs = fits("a", 1, [1, 9, 9]) + fits("a", 2, [2, 0, 0]) + fits("a", 3, [-50])
+    assert table(runs)[RATE]["a"] == "1"
 
 
 def test_one_run_of_an_older_release_puts_every_run_on_the_bound():

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from aisle.data.rows import Rows, count, layout
+from aisle.data.rows import Rows, count
 from aisle.data.tables.columns import Table
-from aisle.inference.latents import tensors_in
+from aisle.inference.latents import map_tensors, tensors_in
 
 SPLITS = ("train", "validation", "test")
 
@@ -54,7 +54,7 @@ class Dataset:
         digest = hashlib.sha256(repr(names).encode())
         for name, rows in self.splits.items():
             if not (isinstance(rows, Tensor) and rows.is_floating_point()):
-                digest.update(layout(rows).encode())
+                digest.update(repr(map_tensors(lambda part: part.dtype, rows)).encode())
             for part in tensors_in(rows):
                 digest.update(f"{name}{tuple(part.shape)}".encode())
                 digest.update(part.contiguous().flatten().view(torch.uint8).numpy().data)

@@ -17,7 +17,7 @@ from aisle.inference.latents import tensors_in
 from aisle.streams import every_generator_from
 
 # A transform that alters one item in ten all but surely shows in this many.
-ITEMS_READ_TWICE = 200
+ITEMS_COMPARED = 200
 
 
 def as_dataset(splits: Any) -> Dataset:
@@ -42,10 +42,13 @@ def as_dataset(splits: Any) -> Dataset:
                 f"A row of train is {layout(train)}, but a row of {name} is {layout(rows)}. "
                 "Return (train, validation, test), each with the same parts and shapes."
             )
+    notes = []
+    if len({Dataset(rows).digest for rows in given.values()}) < len(given):
+        notes.append("Two splits hold the very same rows, so their scores are not held out.")
     if not _is_random(source := splits["train"]):
-        return Dataset(**given)
-    note = "The training Dataset is random, so every batch is read from it afresh."
-    return Dataset(**given, redraw=partial(_read, source), notes=[note])
+        return Dataset(**given, notes=notes)
+    notes.append("The training Dataset is random, so every batch is read from it afresh.")
+    return Dataset(**given, redraw=partial(_read, source), notes=notes)
 
 
 def _checked(split: str, source: Any) -> Rows:
@@ -95,7 +98,12 @@ def _is_random(source: Any) -> bool:
         return False
     rows = len(source)  # type: ignore[arg-type]
     readings = []
-    for seed in (0, 1):
+    for seed in (0, 0, 1):
         with every_generator_from(seed):
-            readings.append(Dataset(_read(source, range(0, rows, -(-rows // ITEMS_READ_TWICE)))))
-    return readings[0].digest != readings[1].digest
+            readings.append(Dataset(_read(source, range(0, rows, -(-rows // ITEMS_COMPARED)))))
+    if readings[0].digest != readings[1].digest:
+        raise InputError(
+            "The training Dataset draws from a generator of its own, so no run could be repeated "
+            "or resumed. Let it draw from the global one of torch, NumPy or random."
+        )
+    return readings[0].digest != readings[2].digest

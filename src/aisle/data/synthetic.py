@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from aisle.data.dataset import Dataset
+from aisle.data.dataset import SPLITS, Dataset
 from aisle.data.own import as_dataset
 from aisle.errors import InputError
 from aisle.streams import Stream, every_generator_from, torch_seed
@@ -62,6 +62,13 @@ def _draw(model: Any, N: int) -> Dataset:
     held_out = min(N, HELD_OUT_ROWS)
     with every_generator_from(torch_seed(0, Stream.OBSERVATIONS)):
         first = model.simulate(N)
-        if isinstance(first, Mapping) and "train" in first:  # all its splits at once
+        if _are_splits(first):
             return as_dataset(first)
         return as_dataset((first, model.simulate(held_out), model.simulate(held_out)))
+
+
+def _are_splits(drawn: Any) -> bool:
+    """Three tensors of one length are the parts of one split, and any other three are splits."""
+    if not isinstance(drawn, tuple | list) or len(drawn) != len(SPLITS):
+        return isinstance(drawn, Mapping) and "train" in drawn
+    return not all(hasattr(part, "shape") and len(part) == len(drawn[0]) for part in drawn)

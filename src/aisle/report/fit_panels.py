@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from aisle.experiment.results.collect import Result
+from aisle.experiment.store.curves import SECONDS
 from aisle.report.canvas import few_markers, log_x, wrapped
 from aisle.report.grouping import group_by
 from aisle.report.lines import Line
 from aisle.report.seeds import mean_and_error, mean_curve
 
-SECONDS = "seconds/train"
 SPLITS = {"train": "training", "validation": "validation", "test": "test"}
 QUANTITIES = {
     "log_likelihood": "log-likelihood (nats per row)",

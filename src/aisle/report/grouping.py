@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import TypeVar
 
 from aisle.experiment.results.collect import Result
-from aisle.experiment.results.versions import DATA_DIGEST, is_simulated
+from aisle.experiment.results.versions import DATA_DIGEST
 from aisle.experiment.store.names import shortened
 
 T = TypeVar("T", bound=Hashable)
@@ -82,8 +82,6 @@ def line_labels(results: Sequence[Result], tuned: Sequence[str] = ()) -> dict[st
 
 
 def _fixed(result: Result, free: Sequence[str]) -> dict[str, str]:
-    if "seed" in free and is_simulated(result.settings):
-        free = (*free, DATA_DIGEST)  # each seed draws its own data
     return {key: value for key, value in result.settings.items() if not matches(key, free)}
 
 

@@ -94,18 +94,22 @@ def _best(values: list[list[Result]]) -> list[Result]:
     least = min(map(share_lost, values))
     rivals = [runs for runs in values if share_lost(runs) == least]
     sound = [{r.settings.get("seed"): r for r in runs if not is_lost(r)} for runs in rivals]
-    # Seeds differ in difficulty, so values meet on those that they all have.
-    shared = set.intersection(*map(set, sound))
 
-    def loss(index: int) -> float:
-        runs = [sound[index][seed] for seed in sorted(shared or sound[index], key=str)]
+    def loss(index: int, rival: int) -> float:
+        """Seeds differ in difficulty, so two values meet on those that both have."""
+        seeds = sound[index].keys() & sound[rival].keys() or sound[index].keys()
+        runs = [sound[index][seed] for seed in sorted(seeds, key=str)]
         losses = [validation_score(r) * (1 if is_study(r) else -1) for r in runs]
         mean = sum(losses) / len(losses) if losses else math.nan
         return math.inf if math.isnan(mean) else mean
 
-    # A tie must not go to whichever happened to run first.
-    order = sorted(range(len(rivals)), key=lambda i: sorted(rivals[i][0].settings.items()))
-    return rivals[min(order, key=loss)]
+    # Those with the most seeds meet first. A tie must not go to whichever happened to run first.
+    best, *others = sorted(
+        range(len(rivals)), key=lambda i: (-len(sound[i]), sorted(rivals[i][0].settings.items()))
+    )
+    for other in others:
+        best = other if loss(other, best) < loss(best, other) else best
+    return rivals[best]
 
 
 def _check(results: Sequence[Result], keys: Sequence[str]) -> None:
@@ -135,6 +139,16 @@ def _with_criterion(results: Sequence[Result], keys: Sequence[str]) -> list[Resu
             f"--tune needs a validation score, and {having[''][0].run.name} has none. Give the "
             "data a validation split and train again, or leave such runs out with --where."
         )
+    for result in having.get(LIKELIHOOD, ()):
+        pairs = [(f"{LIKELIHOOD}{end}", f"log_likelihood/test{end}") for end in ("", "_se")]
+        if all(
+            0 < abs(result.metrics.get(v, 0)) == abs(result.metrics.get(t, 0)) < math.inf
+            for v, t in pairs
+        ):
+            raise InputError(
+                f"{result.run.name} has the same rows for validation and test, so tuning would "
+                "read the test score. Give each split its own rows and train again."
+            )
     if BOUND in having and "K" in keys:
         raise InputError(
             f"{having[BOUND][0].run.name} has no {LIKELIHOOD}, and bounds at different K cannot "

@@ -14,7 +14,7 @@ from aisle.experiment.results.versions import DATA_DIGEST, outdated
 from aisle.experiment.runs.identity import SEPARATE_TRUTH, deciding_settings
 from aisle.experiment.store.artifacts import CONFIG_FILE, CURVES_FILE, read_artifact
 from aisle.experiment.store.client import Store
-from aisle.experiment.store.curves import by_metric
+from aisle.experiment.store.curves import SECONDS, by_metric
 from aisle.experiment.store.names import LONGEST_VALUE, safe_names, shortened
 from aisle.experiment.store.plans import load_plans
 from aisle.experiment.store.records import ERROR_TAG, Experiment, Run
@@ -22,7 +22,7 @@ from aisle.experiment.store.records import ERROR_TAG, Experiment, Run
 # Besides the last step, the findings are also read here.
 EARLY_STEPS = (100, 1000)
 SPLITS = ("test", "validation", "train")
-SECONDS, BEST_STEP = "seconds/train", "step/best"
+BEST_STEP = "step/best"
 
 
 @dataclass

@@ -20,17 +20,18 @@ def outdated(runs: Sequence[Run]) -> dict[str, list[str]]:
     rivals: dict[tuple, set[Version]] = defaultdict(set)
     versions = {run.id: dict(_versions(run.params)) for run in runs}
     for run in runs:
-        used = max(run.started, int(run.tags.get(USED_TAG, 0)))
+        used = int(run.tags.get(USED_TAG, run.started))
         for source, version in versions[run.id].items():
             rivals[source].add(version)
             last_used[version] = max(last_used[version], used)
-    old = set().union(*(v - {max(v, key=last_used.__getitem__)} for v in rivals.values()))
+    newest = {source: max(map(last_used.__getitem__, own)) for source, own in rivals.items()}
+    old = {v for source, own in rivals.items() for v in own if last_used[v] < newest[source]}
     changed = {id: [v[0] for v in own.values() if v in old] for id, own in versions.items()}
     return {id: names for id, names in changed.items() if names}
 
 
 def is_simulated(settings: dict[str, str]) -> bool:
-    """Such data follow the seed and the model."""
+    """Such data follow the model."""
     return settings.get("data.source") == "synthetic" and "data._target_" not in settings
 
 
@@ -40,14 +41,14 @@ def _versions(params: dict[str, str]) -> Iterator[tuple[tuple, Version]]:
         group, _, last = name.partition(".")
         if last == "source_digest":
             yield (name, _modules(group, params)), (name, digest)
-    makers = ("data", "model", "seed", "N", "D", "dtype") if is_simulated(params) else ("data",)
+    makers = ("data", "model", "N", "D", "dtype") if is_simulated(params) else ("data",)
     recipe = frozenset(
         (name, value)
         for name, value in params.items()
         if name.partition(".")[0] in makers and not name.endswith("digest") and value != "None"
     )
-    # Earlier releases took no digest of simulated data.
-    yield (DATA_DIGEST, recipe), (DATA_DIGEST, params.get(DATA_DIGEST, recipe))
+    if DATA_DIGEST in params:
+        yield (DATA_DIGEST, recipe), (DATA_DIGEST, params[DATA_DIGEST])
 
 
 def _modules(group: str, params: dict[str, str]) -> frozenset[str]:

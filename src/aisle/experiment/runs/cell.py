@@ -12,6 +12,7 @@ from aisle.experiment.config.params import flatten, relabelled
 from aisle.experiment.config.schema import CODE_GROUPS, Config
 from aisle.experiment.config.validation import check_choice
 from aisle.experiment.runs.identity import NUMBERS_VERSION, run_key
+from aisle.experiment.store.records import USED_TAG
 from aisle.experiment.tasks import TASKS, Task
 from aisle.experiment.tasks.fit_data import forget_data
 from aisle.inference.estimator import ImpossiblePairing, check_particles
@@ -25,6 +26,7 @@ class Cell:
     null_by_default: frozenset[str]  # the options for which null is the same as no value
     table_lines: str
     varied: tuple[str, ...] = ()  # the overrides that set it apart in its sweep
+    asked_at: int = 0  # in ms; the same for all the cells of a command
     older_key: str = ""  # that of a stored run which release 0.1.0 knew by less
 
     @cached_property
@@ -42,7 +44,10 @@ class Cell:
 
     @property
     def tags(self) -> dict[str, str]:
-        return {name: str(value) for name, value in self.config.tracking.tags.items()}
+        """The user's, and the time by which a report knows the current code and data."""
+        own = {name: str(value) for name, value in self.config.tracking.tags.items()}
+        has_versions = any(name.endswith("digest") for name in self.params)
+        return own | ({USED_TAG: str(self.asked_at)} if has_versions else {})
 
     @property
     def simulates_own_data(self) -> bool:

@@ -42,7 +42,7 @@ class FinishedRuns:
         """Release 0.1.0 left simulated data out of the key. Take up its run of the same data."""
         if (store := self.store) is None or not (digest := cell.params.get("data.digest")):
             return cell
-        older = replace(cell, params={k: v for k, v in cell.params.items() if k != "data.digest"})
+        older = without_data(cell)
         for run in [] if self._runs(store, cell) else self._runs(store, older)[:1]:
             if run.params.get("data.digest") == digest or _began_alike(store, cell, run):
                 store.log_params(run, {"data.digest": digest})
@@ -58,6 +58,10 @@ class FinishedRuns:
         by_key = self.experiments[cell.experiment]
         _put_nulls_in_keys(store, cell, by_key)
         return by_key[cell.key]
+
+
+def without_data(cell: Cell) -> Cell:
+    return replace(cell, params={k: v for k, v in cell.params.items() if k != "data.digest"})
 
 
 def _began_alike(store: Store, cell: Cell, run: Run) -> bool:

@@ -129,7 +129,7 @@ class Runner:
         if not (drawn <= cell.params.items() or "SLURM_JOB_ID" in os.environ):
             raise InputError(
                 "simulate gives other data than when the sweep began. Let it draw from the global "
-                "generators or from a fixed seed, and run it again."
+                "generators of torch, NumPy or random, and run it again."
             )
         if start := cell.config.start_from:
             task.start_from(self._patiently(finished_parameters, store, start))

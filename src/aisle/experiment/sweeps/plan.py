@@ -9,7 +9,7 @@ from aisle.experiment.runs.reuse import FinishedRuns
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.plans import PlannedCell, save_plan
-from aisle.experiment.store.records import USED_TAG, Run, now_ms
+from aisle.experiment.store.records import Run, now_ms
 from aisle.experiment.sweeps.grid import Request
 from aisle.inference.estimator import ImpossiblePairing
 
@@ -37,8 +37,6 @@ class Plan:
         for index, run in self.reused.items():
             cell = self.cells[index]
             tags = {name: value for name, value in cell.tags.items() if run.tags.get(name) != value}
-            if any(name.endswith("digest") for name in cell.params):
-                tags[USED_TAG] = str(now_ms())
             if tags:
                 store.set_tags(run, tags)
             outcomes[index] = Outcome("reused", headline(cell.task.headlines, run.metrics), run.id)
@@ -60,10 +58,14 @@ def make_plan(
     A finished cell builds no model, unless its data are known only from the model's `simulate`.
     """
     plan, finished, rehearse = Plan(requests), FinishedRuns(location), Rehearsal(location)
-    seen = set()
+    seen, now = set(), now_ms()
     for index, request in enumerate(requests):
         try:
-            cell = replace(check_cell(request.config, request.choices, gpu), varied=request.varied)
+            cell = replace(
+                check_cell(request.config, request.choices, gpu),
+                varied=request.varied,
+                asked_at=now,
+            )
             if cell.simulates_own_data or not (run := finished.of(cell)):
                 if not remote:
                     check_machine(cell, cell.config.device)
