@@ -96,9 +96,9 @@ def _check_agreement(log_q: Tensor, held_log_q: Tensor) -> None:
 
 def _check_padding(log_densities: Tensor, padding: Tensor) -> None:
     """A coefficient of zero does not stop a NaN in the user's own backward pass."""
-    if (log_densities.isnan().any(0) & padding).any() and not (
-        log_densities.isnan().any(0) & ~padding
-    ).any():
+    spoiled = log_densities.isnan().any(0)
+    # A NaN within the length is no fault of the padding, and shows in the loss.
+    if spoiled.any() & ~(spoiled & ~padding).any():
         raise ValueError(
             "A density is NaN past a sequence's length, which would make the gradient NaN. Pad "
             "with any valid value, such as x.nan_to_num(): `length` leaves it out of the result."

@@ -1,12 +1,12 @@
 """Give every step the shape (K, *batch), and refuse what would broadcast by accident."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from aisle.inference.latents import Latents, align_left, map_tensors, tensors_in
+from aisle.inference.latents import Latents, align_left, map_tensors
 from aisle.inference.layered import Layered
 from aisle.inference.sampling import Proposal
 from aisle.inference.stratified import Stratified
@@ -60,11 +60,9 @@ def check_same_event(f: Any, q: Any, t: int) -> None:
     if isinstance(f, Layered) and isinstance(q, Layered):
         if (f._names and set(f._names) != set(q._names)) or len(f._layers) != len(q._layers):
             raise ValueError(f"At step {t}, transition and proposal must have the same layers.")
-    elif (own := getattr(f, "event_shape", None)) != getattr(q, "event_shape", own) and (
-        own is not None
-    ):
+    elif hasattr(f, "event_shape") and hasattr(q, "event_shape") and f.event_shape != q.event_shape:
         raise ValueError(
-            f"At step {t}, transition has event shape {tuple(own)}, but proposal has "
+            f"At step {t}, transition has event shape {tuple(f.event_shape)}, but proposal has "
             f"{tuple(q.event_shape)}. {_CURE}"
         )
 
@@ -95,11 +93,21 @@ def checked_memory(memory: Latents, shape: Shape, name: str, t: int) -> Latents:
 
 def combine(function: Callable[..., Tensor], *states: Latents) -> Latents:
     """Apply `function` to the corresponding tensors of several states."""
-    columns = [tensors_in(state) for state in states]
-    if len({tuple(part.shape for part in parts) for parts in columns}) > 1:
+    first = states[0]
+    if any(_outline(state) != _outline(first) for state in states[1:]):
         raise ValueError("A state or a memory must have the same parts and shapes at every step.")
-    groups = zip(*columns, strict=True)
-    return map_tensors(lambda _: function(*next(groups)), states[0])
+    if isinstance(first, Tensor):
+        return function(*states)
+    if isinstance(first, Mapping):
+        return {name: combine(function, *(state[name] for state in states)) for name in first}
+    parts = [combine(function, *group) for group in zip(*states, strict=True)]
+    return getattr(first, "_make", type(first))(parts)
+
+
+def _outline(state: Latents) -> object:
+    if isinstance(state, Tensor):
+        return state.shape
+    return set(state) if isinstance(state, Mapping) else len(state)
 
 
 def keep_where(ended: Tensor, old: Latents, new: Latents) -> Latents:

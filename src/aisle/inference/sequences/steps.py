@@ -74,7 +74,7 @@ class Stepper:
         user = self.functions
         given = tensors_in([part for part in last if part is not None])
         versions = _versions(given)
-        state = self._remember(t, last)
+        state = before = self._remember(t, last)
         f = user.transition(t, state.z, *_present(state.model))
         q = None if user.proposal is None else self._propose(t, state)
         if t == 0:
@@ -107,7 +107,7 @@ class Stepper:
             log_q = checked_density(source.log_prob(z), shape, "proposal's log_prob", t)
             growth = log_ratio(log_gamma, log_q)
         if self._two_copies:
-            held_log_q = self._held_density(t, state, z)
+            held_log_q = self._held_density(t, before, z)
         new = State(z, *state[1:])
         return new, guard.spoil(growth), Densities(log_gamma, log_q, held_log_q)
 
@@ -147,8 +147,6 @@ class Stepper:
     def _held_density(self, t: int, state: State, z: Latents) -> Tensor:
         """log q again, with a gradient in φ alone."""
         assert self.functions.proposal is not None
-        if t == 0:
-            state = self._first
         memories = _present(_detached(state.held_model), state.held_proposal)
         q = full_precision(self.functions.proposal(t, _detached(state.z), *memories))
         log_q: Tensor = q.log_prob(_detached(z))
@@ -158,7 +156,6 @@ class Stepper:
 
     def _begin(self, state: State, f: Any, q: Any) -> State:
         """Settle the batch, and give each particle the first memories."""
-        self._first = state
         first = {"transition": f} if q is None else {"transition": f, "proposal": q}
         if q is not None:
             shapes.check_same_event(f, q, 0)
