@@ -46,12 +46,12 @@ def test_only_an_edit_outdates_data():
     def table(name, path, digest, **options):
         return run(name, {"data.path": path, "data.digest": digest} | options)
 
-    def simulated(name, seed, digest):
-        return run(name, {"data.source": "synthetic", "seed": seed, "data.digest": digest})
+    def simulated(name, N, digest):
+        return run(name, {"data.source": "synthetic", "N": N, "data.digest": digest})
 
     runs = [table("old", "a.csv", "1"), table("other file", "b.csv", "2")]
     runs += [table("other option", "a.csv", "3", **{"data.missing": "[9]"})]
-    runs += [simulated("seed 0", "0", "4"), simulated("seed 1", "1", "5")]
+    runs += [simulated("few", "10", "4"), simulated("many", "20", "5")]
     assert not outdated(runs)
     assert set(outdated([*runs, table("new", "a.csv", "6")])) == {"old"}
 
@@ -105,7 +105,7 @@ def test_a_tuned_report_after_an_edit(workspace, monkeypatch):
         summary = load_summary()
     assert len(summary) == 4 and len(load_summary(all_versions=True)) == 6
     means = summary.groupby("optimiser.rate").mean(numeric_only=True)
-    best = means.filter(regex="^(bound|log_likelihood)/validation$").iloc[:, 0].idxmax()
+    best = means["log_likelihood/validation"].idxmax()
     row = pd.read_csv("out/ranking.csv")[["optimiser.rate", "mean", "seeds"]]
     np.testing.assert_allclose(row, [[best, means["log_likelihood/test"][best], 2]])
     assert "edge of the grid" in Path("out/index.html").read_text()
