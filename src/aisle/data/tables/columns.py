@@ -2,13 +2,14 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Collection
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from aisle.data.tables.numbers import has_unit, parse_number
-from aisle.data.tables.sheet import Sheet
+from aisle.data.tables.numbers import MISSING, has_unit, parse_number
+from aisle.data.tables.sheet import Sheet, tidy
 from aisle.errors import InputError
 
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.1")
@@ -24,8 +25,8 @@ class Table(NamedTuple):
     row_numbers: np.ndarray
 
 
-def select_columns(sheet: Sheet, exclude: list[str]) -> Table:
-    """Adds a note to the sheet for each kind of column that it leaves out."""
+def select_columns(sheet: Sheet, exclude: list[str], keep: Collection[str] = ()) -> Table:
+    """Adds a note for each kind of column that it leaves out. None in `keep` is an index."""
     if unknown := [name for name in exclude if name not in sheet.names]:
         raise InputError(f"it has no column {unknown[0]!r} to exclude: {', '.join(sheet.names)}.")
     kept: dict[str, np.ndarray] = {}
@@ -34,9 +35,9 @@ def select_columns(sheet: Sheet, exclude: list[str]) -> Table:
         name = heading or f"column_{position + 1}"
         if heading in exclude:
             left_out["excluded"].append(name)
-        elif (values := _numbers(entries, name, sheet)) is None:
+        elif (values := read_numbers(entries, name, sheet)) is None:
             left_out["text"].append(name)
-        elif _is_index(heading, values, position):
+        elif name not in keep and _is_index(heading, values, position):
             left_out["index"].append(name)
         elif (distinct := len(np.unique(values[~np.isnan(values)]))) < 2:
             left_out["constant" if distinct else "empty"].append(name)
@@ -51,7 +52,7 @@ def select_columns(sheet: Sheet, exclude: list[str]) -> Table:
     return Table(list(kept), np.stack(list(kept.values()), 1), sheet.row_numbers)
 
 
-def _numbers(entries: np.ndarray | list[str], name: str, sheet: Sheet) -> np.ndarray | None:
+def read_numbers(entries: np.ndarray | list[str], name: str, sheet: Sheet) -> np.ndarray | None:
     """None for a column of text. Text among numbers is an error: it is too often a typo."""
 
     def fault(index: int, cause: str) -> InputError:
@@ -82,6 +83,13 @@ def _numbers(entries: np.ndarray | list[str], name: str, sheet: Sheet) -> np.nda
     if np.isinf(values).any():
         raise fault(int(np.isinf(values).argmax()), "is infinite")
     return values
+
+
+def read_labels(entries: np.ndarray | list[str]) -> np.ndarray:
+    """A column as strings, with the empty one for a missing entry."""
+    texts = entries if isinstance(entries, list) else [f"{value:.15g}" for value in entries]
+    labels = {text: "" if text.lower() in MISSING else tidy(text) for text in set(texts)}
+    return np.array([labels[text] for text in texts], dtype=object)
 
 
 def _is_index(heading: str, values: np.ndarray, position: int) -> bool:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -60,6 +61,15 @@ def _read_parquet(path: Path) -> Sheet:
             table = file.read()
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"it is not a whole Parquet file: {error}") from error
+    return _from_arrow(table)
+
+
+def sheet_from_frame(frame: pd.DataFrame, dialect: Dialect | None = None) -> Sheet:
+    """Every row is kept, in order. The frame's index is no column."""
+    return _from_arrow(pa.Table.from_pandas(frame, preserve_index=False))
+
+
+def _from_arrow(table: pa.Table) -> Sheet:
     index = (table.schema.pandas_metadata or {}).get("index_columns", [])
     sheet = Sheet([], [], np.arange(1, table.num_rows + 1))
     numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)

@@ -1,5 +1,6 @@
 """A table's entries as a file holds them, and the limits on its size."""
 
+import unicodedata
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -30,3 +31,7 @@ def check_entries(count: int) -> None:
 
 def numbered_names(count: int) -> list[str]:
     return [f"column_{i + 1}" for i in range(count)]
+
+
+def tidy(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", text).split())
