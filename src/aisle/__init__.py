@@ -14,6 +14,7 @@ _HOMES = {
     "Estimate": "inference.estimate",
     "estimate": "inference.estimate",
     "estimate_sequence": "inference.sequences.estimate",
+    "estimate_hierarchy": "inference.hierarchy.estimate",
     "Estimator": "inference.estimator",
     "log_evidence": "inference.evidence",
     "Layered": "inference.layered",

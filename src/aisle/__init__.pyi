@@ -6,6 +6,7 @@ from .inference.estimate import Estimate as Estimate
 from .inference.estimate import estimate as estimate
 from .inference.estimator import Estimator as Estimator
 from .inference.evidence import log_evidence as log_evidence
+from .inference.hierarchy.estimate import estimate_hierarchy as estimate_hierarchy
 from .inference.joint import Joint as Joint
 from .inference.layered import Layered as Layered
 from .inference.pareto import pareto_k as pareto_k

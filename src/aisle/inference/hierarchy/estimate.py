@@ -1,0 +1,174 @@
+"""`estimate_hierarchy`: the estimators' coefficient rules, applied on two levels.
+
+Each global draw g_k has its own local draws z_ikj for each group i, and
+
+    Ẑ = mean_k [ w(g_k) Π_i mean_j w_ikj ].
+
+A global draw has the normalised weight v_k. A local one has m = v_k × its weight within its group.
+The estimator's rules are read at v for the one level and at m for the other.
+"""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+
+import torch
+from torch import Tensor
+
+from aisle.inference.densities import log_ratio
+from aisle.inference.draw_guard import guarded_draws
+from aisle.inference.estimate import Estimate, _refusing_if_discrete
+from aisle.inference.estimator import Estimator, ImpossiblePairing, evaluate, path_of
+from aisle.inference.hierarchy import shapes
+from aisle.inference.hierarchy.groups import LocalQ, LogGroups, draw_groups, group_terms
+from aisle.inference.hierarchy.routing import dialled
+from aisle.inference.latents import Latents, detached
+from aisle.inference.names import ESTIMATORS, find_estimator
+from aisle.inference.proposal_terms import proposal_densities, proposal_terms
+from aisle.inference.sampling import (
+    Proposal,
+    check_count,
+    draw_any,
+    draw_reparametrised,
+    warn_of_moving_support,
+)
+from aisle.inference.surrogate import Term, with_gradient
+from aisle.inference.transforms import transformed
+from aisle.inference.weights import Weights, effective_sample_size, log_mean, normalise
+
+ON_TWO_LEVELS = ("aisle_kl", "iwae_stl", "rws", "aisle_kl_norep", "iwae", "iwae_dreg")
+
+
+@dataclass(frozen=True)
+class HierarchyEstimate(Estimate):
+    """An `Estimate` whose `particles`, `log_weights` and `ess` are those of the global draws.
+
+    Attributes:
+        local_particles: the draws z, without a gradient; shape (local_K, K, *batch, groups, …).
+        local_log_weights: their raw log-weights, given g; shape (local_K, K, *batch, groups).
+        local_ess: each group's ESS out of local_K, averaged over the weighted global draws;
+            shape (*batch, groups).
+    """
+
+    _: KW_ONLY
+    local_particles: Latents
+    local_log_weights: Tensor
+    local_ess: Tensor
+
+    @property
+    def weights(self) -> Tensor:
+        """The global draws' weights, which sum to 1 over K."""
+        return normalise(self.log_weights).normalised
+
+    @property
+    def local_weights(self) -> Tensor:
+        """The local draws' weights, which sum to 1 over local_K and K together, in each group."""
+        return _overall(normalise(self.log_weights), normalise(self.local_log_weights)).normalised
+
+
+def check_hierarchy_estimator(estimator: str | Estimator, regularised: bool = False) -> Estimator:
+    """The estimator, if it is valid on two levels. Otherwise this raises `ImpossiblePairing`."""
+    rule = find_estimator(estimator)
+    if rule.name not in ON_TWO_LEVELS or rule is not ESTIMATORS[rule.name]:
+        raise ImpossiblePairing(
+            f"{rule.name} is not known to be valid on a hierarchy. Use {', '.join(ON_TWO_LEVELS)}."
+        )
+    if regularised:
+        raise ImpossiblePairing(
+            "Regularised weights are not defined on a hierarchy. Use standard ones."
+        )
+    return rule
+
+
+def estimate_hierarchy(
+    log_prior: Callable[[Latents], Tensor],
+    q: Proposal,
+    log_groups: LogGroups,
+    local_q: LocalQ,
+    *,
+    K: int = 16,
+    local_K: int = 16,
+    estimator: str | Estimator = "aisle_kl",
+) -> HierarchyEstimate:
+    """A loss for a model with a global latent g, and groups that are independent given g.
+
+    Args:
+        log_prior: maps g of shape (K, *batch, *event) to log p(g) of shape (K, *batch).
+        q: the proposal for g.
+        log_groups: maps (z, g) to each group's log p(z, x | g), of shape
+            (local_K, K, *batch, groups). It must cover all the groups, and not a mini-batch.
+        local_q: maps g to the proposal for z, with the batch shape (K, *batch, groups).
+        K: the number of global draws.
+        local_K: the number of local draws, for each global draw and each group.
+        estimator: "aisle_kl", "rws", "iwae" or "iwae_dreg".
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> x, mean = torch.tensor([1.0, 3.0, 2.0]), torch.zeros((), requires_grad=True)
+        >>> result = estimate_hierarchy(
+        ...     Normal(0.0, 1.0).log_prob,
+        ...     Normal(mean, 1.0),
+        ...     lambda z, g: Normal(g[:, None], 1.0).log_prob(z) + Normal(z, 1.0).log_prob(x),
+        ...     lambda g: Normal((g[:, None] + x) / 2, 1.0),
+        ... )
+        >>> result.loss.backward()
+        >>> result.particles.shape, result.local_ess.shape
+        (torch.Size([16]), torch.Size([3]))
+    """
+    rule = check_hierarchy_estimator(estimator)
+    check_count("K", K)
+    check_count("local_K", local_K)
+    shapes.check_functions(log_prior=log_prior, log_groups=log_groups, local_q=local_q)
+    q = shapes.usable_proposal(q)
+    # Only in iwae_dreg does a draw get another coefficient than θ does.
+    scaled = rule is ESTIMATORS["iwae_dreg"] and torch.is_grad_enabled()
+    if scaled and transformed():
+        raise ImpossiblePairing(
+            "On a hierarchy, iwae_dreg does not run under torch.compile or torch.func. Call it "
+            "outside them, or use aisle_kl, rws or iwae."
+        )
+    if not rule._facts.plain and not transformed():
+        warn_of_moving_support(q)
+
+    with guarded_draws() as guard:
+        g = draw_reparametrised(q, (K,)) if rule.needs_rsample else draw_any(q, (K,))
+    log_q = proposal_densities(q, g, K, rule)
+    seen, dials = dialled(g, log_q.value) if scaled else (g, [])
+    seen = seen if rule.needs_rsample else detached(seen)
+    prior = shapes.log_density("log_prior", log_prior, (seen,), log_q.value, "(K, *batch)")
+    groups = draw_groups(log_groups, local_q, seen, log_q.value, local_K, rule, scaled)
+    if not transformed() and getattr(q, "_validate_args", True):
+        shapes.check_alignment(log_groups, local_q, groups.z, g, groups.log_weights)
+
+    within = normalise(groups.log_weights)
+    weights = normalise(guard.spoil(log_ratio(prior, log_q.value) + log_mean(within.log).sum(-1)))
+    objective = log_evidence = log_mean(weights.log)
+
+    if torch.is_grad_enabled():
+        path = path_of(rule, weights) if rule.needs_rsample else None
+        score = None if rule.score is None else evaluate(rule.score, weights)
+        terms = [Term(prior, weights.normalised), *proposal_terms(log_q, path, score)]
+        local_terms, local_dials = group_terms(groups, rule, _overall(weights, within))
+        factors = [Term(dial, weights.normalised.to(dial.dtype)) for dial in dials]
+        objective = with_gradient(log_evidence, terms + local_terms, factors + local_dials)
+
+    if log_q.value.requires_grad and not rule.needs_rsample and not transformed():
+        g = _refusing_if_discrete(q, g, log_q.value)
+    losses = -objective
+    return HierarchyEstimate(
+        losses.mean(),
+        losses,
+        log_evidence,
+        weights.log,
+        effective_sample_size(weights),
+        torch.ones_like(log_evidence),
+        g,
+        local_particles=groups.z,
+        local_log_weights=within.log,
+        local_ess=(weights.normalised[..., None] * effective_sample_size(within)).sum(0),
+    )
+
+
+def _overall(weights: Weights, within: Weights) -> Weights:
+    """m: each local draw's share of its group's posterior, with g integrated out."""
+    log_m = within.log_normalised + weights.log_normalised[..., None]
+    return Weights(log_m, log_m, log_m.exp())

@@ -1,0 +1,95 @@
+"""The local level: each group's draws given g, and their terms of the surrogate."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from aisle.inference.densities import check_agreement, log_ratio, proposal_density
+from aisle.inference.draw_guard import guarded_draws
+from aisle.inference.estimator import Estimator, evaluate
+from aisle.inference.hierarchy import shapes
+from aisle.inference.hierarchy.routing import dialled_except_towards
+from aisle.inference.latents import Latents, detached, tensors_in
+from aisle.inference.sampling import (
+    Proposal,
+    draw_fixed,
+    draw_reparametrised,
+    no_path,
+    warn_of_moving_support,
+)
+from aisle.inference.surrogate import Term
+from aisle.inference.transforms import transformed
+from aisle.inference.weights import Weights
+
+LogGroups = Callable[[Latents, Latents], Tensor]
+LocalQ = Callable[[Latents], Proposal]
+
+
+class Groups(NamedTuple):
+    """Each tensor has the shape (local_K, K, *batch, groups). `z` and `log_weights` are fixed."""
+
+    z: Latents
+    log_weights: Tensor
+    log_gamma: Tensor
+    log_q: Tensor
+    # log q with z and g held fixed, so that only the local proposal's parameters move it.
+    own_score: Tensor | None
+    dials: list[Tensor]
+
+
+def draw_groups(
+    log_groups: LogGroups,
+    local_q: LocalQ,
+    g: Latents,
+    like: Tensor,
+    local_K: int,
+    rule: Estimator,
+    scaled: bool,
+) -> Groups:
+    """`like` has the shape (K, *batch). With `scaled`, the draws come with a dial."""
+    q = shapes.usable_proposal(local_q(g))
+    if not rule._facts.plain and not transformed():
+        warn_of_moving_support(q)
+    with guarded_draws() as guard:
+        z = (draw_reparametrised if rule.needs_rsample else draw_fixed)(q, (local_K,))
+    moves = any(part.requires_grad for part in tensors_in(z))
+    seen, dials = dialled_except_towards(z, g, like.ndim + 2) if scaled and moves else (z, [])
+    log_q = proposal_density(q.log_prob, seen, local_K)
+    shapes.check_local_batch(log_q, like)
+    if rule.needs_rsample and log_q.requires_grad and not moves:
+        raise no_path("the local proposal's rsample returned draws without a gradient")
+    log_gamma = shapes.log_density(
+        "log_groups", log_groups, (seen, g), log_q, "(local_K, K, *batch, groups)"
+    )
+
+    own_score = None
+    if not rule.needs_rsample:
+        own_score = log_q
+    elif not rule._facts.plain and torch.is_grad_enabled():
+        own_score = shapes.usable_proposal(local_q(detached(g))).log_prob(detached(z))
+        if not transformed():
+            check_agreement(q, log_q, own_score)
+    log_weights = guard.spoil(log_ratio(log_gamma, log_q))
+    return Groups(detached(z), log_weights, log_gamma, log_q, own_score, dials)
+
+
+def group_terms(groups: Groups, rule: Estimator, weights: Weights) -> tuple[list[Term], list[Term]]:
+    """The terms and the dials' settings.
+
+    Σ m (log γ − log q) is autograd of log Ẑ, whose derivative in g every path estimator needs
+    whole. The own score then takes the local proposal's coefficient from −m to s.
+    """
+    m = weights.normalised
+    terms = [Term(groups.log_gamma, m)]
+    if rule.needs_rsample:
+        terms.append(Term(groups.log_q, -m))
+    if groups.own_score is not None:
+        score = m if rule.score is None else evaluate(rule.score, weights)
+        terms.append(Term(groups.own_score, score))
+    if not groups.dials:
+        return terms, []
+    assert rule.path_over_weight is not None
+    factor = evaluate(rule.path_over_weight, weights)
+    return terms, [Term(dial, factor.to(dial.dtype)) for dial in groups.dials]
