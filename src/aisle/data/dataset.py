@@ -24,6 +24,8 @@ class DataSummary:
     std: Tensor
     binary: Tensor
     complete: Tensor
+    names: tuple[str, ...] = ()
+    length: int | None = None  # of a table's series
 
     @property
     def features(self) -> int:
@@ -41,6 +43,7 @@ class Dataset:
     binarise_afresh: bool = False
     image_shape: tuple[int, int] | None = None
     table: Table | None = None
+    described: DataSummary | None = None  # where a row's entries are not the table's columns
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -50,7 +53,9 @@ class Dataset:
 
     @cached_property
     def digest(self) -> str:
-        names = self.table.names if self.table else []
+        names = (
+            self.table.names if self.table else list(self.described.names) if self.described else []
+        )
         digest = hashlib.sha256(repr(names).encode())
         for name, rows in self.splits.items():
             if not (isinstance(rows, Tensor) and rows.is_floating_point()):
@@ -71,6 +76,8 @@ class Dataset:
     @cached_property
     def summary(self) -> DataSummary:
         """Of a row's first tensor, flattened."""
+        if self.described:
+            return self.described
         parts = [_as_columns(tensors_in(rows)[0]) for rows in self.splits.values()]
         mean = parts[0].nanmean(0)
         std = (parts[0] - mean).square_().nanmean(0).sqrt()

@@ -1,4 +1,4 @@
-"""Train any model through `aisle.estimate`, on CPU or CUDA."""
+"""Train any model through `aisle.estimate` and its kin, on CPU or CUDA."""
 
 import inspect
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from torch import Tensor
 from aisle.data.rows import Rows, count, pieces, take
 from aisle.engines.problem import Engine, Problem, WeightSummary
 from aisle.inference.draw_guard import guarded_draws
-from aisle.inference.estimate import Estimate, estimate
+from aisle.inference.estimate import Estimate
 from aisle.optimisers import clip_gradients
 from aisle.streams import (
     Stream,
@@ -59,15 +59,7 @@ class AutogradEngine(Engine):
         return dict(zip(named, gradients, strict=True))
 
     def estimate(self, rows: Rows) -> Estimate:
-        problem = self.problem
-        x = problem.prepare(rows)
-        return estimate(
-            lambda z: problem.model.log_joint(z, x),
-            problem.proposal(x),
-            K=problem.K,
-            estimator=problem.estimator,
-            **vars(problem.regularisation),
-        )
+        return self.problem.estimate(self.problem.prepare(rows))
 
     def _differentiate(self, rows: Rows) -> Tensor:
         problem = self.problem

@@ -11,7 +11,9 @@ from torch import Tensor, nn
 
 from aisle.data.rows import Rows, count, device_of
 from aisle.engines.batches import batch_rows
+from aisle.engines.kinds import Kind, kind_of
 from aisle.errors import InputError
+from aisle.inference.estimate import Estimate
 from aisle.inference.estimator import Estimator
 from aisle.inference.regularisation import Regularisation
 from aisle.inference.sleep import Sleep
@@ -47,6 +49,7 @@ class Problem:
     prepare: Callable[[Rows], Rows] = _unchanged
     redraw: Callable[[Sequence[int]], Rows] | None = None  # stands in for `x` in training
     sleep: Sleep | None = None
+    local_K: int | None = None
     optimiser: torch.optim.Optimizer = field(init=False)
     step_sizes: list[StepSize] = field(init=False)
 
@@ -62,6 +65,17 @@ class Problem:
     @property
     def device(self) -> torch.device:
         return device_of(self.x)
+
+    @property
+    def kind(self) -> Kind:
+        return kind_of(self.model)
+
+    def estimate(self, x: Rows, K: int | None = None) -> Estimate:
+        """On a batch that is prepared."""
+        options = {"K": K or self.K, "estimator": self.estimator}
+        options |= {"local_K": self.local_K} if self.local_K else {}
+        options |= vars(self.regularisation) if self.regularisation != Regularisation() else {}
+        return self.kind.estimate(self.model, self.proposal, x, **options)
 
     def rows(self, span: range) -> np.ndarray:
         return batch_rows(self.seed, count(self.x), self.batch_size, span)

@@ -42,13 +42,24 @@ def _write_sheet(rows: list[Tensor], shape: tuple[int, int], path: Path) -> None
     imsave(path, np.kron(pixels, np.ones((2, 2))), cmap="gray", vmin=0, vmax=1)
 
 
+def write_own_tables(tables: dict[str, dict[str, Any]], folder: Path) -> None:
+    """A model's own tables, each a dict of columns."""
+    for name, columns in tables.items():
+        plain = {k: v.cpu().numpy() if isinstance(v, Tensor) else v for k, v in columns.items()}
+        write_csv(pd.DataFrame(plain), _free_path(folder, name, "csv"))
+
+
+def _free_path(folder: Path, name: str, suffix: str) -> Path:
+    stem = re.sub(r"[^\w -]", "_", str(name))[:80]
+    while (folder / f"{stem}.{suffix}").exists():
+        stem += "_"
+    return folder / f"{stem}.{suffix}"
+
+
 def write_figures(figures: dict[str, Any], folder: Path) -> None:
     """A model's own matplotlib figures."""
     for name, figure in figures.items():
-        stem = "figure-" + re.sub(r"[^\w -]", "_", str(name))[:80]
-        while (folder / f"{stem}.png").exists():
-            stem += "_"
-        figure.savefig(folder / f"{stem}.png", dpi=200)
+        figure.savefig(_free_path(folder, f"figure-{name}", "png"), dpi=200)
         if figure.canvas.manager:  # pyplot would keep it for good
             from matplotlib.pyplot import close
 

@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from aisle.data.rows import Rows, numbers_in_a_row, pieces, take
+from aisle.engines.kinds import INDEPENDENT, SEQUENCE
 from aisle.engines.problem import Problem
 from aisle.inference.latents import map_tensors
 from aisle.inference.posterior import posterior
@@ -23,8 +24,10 @@ TRIAL_PARTICLES = 16
 
 def split_rows(problem: Problem, x: Rows, particles: int) -> list[Rows]:
     """Pieces whose activations fit a CPU's cache, or keep a GPU busy in little memory."""
-    if problem.device.type == "cpu":
-        rows = CPU_NUMBERS // (particles * max(numbers_in_a_row(x), 16))
+    if problem.device.type == "cpu" or problem.kind is not INDEPENDENT:
+        # A filter's step touches only a part of each row, and a small step is mostly overhead.
+        numbers = CPU_NUMBERS * (16 if problem.kind is SEQUENCE else 1) // (problem.local_K or 1)
+        rows = numbers // (particles * max(numbers_in_a_row(x), 16))
     else:
         rows = GPU_BYTES // _bytes_per_row(problem, take(x, slice(1)), particles)
     return pieces(x, max(1, rows))

@@ -1,5 +1,6 @@
 """Score a fitted model, a few rows and particles at a time."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from aisle.data.rows import Rows
+from aisle.engines.kinds import INDEPENDENT, SEQUENCE
 from aisle.engines.problem import Problem
 from aisle.evaluation.pieces import split_rows
 from aisle.inference.evidence import log_evidence
@@ -23,19 +25,34 @@ def bound_and_ess(problem: Problem, x: Rows) -> tuple[float, float]:
     """The K-particle bound and the effective sample size, averaged over the rows."""
     bounds, sizes = [], []
     for rows in split_rows(problem, x, problem.K):
-        log_joint = partial(_log_joint, problem, rows)
-        particles = posterior(log_joint, problem.proposal(rows), K=problem.K)
-        bounds.append(log_mean(particles.log_weights))
-        sizes.append(particles.ess)
+        if problem.kind is INDEPENDENT:
+            log_joint = partial(_log_joint, problem, rows)
+            particles = posterior(log_joint, problem.proposal(rows), K=problem.K)
+            bound, ess = log_mean(particles.log_weights), particles.ess
+        else:
+            result = problem.estimate(rows)
+            bound, ess = result.log_evidence, result.ess
+        bounds.append(bound)
+        sizes.append(ess)
     return torch.cat(bounds).mean().item(), torch.cat(sizes).mean().item()
 
 
 def log_likelihoods(problem: Problem, x: Rows, K: int, check_stop: Callable[[], None]) -> Tensor:
+    # A filter's particles depend on one another, so they cannot be drawn in chunks.
+    chunk = min(K, K if problem.kind is SEQUENCE else max(1, CHUNK // (problem.local_K or 1)))
     values = []
-    for rows in split_rows(problem, x, min(K, CHUNK)):
+    for rows in split_rows(problem, x, chunk):
         check_stop()
-        log_joint = partial(_log_joint, problem, rows)
-        values.append(log_evidence(log_joint, problem.proposal(rows), K=K, chunk=CHUNK))
+        if problem.kind is INDEPENDENT:
+            log_joint = partial(_log_joint, problem, rows)
+            values.append(log_evidence(log_joint, problem.proposal(rows), K=K, chunk=CHUNK))
+            continue
+        sums = []
+        for done in range(0, K, chunk):
+            check_stop()
+            size = min(chunk, K - done)
+            sums.append(problem.estimate(rows, size).log_evidence + math.log(size / K))
+        values.append(torch.stack(sums).logsumexp(0))
     return torch.cat(values).cpu().double()
 
 

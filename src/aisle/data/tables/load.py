@@ -1,6 +1,9 @@
 """A user's table as a data set."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +12,7 @@ from aisle.data.dataset import Dataset
 from aisle.data.tables.columns import select_columns
 from aisle.data.tables.delimited import Dialect
 from aisle.data.tables.files import read_table_file
+from aisle.data.tables.sheet import Sheet
 from aisle.errors import InputError
 from aisle.streams import Stream, generator
 
@@ -24,36 +28,46 @@ def load_table(
     encoding: str | None = None,
 ) -> Dataset:
     """`validation` and `test` are the fractions of rows to hold out, the same for every seed."""
-    if path is None:
-        raise InputError("Name the table: data.path=FILE (CSV, TSV, Parquet or .npy).")
-    if min(validation, test) < 0 or validation + test >= 1:
-        raise InputError("data.validation and data.test are fractions, and must sum to below 1.")
-    file = Path(str(path)).expanduser()
-    left_out = [
-        str(name)
-        for name in (exclude if isinstance(exclude, list) else [exclude])
-        if name is not None
-    ]
-    try:
-        sheet = read_table_file(file, Dialect(header, separator, decimal, encoding))
-        table = select_columns(sheet, left_out)
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from error
-
+    with opened(path, Dialect(header, separator, decimal, encoding)) as sheet:
+        table = select_columns(sheet, as_names(exclude))
     rows = np.flatnonzero(~np.isnan(table.values).all(1))  # a blank row tells the model nothing
-    shuffled = generator(0, Stream.SPLIT).permutation(rows)
-    counts = [max(1, round(share * len(rows))) if share else 0 for share in (validation, test)]
     held, tested, trained = (
-        torch.from_numpy(table.values[np.sort(part)])
-        for part in np.split(shuffled, np.cumsum(counts))
+        torch.from_numpy(table.values[part]) for part in hold_out(rows, validation, test)
     )
     for name, column in zip(table.names, trained.T, strict=True):
         if len(column[~column.isnan()].unique()) < 2:
             raise InputError(
-                f"{file}: column {name!r} does not vary in the training rows. "
+                f"{path}: column {name!r} does not vary in the training rows. "
                 "Hold out fewer rows, or add it to data.exclude."
             )
     shape = (
         f"Fitting {len(trained):,} rows of {len(table.names)} columns: {', '.join(table.names)}."
     )
     return Dataset(trained, held, tested, table=table, notes=[shape[:500], *sheet.notes])
+
+
+@contextmanager
+def opened(path: str | None, dialect: Dialect) -> Iterator[Sheet]:
+    """An error in what is read from the sheet names the file."""
+    if path is None:
+        raise InputError("Name the table: data.path=FILE (CSV, TSV, Parquet or .npy).")
+    file = Path(str(path)).expanduser()
+    try:
+        yield read_table_file(file, dialect)
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from error
+
+
+def as_names(value: Any) -> list[str]:
+    return [
+        str(name) for name in (value if isinstance(value, list) else [value]) if name is not None
+    ]
+
+
+def hold_out(rows: np.ndarray, validation: float, test: float) -> list[np.ndarray]:
+    """The validation, test and training rows, each in order."""
+    if min(validation, test) < 0 or validation + test >= 1:
+        raise InputError("data.validation and data.test are fractions, and must sum to below 1.")
+    shuffled = generator(0, Stream.SPLIT).permutation(rows)
+    counts = [max(1, round(share * len(rows))) if share else 0 for share in (validation, test)]
+    return [np.sort(part) for part in np.split(shuffled, np.cumsum(counts))]

@@ -58,6 +58,7 @@ class Tracking:
 @dataclass(frozen=True)
 class Config:
     K: int = 10
+    local_K: int | None = None
     D: int | None = None
     N: int | None = None
     steps: int = 2000

@@ -12,7 +12,18 @@ from aisle.experiment.config.schema import GROUPS, PRESET_GROUPS, Config, schema
 
 DTYPES = ("float32", "float64", "mixed")
 ENGINES = ("auto", "fused", "autograd")
-COUNTS = ("K", "D", "N", "steps", "replicates", "batch_size", "evaluation_K", "patience", "threads")
+COUNTS = (
+    "K",
+    "local_K",
+    "D",
+    "N",
+    "steps",
+    "replicates",
+    "batch_size",
+    "evaluation_K",
+    "patience",
+    "threads",
+)
 RESERVED_TAGS = ("aisle.", "mlflow.", "version.")
 
 

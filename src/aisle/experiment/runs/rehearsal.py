@@ -8,8 +8,9 @@ import torch
 from aisle.data.rows import take
 from aisle.engines.choice import open_card
 from aisle.engines.devices import check_gpu
+from aisle.engines.kinds import INDEPENDENT, kind_of
 from aisle.errors import InputError
-from aisle.experiment.config.components import build_estimator
+from aisle.experiment.config.components import build_estimator, locate
 from aisle.experiment.runs.cell import Cell
 from aisle.experiment.runs.load import finished_parameters
 from aisle.experiment.store.client import Store
@@ -20,7 +21,7 @@ from aisle.inference.sampling import draw_reparametrised
 
 class _Findings(NamedTuple):
     params: dict[str, str]
-    why_no_path: str = ""
+    refusal: str = ""
 
 
 class Rehearsal:
@@ -39,14 +40,16 @@ class Rehearsal:
             c.optimiser.options,
         )
         start = c.start_from and (c.start_from, c.replicates)
-        built_from = repr(
+        # For independent draws, one draw tells of every estimator.
+        tried = kind_of(locate("model", c.model)) is not INDEPENDENT and (c.estimator, c.weights)
+        built_from = repr(tried) + repr(
             (c.task, c.model, c.proposal, c.data, c.D, c.N, c.dtype, optimiser, start)
         )
         if built_from not in self._findings:
             self._findings[built_from] = self._build_and_draw(cell)
         findings = self._findings[built_from]
-        if findings.why_no_path and build_estimator(c.estimator)[0].needs_rsample:
-            raise ImpossiblePairing(findings.why_no_path)
+        if findings.refusal and (tried or build_estimator(c.estimator)[0].needs_rsample):
+            raise ImpossiblePairing(findings.refusal)
         return cell.with_params(findings.params) if cell.simulates_own_data else cell
 
     def _build_and_draw(self, cell: Cell) -> _Findings:
@@ -59,9 +62,13 @@ class Rehearsal:
             findings, problem = _Findings(task.data_params), task.problem
             if start:
                 task.start_from(start)
-            draw_reparametrised(problem.proposal(problem.prepare(take(problem.x, slice(2)))), (1,))
+            x = problem.prepare(take(problem.x, slice(2)))
+            if problem.kind is INDEPENDENT:
+                draw_reparametrised(problem.proposal(x), (1,))
+            else:
+                problem.estimate(x, min(config.K, 2))
         except ImpossiblePairing as pairing:
-            return findings._replace(why_no_path=str(pairing))
+            return findings._replace(refusal=str(pairing))
         except InputError:
             raise
         except (Exception, SystemExit):

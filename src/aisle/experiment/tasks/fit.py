@@ -17,8 +17,9 @@ from aisle.data.dataset import Dataset, DataSummary
 from aisle.data.rows import Rows, count, numbers_in_a_row, placed, take
 from aisle.data.synthetic import simulate
 from aisle.engines.devices import check_memory
+from aisle.engines.kinds import HIERARCHY, INDEPENDENT, kind_of
 from aisle.errors import InputError
-from aisle.evaluation.exports import write_figures, write_images, write_tables
+from aisle.evaluation.exports import write_figures, write_images, write_own_tables, write_tables
 from aisle.evaluation.history import History, best_step, has_blown_up, stacked
 from aisle.evaluation.plots import plot_curves
 from aisle.evaluation.scores import active_units, bound_and_ess, log_likelihoods
@@ -27,9 +28,10 @@ from aisle.experiment.config.components import (
     build_model,
     build_proposal,
     defaults_of,
+    locate,
     parameter_dtype,
 )
-from aisle.experiment.config.schema import Config
+from aisle.experiment.config.schema import Config, WeightSettings
 from aisle.experiment.store.curves import INDEX
 from aisle.experiment.tasks.fit_data import given_data
 from aisle.experiment.tasks.task import Task, refuse_key
@@ -90,6 +92,13 @@ class Fit(Task):
             )
         if "D" not in taken:
             refuse_key(config, "D", "this model has no latent dimension to set")
+        kind = kind_of(locate("model", config.model))
+        if kind is not INDEPENDENT and config.weights != WeightSettings():
+            raise InputError("Only independent draws can be regularised. Use weights=standard.")
+        if kind is HIERARCHY:
+            config = replace(config, local_K=config.local_K or config.K)
+        else:
+            refuse_key(config, "local_K", "this model has one level")
         dataset = cls.given_data(config)
         if dataset:
             refuse_key(config, "N", "the data set decides the number of rows")
@@ -113,7 +122,7 @@ class Fit(Task):
     def check_size(cls, config: Config) -> None:
         dataset = cls.given_data(config)
         width = (numbers_in_a_row(dataset.train) if dataset else 1) + (config.D or 1)
-        needed = 4 * 6 * config.K * (config.batch_size or 1) * width
+        needed = 4 * 6 * config.K * (config.local_K or 1) * (config.batch_size or 1) * width
         check_memory(needed, torch.device(config.device), "Lower batch_size or K.")
 
     def logged_steps(self) -> list[int]:
@@ -137,7 +146,8 @@ class Fit(Task):
                 raise FloatingPointError(
                     f"Training diverged: the bound is NaN at step {step}. Lower optimiser.rate."
                 )
-            values["active_units"] = active_units(problem.proposal(x))
+            if problem.kind is INDEPENDENT:
+                values["active_units"] = active_units(problem.proposal(x))
             if hasattr(problem.model, "metrics"):
                 values |= _named(problem.model.metrics(problem.proposal, x))
             values |= self._held_out_metrics("validation", MONITORED_ROWS)
@@ -166,15 +176,24 @@ class Fit(Task):
         split = "test" if "test" in dataset.splits else "train"
         with self._evaluating():
             final |= self._score(split, K, check_stop)
-            if dataset.image_shape and hasattr(problem.model, "expected_observation"):
+            independent = problem.kind is INDEPENDENT
+            if (
+                independent
+                and dataset.image_shape
+                and hasattr(problem.model, "expected_observation")
+            ):
                 write_images(problem, self._rows(split, 32), dataset.image_shape, folder)
-            if dataset.table:
+            if independent and dataset.table:
                 write_tables(problem, dataset.table, K, folder, check_stop)
         with self._evaluating():
             shown = "validation" if "validation" in dataset.splits else "train"
             if shown == "validation":
                 final |= self._score(shown, K, check_stop)
             final |= self._held_out_metrics("test")
+            if hasattr(problem.model, "tables"):
+                write_own_tables(
+                    problem.model.tables(problem.proposal, self._rows("train")), folder
+                )
             if hasattr(problem.model, "figures"):
                 x = self._rows(shown, MONITORED_ROWS)
                 write_figures(problem.model.figures(problem.proposal, x), folder)

@@ -7,6 +7,8 @@ from aisle.data.dataset import Dataset
 from aisle.data.own import as_dataset
 from aisle.data.rows import layout
 from aisle.data.sources import SOURCES
+from aisle.data.tables.groups import as_one_row
+from aisle.engines.kinds import HIERARCHY, kind_of
 from aisle.errors import InputError, users_fault
 from aisle.experiment.config.components import call, locate
 from aisle.experiment.config.schema import Config
@@ -18,7 +20,13 @@ from aisle.streams import Stream, every_generator_from, torch_seed
 def given_data(config: Config) -> Dataset | None:
     """None if the model draws its own."""
     dataset = _load_once(json.dumps(config.data, sort_keys=True))
-    if dataset is None or not getattr(locate("model", config.model), "takes_columns", False):
+    model = locate("model", config.model)
+    needed = getattr(model, "data_source", None)
+    if needed and config.data.get("source") != needed:
+        raise InputError(f"This model reads its data with data={needed}. Choose that.")
+    if dataset and config.data.get("source") == "groups" and kind_of(model) is HIERARCHY:
+        return as_one_row(dataset)
+    if dataset is None or not getattr(model, "takes_columns", False):
         return dataset
     if len(tensors_in(dataset.train)) > 1:
         raise InputError(

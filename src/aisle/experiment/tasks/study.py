@@ -67,6 +67,7 @@ class Study(Task):
         if config.data != {"source": "synthetic"}:
             raise InputError("The Gaussian models draw their own data. Use data=synthetic.")
         refuse_key(config, "evaluation_K", "the Gaussian models have an exact evidence")
+        refuse_key(config, "local_K", "the Gaussian models have one level")
         refuse_key(config, "patience", "the Gaussian models have no validation rows")
         if (
             config.optimiser._target_

@@ -147,6 +147,7 @@ class Task(ABC):
             phi=phi,
             theta=theta,
             sleep=sleep,
+            local_K=config.local_K,
             **extra,
         )
 

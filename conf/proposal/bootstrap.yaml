@@ -1,0 +1,1 @@
+_target_: aisle.proposals.steps.Bootstrap

@@ -1,0 +1,2 @@
+_target_: aisle.proposals.intercepts.InterceptProposal
+hidden: 16

@@ -1,0 +1,2 @@
+_target_: aisle.proposals.steps.Lookahead
+window: 8

@@ -1,0 +1,2 @@
+_target_: aisle.proposals.intercepts.TwoLevelProposal
+hidden: 16

@@ -1,0 +1,116 @@
+"""A long table with a group column and an outcome of two values, as a regression's groups."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from aisle.data.dataset import Dataset, DataSummary
+from aisle.data.tables.delimited import Dialect
+from aisle.data.tables.design import design_matrix, read_column
+from aisle.data.tables.load import as_names, hold_out, opened
+from aisle.data.tables.sheet import MAX_ENTRIES, Sheet
+from aisle.errors import InputError
+from aisle.inference.latents import map_tensors
+
+
+def load_groups(
+    path: str | None = None,
+    group: Any = None,
+    outcome: Any = None,
+    event: Any = None,
+    terms: list[str] | None = None,
+    validation: float = 0.0,
+    test: float = 0.0,
+    header: bool | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Dataset:
+    """A row is one group, as (outcomes, design). Small groups are padded with NaN outcomes."""
+    with opened(path, Dialect(header, separator, decimal, encoding)) as sheet:
+        if group is None or outcome is None:
+            raise InputError(f"name data.group and data.outcome, from {', '.join(sheet.names)}.")
+        group, outcome = str(group), str(outcome)
+        others = [name for name in sheet.names if name and name not in (group, outcome)]
+        members, y = read_column(sheet, group, as_labels=True), _outcomes(sheet, outcome, event)
+        complete = ~np.isnan(y) & (members != "")
+        design, names, complete = design_matrix(
+            sheet, others if terms is None else as_names(terms), complete
+        )
+        if lost := sheet.row_numbers[~complete].tolist():
+            sheet.notes.append(
+                f"Left out {len(lost):,} rows with a missing entry, from row {lost[0]}."
+            )
+        rows = _by_group(members[complete], y[complete], design)
+    held, tested, trained = (
+        tuple(part[chosen] for part in rows)
+        for chosen in hold_out(np.arange(len(rows[0])), validation, test)
+    )
+    if not len(seen := trained[1][~trained[0].isnan()]) or (
+        torch.linalg.matrix_rank(_unit_columns(seen)) <= len(names)
+    ):
+        raise InputError(
+            f"{path}: in the training rows, one of the terms {', '.join(names)} is constant or "
+            "follows from the others. List fewer in data.terms."
+        )
+    every = torch.ones(len(names), dtype=torch.bool)
+    summary = DataSummary(seen.mean(0), seen.std(0), ~every, every, tuple(names))
+    shape = f"Fitting {len(seen):,} rows in {len(trained[0]):,} groups, with the terms "
+    notes = [(shape + ", ".join(["intercept", *names]))[:500] + ".", *sheet.notes]
+    return Dataset(trained, held, tested, described=summary, notes=notes)
+
+
+def as_one_row(dataset: Dataset) -> Dataset:
+    """Under a global latent the groups are not independent, so together they are one row."""
+    if len(dataset.splits) > 1:
+        raise InputError(
+            "A model of two levels takes all the groups at once, and is judged by its evidence. "
+            "Leave out data.validation and data.test."
+        )
+    train = map_tensors(lambda part: part[None], dataset.train)
+    return replace(dataset, train=train, validation=None, test=None)
+
+
+def _outcomes(sheet: Sheet, name: str, event: Any) -> np.ndarray:
+    column = read_column(sheet, name)
+    if column.dtype.kind == "f":
+        column = np.array(["" if np.isnan(value) else f"{value:.15g}" for value in column])
+    labels, counts = (part.tolist() for part in np.unique(column[column != ""], return_counts=True))
+    if len(labels) != 2:
+        raise InputError(
+            f"the outcome {name!r} must have two values, and has {len(labels):,}: "
+            f"{', '.join(labels[:6])}. Correct them, or name another data.outcome."
+        )
+    usual = "1" if labels == ["0", "1"] else labels[int(np.argmin(counts))]
+    event = usual if event is None else str(int(event) if isinstance(event, bool) else event)
+    if event not in labels:
+        raise InputError(f"data.event must be {labels[0]!r} or {labels[1]!r}, not {event!r}.")
+    sheet.notes.append(f"Modelling the chance that {name} is {event!r}; data.event chooses that.")
+    return np.where(column == "", np.nan, column == event)
+
+
+def _by_group(members: np.ndarray, y: np.ndarray, design: np.ndarray) -> tuple[torch.Tensor, ...]:
+    labels, number, sizes = np.unique(members, return_inverse=True, return_counts=True)
+    if not 1 < len(labels) < len(members):
+        raise InputError(
+            f"it has {len(members):,} whole rows in {len(labels):,} groups. Name a data.group "
+            "that has several groups, and several rows in some."
+        )
+    if len(labels) * sizes.max() * (design.shape[1] + 1) > MAX_ENTRIES:
+        raise InputError(
+            f"with each group padded to the largest one's {sizes.max():,} rows, it has over "
+            f"{MAX_ENTRIES:,} entries, the limit. Fit a sample of the largest groups' rows."
+        )
+    order = np.argsort(number, kind="stable")
+    place = number[order], np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    outcomes = np.full((len(labels), sizes.max()), np.nan)
+    padded = np.zeros((*outcomes.shape, design.shape[1]))
+    outcomes[place], padded[place] = y[order], design[order]
+    return torch.from_numpy(outcomes), torch.from_numpy(padded)
+
+
+def _unit_columns(design: torch.Tensor) -> torch.Tensor:
+    columns = torch.cat([design.new_ones(len(design), 1), design], 1)
+    return torch.nn.functional.normalize(columns, dim=0)

@@ -1,0 +1,111 @@
+"""Logistic regression with a normal intercept for each group."""
+
+import math
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import softplus
+
+from aisle.data.dataset import DataSummary
+from aisle.errors import InputError
+from aisle.inference.hierarchy.estimate import estimate_hierarchy
+from aisle.models.outputs import standard_normal_log_prob
+
+Groups = tuple[Tensor, Tensor]  # outcomes (…, groups, rows), and their design (…, rows, terms)
+
+GRID_POINTS, GRID_WIDTH, GROUPS_AT_ONCE = 801, 8.0, 64
+SUMMARY_DRAWS = 1024
+
+
+class _Regression(nn.Module):
+    """Coefficients are for centred and scaled terms, after the intercept."""
+
+    data_source = "groups"
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(self, data: DataSummary) -> None:
+        super().__init__()
+        self.terms = ("intercept", *data.names)
+        self.register_buffer("centre", data.mean.clone())
+        self.register_buffer("scale", data.std.clone())
+        self.log_sd = nn.Parameter(data.mean.new_zeros(()))
+
+    def fixed_logits(self, coefficients: Tensor, design: Tensor) -> Tensor:
+        slopes = coefficients[..., None, 1:, None]
+        return ((design - self.centre) / self.scale @ slopes)[..., 0] + coefficients[..., :1, None]
+
+    def _log_group(self, z: Tensor, fixed: Tensor, outcomes: Tensor) -> Tensor:
+        logits = fixed + z[..., None]
+        rows = (outcomes.nan_to_num(0) * logits - softplus(logits)) * ~outcomes.isnan()
+        unit = (z / self.log_sd.exp())[..., None]
+        return standard_normal_log_prob(unit) - self.log_sd + rows.sum(-1)
+
+    def _to_own_units(self) -> Tensor:
+        """The matrix that turns coefficients into those of the terms as the table has them."""
+        matrix = torch.cat([self.scale.new_ones(1), 1 / self.scale]).diag()
+        matrix[0, 1:] = -self.centre / self.scale
+        return matrix
+
+
+class RandomIntercept(_Regression):
+    """Maximum likelihood: the groups are independent rows, and z is a group's intercept."""
+
+    def __init__(self, data: DataSummary) -> None:
+        super().__init__(data)
+        self.coefficients = nn.Parameter(data.mean.new_zeros(len(self.terms)))
+
+    def log_joint(self, z: Tensor, x: Groups) -> Tensor:
+        return self._log_group(z, self.fixed_logits(self.coefficients, x[1]), x[0])
+
+    def metrics(self, proposal: Any, x: Groups) -> dict[str, Tensor]:
+        return {"exact_log_likelihood": self._integrate(x).mean(), "sd": self.log_sd.exp()}
+
+    def tables(self, proposal: Any, x: Groups) -> dict[str, dict[str, Any]]:
+        extras = torch.stack([self.log_sd.exp(), self._integrate(x).sum()])
+        values = torch.cat([self._to_own_units() @ self.coefficients, extras])
+        return {
+            "coefficients": {"term": [*self.terms, "(sd)", "(log_likelihood)"], "value": values}
+        }
+
+    def _integrate(self, x: Groups) -> Tensor:
+        """Each group's log-likelihood, by the trapezoid rule."""
+        grid = self.log_sd.exp() * torch.linspace(-GRID_WIDTH, GRID_WIDTH, GRID_POINTS).to(x[0])
+        pieces = zip(x[0].split(GROUPS_AT_ONCE), x[1].split(GROUPS_AT_ONCE), strict=True)
+        sums = [self.log_joint(grid[:, None], piece).logsumexp(0) for piece in pieces]
+        return torch.cat(sums) + self.log_sd + math.log(2 * GRID_WIDTH / (GRID_POINTS - 1))
+
+
+class TwoLevelIntercept(_Regression):
+    """The coefficients g are latent too, each N(0, prior_sd²). All the groups are one row."""
+
+    def __init__(self, data: DataSummary, prior_sd: float = 5.0) -> None:
+        super().__init__(data)
+        if not prior_sd > 0:
+            raise InputError(f"model.prior_sd must be above 0, not {prior_sd}.")
+        self.prior_sd = prior_sd
+
+    def log_prior(self, g: Tensor, x: Groups) -> Tensor:
+        return standard_normal_log_prob(g / self.prior_sd) - g.shape[-1] * math.log(self.prior_sd)
+
+    def log_groups(self, z: Tensor, g: Tensor, x: Groups) -> Tensor:
+        return self._log_group(z, self.fixed_logits(g, x[1]), x[0])
+
+    def metrics(self, proposal: Any, x: Groups) -> dict[str, Tensor]:
+        return {"sd": self.log_sd.exp()}
+
+    def tables(self, proposal: Any, x: Groups) -> dict[str, dict[str, Any]]:
+        """Posterior moments, from weighted draws, and how many draws those are worth."""
+        q, local_q = proposal(x)
+        parts = partial(self.log_prior, x=x), q, partial(self.log_groups, x=x), local_q
+        results = (estimate_hierarchy(*parts, K=16, local_K=16) for _ in range(SUMMARY_DRAWS // 16))
+        drawn = [(result.particles[:, 0], result.log_weights[:, 0]) for result in results]
+        draws, log_weights = map(torch.cat, zip(*drawn, strict=True))
+        values, weights = draws @ self._to_own_units().T, log_weights.softmax(0)
+        mean = weights @ values
+        spread = (weights @ (values - mean).square()).sqrt()
+        extras = torch.stack([self.log_sd.exp(), 1 / weights.square().sum()])
+        columns = {"value": torch.cat([mean, extras]), "sd": torch.cat([spread, extras * math.nan])}
+        return {"coefficients": {"term": [*self.terms, "(sd)", "(effective_draws)"], **columns}}

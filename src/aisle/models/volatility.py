@@ -1,0 +1,76 @@
+"""Stochastic volatility, with its own three parameters for each series."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution, Normal
+
+from aisle.data.dataset import DataSummary
+
+Series = tuple[Tensor, Tensor]  # the values, and each series' number
+
+GRID_POINTS, GRID_WIDTH = 401, 7.0  # the width is in stationary standard deviations
+
+
+class Volatility(nn.Module):
+    """x_t ~ N(0, exp z_t), where z is a stationary AR(1) with a mean, a persistence and a noise."""
+
+    data_source = "series"
+
+    def __init__(self, data: DataSummary) -> None:
+        super().__init__()
+        self.names = data.names
+        self.mean = nn.Parameter((data.mean**2 + data.std**2).log())
+        self.atanh_persistence = nn.Parameter(torch.full_like(data.mean, 1.0))
+        self.log_spread = nn.Parameter(torch.full_like(data.mean, -0.3))  # z's stationary sd
+
+    def dynamics(self, series: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The mean, persistence, noise and stationary standard deviation of these series."""
+        angle, spread = self.atanh_persistence[series], self.log_spread[series].exp()
+        return self.mean[series], angle.tanh(), spread / angle.cosh(), spread
+
+    def transition(self, t: int, z: Tensor | None, x: Series) -> Distribution:
+        mean, persistence, noise, spread = self.dynamics(x[1])
+        if z is None:
+            return Normal(mean, spread, validate_args=False)
+        return Normal(torch.lerp(mean, z, persistence), noise, validate_args=False)
+
+    def log_likelihood(self, t: int, z: Tensor, x: Series) -> Tensor:
+        return _log_density(x[0][:, t], z)
+
+    def metrics(self, proposal: Any, x: Series) -> dict[str, Tensor]:
+        each = [self._filter(values, number)[0] for values, number in zip(*x, strict=True)]
+        return {"exact_log_likelihood": torch.stack(each).mean()}
+
+    def tables(self, proposal: Any, x: Series) -> dict[str, dict[str, Any]]:
+        mean, persistence, noise, _ = self.dynamics(x[1])
+        totals, paths = zip(
+            *(self._filter(*series) for series in zip(*x, strict=True)), strict=True
+        )
+        fitted = {"mean": mean, "persistence": persistence, "noise": noise}
+        return {
+            "series": {"series": self.names, **fitted, "log_likelihood": torch.stack(totals)},
+            "volatility": dict(zip(self.names, paths, strict=True)),
+        }
+
+    def _filter(self, values: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
+        """On a grid: one series' log-likelihood, and its standard deviation given the past."""
+        mean, persistence, noise, spread = (part.double() for part in self.dynamics(series))
+        unit = torch.linspace(-GRID_WIDTH, GRID_WIDTH, GRID_POINTS).to(mean)
+        moves = (-0.5 * ((unit - persistence * unit[:, None]) * spread / noise) ** 2).softmax(1)
+        grid, belief = mean + spread * unit, (-0.5 * unit**2).softmax(0)
+        total, path = mean.new_zeros(()), []
+        for value in values.double():
+            joint = belief.log() + _log_density(value, grid)
+            total, belief = total + joint.logsumexp(0), joint.softmax(0)
+            path.append(belief @ grid.exp())
+            belief = belief @ moves
+        return total, torch.stack(path).sqrt()
+
+
+def _log_density(value: Tensor, z: Tensor) -> Tensor:
+    """0 where the value is missing."""
+    density = -0.5 * (math.log(2 * math.pi) + z + value.nan_to_num(0) ** 2 * (-z).exp())
+    return density * ~value.isnan()

@@ -1,0 +1,64 @@
+"""Proposals for a group's random intercept: Laplace's approximation, with a learned correction."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution, MultivariateNormal, Normal
+
+from aisle.errors import InputError
+from aisle.networks import tanh_network
+
+NEWTON_STEPS, LONGEST_STEP = 8, 2.0
+
+
+class InterceptProposal(nn.Module):
+    """The posterior is skewed, so its mean and spread are not those of Laplace's approximation."""
+
+    def __init__(self, model: Any, hidden: int = 16) -> None:
+        super().__init__()
+        if not hasattr(model, "fixed_logits"):
+            raise InputError("This proposal goes with model=random_intercept. Use the model's own.")
+        self.model = model
+        self.correction = tanh_network(3, hidden, 2)
+        nn.init.zeros_(self.correction[-1].get_parameter("weight"))
+
+    def forward(self, x: tuple[Tensor, Tensor]) -> Any:
+        return self.given(self.model.coefficients.detach(), x)
+
+    def given(self, coefficients: Tensor, x: tuple[Tensor, Tensor]) -> Distribution:
+        # Detached, or the proposal's divergence would pull on the model.
+        outcomes, sd = x[0], self.model.log_sd.detach().exp()
+        fixed, seen = self.model.fixed_logits(coefficients, x[1]), ~outcomes.isnan()
+        events, mode = outcomes.nansum(-1), fixed.new_zeros(fixed.shape[:-1])
+        for _ in range(NEWTON_STEPS):
+            chance = (fixed + mode[..., None]).sigmoid() * seen
+            precision = (chance * (1 - chance)).sum(-1) + sd**-2
+            step = (events - chance.sum(-1) - mode / sd**2) / precision
+            mode = mode + LONGEST_STEP * (step / LONGEST_STEP).tanh()
+        scale = precision.rsqrt()
+        skew = (chance * (1 - chance) * (1 - 2 * chance)).sum(-1) * scale**3
+        features = torch.stack([mode / sd, (scale / sd).log(), skew], -1)
+        shift, log_factor = self.correction(features).unbind(-1)
+        return Normal(mode + scale * shift, scale * log_factor.exp(), validate_args=False)
+
+
+class TwoLevelProposal(nn.Module):
+    """A full Gaussian for the coefficients, and the intercepts given each draw of them."""
+
+    def __init__(self, model: Any, hidden: int = 16) -> None:
+        super().__init__()
+        self.local = InterceptProposal(model, hidden)
+        terms = len(model.terms)
+        self.mean = nn.Parameter(torch.zeros(terms))
+        self.log_scale = nn.Parameter(torch.full((terms,), -1.0))
+        self.mixing = nn.Parameter(torch.zeros(terms, terms))
+
+    def forward(self, x: tuple[Tensor, Tensor]) -> tuple[Distribution, Callable]:
+        unit = self.mixing.tril(-1) + torch.ones_like(self.mean).diag()
+        scale = self.log_scale.exp()[:, None] * unit
+        q = MultivariateNormal(
+            self.mean.expand(len(x[0]), -1), scale_tril=scale, validate_args=False
+        )
+        return q, lambda g: self.local.given(g, x)
