@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from state_spaces import NOISE, kalman
 from torch import nn
-from torch.distributions import Bernoulli, Independent, Normal
+from torch.distributions import Bernoulli, Independent, Normal, TransformedDistribution
 from torch.testing import assert_close
 
 import aisle
@@ -278,6 +278,57 @@ def test_other_estimators_are_refused_by_name():
         Linear().run(estimator="iwae_dreg")
 
 
+def test_as_many_sequences_as_particles_do_not_pass_for_one_sequence():
+    def run(log_likelihood, **options):
+        transition = lambda t, z: Normal(0.0 if z is None else z / 2, 1.0)  # noqa: E731
+        return aisle.estimate_sequence(transition, log_likelihood, length=T, K=B, **options)
+
+    with pytest.raises(ValueError, match=r"Give batch_shape=\(3,\)"):
+        run(Linear().log_likelihood)
+    assert run(Linear().log_likelihood, batch_shape=(B,)).losses.shape == (B,)
+    assert run(lambda t, z: -z.view(B).square()).losses.shape == ()
+
+
+@pytest.mark.parametrize("estimator", ROWS)
+def test_the_weights_sum_to_one_however_low_the_likelihood(estimator):
+    net, shift = Linear(), torch.zeros((), requires_grad=True)
+    result = net.run(
+        log_likelihood=lambda t, z: net.log_likelihood(t, z) + shift - 1e30, estimator=estimator
+    )
+    assert_close(result.weights.sum(0), torch.ones(B))
+    assert torch.autograd.grad(-result.loss, shift)[0].item() == pytest.approx(T)
+
+
+class WithoutExpand(TransformedDistribution):
+    def __init__(self, normal):
+        super().__init__(normal, [])
+
+
+@pytest.mark.parametrize("estimator", ROWS)
+@pytest.mark.parametrize("layered", [False, True])
+def test_a_distribution_needs_no_expand(layered, estimator):
+    net, slopes = Linear(), []
+    pack, unpack = (aisle.Layered, lambda z: z and z[0]) if layered else (lambda same: same,) * 2
+    for wrap in (WithoutExpand, lambda normal: normal):
+        torch.manual_seed(0)
+        result = net.run(
+            transition=lambda t, z: pack(net.transition(t, unpack(z))),
+            log_likelihood=lambda t, z: net.log_likelihood(t, unpack(z)),
+            proposal=lambda t, z, wrap=wrap: pack(wrap(net.proposal(t, unpack(z)))),
+            estimator=estimator,
+        )
+        slopes.append(gradient(result.loss, net))
+    assert_close(*slopes)
+
+
+def test_lengths_may_be_a_list_or_an_array():
+    lengths, losses = torch.tensor([T, 1, 4]), []
+    for length in (lengths, lengths.tolist(), lengths.numpy()):
+        torch.manual_seed(0)
+        losses.append(Linear().run(length=length).losses.tolist())
+    assert losses[0] == losses[1] == losses[2]
+
+
 def later(distribution):
     return lambda t, z: Normal(torch.zeros(B), 1.0) if z is None else distribution(z)
 
@@ -294,6 +345,9 @@ def later(distribution):
         ({"proposal": lambda t, z: Normal(torch.zeros(K, B), 1.0), "batch_shape": [B]}, "step 0"),
         ({"proposal": later(lambda z: Independent(Normal(z, 1.0), 1))}, "event shape"),
         ({"proposal": later(lambda z: Normal(nn.functional.dropout(z), 1.0))}, "two different"),
+        ({"proposal": lambda t, z: aisle.Layered(Normal(X[t], 1.0))}, "same layers"),
+        ({"transition": lambda t, z: aisle.Layered(Normal(X[t], 1.0))}, "same layers"),
+        ({"proposal": lambda t, z: WithoutExpand(Normal(X[t, :1], 1.0))}, "has no expand"),
         ({"proposal": lambda t, z: None}, "proposal must return a distribution"),
         ({"transition": Normal(0.0, 1.0)}, "transition must be a function"),
         ({"proposal": None, "proposal_memory": lambda t, z, g: X[0]}, "needs a proposal"),

@@ -49,8 +49,8 @@ def run_filter(
 
         log_w = growth + log_v
         log_factor = log_w.logsumexp(0)
-        # Where every weight is zero, log v stays −inf to the end.
-        log_v = log_w - log_factor.clamp(min=torch.finfo(log_w.dtype).min)
+        # Far from zero, log_factor is too coarse to subtract. Where it is −inf, log v stays so.
+        log_v = log_w.log_softmax(0).masked_fill(log_factor.isneginf(), -math.inf)
         v = log_v.exp()
         concentration = v.square().sum(0)
         record.log_factors.append(log_factor)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from aisle.inference.latents import Latents, align_left, map_tensors
 from aisle.inference.layered import Layered
-from aisle.inference.sampling import Proposal
+from aisle.inference.sampling import Composite, Proposal
 from aisle.inference.stratified import Stratified
 
 Shape = tuple[int, ...]
@@ -45,7 +45,10 @@ def expanded(q: Proposal, shape: Shape, name: str, t: int) -> Proposal:
     """q, with one independent draw for each particle of each sequence."""
     check_fit(q, shape, name, t)
     if not isinstance(q, Layered):
-        return q if q.batch_shape == shape else q.expand(torch.Size(shape))
+        try:
+            return q if q.batch_shape == shape else q.expand(torch.Size(shape))
+        except (AttributeError, NotImplementedError):  # as for most classes of a user's own
+            return _Repeated(q, shape, name)
 
     def widen(layer: Any) -> Any:
         if hasattr(layer, "log_prob"):
@@ -56,20 +59,45 @@ def expanded(q: Proposal, shape: Shape, name: str, t: int) -> Proposal:
     return Layered(**dict(zip(q._names, layers, strict=True))) if q._names else Layered(*layers)
 
 
+class _Repeated(Composite):
+    """A distribution without `expand`, which gets its leading axes as a sample shape."""
+
+    def __init__(self, q: Proposal, shape: Shape, name: str) -> None:
+        self.base_dist, self._leading = q, shape[: len(shape) - len(q.batch_shape)]
+        if (*self._leading, *q.batch_shape) != shape:
+            raise ValueError(
+                f"{name}'s {type(q).__name__} has no expand, so its batch shape "
+                f"{tuple(q.batch_shape)} must be the end of {shape}. Expand its parameters."
+            )
+
+    def log_prob(self, z: Latents) -> Any:
+        return self.base_dist.log_prob(z)
+
+    def _draw(self, draw: Callable[[Proposal, Shape], Latents], shape: Shape) -> Latents:
+        return draw(self.base_dist, shape + self._leading)
+
+
 def check_same_event(f: Any, q: Any, t: int) -> None:
-    if isinstance(f, Layered) and isinstance(q, Layered):
-        if (f._names and set(f._names) != set(q._names)) or len(f._layers) != len(q._layers):
-            raise ValueError(f"At step {t}, transition and proposal must have the same layers.")
-    elif hasattr(f, "event_shape") and hasattr(q, "event_shape") and f.event_shape != q.event_shape:
+    layers = [(set(d._names), len(d._layers)) for d in (f, q) if isinstance(d, Layered)]
+    # A class of the user's own may stand for a Layered, but one of torch's holds a single tensor.
+    if layers and (layers[0] != layers[-1] or any(map(_is_torchs, (f, q)))):
+        raise ValueError(f"At step {t}, transition and proposal must have the same layers.")
+    if hasattr(f, "event_shape") and hasattr(q, "event_shape") and f.event_shape != q.event_shape:
         raise ValueError(
             f"At step {t}, transition has event shape {tuple(f.event_shape)}, but proposal has "
             f"{tuple(q.event_shape)}. {_CURE}"
         )
 
 
+def _is_torchs(distribution: Any) -> bool:
+    return type(distribution).__module__.startswith("torch.")
+
+
 def checked_density(value: Any, shape: Shape, name: str, t: int) -> Tensor:
     if not isinstance(value, Tensor):
-        raise TypeError(f"At step {t}, {name} must give a tensor, not {type(value).__name__}.")
+        raise TypeError(
+            f"At step {t}, {name} must give a tensor of shape {shape}, not {type(value).__name__}."
+        )
     if value.shape != shape:
         raise ValueError(
             f"At step {t}, {name} has shape {tuple(value.shape)}, but (K, *batch) is {shape}. "
@@ -77,6 +105,22 @@ def checked_density(value: Any, shape: Shape, name: str, t: int) -> Tensor:
             "give batch_shape."
         )
     return value
+
+
+def refuse_hidden_batch(
+    log_likelihood: Callable[..., Tensor], given: list[Latents], K: int
+) -> None:
+    """K sequences would broadcast against the K particles of one. A single particle shows them."""
+    try:
+        with torch.no_grad():
+            shape = log_likelihood(0, *map_tensors(lambda part: part[:1], given)).shape
+    except Exception:  # it is written for K particles, and has worked on them
+        return
+    if shape == (K,):
+        raise ValueError(
+            f"log_likelihood gives {K} values for one particle, but the first distribution has no "
+            f"batch. Give batch_shape=({K},) for {K} sequences, or batch_shape=() for one."
+        )
 
 
 def checked_memory(memory: Latents, shape: Shape, name: str, t: int) -> Latents:

@@ -71,7 +71,7 @@ class Stepper:
 
     def advance(self, t: int, last: State) -> tuple[State, Tensor, Densities]:
         """The new state, the log of the factor by which each weight grows, and its parts."""
-        user = self.functions
+        user, guessed = self.functions, self.batch is None
         given = tensors_in([part for part in last if part is not None])
         versions = _versions(given)
         state = before = self._remember(t, last)
@@ -97,6 +97,8 @@ class Stepper:
         log_gamma = checked_density(likelihood, shape, "log_likelihood", t)
         if _versions(given) != versions:
             raise ValueError(f"At step {t}, z or a memory was changed in place. Work on a copy.")
+        if guessed and not self.batch and self.K > 1:
+            shapes.refuse_hidden_batch(user.log_likelihood, [z, *_present(state.model)], self.K)
         if q is not None or self._needs_prior:
             prior = checked_density(f.log_prob(z), shape, "transition's log_prob", t)
             log_gamma = log_gamma + prior
