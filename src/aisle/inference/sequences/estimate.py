@@ -145,7 +145,7 @@ def _steps(
     if batch_shape is not None and not isinstance(batch_shape, Sequence):
         raise TypeError(f"batch_shape must be a tuple, such as (8,), not {batch_shape!r}.")
     batch = None if batch_shape is None else tuple(torch.Size(batch_shape))
-    if isinstance(length, list | tuple) or getattr(length, "ndim", 0):
+    if isinstance(length, list | tuple) or hasattr(length, "__array__"):
         length = torch.as_tensor(length)
     if not isinstance(length, Tensor):
         check_count("length", length)
