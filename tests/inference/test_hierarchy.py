@@ -19,9 +19,15 @@ F64 = torch.float64
 GROUP = torch.tensor([0, 1, 1, 2, 2, 2, 2])
 X = torch.tensor([0.3, 1.4, 0.9, -0.2, 0.5, 1.1, 0.1], dtype=F64)
 SIZES = torch.bincount(GROUP).to(F64)
-START = dict(
-    mu=0.2, tau=0.8, loc=0.1, scale=0.8, slope=[0.3, 0.1, 0.4], shift=[0.2, 0.5, 0.0], sd=[0.8] * 3
-)
+START = {
+    "mu": 0.2,
+    "tau": 0.8,
+    "loc": 0.1,
+    "scale": 0.8,
+    "slope": [0.3, 0.1, 0.4],
+    "shift": [0.2, 0.5, 0.0],
+    "sd": [0.8] * 3,
+}
 THETA, PHI = ("mu", "tau"), ("loc", "scale", "slope", "shift", "sd")
 
 
@@ -34,12 +40,12 @@ def model(p, batch=()):
         rows = Normal(z[..., GROUP], 1.0).log_prob(X)
         return Normal(g[..., None], p["tau"]).log_prob(z).index_add(-1, GROUP, rows)
 
-    return dict(
-        log_prior=Normal(p["mu"], 1.0).log_prob,
-        q=Normal(p["loc"], p["scale"]).expand(batch),
-        log_groups=log_groups,
-        local_q=lambda g: Normal(p["shift"] + p["slope"] * g[..., None], p["sd"]),
-    )
+    return {
+        "log_prior": Normal(p["mu"], 1.0).log_prob,
+        "q": Normal(p["loc"], p["scale"]).expand(batch),
+        "log_groups": log_groups,
+        "local_q": lambda g: Normal(p["shift"] + p["slope"] * g[..., None], p["sd"]),
+    }
 
 
 def ascent(value, p, names=None):
@@ -59,9 +65,13 @@ def exact_posterior():
     local, each = 1 / (1 / tau2 + SIZES), 1 / (tau2 + 1 / SIZES)
     variance = 1 / (1 + each.sum())
     loc = variance * (START["mu"] + (each * totals / SIZES).sum())
-    return START | dict(
-        loc=loc, scale=variance.sqrt(), slope=local / tau2, shift=local * totals, sd=local.sqrt()
-    )
+    return START | {
+        "loc": loc,
+        "scale": variance.sqrt(),
+        "slope": local / tau2,
+        "shift": local * totals,
+        "sd": local.sqrt(),
+    }
 
 
 def log_weights_of(p, drawn, global_noise, local_noise):
@@ -122,7 +132,7 @@ def test_dreg_has_the_mean_of_the_bounds_gradient_by_quadrature():
     grid = torch.tensor(list(itertools.product(range(6), repeat=6))).T
     noise, mass = torch.tensor(nodes)[grid], torch.tensor(masses / masses.sum())[grid].prod(0)
     e, local_e = noise[:2], noise[2:].view(2, 2, -1, 1)
-    p = leaves(dict(loc=0.0, scale=0.8, slope=0.35, shift=0.7, sd=0.7))
+    p = leaves({"loc": 0.0, "scale": 0.8, "slope": 0.35, "shift": 0.7, "sd": 0.7})
     x, one = torch.tensor(1.0, dtype=F64), torch.tensor(1.0, dtype=F64)
 
     def log_groups(z, g):
@@ -215,17 +225,17 @@ def test_dicts_tuples_and_other_families_give_the_same_gradient(name):
 
 def coins(p, batch=()):
     x = torch.tensor([0.2, 1.5], dtype=F64)
-    return dict(
-        log_prior=Bernoulli(logits=p["prior"]).log_prob,
-        q=Bernoulli(logits=p["top"].expand(batch)),
-        log_groups=lambda z, g: (
+    return {
+        "log_prior": Bernoulli(logits=p["prior"]).log_prob,
+        "q": Bernoulli(logits=p["top"].expand(batch)),
+        "log_groups": lambda z, g: (
             Bernoulli(logits=2 * g[..., None] - 1).log_prob(z) + Normal(z, p["sd"]).log_prob(x)
         ),
-        local_q=lambda g: Bernoulli(logits=p["own"] + p["slope"] * g[..., None]),
-    )
+        "local_q": lambda g: Bernoulli(logits=p["own"] + p["slope"] * g[..., None]),
+    }
 
 
-COINS = dict(prior=0.3, sd=0.7, top=-0.4, own=[0.3, -0.2], slope=0.5)
+COINS = {"prior": 0.3, "sd": 0.7, "top": -0.4, "own": [0.3, -0.2], "slope": 0.5}
 
 
 def test_rws_on_discrete_levels_approaches_the_enumerated_gradient():
@@ -258,7 +268,7 @@ def test_zero_weights_take_no_gradient_and_spoil_no_other(name):
         torch.manual_seed(5)
         p = leaves()
         m = model(p, (2,))
-        masked = dict(log_groups=lambda z, g: m["log_groups"](z, g).masked_fill(dead, penalty))
+        masked = {"log_groups": lambda z, g: m["log_groups"](z, g).masked_fill(dead, penalty)}
         return aisle.estimate_hierarchy(**m | masked, K=4, local_K=5, estimator=name), p
 
     (result, p), (nearly, other) = run(-math.inf), run(-1e4)
@@ -300,23 +310,23 @@ ZEROS = torch.zeros(3, dtype=F64)
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (dict(log_prior=lambda g: -g[:, None]), "log_prior returned shape"),
-        (dict(log_groups=lambda z, g: -z.square().sum(-1)), "log_groups returned shape"),
-        (dict(log_groups=lambda z, g: z.mul_(2)), "in place"),
-        (dict(local_q=lambda g: Normal(ZEROS, 1.0)), "has batch shape"),
-        (dict(local_q=lambda g: Normal(g + ZEROS, 1.0)), "has batch shape"),
-        (dict(local_q=lambda g: Normal(g + ZEROS, 1.0).expand((3, 3))), "another axis"),
-        (dict(log_groups=lambda z, g: Normal(g, 1.0).log_prob(z)), "another axis"),
-        (dict(log_groups=lambda z, g: Normal(g[:, None, None], 1.0).log_prob(z)), "another axis"),
-        (dict(local_q=lambda g: Normal(g[:, None] + torch.randn(3), 1.0)), "two different values"),
-        (dict(q=aisle.Stratified(Normal(0.0, 1.0))), "Stratified"),
-        (dict(local_K=0), "local_K must be at least 1"),
+        ({"log_prior": lambda g: -g[:, None]}, "log_prior returned shape"),
+        ({"log_groups": lambda z, g: -z.square().sum(-1)}, "log_groups returned shape"),
+        ({"log_groups": lambda z, g: z.mul_(2)}, "in place"),
+        ({"local_q": lambda g: Normal(ZEROS, 1.0)}, "has batch shape"),
+        ({"local_q": lambda g: Normal(g + ZEROS, 1.0)}, "has batch shape"),
+        ({"local_q": lambda g: Normal(g + ZEROS, 1.0).expand((3, 3))}, "another axis"),
+        ({"log_groups": lambda z, g: Normal(g, 1.0).log_prob(z)}, "another axis"),
+        ({"log_groups": lambda z, g: Normal(g[:, None, None], 1.0).log_prob(z)}, "another axis"),
+        ({"local_q": lambda g: Normal(g[:, None] + torch.randn(3), 1.0)}, "two different values"),
+        ({"q": aisle.Stratified(Normal(0.0, 1.0))}, "Stratified"),
+        ({"local_K": 0}, "local_K must be at least 1"),
     ],
 )
 def test_mistakes_are_refused_even_where_every_axis_has_one_length(change, message):
     torch.manual_seed(6)
     with pytest.raises(ValueError, match=message):
-        aisle.estimate_hierarchy(**model(leaves()) | dict(K=3, local_K=3) | change)
+        aisle.estimate_hierarchy(**model(leaves()) | {"K": 3, "local_K": 3} | change)
 
 
 def test_a_right_model_with_fixed_sizes_or_its_own_noise_is_not_refused():
@@ -325,7 +335,7 @@ def test_a_right_model_with_fixed_sizes_or_its_own_noise_is_not_refused():
         lambda z, g: m["log_groups"](z.view(3, 3, 3), g),
         lambda z, g: m["log_groups"](z, g) + torch.randn_like(z),
     ):
-        result = aisle.estimate_hierarchy(**m | dict(log_groups=log_groups), K=3, local_K=3)
+        result = aisle.estimate_hierarchy(**m | {"log_groups": log_groups}, K=3, local_K=3)
         assert result.loss.isfinite()
 
 
@@ -342,3 +352,49 @@ def test_torch_func_gives_the_same_gradient_or_refuses(name):
     else:
         found = torch.cat([part.flatten() for part in torch.func.grad(loss)(p).values()])
         torch.testing.assert_close(found, ascent(loss(p), p))
+
+
+@pytest.mark.parametrize("name", FOUR)
+def test_each_observations_loss_reaches_its_own_parameters_alone(name):
+    """The batch is as long as K and local_K, so that no shape would show a mix-up."""
+    p = leaves(START | {"loc": [0.1] * 4, "shift": [[0.2, 0.5, 0.0]] * 4})
+    result = aisle.estimate_hierarchy(**model(p, (4,)), K=4, local_K=4, estimator=name)
+    for key in ("loc", "shift"):
+        whole = ascent(result.losses.sum(), p, [key]).view(4, -1)
+        own = ascent(result.losses[1], p, [key]).view(4, -1)
+        torch.testing.assert_close(own, whole * (torch.arange(4) == 1)[:, None])
+
+
+@pytest.mark.parametrize("level", ["q", "local_q"])
+@pytest.mark.parametrize("name", FOUR)
+def test_a_proposal_that_shares_the_models_parameter_is_refused_under_a_divergence(name, level):
+    def loss(mu, tau):
+        priors = {"q": Normal(mu, 1.0), "local_q": lambda g: Normal(g[:, None] + ZEROS, tau)}
+        return aisle.estimate_hierarchy(**model(p) | {level: priors[level]}, estimator=name).loss
+
+    p = leaves()
+    assert loss(p["mu"].detach(), p["tau"].detach()).isfinite()
+    if name.startswith("iwae"):
+        assert loss(p["mu"], p["tau"]).isfinite()
+    else:
+        with pytest.raises(ImpossiblePairing, match="uses a parameter of the model"):
+            loss(p["mu"], p["tau"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FOUR)
+def test_torch_compile_gives_the_same_gradient_or_refuses(name):
+    def loss(p):
+        return aisle.estimate_hierarchy(**model(p), K=4, local_K=2, estimator=name).loss
+
+    def seeded(function):
+        torch.manual_seed(8)
+        return ascent(function(p := leaves()), p)
+
+    torch.compiler.reset()
+    compiled = torch.compile(loss, backend="aot_eager")
+    if name == "iwae_dreg":
+        with pytest.raises(ImpossiblePairing, match=r"torch\.compile"):
+            seeded(compiled)
+    else:
+        torch.testing.assert_close(seeded(compiled), seeded(loss))

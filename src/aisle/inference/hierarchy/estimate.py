@@ -18,10 +18,11 @@ from aisle.inference.densities import log_ratio
 from aisle.inference.draw_guard import guarded_draws
 from aisle.inference.estimate import Estimate, _refusing_if_discrete
 from aisle.inference.estimator import Estimator, ImpossiblePairing, evaluate, path_of
+from aisle.inference.graphs import parameters_behind
 from aisle.inference.hierarchy import shapes
-from aisle.inference.hierarchy.groups import LocalQ, LogGroups, draw_groups, group_terms
+from aisle.inference.hierarchy.groups import Groups, LocalQ, LogGroups, draw_groups, group_terms
 from aisle.inference.hierarchy.routing import dialled
-from aisle.inference.latents import Latents, detached
+from aisle.inference.latents import Latents, detached, tensors_in
 from aisle.inference.names import ESTIMATORS, find_estimator
 from aisle.inference.proposal_terms import proposal_densities, proposal_terms
 from aisle.inference.sampling import (
@@ -138,6 +139,8 @@ def estimate_hierarchy(
     groups = draw_groups(log_groups, local_q, seen, log_q.value, local_K, rule, scaled)
     if not transformed() and getattr(q, "_validate_args", True):
         shapes.check_alignment(log_groups, local_q, groups.z, g, groups.log_weights)
+    if not transformed() and not rule._facts.one_objective:
+        _refuse_shared_parameters(rule, g, prior, log_q.value, groups)
 
     within = normalise(groups.log_weights)
     weights = normalise(guard.spoil(log_ratio(prior, log_q.value) + log_mean(within.log).sum(-1)))
@@ -162,10 +165,23 @@ def estimate_hierarchy(
         effective_sample_size(weights),
         torch.ones_like(log_evidence),
         g,
-        local_particles=groups.z,
+        local_particles=detached(groups.z),
         local_log_weights=within.log,
         local_ess=(weights.normalised[..., None] * effective_sample_size(within)).sum(0),
     )
+
+
+def _refuse_shared_parameters(
+    rule: Estimator, g: Latents, prior: Tensor, log_q: Tensor, groups: Groups
+) -> None:
+    draws = tensors_in((g, groups.z))
+    theta = parameters_behind([prior, groups.log_gamma], stopping_at=draws)
+    if shared := theta & parameters_behind([log_q, groups.log_q, *draws]):
+        raise ImpossiblePairing(
+            f"A proposal uses a parameter of the model, of shape {tuple(shared.pop().shape)}, so "
+            f"under {rule.name} its own fit would pull on the model. Detach that parameter inside "
+            "q and local_q, or use estimator='iwae_dreg'."
+        )
 
 
 def _overall(weights: Weights, within: Weights) -> Weights:

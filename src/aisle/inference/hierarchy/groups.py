@@ -28,7 +28,7 @@ LocalQ = Callable[[Latents], Proposal]
 
 
 class Groups(NamedTuple):
-    """Each tensor has the shape (local_K, K, *batch, groups). `z` and `log_weights` are fixed."""
+    """Each tensor has the shape (local_K, K, *batch, groups). `log_weights` is fixed."""
 
     z: Latents
     log_weights: Tensor
@@ -72,7 +72,7 @@ def draw_groups(
         if not transformed():
             check_agreement(q, log_q, own_score)
     log_weights = guard.spoil(log_ratio(log_gamma, log_q))
-    return Groups(detached(z), log_weights, log_gamma, log_q, own_score, dials)
+    return Groups(z, log_weights, log_gamma, log_q, own_score, dials)
 
 
 def group_terms(groups: Groups, rule: Estimator, weights: Weights) -> tuple[list[Term], list[Term]]:
@@ -88,6 +88,8 @@ def group_terms(groups: Groups, rule: Estimator, weights: Weights) -> tuple[list
     if groups.own_score is not None:
         score = m if rule.score is None else evaluate(rule.score, weights)
         terms.append(Term(groups.own_score, score))
+    # A term's axes must begin (K, *batch), for each observation's loss to scale its own part.
+    terms = [Term(t.tensor.movedim(0, -1), t.coefficient.movedim(0, -1)) for t in terms]
     if not groups.dials:
         return terms, []
     assert rule.path_over_weight is not None
