@@ -9,10 +9,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from aisle.inference import joint_terms
+from aisle.inference import joint_terms, nesting
 from aisle.inference.densities import LogJoint, log_ratio
 from aisle.inference.draw_guard import guarded_draws
-from aisle.inference.estimator import Estimator, check_particles, evaluate, path_of, theta_of
+from aisle.inference.estimator import (
+    Estimator,
+    ImpossiblePairing,
+    check_particles,
+    evaluate,
+    path_of,
+    theta_of,
+)
 from aisle.inference.gdreg import prior_terms
 from aisle.inference.joint import Joint, add_prior, with_beta
 from aisle.inference.latents import Latents, tensors_in, with_floats
@@ -74,6 +81,10 @@ class Call(NamedTuple):
     estimator: Estimator
     regularisation: Regularisation
     has_aux: bool
+
+    def is_misled(self, inner: list[nesting.InnerCall], z: Latents, output: Tensor) -> bool:
+        unweighted = self.K == 1 or self.regularisation.exponent == 0
+        return nesting.misled(inner, self.estimator, unweighted, tensors_in(z), output)
 
 
 # `check_gradients` puts its own function here, to see every call within a user's loss.
@@ -142,7 +153,11 @@ def answer(call: Call) -> Estimate:
         z = draw_reparametrised(q, (K,)) if rule.needs_rsample else draw_any(q, (K,))
     log_q = proposal_densities(q, z, K, rule)
     raw_theta = regularisation.active and regularisation.regularise == "proposal"
-    log_gamma = _joint_density(log_joint, z, log_q.value, rule, has_aux, raw_theta)
+    log_gamma, inner = nesting.with_inner_calls(
+        lambda: _joint_density(log_joint, z, log_q.value, rule, has_aux, raw_theta)
+    )
+    if inner and call.is_misled(inner, z, log_gamma.value):
+        raise ImpossiblePairing(nesting.MISLED)
     log_weights = log_ratio(log_gamma.value, log_q.value if beta == 1 else beta * log_q.value)
     raw = normalise(guard.spoil(allow_for_strata(q, log_weights, beta)))
     alpha = regularisation.choose_exponent(raw.log)
@@ -166,6 +181,8 @@ def answer(call: Call) -> Estimate:
         if rule._facts.redraws_prior:
             terms += prior_terms(call.log_joint, q, z, theta, second_pass, regularisation.active)
         objective = with_gradient(log_evidence, terms + second_pass, dials)
+        if not transformed():
+            nesting.note(nesting.InnerCall(rule, objective, [*tensors_in(z), log_q.value], raw.log))
 
     if widened:
         z = z.float()

@@ -64,7 +64,7 @@ def check_gradients(
         ):
             raise ValueError(
                 "loss_for must call aisle.estimate, outside torch.func, and return one number as a "
-                "tensor."
+                "tensor. estimate_sequence and estimate_hierarchy cannot be checked."
             )
         if not torch.allclose(recording.loss, subject.record().loss, rtol=1e-4, equal_nan=True):
             raise ValueError("loss_for gave two values from one seed. Make it use one fixed batch.")

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from aisle.inference.estimate import STAND_IN, Call, Estimate, answer
 from aisle.inference.joint import Joint
 from aisle.inference.latents import Latents, map_tensors, tensors_in
+from aisle.inference.nesting import with_inner_calls
 from aisle.inference.traces import leaving_no_trace
 
 
@@ -21,7 +22,7 @@ class Recording:
     calls: list[Call] = field(default_factory=list)
     losses: list[Tensor] = field(default_factory=list)
     seen: list[list[Tensor]] = field(default_factory=list)
-    nested: bool = False
+    misled: bool = False  # by a call inside log_joint
 
     def slopes(self, leaves: list[Tensor]) -> list[Tensor]:
         if not (leaves and self.loss.requires_grad):
@@ -49,13 +50,15 @@ class Subject:
 
         def stand_in(call: Call) -> Estimate:
             nonlocal depth
-            recording.nested |= depth > 0
             if depth > 0:
                 return answer(call)
             seen: list[Tensor] = []
             depth += 1
-            result = answer(call._replace(log_joint=_watched(call.log_joint, seen)))
+            watched = call._replace(log_joint=_watched(call.log_joint, seen))
+            result, inner = with_inner_calls(lambda: answer(watched))
             depth -= 1
+            # The last of them may be this call itself, whose draws do not depend on `seen`.
+            recording.misled |= call.is_misled(inner, seen, result.losses)
             shift = torch.randn(result.losses.shape, generator=noise, device="cpu").to(
                 result.losses
             )

@@ -8,6 +8,7 @@ from aisle.inference.checking.densities import knows_earlier_draws
 from aisle.inference.checking.recording import Recording, Subject
 from aisle.inference.estimate import Call
 from aisle.inference.names import ESTIMATORS
+from aisle.inference.nesting import MISLED
 from aisle.inference.sampling import draw_fixed
 
 # Their p is t, so z passes into log_joint unscaled.
@@ -16,12 +17,8 @@ DISTURBANCE_NATS = 3.0
 
 
 def nested_calls(subject: Subject, recording: Recording) -> Iterator[str]:
-    if recording.nested:
-        yield (
-            "estimate is called inside another call's log_joint, so its loss stands in for a "
-            "log-density, and the outer latent's gradient is wrong. Put both latents in one "
-            "aisle.Layered proposal."
-        )
+    if recording.misled:
+        yield MISLED
 
 
 def second_loss_on_z(subject: Subject, recording: Recording) -> Iterator[str]:
