@@ -1,7 +1,7 @@
 """The bias and variance of a particle filter's gradients, and the errors that they train to.
 
 Run `aisle-train experiment=sequences` first. This prints the tables of docs/sequence-study.md and
-writes its figure. Gradients are drawn near the optimum, where the exact ones are known.
+writes its figure. Gradients are drawn at a = 0.7, with q near the posterior there.
 """
 
 import sys
@@ -67,10 +67,11 @@ def measure(T: int, seed: int) -> list[dict]:
         variance = of_phi.var(0).sum()
         # Less the part of the squared distance that is sampling noise.
         squared_bias = (of_phi.mean(0) - true_phi.flatten()).square().sum() - variance / DRAWS
+        squared_bias_of_a = (of_a.mean() - true_a) ** 2 - of_a.var() / DRAWS
         values = {
             "bias_phi": (squared_bias.clamp(min=0) / size).sqrt(),
             "variance_phi": variance / size,
-            "bias_theta": (of_a.mean() - true_a).abs() / T,
+            "bias_theta": squared_bias_of_a.clamp(min=0).sqrt() / T,
             "variance_theta": of_a.var() / T,
         }
         rows.append(

@@ -16,6 +16,7 @@ from aisle.data.tables.series import load_series
 from aisle.errors import InputError
 from aisle.experiment import load_run
 from aisle.models.linear_gaussian import Chain, LinearGaussian, divergence
+from aisle.models.random_intercept import RandomIntercept
 
 GROUPED = "data.path=long.csv data.group=who data.outcome=ill"
 
@@ -147,8 +148,31 @@ def test_terms_labels_and_gaps(tmp_path):
     for options, message in [
         ({"outcome": "t"}, "must have two values"),
         ({"terms": ["arm", "arm:arm", "t", "t:t", "t:t:t", "arm:t", "g", "g:t"]}, "follows from"),
+        ({"terms": ["t*o"]}, "is the outcome"),
         ({"terms": ["time"]}, "one column named 'time'"),
         ({"group": "t", "terms": []}, "several rows in some"),
     ]:
         with pytest.raises(InputError, match=message):
             load_groups(str(path), **{"group": "g", "outcome": "o"} | options)
+
+
+def test_an_index_is_no_term_and_a_lone_product_has_every_slope(tmp_path):
+    rows = [f"{i + 1},{i % 3},{i % 2},{'none' if i < 5 else 'some'},{i * i}" for i in range(10)]
+    (path := tmp_path / "t.csv").write_text("\n".join(["rownames,g,o,arm,t", *rows]))
+    assert load_groups(str(path), "g", "o").summary.names == ("arm[some]", "t")
+    nested = load_groups(str(path), "g", "o", terms=["arm", "arm:t"])
+    assert nested.summary.names == ("arm[some]", "arm[none]:t", "arm[some]:t")
+
+
+def test_quadrature_resolves_the_narrow_posterior_of_a_large_group(tmp_path):
+    rows = [f"{i % 2},{int(i % 10 < 3)}" for i in range(20_000)]
+    (path := tmp_path / "t.csv").write_text("\n".join(["g,o", *rows]))
+    data = load_groups(str(path), "g", "o")
+    model = RandomIntercept(data.summary).requires_grad_(False)
+    model.log_sd.fill_(math.log(4))
+    z = np.linspace(-3, 1, 40_001)[:, None]
+    events = np.array([4000, 2000])
+    joint = stats.norm.logpdf(z, scale=4) + events * z + 10_000 * special.log_expit(-z)
+    expected = (special.logsumexp(joint, 0) + math.log(1e-4)).mean()
+    found = model.metrics(None, data.train)["exact_log_likelihood"]
+    assert found.item() == pytest.approx(expected, abs=1e-5)

@@ -15,7 +15,8 @@ from aisle.models.outputs import standard_normal_log_prob
 
 Groups = tuple[Tensor, Tensor]  # outcomes (…, groups, rows), and their design (…, rows, terms)
 
-GRID_POINTS, GRID_WIDTH, GROUPS_AT_ONCE = 801, 8.0, 64
+GRID_POINTS, GRID_WIDTH = 201, 8.0  # the width is in standard deviations
+NEGLIGIBLE, VALUES_AT_ONCE = 30.0, 2**20
 SUMMARY_DRAWS = 1024
 
 
@@ -72,10 +73,19 @@ class RandomIntercept(_Regression):
 
     def _integrate(self, x: Groups) -> Tensor:
         """Each group's log-likelihood, by the trapezoid rule."""
-        grid = self.log_sd.exp() * torch.linspace(-GRID_WIDTH, GRID_WIDTH, GRID_POINTS).to(x[0])
-        pieces = zip(x[0].split(GROUPS_AT_ONCE), x[1].split(GROUPS_AT_ONCE), strict=True)
-        sums = [self.log_joint(grid[:, None], piece).logsumexp(0) for piece in pieces]
-        return torch.cat(sums) + self.log_sd + math.log(2 * GRID_WIDTH / (GRID_POINTS - 1))
+        groups = max(1, VALUES_AT_ONCE // (GRID_POINTS * x[0].shape[1]))
+        pieces = zip(x[0].split(groups), x[1].split(groups), strict=True)
+        return torch.cat([self._integrate_piece(piece) for piece in pieces])
+
+    def _integrate_piece(self, x: Groups) -> Tensor:
+        """The integrand is log-concave, so a first grid can find where a second should lie."""
+        unit = torch.linspace(0, 1, GRID_POINTS).to(x[0])[:, None]
+        grid = self.log_sd.exp() * GRID_WIDTH * (2 * unit - 1)
+        values, spacing = self.log_joint(grid, x), grid[1] - grid[0]
+        matters = values > values.amax(0) - NEGLIGIBLE
+        low = grid.where(matters, math.inf).amin(0) - spacing
+        width = grid.where(matters, -math.inf).amax(0) + spacing - low
+        return self.log_joint(low + width * unit, x).logsumexp(0) + (width * unit[1]).log()
 
 
 class TwoLevelIntercept(_Regression):

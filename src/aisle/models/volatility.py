@@ -11,7 +11,8 @@ from aisle.data.dataset import DataSummary
 
 Series = tuple[Tensor, Tensor]  # the values, and each series' number
 
-GRID_POINTS, GRID_WIDTH = 401, 7.0  # the width is in stationary standard deviations
+FEWEST_POINTS, MOST_POINTS = 401, 2001
+GRID_WIDTH = 7.0  # in stationary standard deviations
 
 
 class Volatility(nn.Module):
@@ -58,7 +59,9 @@ class Volatility(nn.Module):
     def _filter(self, values: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
         """On a grid: one series' log-likelihood, and its standard deviation given the past."""
         mean, persistence, noise, spread = (part.double() for part in self.dynamics(series))
-        unit = torch.linspace(-GRID_WIDTH, GRID_WIDTH, GRID_POINTS).to(mean)
+        # A persistent series takes small steps, which the grid must resolve.
+        points = (2 * GRID_WIDTH * spread / noise).nan_to_num().clamp(FEWEST_POINTS, MOST_POINTS)
+        unit = torch.linspace(-GRID_WIDTH, GRID_WIDTH, int(points)).to(mean)
         moves = (-0.5 * ((unit - persistence * unit[:, None]) * spread / noise) ** 2).softmax(1)
         grid, belief = mean + spread * unit, (-0.5 * unit**2).softmax(0)
         total, path = mean.new_zeros(()), []

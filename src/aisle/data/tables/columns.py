@@ -37,7 +37,7 @@ def select_columns(sheet: Sheet, exclude: list[str], keep: Collection[str] = ())
             left_out["excluded"].append(name)
         elif (values := read_numbers(entries, name, sheet)) is None:
             left_out["text"].append(name)
-        elif name not in keep and _is_index(heading, values, position):
+        elif name not in keep and is_index(heading, values, position):
             left_out["index"].append(name)
         elif (distinct := len(np.unique(values[~np.isnan(values)]))) < 2:
             left_out["constant" if distinct else "empty"].append(name)
@@ -88,11 +88,12 @@ def read_numbers(entries: np.ndarray | list[str], name: str, sheet: Sheet) -> np
 def read_labels(entries: np.ndarray | list[str]) -> np.ndarray:
     """A column as strings, with the empty one for a missing entry."""
     texts = entries if isinstance(entries, list) else [f"{value:.15g}" for value in entries]
-    labels = {text: "" if text.lower() in MISSING else tidy(text) for text in set(texts)}
+    missing = MISSING - {"none"}  # among labels it is an answer, as in none, some, much
+    labels = {text: "" if text.lower() in missing else tidy(text) for text in set(texts)}
     return np.array([labels[text] for text in texts], dtype=object)
 
 
-def _is_index(heading: str, values: np.ndarray, position: int) -> bool:
+def is_index(heading: str, values: np.ndarray, position: int) -> bool:
     if not (values == values.round()).all():
         return False
     if position == 0 and _UNNAMED.fullmatch(heading):  # even with repeats, as after a concat

@@ -2,11 +2,11 @@
 
 import itertools
 import math
+from collections.abc import Container
 
 import numpy as np
 
-from aisle.data.tables.columns import read_numbers
-from aisle.data.tables.numbers import parse_number
+from aisle.data.tables.columns import read_labels, read_numbers
 from aisle.data.tables.sheet import Sheet
 from aisle.errors import InputError
 
@@ -20,9 +20,7 @@ def read_column(sheet: Sheet, name: str, as_labels: bool = False) -> np.ndarray:
     entries = sheet.columns[sheet.names.index(name)]
     if not as_labels and (numbers := read_numbers(entries, name, sheet)) is not None:
         return numbers
-    texts = [str(entry).strip() for entry in entries]
-    missing = {text for text in set(texts) if math.isnan(parse_number(text, sheet.decimal) or 0)}
-    return np.array(["" if text in missing else text for text in texts])
+    return read_labels(entries)
 
 
 def design_matrix(
@@ -36,15 +34,16 @@ def design_matrix(
     for column in used.values():
         complete = complete & (~np.isnan(column) if column.dtype.kind == "f" else column != "")
     levels = {name: _levels(column[complete]) for name, column in used.items()}
-    if sum(math.prod(len(levels[name]) for name in p) for p in products) > MOST_COEFFICIENTS:
+    coded = {p: [_coded(name, levels[name], p, products) for name in p] for p in products.values()}
+    if sum(math.prod(map(len, factors)) for factors in coded.values()) > MOST_COEFFICIENTS:
         widest = max(levels, key=lambda name: len(levels[name]))
         raise InputError(
             f"its terms have over {MOST_COEFFICIENTS} coefficients, the limit, and {widest!r} has "
             "the most. List fewer in data.terms."
         )
     columns = {}
-    for product in products.values():
-        for chosen in itertools.product(*(levels[name] for name in product)):
+    for product, choices in coded.items():
+        for chosen in itertools.product(*choices):
             pairs = list(zip(product, chosen, strict=True))
             factors = [used[n][complete] if c is None else used[n][complete] == c for n, c in pairs]
             label = ":".join(n if c is None else f"{n}[{c}]" for n, c in pairs)
@@ -62,5 +61,11 @@ def _expanded(term: str, names: list[str]) -> list[tuple[str, ...]]:
 
 
 def _levels(column: np.ndarray) -> list[str | None]:
-    """Each label but the first in the alphabet, which is the baseline. None stands for a number."""
-    return [None] if column.dtype.kind == "f" else np.unique(column)[1:].tolist()
+    """None stands for a number."""
+    return [None] if column.dtype.kind == "f" else np.unique(column).tolist()
+
+
+def _coded(name: str, levels: list, product: tuple[str, ...], products: Container) -> list:
+    """The first label is the baseline if the rest of the product is a term that stands for it."""
+    rest = tuple(sorted(other for other in product if other != name))
+    return levels[1:] if levels != [None] and (not rest or rest in products) else levels

@@ -1,5 +1,6 @@
 """A long table with a group column and an outcome of two values, as a regression's groups."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 
 from aisle.data.dataset import Dataset, DataSummary
+from aisle.data.tables.columns import is_index
 from aisle.data.tables.delimited import Dialect
 from aisle.data.tables.design import design_matrix, read_column
 from aisle.data.tables.load import as_names, hold_out, opened
@@ -33,12 +35,12 @@ def load_groups(
         if group is None or outcome is None:
             raise InputError(f"name data.group and data.outcome, from {', '.join(sheet.names)}.")
         group, outcome = str(group), str(outcome)
-        others = [name for name in sheet.names if name and name not in (group, outcome)]
+        terms = _other_columns(sheet, group, outcome) if terms is None else as_names(terms)
+        if any(outcome in map(str.strip, re.split("[*:]", term)) for term in terms):
+            raise InputError(f"{outcome!r} is the outcome. Take it out of data.terms.")
         members, y = read_column(sheet, group, as_labels=True), _outcomes(sheet, outcome, event)
         complete = ~np.isnan(y) & (members != "")
-        design, names, complete = design_matrix(
-            sheet, others if terms is None else as_names(terms), complete
-        )
+        design, names, complete = design_matrix(sheet, terms, complete)
         if lost := sheet.row_numbers[~complete].tolist():
             sheet.notes.append(
                 f"Left out {len(lost):,} rows with a missing entry, from row {lost[0]}."
@@ -71,6 +73,18 @@ def as_one_row(dataset: Dataset) -> Dataset:
         )
     train = map_tensors(lambda part: part[None], dataset.train)
     return replace(dataset, train=train, validation=None, test=None)
+
+
+def _other_columns(sheet: Sheet, *taken: str) -> list[str]:
+    names = []
+    for position, name in enumerate(sheet.names):
+        if name and name not in taken:
+            column = read_column(sheet, name)
+            if column.dtype.kind == "f" and is_index(name, column, position):
+                sheet.notes.append(f"Left out the index {name!r}; data.terms can name it.")
+            else:
+                names.append(name)
+    return names
 
 
 def _outcomes(sheet: Sheet, name: str, event: Any) -> np.ndarray:
