@@ -1,31 +1,102 @@
-"""Draw docs/figures/sequence.png from the tutorial in docs/sequences.md."""
+"""Draw docs/figures/NAME.png from a tutorial's own code: tutorial_figures.py [NAME ...]."""
 
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
+import torch
 from matplotlib.figure import Figure
+from torch.distributions import LowRankMultivariateNormal
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-FILTERS = {"bootstrap": ("Bootstrap filter", "#d55e00"), "learned": ("Learned proposal", "#0173b2")}
+ORANGE, BLUE = "#d55e00", "#0173b2"
+FILTERS = {"bootstrap": ("Bootstrap filter", ORANGE), "learned": ("Learned proposal", BLUE)}
 
-tutorial = (DOCS / "sequences.md").read_text().split("\n## ")[1]
-names: dict[str, Any] = {}
-exec("\n".join(re.findall(r"```python\n(.*?)```", tutorial, re.DOTALL)), names)
 
-figure = Figure(figsize=(9, 4.6), layout="constrained")
-axes = figure.subplots(2, 2, sharex=True, sharey="row", height_ratios=[2, 1])
-for (top, bottom), (name, (title, colour)) in zip(axes.T, FILTERS.items(), strict=True):
-    result = names[name]
-    K, _, T = result.trajectories.shape
-    lines = top.plot(result.trajectories[:, 0].T.numpy(), color=colour, alpha=0.25, linewidth=0.8)
-    (truth,) = top.plot(names["truth"][:, 0].numpy(), "k.")
-    top.legend([lines[0], truth], [f"{K} trajectories", "true state"], frameon=False)
-    top.set(title=title)
-    bottom.plot(result.step_ess[0].numpy(), ".-", color=colour)
-    bottom.axhline(K / 2, color="grey", linestyle=":")
-    bottom.set(xlabel="step t", ylim=(0, K + 4), xticks=range(0, T, 5))
-axes[0, 0].set(ylabel="state z")
-axes[1, 0].set(ylabel="effective particles")
-axes[1, 0].text(0, K / 2 + 3, "resamples below this line", color="dimgrey")
-figure.savefig(DOCS / "figures/sequence.png", dpi=110)
+def run_tutorial(page: str, sections: int) -> dict[str, Any]:
+    """The names that the page's first sections define."""
+    text = "".join((DOCS / page).read_text().split("\n## ")[1 : 1 + sections])
+    names: dict[str, Any] = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
+    return names
+
+
+def sequence() -> Figure:
+    names = run_tutorial("sequences.md", sections=1)
+    figure = Figure(figsize=(9, 4.6), layout="constrained")
+    axes = figure.subplots(2, 2, sharex=True, sharey="row", height_ratios=[2, 1])
+    for (top, bottom), (name, (title, colour)) in zip(axes.T, FILTERS.items(), strict=True):
+        result = names[name]
+        K, _, T = result.trajectories.shape
+        lines = top.plot(
+            result.trajectories[:, 0].T.numpy(), color=colour, alpha=0.25, linewidth=0.8
+        )
+        (truth,) = top.plot(names["truth"][:, 0].numpy(), "k.")
+        top.legend([lines[0], truth], [f"{K} trajectories", "true state"], frameon=False)
+        top.set(title=title)
+        bottom.plot(result.step_ess[0].numpy(), ".-", color=colour)
+        bottom.axhline(K / 2, color="grey", linestyle=":")
+        bottom.set(xlabel="step t", ylim=(0, K + 4), xticks=range(0, T, 5))
+    axes[0, 0].set(ylabel="state z")
+    axes[1, 0].set(ylabel="effective particles")
+    axes[1, 0].text(0, K / 2 + 3, "resamples below this line", color="dimgrey")
+    return figure
+
+
+def print_beside_exact(names: dict[str, Any]) -> None:
+    """A school's mean score is all that it says of g and τ."""
+    means, sizes, gain = (names[name].double() for name in ("means", "sizes", "gain"))
+    taus = torch.arange(0.3, 1.2, 0.001).double()
+    likelihood = LowRankMultivariateNormal(
+        0 * means, 1 + 0 * means[:, None], taus[:, None] ** 2 + 1 / sizes
+    )
+    tau, mean = names["log_tau"].exp(), gain @ names["x"].double()
+    effects = (means * sizes + mean / tau**2) / (sizes + 1 / tau**2)
+    rows = {
+        "τ": (tau, taus[likelihood.log_prob(means).argmax()]),
+        "log-evidence": (names["result"].log_evidence, names["exact"]),
+        "mean of g": (names["mean"], mean),
+        "sd of g": (names["sd"], (1 - gain.sum()).sqrt()),
+    }
+    for label, (found, exact) in rows.items():
+        print(f"{label}: {found:.3f}, and exactly {exact:.3f}")
+    print(f"largest error in a school's mean: {(effects - names['effects']).abs().max():.3f}")
+
+
+@torch.no_grad()
+def hierarchy() -> Figure:
+    with torch.enable_grad():
+        names = run_tutorial("hierarchies.md", sections=2)
+    print_beside_exact(names)
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    dots = left.scatter(names["means"], names["effects"], c=names["sizes"], s=14)
+    left.axline((0, 0), slope=1, color="grey", linestyle=":", label="no pooling")
+    left.set(xlabel="the school's mean score", ylabel="posterior mean of z")
+    left.set(title="Small schools are pulled to the middle")
+    left.legend(frameon=False)
+    figure.colorbar(dots, label="pupils")
+
+    roots, repeats = (1, 2, 4, 8, 16, 32), 40
+    ways = {
+        "independent draws": (ORANGE, lambda n: names["two_levels"](n * n, 1)),
+        "two levels, K = local_K": (BLUE, lambda n: names["two_levels"](n, n)),
+    }
+    for label, (colour, way) in ways.items():
+        found = torch.tensor([[way(n).log_evidence for _ in range(repeats)] for n in roots])
+        gaps = names["exact"] - found
+        mean, se = gaps.mean(1), gaps.std(1) / repeats**0.5
+        right.errorbar([n * n for n in roots], mean, 2 * se, fmt=".-", color=colour, label=label)
+        print(f"{label}: {mean[-1]:.2f} ± {se[-1]:.2f} nats below, at {roots[-1] ** 2} draws")
+    right.axhline(0, color="grey", linestyle=":")
+    right.set(xscale="log", xlabel="draws for each school", ylabel="nats below the exact value")
+    right.set(title="Error of the log-evidence")
+    right.legend(frameon=False)
+    return figure
+
+
+if __name__ == "__main__":
+    figures = {"sequence": sequence, "hierarchy": hierarchy}
+    for name in sys.argv[1:] or figures:
+        figures[name]().savefig(DOCS / f"figures/{name}.png", dpi=110)

@@ -4,11 +4,8 @@ The model is z_t = A z_{t−1} + N(0, I) and x_t = z_t + N(0, 0.7² I), with a l
 are the process's CPU time on one thread.
 """
 
-import itertools
 import math
-import statistics
 import sys
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -16,7 +13,7 @@ from typing import Any
 import pandas as pd
 import pyro
 import torch
-from timing import publish
+from timing import cpu_seconds, peak_bytes, publish
 from torch import Tensor, nn
 from torch.distributions import Independent, Normal
 
@@ -128,23 +125,6 @@ def step(loss: Callable[[], Tensor]) -> Tensor:
     loss().backward()
     optimiser.step()
     return torch.cat([p.grad.flatten() for p in parameters if p.grad is not None])
-
-
-def cpu_seconds(contenders: list[Callable[[], object]], rounds: int) -> list[float]:
-    times: list[list[float]] = [[] for _ in contenders]
-    for _ in range(rounds):
-        for own, run in zip(times, contenders, strict=True):
-            began = time.process_time()
-            run()
-            own.append(time.process_time() - began)
-    return [statistics.median(own) for own in times]
-
-
-def peak_bytes(run: Callable[[], object]) -> int:
-    with torch.profiler.profile(profile_memory=True) as profile:
-        run()
-    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
-    return max(itertools.accumulate(e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())))
 
 
 def training(name: str, K: int, T: int = 50) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """Time several contenders in turn, so that a machine's drift falls on all of them alike."""
 
+import itertools
 import platform
 import statistics
 import time
@@ -7,6 +8,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import pandas as pd
+import torch
 
 
 def median_seconds(contenders: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
@@ -17,6 +19,23 @@ def median_seconds(contenders: Mapping[str, Callable[[], object]], rounds: int) 
             run()
             times[name].append(time.perf_counter() - began)
     return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
+
+
+def cpu_seconds(contenders: list[Callable[[], object]], rounds: int) -> list[float]:
+    times: list[list[float]] = [[] for _ in contenders]
+    for _ in range(rounds):
+        for own, run in zip(times, contenders, strict=True):
+            began = time.process_time()
+            run()
+            own.append(time.process_time() - began)
+    return [statistics.median(own) for own in times]
+
+
+def peak_bytes(run: Callable[[], object]) -> int:
+    with torch.profiler.profile(profile_memory=True) as profile:
+        run()
+    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
+    return max(itertools.accumulate(e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())))
 
 
 def markdown(table: pd.DataFrame) -> str:
@@ -31,10 +50,10 @@ def processor() -> str:
     return next(names, platform.processor())
 
 
-def publish(name: str, table: pd.DataFrame, write: bool) -> None:
-    """Print the table and, if asked, put it between its markers in docs/performance.md."""
+def publish(name: str, table: pd.DataFrame, write: bool, doc: str = "performance.md") -> None:
+    """Print the table and, if asked, put it between its markers in that page of the docs."""
     print(f"{processor()}\n\n{markdown(table)}")
     if write:
-        page = Path(__file__).resolve().parents[2] / "docs/performance.md"
+        page = Path(__file__).resolve().parents[2] / "docs" / doc
         before, _, after = page.read_text().split(marker := f"<!-- {name} -->\n")
         page.write_text(before + marker + markdown(table) + marker + after)

@@ -42,10 +42,7 @@ def by_two_levels(x, sd, name):
     return fitted_sd(loss_for, x, steps=300 if name == "iwae_dreg" else 80)
 
 
-VALID = [
-    "aisle_kl",
-    *(pytest.param(name, marks=pytest.mark.slow) for name in ("rws", "iwae_dreg")),
-]
+VALID = ["aisle_kl", *(pytest.param(n, marks=pytest.mark.slow) for n in ("rws", "iwae_dreg"))]
 HUNDRED = PRIOR.icdf((torch.arange(100) + 0.5) / 100)
 TEN = 2**0.5 * HUNDRED[5::10]
 
