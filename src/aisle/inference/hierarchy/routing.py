@@ -28,7 +28,7 @@ def _floats(z: Latents) -> list[Tensor]:
 
 
 class _Forked(torch.autograd.Function):
-    """The scaled gradient goes on to g too. A second pass, through the draw alone, adds the rest."""
+    """The scaled gradient goes on to g too. A second pass through the draw adds the rest."""
 
     @staticmethod
     def forward(ctx: Any, zeros: Tensor, count: int, *z_then_g: Tensor) -> tuple[Tensor, ...]:
