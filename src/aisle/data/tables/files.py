@@ -1,6 +1,9 @@
 """Open a table by what the file holds, whatever it is called. Nothing is unpickled."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -8,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from aisle.data.tables.delimited import Dialect, read_delimited
-from aisle.data.tables.sheet import MAX_BYTES, Sheet, check_entries, numbered_names
+from aisle.data.tables.sheet import MAX_BYTES, Reading, Sheet, check_entries, numbered_names
 from aisle.errors import InputError
 
 _UNREADABLE = {
@@ -19,6 +22,18 @@ _UNREADABLE = {
     b"%PDF": "a PDF",
     **{bytes([0x80, protocol]): "a pickle" for protocol in range(2, 6)},
 }
+
+
+@contextmanager
+def opened(path: str | None, **reading: Unpack[Reading]) -> Iterator[Sheet]:
+    """An error in what is read from the sheet names the file."""
+    if path is None:
+        raise InputError("Name the table: data.path=FILE (CSV, TSV, Parquet or .npy).")
+    file = Path(str(path)).expanduser()
+    try:
+        yield read_table_file(file, Dialect(**reading))
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from error
 
 
 def read_table_file(path: Path, dialect: Dialect) -> Sheet:
@@ -64,7 +79,7 @@ def _read_parquet(path: Path) -> Sheet:
     return _from_arrow(table)
 
 
-def sheet_from_frame(frame: pd.DataFrame, dialect: Dialect | None = None) -> Sheet:
+def sheet_from_frame(frame: pd.DataFrame, **reading: Unpack[Reading]) -> Sheet:
     """Every row is kept, in order. The frame's index is no column."""
     return _from_arrow(pa.Table.from_pandas(frame, preserve_index=False))
 

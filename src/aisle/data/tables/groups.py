@@ -2,17 +2,17 @@
 
 import re
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
 
 from aisle.data.dataset import Dataset, DataSummary
 from aisle.data.tables.columns import is_index
-from aisle.data.tables.delimited import Dialect
 from aisle.data.tables.design import design_matrix, read_column
-from aisle.data.tables.load import as_names, hold_out, opened
-from aisle.data.tables.sheet import MAX_ENTRIES, Sheet
+from aisle.data.tables.files import opened
+from aisle.data.tables.load import hold_out
+from aisle.data.tables.sheet import MAX_ENTRIES, Reading, Sheet, as_names
 from aisle.errors import InputError
 from aisle.inference.latents import map_tensors
 
@@ -25,13 +25,10 @@ def load_groups(
     terms: list[str] | None = None,
     validation: float = 0.0,
     test: float = 0.0,
-    header: bool | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
+    **reading: Unpack[Reading],
 ) -> Dataset:
     """A row is one group, as (outcomes, design). Small groups are padded with NaN outcomes."""
-    with opened(path, Dialect(header, separator, decimal, encoding)) as sheet:
+    with opened(path, **reading) as sheet:
         if group is None or outcome is None:
             raise InputError(f"name data.group and data.outcome, from {', '.join(sheet.names)}.")
         group, outcome = str(group), str(outcome)

@@ -1,18 +1,14 @@
 """A user's table as a data set."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import torch
 
 from aisle.data.dataset import Dataset
 from aisle.data.tables.columns import select_columns
-from aisle.data.tables.delimited import Dialect
-from aisle.data.tables.files import read_table_file
-from aisle.data.tables.sheet import Sheet
+from aisle.data.tables.files import opened
+from aisle.data.tables.sheet import Reading, as_names
 from aisle.errors import InputError
 from aisle.streams import Stream, generator
 
@@ -22,13 +18,10 @@ def load_table(
     validation: float = 0.0,
     test: float = 0.0,
     exclude: list[str] | None = None,
-    header: bool | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
+    **reading: Unpack[Reading],
 ) -> Dataset:
     """`validation` and `test` are the fractions of rows to hold out, the same for every seed."""
-    with opened(path, Dialect(header, separator, decimal, encoding)) as sheet:
+    with opened(path, **reading) as sheet:
         table = select_columns(sheet, as_names(exclude))
     rows = np.flatnonzero(~np.isnan(table.values).all(1))  # a blank row tells the model nothing
     held, tested, trained = (
@@ -44,24 +37,6 @@ def load_table(
         f"Fitting {len(trained):,} rows of {len(table.names)} columns: {', '.join(table.names)}."
     )
     return Dataset(trained, held, tested, table=table, notes=[shape[:500], *sheet.notes])
-
-
-@contextmanager
-def opened(path: str | None, dialect: Dialect) -> Iterator[Sheet]:
-    """An error in what is read from the sheet names the file."""
-    if path is None:
-        raise InputError("Name the table: data.path=FILE (CSV, TSV, Parquet or .npy).")
-    file = Path(str(path)).expanduser()
-    try:
-        yield read_table_file(file, dialect)
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from error
-
-
-def as_names(value: Any) -> list[str]:
-    return [
-        str(name) for name in (value if isinstance(value, list) else [value]) if name is not None
-    ]
 
 
 def hold_out(rows: np.ndarray, validation: float, test: float) -> list[np.ndarray]:

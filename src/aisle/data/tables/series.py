@@ -1,12 +1,14 @@
 """A table whose columns are time series, in row order."""
 
+from typing import Unpack
+
 import numpy as np
 import torch
 
 from aisle.data.dataset import Dataset, DataSummary
 from aisle.data.tables.columns import Table, select_columns
-from aisle.data.tables.delimited import Dialect
-from aisle.data.tables.load import as_names, opened
+from aisle.data.tables.files import opened
+from aisle.data.tables.sheet import Reading, as_names
 from aisle.errors import InputError
 
 TRANSFORMS = ("log_returns", "differences", "none")
@@ -17,17 +19,14 @@ def load_series(
     transform: str = "log_returns",
     length: int | None = None,
     exclude: list[str] | None = None,
-    header: bool | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
+    **reading: Unpack[Reading],
 ) -> Dataset:
     """A row is one series, as (its first `length` values, its number)."""
     if transform not in TRANSFORMS:
         raise InputError(
             f"Unknown data.transform {transform!r}. Choose from {', '.join(TRANSFORMS)}."
         )
-    with opened(path, Dialect(header, separator, decimal, encoding)) as sheet:
+    with opened(path, **reading) as sheet:
         table = select_columns(sheet, as_names(exclude))
         values = _transformed(table, transform)
         if length is not None and not 2 <= length <= len(values):

@@ -2,6 +2,7 @@
 
 import unicodedata
 from dataclasses import dataclass, field
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -9,6 +10,15 @@ from aisle.errors import InputError
 
 MAX_BYTES = 100_000_000
 MAX_ENTRIES = 10_000_000
+
+
+class Reading(TypedDict, total=False):
+    """The keys under `data` that every table takes. What is absent or None is worked out."""
+
+    header: bool | None
+    separator: str | None
+    decimal: str | None
+    encoding: str | None
 
 
 @dataclass
@@ -31,6 +41,12 @@ def check_entries(count: int) -> None:
 
 def numbered_names(count: int) -> list[str]:
     return [f"column_{i + 1}" for i in range(count)]
+
+
+def as_names(value: Any) -> list[str]:
+    return [
+        str(name) for name in (value if isinstance(value, list) else [value]) if name is not None
+    ]
 
 
 def tidy(text: str) -> str:

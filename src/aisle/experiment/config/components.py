@@ -3,7 +3,7 @@
 import inspect
 import pkgutil
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack, get_args, get_origin
 
 import torch
 from torch import nn
@@ -58,7 +58,7 @@ def defaults_of(group: str, section: dict[str, Any]) -> dict[str, Any]:
 
 def call(group: str, function: Callable, options: dict[str, Any], offered: dict[str, Any]) -> Any:
     """Call `function` with the config's options, and with those offered values that it names."""
-    parameters = inspect.signature(function).parameters
+    parameters = _parameters(function)
     open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     named = {n: p for n, p in parameters.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
     arguments = {name: v for name, v in offered.items() if name in named and v is not None}
@@ -139,6 +139,19 @@ def step_sizes(config: Config) -> tuple[StepSize, StepSize]:
 
 def parameter_dtype(dtype: str) -> torch.dtype:
     return torch.float32 if dtype == "float32" else torch.float64
+
+
+def _parameters(function: Callable) -> dict[str, inspect.Parameter]:
+    """`**options: Unpack[SomeTypedDict]` stands for that dict's keys."""
+    parameters = dict(inspect.signature(function).parameters)
+    for name, parameter in list(parameters.items()):
+        if parameter.kind is parameter.VAR_KEYWORD and get_origin(parameter.annotation) is Unpack:
+            del parameters[name]
+            for key, kind in get_args(parameter.annotation)[0].__annotations__.items():
+                parameters[key] = inspect.Parameter(
+                    key, parameter.KEYWORD_ONLY, default=None, annotation=kind
+                )
+    return parameters
 
 
 def _step_size(schedule: Any, betas: Any, **settings: Any) -> StepSize:
