@@ -125,9 +125,9 @@ def test_the_run_says_which_columns_it_left_out(load):
         "text": "kind",
         "constant": "same",
         "excluded": "ok",
-        "index": "column_1",
     }.items():
         assert f"Left out {kind} columns: {name}." in notes
+    assert "Left out index and date columns (data.keep keeps one): column_1." in notes
 
 
 def test_rows_are_held_out_only_when_asked(load):

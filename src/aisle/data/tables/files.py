@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import compress
 from pathlib import Path
 from typing import Unpack
 
@@ -10,13 +11,26 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from aisle.data.tables.delimited import Dialect, read_delimited
-from aisle.data.tables.sheet import MAX_BYTES, Reading, Sheet, check_entries, numbered_names
+from aisle.data.tables.columns import blank_codes
+from aisle.data.tables.delimited import read_delimited
+from aisle.data.tables.numbers import DECIMALS, find_decimal
+from aisle.data.tables.sheet import (
+    MAX_BYTES,
+    Reading,
+    Sheet,
+    as_names,
+    check_entries,
+    chosen,
+    listed_rows,
+    numbered_names,
+)
+from aisle.data.tables.summaries import find_summaries
+from aisle.data.tables.workbook import read_workbook
 from aisle.errors import InputError
 
+FORMATS = "CSV, TSV, .xlsx, Parquet or .npy"
 _UNREADABLE = {
-    b"PK\x03\x04": "a workbook or zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook",
     b"\x1f\x8b": "a gzip archive",
     b"\x89HDF": "an HDF5 file",
     b"%PDF": "a PDF",
@@ -28,15 +42,52 @@ _UNREADABLE = {
 def opened(path: str | None, **reading: Unpack[Reading]) -> Iterator[Sheet]:
     """An error in what is read from the sheet names the file."""
     if path is None:
-        raise InputError("Name the table: data.path=FILE (CSV, TSV, Parquet or .npy).")
+        raise InputError(f"Name the table: data.path=FILE ({FORMATS}).")
     file = Path(str(path)).expanduser()
     try:
-        yield read_table_file(file, Dialect(**reading))
+        yield _settled(_parsed(file, reading), reading)
     except InputError as error:
         raise InputError(f"{file}: {error}") from error
 
 
-def read_table_file(path: Path, dialect: Dialect) -> Sheet:
+def sheet_from_frame(frame: pd.DataFrame, **reading: Unpack[Reading]) -> Sheet:
+    """Every row is kept, in order, so that results line up. The frame's index is no column."""
+    check_entries(frame.size)
+    reading |= {"keep_rows": list(range(1, len(frame) + 1)), "skip_rows": None}
+    return _settled(_from_frame(frame), reading)
+
+
+def _settled(sheet: Sheet, reading: Reading) -> Sheet:
+    """The route of every format after parsing."""
+    if skipped := sorted(listed_rows(reading, "skip_rows")):
+        sheet.notes.append(f"Skipped data.skip_rows: {', '.join(map(str, skipped))}.")
+    _drop(sheet, np.isin(sheet.row_numbers, skipped))
+    stated = chosen(reading, "decimal", DECIMALS)
+    sheet.decimal, doubt = (stated, None) if stated else find_decimal(sheet)
+    _drop(sheet, find_summaries(sheet, listed_rows(reading, "keep_rows")))
+    if doubt and (doubt := find_decimal(sheet)[1]):  # it may have left with a total
+        raise InputError(
+            f"{doubt} may be a decimal or a number of thousands. Set data.decimal=point or "
+            "data.decimal=comma."
+        )
+    if any(isinstance(column, list) for column in sheet.columns):
+        sheet.notes.append(f"The decimal mark is {sheet.decimal!r}; data.decimal overrules that.")
+    blank_codes(sheet, reading.get("missing"))
+    sheet.keep = as_names(reading.get("keep"))
+    return sheet
+
+
+def _drop(sheet: Sheet, rows: np.ndarray | list[int]) -> None:
+    left = np.ones(len(sheet.row_numbers), bool)
+    left[rows] = False
+    if not left.all():
+        sheet.row_numbers = sheet.row_numbers[left]
+        sheet.columns = [
+            list(compress(c, left)) if isinstance(c, list) else c[left] for c in sheet.columns
+        ]
+
+
+def _parsed(path: Path, reading: Reading) -> Sheet:
     if not path.is_file():
         raise InputError("there is no such file. Check data.path.")
     if path.stat().st_size > MAX_BYTES:
@@ -47,12 +98,14 @@ def read_table_file(path: Path, dialect: Dialect) -> Sheet:
         start = file.read(8)
     for magic, kind in _UNREADABLE.items():
         if start.startswith(magic):
-            raise InputError(f"it is {kind}. Save the table as CSV, TSV, Parquet or .npy.")
+            raise InputError(f"it is {kind}. Save the table as {FORMATS}.")
+    if start.startswith(b"PK\x03\x04"):
+        return read_workbook(path, reading)
     if start.startswith(b"\x93NUMPY"):
         return _read_npy(path)
     if start.startswith(b"PAR1") and path.suffix.lower() not in (".csv", ".tsv", ".txt"):
-        return _read_parquet(path)
-    return read_delimited(path.read_bytes(), dialect)
+        return _read_parquet(path, reading)
+    return read_delimited(path.read_bytes(), reading)
 
 
 def _read_npy(path: Path) -> Sheet:
@@ -69,34 +122,28 @@ def _read_npy(path: Path) -> Sheet:
     return Sheet(numbered_names(len(columns)), list(columns), np.arange(1, len(array) + 1))
 
 
-def _read_parquet(path: Path) -> Sheet:
+def _read_parquet(path: Path, reading: Reading) -> Sheet:
     try:
         with pq.ParquetFile(path) as file:
             check_entries(file.metadata.num_rows * file.metadata.num_columns)
             table = file.read()
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"it is not a whole Parquet file: {error}") from error
-    return _from_arrow(table)
-
-
-def sheet_from_frame(frame: pd.DataFrame, **reading: Unpack[Reading]) -> Sheet:
-    """Every row is kept, in order. The frame's index is no column."""
-    return _from_arrow(pa.Table.from_pandas(frame, preserve_index=False))
-
-
-def _from_arrow(table: pa.Table) -> Sheet:
     index = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    sheet = Sheet([], [], np.arange(1, table.num_rows + 1))
-    numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
-    for name, column in zip(table.column_names, table.columns, strict=True):
-        if name in index:
-            sheet.notes.append(f"Left out the index {name!r}.")
-            continue
-        sheet.names.append(name)
-        if any(test(column.type) for test in numeric):
-            sheet.columns.append(column.cast(pa.float64(), safe=False).to_numpy())
+    kept = as_names(reading.get("keep"))
+    index = [name for name in table.column_names if name in index and name not in kept]
+    sheet = _from_frame(table.drop_columns(index).to_pandas(ignore_metadata=True))
+    sheet.notes += [f"Left out the index {name!r}; data.keep keeps it." for name in index]
+    return sheet
+
+
+def _from_frame(frame: pd.DataFrame) -> Sheet:
+    sheet = Sheet([str(name) for name in frame.columns], [], np.arange(1, len(frame) + 1))
+    stored = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+    for _, column in frame.items():
+        column = column.astype(object) if column.dtype == "category" else column
+        if pd.api.types.infer_dtype(column) in stored:
+            sheet.columns.append(column.to_numpy(float, na_value=np.nan))
         else:
-            sheet.columns.append(
-                ["" if entry is None else str(entry) for entry in column.to_pylist()]
-            )
+            sheet.columns.append([str(e).strip() for e in column.astype(object).fillna("")])
     return sheet

@@ -77,7 +77,11 @@ def _other_columns(sheet: Sheet, *taken: str) -> list[str]:
     for position, name in enumerate(sheet.names):
         if name and name not in taken:
             column = read_column(sheet, name)
-            if column.dtype.kind == "f" and is_index(name, column, position):
+            if (
+                column.dtype.kind == "f"
+                and is_index(name, column, position)
+                and name not in sheet.keep
+            ):
                 sheet.notes.append(f"Left out the index {name!r}; data.terms can name it.")
             else:
                 names.append(name)

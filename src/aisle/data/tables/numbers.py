@@ -2,36 +2,39 @@
 
 import math
 import re
-import unicodedata
-from collections.abc import Iterable
+from contextlib import suppress
+from itertools import islice
 
-from aisle.errors import InputError
+import numpy as np
 
+from aisle.data.tables.sheet import Entries, Sheet
+
+DECIMALS = {"point": ".", "comma": ","}
 MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n", ".", "?"}
 MISSING |= {"-", "--", "–", "—"}
-BOOLEANS = {"true": 1.0, "false": 0.0}
-
-
-def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{grouping} '’]\d{{3}})+)"
-    return re.compile(
-        rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[+-]?\d+)?", re.ASCII
+_WORDS = dict.fromkeys(MISSING, math.nan) | {"true": 1.0, "false": 0.0}
+# Only forms that change no value. Unicode's own NFKC would turn 10³ into 103.
+_PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_PLAIN |= str.maketrans("−\u00a0\u2007\u2009\u202f\u3000", "-     ")
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?"
     )
+    for mark, group in (".,", ",.")
+}
 
 
-_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_WITH_UNIT = re.compile(r"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+( ?[%$€£¥°]\w?| [a-zμ/]{1,6})")
+def plain(entry: str) -> str:
+    return (entry if entry.isascii() else entry.translate(_PLAIN)).strip().lower()
 
 
 def parse_number(entry: str, decimal: str) -> float | None:
     """NaN for a missing entry, and None for text."""
-    text = _plain(entry)
-    if text in MISSING:
-        return math.nan
-    if text in BOOLEANS:
-        return BOOLEANS[text]
-    if text.lstrip("+-") in ("inf", "infinity"):
-        return math.inf
+    if (text := plain(entry)) in _WORDS:
+        return _WORDS[text]
+    if "_" not in text and (decimal == "." or "." not in text):  # float() takes 1_0
+        with suppress(ValueError):
+            return float(text.replace(decimal, "."))
     if text[-1] == "-" or text[0] + text[-1] == "()":  # as accountants write negatives
         text = "-" + (text[:-1] if text[-1] == "-" else text[1:-1])
     if not _NUMBER[decimal].fullmatch(text):
@@ -39,46 +42,41 @@ def parse_number(entry: str, decimal: str) -> float | None:
     return float(re.sub(rf"[^\d+\-e{decimal}]", "", text).replace(",", "."))
 
 
+def parse_column(entries: Entries, decimal: str) -> tuple[np.ndarray, list[int]]:
+    """The numbers, with NaN for text too, and where the text is."""
+    if isinstance(entries, np.ndarray):
+        return entries, []
+    if decimal == "." and "_" not in "".join(entries):
+        with suppress(ValueError):
+            return np.array([e if e and e != "NA" else "nan" for e in entries], dtype=float), []
+    readings = {entry: parse_number(entry, decimal) for entry in set(entries)}
+    values = [readings[entry] for entry in entries]
+    return np.array(values, dtype=float), [i for i, value in enumerate(values) if value is None]
+
+
 def is_text(entry: str) -> bool:
     return all(parse_number(entry, decimal) is None for decimal in _NUMBER)
 
 
 def is_number(entry: str) -> bool:
-    return _plain(entry) not in MISSING and not is_text(entry)
+    return plain(entry) not in MISSING and not is_text(entry)
 
 
-def has_unit(entry: str) -> bool:
-    return _WITH_UNIT.fullmatch(_plain(entry)) is not None
-
-
-def find_decimal(entries: Iterable[tuple[int, str, str]], separator: str) -> str:
-    """The file's decimal mark, from (row, column, entry) triples. `1,234` alone does not tell."""
-    votes, doubt = {".": 0, ",": 0}, None
-    dotted: dict[str, tuple[int, str, str]] = {}
-    whole: set[str] = set()
-    for row, column, entry in entries:
-        if "," not in entry and "." not in entry:
-            whole.update([column] if entry.isdecimal() else [])
+def find_decimal(sheet: Sheet) -> tuple[str, str | None]:
+    """The mark that most entries show, and a place in doubt if none does, as with `1,234`."""
+    votes, doubt, separator = {".": 0, ",": 0}, None, sheet.separator
+    for name, entries in zip(sheet.names, sheet.columns, strict=True):
+        if isinstance(entries, np.ndarray) or not re.search("[.,]", "".join(entries)):
             continue
-        readings = {mark: parse_number(entry, mark) for mark in votes}
-        possible = [mark for mark, value in readings.items() if value is not None]
-        if len(possible) == 1:
-            votes[possible[0]] += 1
-        elif possible and is_number(entry) and ("," in entry or separator == ";"):
-            doubt = doubt or (row, column, entry)
-        elif possible and is_number(entry) and separator != ",":
-            dotted.setdefault(column, (row, column, entry))
-        if sum(votes.values()) >= 1000:
-            break
-    # 2.443 in a column that also holds 900 looks like thousands.
-    doubt = doubt or next((place for column, place in dotted.items() if column in whole), None)
-    if doubt and not any(votes.values()):
-        raise InputError(
-            f"row {doubt[0]}, column {doubt[1]!r}: {doubt[2]!r} may be a decimal or a number of "
-            "thousands. Set data.decimal=point or data.decimal=comma."
-        )
-    return max(votes, key=votes.__getitem__)
-
-
-def _plain(entry: str) -> str:
-    return unicodedata.normalize("NFKC", entry).replace("−", "-").strip().lower()
+        # 2.443 looks like thousands among semicolons, or in a column that also holds 900.
+        dots = separator == ";" or (separator != "," and any(map(str.isdecimal, entries)))
+        marked = (entry for entry in entries if "." in entry or "," in entry)
+        for entry in islice(marked, 30 if any(votes.values()) else 3000):
+            marks = [mark for mark in votes if parse_number(entry, mark) is not None]
+            if len(marks) == 1:
+                votes[marks[0]] += 1
+                if votes[marks[0]] % 30 == 0:
+                    break
+            elif marks and not doubt and is_number(entry) and ("," in entry or dots):
+                doubt = f"row {sheet.row_numbers[entries.index(entry)]}, column {name!r}: {entry!r}"
+    return max(votes, key=votes.__getitem__), None if any(votes.values()) else doubt

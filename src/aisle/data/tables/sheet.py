@@ -1,4 +1,4 @@
-"""A table's entries as a file holds them, and the limits on its size."""
+"""A table's entries as a file holds them, the keys that say how to read it, and its limits."""
 
 import unicodedata
 from dataclasses import dataclass, field
@@ -11,12 +11,21 @@ from aisle.errors import InputError
 MAX_BYTES = 100_000_000
 MAX_ENTRIES = 10_000_000
 
+Entries = np.ndarray | list[str]
+
 
 class Reading(TypedDict, total=False):
     """The keys under `data` that every table takes. What is absent or None is worked out."""
 
+    missing: Any
+    keep: Any
+    keep_rows: Any
+    skip_rows: Any
+    sheet: Any
     header: bool | None
+    row_names: bool | None
     separator: str | None
+    quotes: bool | None
     decimal: str | None
     encoding: str | None
 
@@ -26,10 +35,21 @@ class Sheet:
     """A column is an array of numbers or a list of strings. Messages cite `row_numbers`."""
 
     names: list[str]
-    columns: list[np.ndarray | list[str]]
+    columns: list[Entries]
     row_numbers: np.ndarray
     decimal: str = "."
     notes: list[str] = field(default_factory=list)
+    separator: str | None = None  # of a text file
+    keep: list[str] = field(default_factory=list)  # columns that the user says are no index
+
+    def note(self, kind: str, item: str) -> None:
+        """Columns of one kind share a note."""
+        for index, note in enumerate(self.notes):
+            if note.startswith(kind):
+                known = f": {item}," in f"{note[:-1]}," or f", {item}," in f"{note[:-1]},"
+                self.notes[index] = note if known else f"{note[:-1]}, {item}."
+                return
+        self.notes.append(f"{kind}: {item}.")
 
 
 def check_entries(count: int) -> None:
@@ -47,6 +67,20 @@ def as_names(value: Any) -> list[str]:
     return [
         str(name) for name in (value if isinstance(value, list) else [value]) if name is not None
     ]
+
+
+def listed_rows(reading: Reading, key: str) -> set[int]:
+    rows = as_names(reading.get(key))
+    if not all(row.isdecimal() for row in rows):
+        raise InputError(f"data.{key} takes rows by their lines in the file, such as [2,14].")
+    return set(map(int, rows))
+
+
+def chosen(reading: Reading, key: str, choices: dict[str, str]) -> str | None:
+    value = reading.get(key)
+    if value is not None and value not in (*choices, *choices.values()):
+        raise InputError(f"unknown data.{key} {value!r}. Choose from {', '.join(choices)}.")
+    return None if value is None else choices.get(str(value), str(value))
 
 
 def tidy(text: str) -> str:

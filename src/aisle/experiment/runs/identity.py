@@ -10,7 +10,8 @@ from aisle.experiment.config.schema import CODE_GROUPS, PRESET_GROUPS
 NUMBERS_VERSION = 1
 
 # The data enter through their digest, so where they lie and how they were spelled do not matter.
-_WHEREABOUTS = ("path", "folder", "separator", "decimal", "encoding", "header")
+_WHEREABOUTS = ["path", "folder", "separator", "decimal", "encoding", "header"]
+_WHEREABOUTS += ["sheet", "quotes", "row_names", "keep", "keep_rows", "skip_rows"]
 NO_BEARING = {"force", *PRESET_GROUPS, *(f"data.{name}" for name in _WHEREABOUTS)}
 
 SEPARATE_TRUTH = {"data.truth": "separate"}

@@ -1,0 +1,205 @@
+"""Tell a table's header and rows from the titles, comments and footnotes around them."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from aisle.data.tables.numbers import is_number, is_text, parse_column
+from aisle.data.tables.sheet import Reading, Sheet, check_entries, listed_rows, numbered_names, tidy
+from aisle.errors import InputError
+
+SAMPLE_ROWS = 300
+_RULE = re.compile(r"[-=+|: ]*(---|===)[-=+|: ]*|```\w*|sep=.?")
+_PROSE = re.compile(r": |(\S+ ){3}")
+
+
+class Row(NamedTuple):
+    number: int  # its line in the file
+    entries: list[str]
+
+
+def filled_rows(rows: Iterable[Row], reading: Reading) -> list[Row]:
+    """Stops at the limit, so the rest of a table that is too large is never parsed."""
+    filled, entries = [], 0
+    kept, skipped = listed_rows(reading, "keep_rows"), listed_rows(reading, "skip_rows")
+    for row in rows:
+        check_entries(entries := entries + max(len(row.entries), 1))
+        if (any(row.entries) or row.number in kept) and row.number not in skipped:
+            filled.append(row if row.entries else Row(row.number, [""]))
+    return filled
+
+
+def find_table(rows: list[Row], reading: Reading) -> Sheet:
+    kept, last = listed_rows(reading, "keep_rows"), rows[-1].number if rows else 0
+    rows = [row for row in rows if row.number in kept or not _is_remark(row.entries)]
+    if len(rows) < 2:
+        raise InputError("it has fewer than two rows. Check data.path.")
+    width = Counter(len(row.entries) for row in rows[:SAMPLE_ROWS][::-1]).most_common(1)[0][0]
+    start, header = _find_header(rows[:SAMPLE_ROWS], width, reading)
+    body = rows[start + bool(header) :]
+    if header and not any(map(is_number, header)):
+        body = [row for row in body if row.number in kept or row.entries != rows[start].entries]
+    while body and body[-1].number not in kept and _is_footnote(body[-1].entries, width):
+        body.pop()
+    if not body:
+        raise InputError("it has a header and no rows.")
+
+    names = [tidy(name) for name in header] or numbered_names(_reach(body, width))
+    check_entries(len(body) * len(names))
+    needed = max((i + 1 for i, name in enumerate(names) if name), default=len(names))
+    for number, entries in (row for row in body if not len(row.entries) == len(names) == width):
+        if len(entries) < needed or any(entries[len(names) :]):
+            raise InputError(
+                f"row {number} has {len(entries)} entries, and the table has {needed} columns. "
+                "Mend it, add it to data.skip_rows, or set data.separator."
+            )
+    numbers = np.array([row.number for row in body])
+    padded = (row.entries + [""] * (len(names) - len(row.entries)) for row in body)
+    columns = [list(column) for column in zip(*padded, strict=False)][: len(names)]
+    sheet = Sheet(names, [*columns], numbers)
+    place = f"the names in row {rows[start].number}" if header else "no row of names"
+    sheet.notes.append(f"Found {place}; data.header overrules that.")
+    used = [*numbers, rows[start].number, *listed_rows(reading, "skip_rows")]
+    if passed := np.setdiff1d(np.arange(1, last + 1), used).tolist():
+        sheet.notes.append(
+            f"Found no row of data on {len(passed):,} lines, as in a title, comment, footnote or "
+            f"empty row (data.keep_rows keeps one): {', '.join(map(str, passed[:20]))}."
+        )
+    if len(header) > len(rows[start].entries):
+        sheet.notes.append("Took each row's first entry as its name; data.row_names overrules it.")
+    if odd := [row.number for row in body if len(row.entries) > width]:
+        sheet.notes.append(f"Check row {odd[0]}: an extra separator may have shifted its entries.")
+    return sheet
+
+
+def _reach(rows: list[Row], width: int) -> int:
+    """The width without the empty entries that separators at the ends of lines make."""
+    while width > 1 and not any(any(row.entries[width - 1 :]) for row in rows):
+        width -= 1
+    return width
+
+
+def _is_remark(entries: list[str]) -> bool:
+    first = entries[0] or "".join(entries)
+    if first.startswith("#"):
+        return not any(entries[1:]) and is_text(first)
+    return first.startswith(("--", "==", "+-", ":-", "|", "`", "sep=")) and bool(
+        _RULE.fullmatch("".join(entries))
+    )
+
+
+def _is_footnote(entries: list[str], width: int) -> bool:
+    alone = width > 1 and not any(entries[1:]) and is_text(entries[0])
+    return alone and (len(entries) < width or bool(_PROSE.search(entries[0])))
+
+
+def _find_header(sample: list[Row], width: int, reading: Reading) -> tuple[int, list[str]]:
+    """The index of the table's first row, and the names in it. There are none if it is data."""
+    lower = [row.entries for row in sample[len(sample) // 2 :] if len(row.entries) == width]
+    columns = list(zip(*lower, strict=True))
+    reach = _reach([row for row in sample if len(row.entries) == width], width)
+    numeric = [
+        i for i, c in enumerate(columns[:200]) if sum(map(is_number, c)) > sum(map(is_text, c))
+    ]
+    judged = [i for i in numeric if i] or numeric or range(min(reach, 200))
+    stated, kept = reading.get("header"), listed_rows(reading, "keep_rows")
+    for index, (number, entries) in enumerate(sample):
+        below = [row.entries for row in sample[index + 1 :] if len(row.entries) == width]
+        if entries[0] == "#" and len(entries) == width + 1:  # as numpy.savetxt writes it
+            entries = entries[1:]
+        has_number = any(map(is_number, entries))
+        names_below = any(all(is_text(row[i]) for i in judged) for row in below[:9] if numeric)
+        data_next = any(is_number(e) for row in sample[index + 1 : index + 2] for e in row.entries)
+        length = len(entries) - (0 if entries[-1] else width - reach)
+        lacks_one = length == reach - 1 > 1 and all(entries[:length]) and not has_number
+        if lacks_one and data_next and stated is not False:
+            _check_row_names(number, below, reading)
+            return index, ["", *entries]
+        is_sparse = 2 * sum(any(entries[i : i + 1]) for i in judged) <= len(judged)
+        is_title = (
+            ((is_sparse or len(entries) < reach) and is_text(entries[0] or "".join(entries)))
+            or (has_number and sum(map(bool, entries)) < width and names_below)
+            or (entries[0].startswith("# ") and names_below)
+        )
+        if is_title and number not in kept:
+            continue
+        if stated is None:
+            stated = not numeric or _holds_names(Row(number, entries), numeric, below)
+            if not stated and index:
+                _check_title(sample[index - 1], entries, reading.get("separator"))
+        return index, [entries[0].lstrip("# ") or entries[0], *entries[1:]] if stated else []
+    raise InputError("found no table in it. Check data.separator and data.header.")
+
+
+def _holds_names(row: Row, numeric: list[int], below: list[list[str]]) -> bool:
+    cells = {i: row.entries[i] for i in numeric if any(row.entries[i : i + 1])}
+    words, numbers = (sum(map(test, cells.values())) for test in (is_text, is_number))
+    if words >= max(numbers, 1):
+        return True
+    whole = [int(cell) for cell in cells.values() if cell.isdecimal()]
+    whole = whole if len(whole) == len(cells) else []
+    decimals = [any(is_number(r[i]) and not r[i].isdecimal() for r in below) for i in cells]
+    if whole == list(range(max(len(whole), 2))) and (
+        len(whole) > 2 or any(decimals) or not row.entries[0]
+    ):
+        return True  # as pandas names them
+    steps = {b - a for a, b in pairwise(whole)}
+    if (
+        words
+        or (cells and not numbers)  # Na may be sodium
+        or (len(whole) > 2 and len(steps) == 1 and steps != {0})
+        or (whole and 0 not in steps and all(1800 <= year <= 2100 for year in whole))
+        or 2 * sum(_stands_apart(cells[i], [r[i] for r in below]) for i in cells) > len(numeric)
+    ):
+        raise InputError(
+            f"row {row.number} may hold the columns' names or their first values. "
+            "Set data.header=true or data.header=false."
+        )
+    return False
+
+
+def _stands_apart(first: str, rest: list[str]) -> bool:
+    """Doses or wavelengths as names lie far from the values under them, or lack their decimals."""
+    values, _ = parse_column([entry.replace(",", ".") for entry in (first, *rest)], ".")
+    known = values[1:][np.isfinite(values[1:])]
+    if len(known) < 5:
+        return False
+    alone_whole = first.isdecimal() and values[0] > 1 and (known != known.round()).all()
+    return alone_whole or abs(values[0] - (known.max() + known.min()) / 2) > 3.5 * np.ptp(known)
+
+
+def _check_row_names(number: int, below: list[list[str]], reading: Reading) -> None:
+    """R leaves out the heading of its row names. But an unquoted 20,408 adds an entry too."""
+    stated = reading.get("row_names")
+    if stated is None:
+        first, *rest = zip(*below, strict=True)
+        split = any(all(re.fullmatch(r"\d{3}(\.\d+)?", entry) for entry in c) for c in rest)
+        commas = reading.get("separator") == ","
+        counted = all(map(str.isdecimal, first)) and not split
+        stated = len(set(first)) == len(first) and (counted or not commas)
+    if not stated:
+        raise InputError(
+            f"the rows have one entry more than the header in row {number}. Put quotes around "
+            "entries such as 20,408, or set data.row_names=true if each row starts with its name."
+        )
+
+
+def _check_title(title: Row, first: list[str], separator: str | None) -> None:
+    """Above numbers with no names, a title may be the header of rows that were split wrongly."""
+    text, *more = filter(None, title.entries)
+    decimals = (
+        len(title.entries) == 1
+        and separator == ","
+        and re.fullmatch(r"-?\d+,(\d+ -?\d+,)*\d+", ",".join(first))
+    )
+    split = separator in (",", " ") if more else decimals or re.search("[,;]", text)
+    if split and not text.startswith("#"):
+        raise InputError(
+            f"the rows have more entries than row {title.number}. If that is a title, set "
+            "data.header=false. If not, set data.separator, or put quotes around entries such as "
+            "20,408."
+        )
