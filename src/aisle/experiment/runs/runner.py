@@ -29,6 +29,7 @@ from aisle.experiment.store.checkpoints import save_state
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.curves import write_curves
 from aisle.experiment.store.location import StoreLocation
+from aisle.experiment.store.names import shortened
 from aisle.experiment.store.records import ERROR_TAG, LINES_TAG, NOTES_TAG, Run
 
 T = TypeVar("T")
@@ -147,7 +148,10 @@ class Runner:
         summary = task.summary and asdict(task.summary)
         save_state(folder / PARAMETERS_FILE, training.parameters() | {"data": summary})
         tags = {"aisle.engine": task.engine.name, "aisle.threads": str(self.placement.threads)}
-        tags |= {NOTES_TAG: "\n".join(f"    {n}" for n in task.notes)} if task.notes else {}
+        if notes := "\n".join(f"    {note}" for note in task.notes):
+            tags[NOTES_TAG] = notes
+        if shortened(notes) != notes:  # as a wide table's are
+            (folder / "notes.txt").write_text("\n".join(task.notes), encoding="utf-8")
         tags |= {LINES_TAG: self.cell.table_lines} if self.cell.table_lines else {}
         tags |= {ERROR_TAG: ""} if ERROR_TAG in run.tags else {}
         self._patiently(self.log.flush)
