@@ -44,6 +44,7 @@ SAVED_AS = {
     "padded title": "My study,,\n,,\n" + CLEAN,
     "comments": "# made today\n" + CLEAN + "# the end\n",
     "empty rows": CLEAN.replace("\n3.0", "\n\n,,\n  \n3.0"),
+    "dashes for units": CLEAN.replace("ok\n", "ok\n-,-,-\n"),
     "empty entry": CLEAN.replace("NA", ""),
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "booleans": CLEAN.replace(",1\n", ",TRUE\n").replace(",0\n", ",FALSE\n"),

@@ -57,8 +57,10 @@ def read_numbers(entries: Entries, name: str, sheet: Sheet) -> np.ndarray | None
     """None for a column of text. Text among numbers is an error: it is too often a typo."""
     values, text = parse_column(entries, sheet.decimal)
     other_mark = "," if sheet.decimal == "." else "."
-    units = [i for i in text if _WITH_UNIT.fullmatch(plain(entries[i]))]
-    foreign = [i for i in text if parse_number(entries[i], other_mark) is not None]
+    words = {entries[i] for i in text}
+    with_unit = {word for word in words if _WITH_UNIT.fullmatch(plain(word))}
+    with_mark = {word for word in words if parse_number(word, other_mark) is not None}
+    units, foreign = ([i for i in text if entries[i] in kind] for kind in (with_unit, with_mark))
     if len(text) > 2 * (np.isfinite(values).sum() + len(units) + len(foreign)):
         return None
     for cause, rows in {

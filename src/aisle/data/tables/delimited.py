@@ -5,12 +5,13 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 
 import charset_normalizer
 
 from aisle.data.tables.layout import Row, filled_rows, find_table
 from aisle.data.tables.numbers import is_number
-from aisle.data.tables.sheet import Reading, Sheet, chosen
+from aisle.data.tables.sheet import Reading, Sheet, check_entries, chosen
 from aisle.errors import InputError
 
 # In order of preference: a tab or semicolon on every line is hardly ever part of an entry.
@@ -25,9 +26,11 @@ def read_delimited(content: bytes, reading: Reading) -> Sheet:
     except (LookupError, UnicodeDecodeError) as error:
         raise InputError(f"{error}. Set data.encoding, or save it as UTF-8.") from error
     separator = chosen(reading, "separator", SEPARATORS) or _find_separator(text)
+    if separator != " " and '"' not in text:  # then each separator ends an entry
+        check_entries(text.count(separator))
     rows = filled_rows(_rows(text, separator, reading.get("quotes")), reading)
     sheet = find_table(rows, reading | {"separator": separator})
-    how = f"Read {encoding} text, split at {separator!r}"
+    how = f"The text is {encoding}, split at {separator!r}"
     sheet.notes.insert(0, f"{how}; data.encoding and data.separator overrule that.")
     sheet.separator = separator
     return sheet
@@ -68,7 +71,7 @@ def _rows(text: str, separator: str, quotes: bool | None) -> Iterator[Row]:
     lines: Iterator[str] = io.StringIO(text, newline=None)
     if separator == " ":
         lines = (line.strip() + "\n" for line in lines)
-    quoting = csv.QUOTE_NONE if quotes is False else csv.QUOTE_MINIMAL
+    quoting: Any = csv.QUOTE_NONE if quotes is False else csv.QUOTE_MINIMAL
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, quoting=quoting)
     number = 1
     try:

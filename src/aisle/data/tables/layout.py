@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from itertools import pairwise
+from itertools import islice, pairwise, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -58,9 +58,8 @@ def find_table(rows: list[Row], reading: Reading) -> Sheet:
                 "Mend it, add it to data.skip_rows, or set data.separator."
             )
     numbers = np.array([row.number for row in body])
-    padded = (row.entries + [""] * (len(names) - len(row.entries)) for row in body)
-    columns = [list(column) for column in zip(*padded, strict=False)][: len(names)]
-    sheet = Sheet(names, [*columns], numbers)
+    columns = zip_longest(names, *(row.entries for row in body), fillvalue="")
+    sheet = Sheet(names, [list(column[1:]) for column in islice(columns, len(names))], numbers)
     place = f"the names in row {rows[start].number}" if header else "no row of names"
     sheet.notes.append(f"Found {place}; data.header overrules that.")
     used = [*numbers, rows[start].number, *listed_rows(reading, "skip_rows")]
@@ -87,9 +86,7 @@ def _is_remark(entries: list[str]) -> bool:
     first = entries[0] or "".join(entries)
     if first.startswith("#"):
         return not any(entries[1:]) and is_text(first)
-    return first.startswith(("--", "==", "+-", ":-", "|", "`", "sep=")) and bool(
-        _RULE.fullmatch("".join(entries))
-    )
+    return first.startswith(tuple("-=+|:`s")) and bool(_RULE.fullmatch("".join(entries)))
 
 
 def _is_footnote(entries: list[str], width: int) -> bool:
