@@ -42,12 +42,6 @@ class Sheet:
     separator: str | None = None  # of a text file
     keep: list[str] = field(default_factory=list)  # columns that the user says are no index
 
-    @property
-    def surprises(self) -> list[str]:
-        """The notes without those that every file gets."""
-        usual = ("The text is", "The decimal mark", "Found the names", "Read the sheet")
-        return [note for note in self.notes if not note.startswith(usual)]
-
     def note(self, kind: str, item: str) -> None:
         """Columns of one kind share a note."""
         for index, note in enumerate(self.notes):
@@ -56,12 +50,6 @@ class Sheet:
                 self.notes[index] = note if known else f"{note[:-1]}, {item}."
                 return
         self.notes.append(f"{kind}: {item}.")
-
-
-def for_other_rows(data: dict[str, Any]) -> Any:
-    """A run's keys that hold for a further file too. Those that point into its own file do not."""
-    own = ("keep_rows", "skip_rows", "sheet")
-    return {key: data[key] for key in Reading.__annotations__ if key in data and key not in own}
 
 
 def check_entries(count: int) -> None:
