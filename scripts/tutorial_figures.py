@@ -2,12 +2,20 @@
 
 import re
 import sys
+import tempfile
+from contextlib import chdir
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import torch
 from matplotlib.figure import Figure
 from torch.distributions import LowRankMultivariateNormal
+
+from aisle.experiment import train
+from aisle.report.response_figures import draw_responses
+from aisle.report.style import theme
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 ORANGE, BLUE = "#d55e00", "#0173b2"
@@ -96,7 +104,39 @@ def hierarchy() -> Figure:
     return figure
 
 
+def simulated_survey(rows: int = 1000) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=rows)
+
+    def graded(slope: float, *thresholds: float) -> np.ndarray:
+        return ((slope * z + rng.logistic(size=rows))[:, None] + thresholds > 0).sum(1)
+
+    appeal = np.outer(z, [0, 1, 2]) + np.array([0, 0.3, -1]) + rng.gumbel(size=(rows, 3))
+    answers = {
+        "satisfied": 1 + graded(2.2, 4, 2, 0, -2.5),
+        "too_dear": 1 + graded(-1.3, 2.5, 0.8, -0.8, -2.5),
+        "uses": np.array(["never", "often", "always"])[graded(1.6, 1.5, -1.5)],
+        "plan": np.array(["basic", "family", "pro"])[appeal.argmax(1)],
+        "visits": rng.negative_binomial(3, 3 / (3 + np.exp(1 + 0.6 * z))),
+        "renewed": np.array(["no", "yes"])[graded(1.5, 0.5)],
+    }
+    return pd.DataFrame(answers).mask(rng.random((rows, len(answers))) < 0.05)
+
+
+def responses() -> Figure:
+    command = re.findall(r"aisle-train (.*)", (DOCS / "tables.md").read_text())[0]
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        simulated_survey().to_csv("survey.csv", index=False)
+        train(*command.split(), "threads=1")
+        print(next(Path().rglob("loadings.csv")).read_text())
+        curves = pd.read_csv(next(Path().rglob("response_curves.csv")), keep_default_na=False)
+    with theme():
+        figure = draw_responses("A simulated survey", list(curves.groupby("column", sort=False)))
+        figure.draw_without_rendering()  # ticks take their style when they are first drawn
+    return figure
+
+
 if __name__ == "__main__":
-    figures = {"sequence": sequence, "hierarchy": hierarchy}
+    figures = {"sequence": sequence, "hierarchy": hierarchy, "responses": responses}
     for name in sys.argv[1:] or figures:
         figures[name]().savefig(DOCS / f"figures/{name}.png", dpi=110)

@@ -10,7 +10,6 @@ import torch
 from workspace import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-ANSWERS = "a,b,c,d,e\n1,0,1,1,0\n0,1,1,0,1\n1,1,0,NA,1\n0,0,0,1,0\n"
 
 
 def blocks(page, language):
@@ -20,12 +19,13 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_examples(workspace, page):
     code, names = "\n".join(blocks(page, "python")), {}
-    if "run_id" in code:
-        Path("answers.csv").write_text(ANSWERS)
-        workspace.train("experiment=table data.path=answers.csv D=1 steps=2 evaluation_K=5")
+    if page.name == "tables.md":
+        Path("survey.csv").write_text(blocks(page, "csv")[0])
+        command = blocks(page, "sh")[0].splitlines()[0].removeprefix("aisle-train ")
+        workspace.train(f"{command} steps=2 evaluation_K=5")
         names["run_id"] = workspace.runs()[0].id
     exec(compile(code, page.name, "exec"), names)
-    assert names.keys() & {"aisle", "train"}
+    assert names.keys() & {"aisle", "train", "load_run"}
 
 
 COMMANDS = {

@@ -7,6 +7,13 @@ missing: null # further codes for a missing entry, such as [-999,99]
 keep: null # columns that are no index
 keep_rows: null # by their lines in the file
 skip_rows: null
+types: null # auto picks each column's type; the lists of names overrule it
+numeric: null
+binary: null
+ordinal: null
+count: null
+categorical: null
+order: null # text answers from low to high, or a list of such lists
 # Each of these is worked out from the file unless it is set.
 sheet: null
 row_names: null

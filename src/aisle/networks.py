@@ -52,3 +52,47 @@ class Standardiser(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return ((x - self.mean) / self.scale).nan_to_num(0)
+
+
+class Inputs(Standardiser):
+    """A row as a proposal reads it, with `data.slots` entries.
+
+    An ordinal or categorical column has an entry for each label, which is 0 unless that label was
+    given. A count is taken on a log scale.
+    """
+
+    source: Tensor
+    level: Tensor
+    one_hot: Tensor
+    counted: Tensor
+
+    def __init__(self, data: DataSummary) -> None:
+        super().__init__(data)
+        self.typed = any(column.is_one_hot or column.kind == "count" for column in data.types)
+        if not self.typed:
+            return
+        slots = [
+            (j, level, column.is_one_hot, column.kind == "count")
+            for j, column in enumerate(data.types)
+            for level in (column.levels if column.is_one_hot else [0])
+        ]
+        names = ("source", "level", "one_hot", "counted")
+        for name, values in zip(names, zip(*slots, strict=True), strict=True):
+            self.register_buffer(name, torch.tensor(values), persistent=False)
+        mean, scale = self.mean[self.source], self.scale[self.source]
+        log_variance = (scale / (1 + mean)).square().log1p()  # if 1 + x were log-normal
+        mean = torch.where(self.counted, mean.log1p() - log_variance / 2, mean)
+        scale = torch.where(self.counted, log_variance.sqrt(), scale)
+        self.mean = torch.where(self.one_hot, self.level - 1, mean)
+        self.scale = torch.where(self.one_hot, 1.0, scale)
+
+    def spread(self, x: Tensor) -> Tensor:
+        """The entries before they are standardised. NaN also marks a label that was not given."""
+        if not self.typed:
+            return x
+        x = x[..., self.source]
+        x = x.masked_fill(self.one_hot & (x != self.level), torch.nan)
+        return torch.where(self.counted, x.log1p(), x)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(self.spread(x))

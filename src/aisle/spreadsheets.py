@@ -15,6 +15,11 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
     safe.rename(columns=_as_text).to_csv(path, index=False, encoding="utf-8")
 
 
+def as_written(text: str) -> str:
+    """The user's own text, from a cell or heading of such a file."""
+    return text[1:] if text.startswith("'") and _as_text(text[1:]) == text else text
+
+
 def _as_text(value: Any) -> Any:
     if not (isinstance(value, str) and value.startswith(_FORMULA_STARTS)):
         return value

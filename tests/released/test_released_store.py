@@ -103,6 +103,14 @@ def test_a_loaded_fit_gives_its_stored_posterior_means(workspace, released):
     assert abs(found - means["z1"]).mean() < 0.3 * means["z1"].std()  # stored from 20 particles
 
 
+def test_a_loaded_fit_scores_its_own_file_by_name(workspace, released):
+    run = stored(workspace, released["table"])
+    scores = load_run(run.id).score(pd.read_csv("survey.csv", skiprows=1).iloc[:, ::-1])
+    means = pd.read_csv(workspace.artifact(run, "posterior_means.csv"))
+    found = scores["z1"].to_numpy()[means["row"].to_numpy() - 3]
+    assert abs(found - means["z1"]).mean() < 0.3 * means["z1"].std()
+
+
 def test_the_store_is_reported(workspace, released):
     text = workspace.report("--experiment released --out out --ui http://127.0.0.1:5001")
     for count in ("4 finished", "2 interrupted", "1 missing", "1 skipped"):

@@ -4,11 +4,13 @@ import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from aisle.data.column_types import ColumnType
 from aisle.data.rows import Rows, count
 from aisle.data.tables.columns import Table
 from aisle.inference.latents import map_tensors, tensors_in
@@ -26,10 +28,38 @@ class DataSummary:
     complete: Tensor
     names: tuple[str, ...] = ()
     length: int | None = None  # of a table's series
+    types: tuple[ColumnType, ...] = ()  # of a table's columns, if the user asked for types
+
+    @classmethod
+    def restored(cls, fields: dict[str, Any]) -> "DataSummary":
+        """The inverse of `asdict`."""
+        types = tuple(ColumnType(**column) for column in fields.get("types", ()))
+        return cls(**fields | {"types": types})
 
     @property
     def features(self) -> int:
         return len(self.mean)
+
+    @property
+    def columns(self) -> tuple[ColumnType, ...]:
+        """`types`, or else binary and numeric ones."""
+        plain = {True: ColumnType("binary", ("0", "1")), False: ColumnType("numeric")}
+        return self.types or tuple(plain[binary] for binary in self.binary.tolist())
+
+    @property
+    def outputs(self) -> int:
+        """How many numbers a decoder gives for a row."""
+        return sum(column.outputs for column in self.types) or self.features
+
+    @property
+    def slots(self) -> int:
+        """A row's width with an entry for each ordinal or categorical label."""
+        return sum(column.slots for column in self.types) or self.features
+
+    def select(self, columns: list[int]) -> "DataSummary":
+        tensors = (part[columns] for part in (self.mean, self.std, self.binary, self.complete))
+        types = tuple(self.types[j] for j in columns) if self.types else ()
+        return DataSummary(*tensors, types=types)  # type: ignore[misc, arg-type]
 
 
 @dataclass(frozen=True)
@@ -45,6 +75,7 @@ class Dataset:
     table: Table | None = None
     described: DataSummary | None = None  # where a row's entries are not the table's columns
     notes: list[str] = field(default_factory=list)
+    types: tuple[ColumnType, ...] = ()
 
     @property
     def splits(self) -> dict[str, Rows]:
@@ -57,6 +88,8 @@ class Dataset:
             self.table.names if self.table else list(self.described.names) if self.described else []
         )
         digest = hashlib.sha256(repr(names).encode())
+        for column in self.types:
+            digest.update(repr((column.kind, column.labels)).encode())
         for name, rows in self.splits.items():
             if not (isinstance(rows, Tensor) and rows.is_floating_point()):
                 digest.update(repr(map_tensors(lambda part: part.dtype, rows)).encode())
@@ -87,7 +120,10 @@ class Dataset:
         if self.image_shape:  # many pixels never vary, so all pixels are judged together
             std = std.square().mean().sqrt().expand_as(mean).clone()
             binary &= binary.all()
-        return DataSummary(mean, std, binary, complete)
+        if self.types:
+            binary = torch.tensor([column.kind == "binary" for column in self.types])
+        names = tuple(self.table.names) if self.table else ()
+        return DataSummary(mean, std, binary, complete, names, types=self.types)
 
     @cached_property
     def flattened(self) -> "Dataset":

@@ -1,7 +1,6 @@
-"""The pictures and tables that a fit leaves behind."""
+"""The pictures that a fit leaves behind, and a model's own tables."""
 
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +9,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from aisle.data.tables.columns import Table
 from aisle.engines.problem import Problem
-from aisle.evaluation.pieces import split_rows
-from aisle.inference.latents import tensors_in
 from aisle.inference.posterior import posterior
 from aisle.spreadsheets import write_csv
 
-MEANS_FILE, IMPUTED_FILE = "posterior_means.csv", "imputed.csv"
 IMAGES_ACROSS = 16
-MOST_PARTICLES = 1000
 
 
 def write_images(problem: Problem, x: Tensor, shape: tuple[int, int], folder: Path) -> None:
@@ -64,29 +58,3 @@ def write_figures(figures: dict[str, Any], folder: Path) -> None:
             from matplotlib.pyplot import close
 
             close(figure)
-
-
-def write_tables(
-    problem: Problem, table: Table, K: int, folder: Path, check_stop: Callable[[], None]
-) -> None:
-    """One line for each of the table's rows, in its order, whether held out or not."""
-    model, K = problem.model, min(K, MOST_PARTICLES)
-    can_impute = hasattr(model, "expected_observation")
-    means, filled = [], []
-    for x in split_rows(problem, torch.from_numpy(table.values).to(problem.x), K):
-        check_stop()
-        particles = posterior(lambda z, x=x: model.log_joint(z, x), problem.proposal(x), K=K)  # type: ignore[misc]
-        parts = tensors_in(particles.expectation())
-        means.append(torch.cat([part.reshape(len(x), -1) for part in parts], 1).cpu())
-        if can_impute:
-            filled.append(particles.expectation(model.expected_observation).cpu())
-
-    latents = pd.DataFrame(torch.cat(means).numpy()).rename(columns=lambda d: f"z{d + 1}")
-    latents.insert(0, "row", table.row_numbers)
-    write_csv(latents, folder / MEANS_FILE)
-    if can_impute:
-        values = np.where(np.isnan(table.values), torch.cat(filled).numpy(), table.values)
-        write_csv(pd.DataFrame(values, columns=table.names), folder / IMPUTED_FILE)
-    if hasattr(model, "column_parameters"):
-        columns = {name: value.cpu().numpy() for name, value in model.column_parameters().items()}
-        write_csv(pd.DataFrame({"column": table.names, **columns}), folder / "loadings.csv")

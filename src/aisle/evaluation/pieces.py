@@ -15,6 +15,7 @@ from aisle.engines.kinds import INDEPENDENT, SEQUENCE
 from aisle.engines.problem import Problem
 from aisle.inference.latents import map_tensors
 from aisle.inference.posterior import posterior
+from aisle.models.outputs import Outputs
 from aisle.streams import separate_stream
 
 CPU_NUMBERS = 2**20
@@ -27,10 +28,16 @@ def split_rows(problem: Problem, x: Rows, particles: int) -> list[Rows]:
     if problem.device.type == "cpu" or problem.kind is not INDEPENDENT:
         # A filter's step touches only a part of each row, and a small step is mostly overhead.
         numbers = CPU_NUMBERS * (16 if problem.kind is SEQUENCE else 1) // (problem.local_K or 1)
-        rows = numbers // (particles * max(numbers_in_a_row(x), 16))
+        rows = numbers // (particles * row_width(problem.model, x))
     else:
         rows = GPU_BYTES // _bytes_per_row(problem, take(x, slice(1)), particles)
     return pieces(x, max(1, rows))
+
+
+def row_width(model: Any, x: Rows) -> int:
+    """The numbers that a particle takes for a row. A categorical column has one for each label."""
+    typed = [part for part in model.modules() if isinstance(part, Outputs) and part.families]
+    return max(numbers_in_a_row(x), 16, *(part.sizes["outputs"] for part in typed))
 
 
 def _bytes_per_row(problem: Problem, row: Rows, particles: int) -> int:

@@ -21,7 +21,7 @@ class SigmoidBeliefNet(nn.Module):
         self.layers = layers
         self.top = nn.Parameter(torch.zeros(D))
         self.downward = nn.ModuleList(tanh_network(D, D) for _ in range(layers - 1))
-        self.decoder = nn.Linear(D, data.features, bias=False)
+        self.decoder = nn.Linear(D, data.outputs, bias=False)
         self.outputs = Outputs(data, output)
 
     def log_joint(self, z: tuple[Tensor, ...], x: Tensor) -> Tensor:

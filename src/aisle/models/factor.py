@@ -1,6 +1,4 @@
-"""Factor analysis for numeric columns, and two-parameter item-response theory for binary ones."""
-
-import math
+"""Factor analysis for numeric columns, and item-response theory for answers."""
 
 import torch
 from torch import Tensor, nn
@@ -10,16 +8,19 @@ from aisle.models.outputs import Outputs, standard_normal_log_prob
 
 
 class Factor(nn.Module):
-    """z ~ N(0, I). A column's mean, or its logit, is linear in z."""
+    """z ~ N(0, I). A column's mean, its logits or its log-mean are linear in z."""
 
     takes_columns = True
 
     def __init__(self, data: DataSummary, D: int) -> None:
         super().__init__()
-        start = 0.1 * torch.randn(data.features, D)
-        start[:, 0] += 0.3  # away from the saddle at zero, and mostly positive as users expect
+        start = 0.1 * torch.randn(data.outputs, D)
+        # Away from the saddle at zero, and mostly positive, or rising with the label, as expected.
+        start[:, 0] += 0.3 * torch.cat(
+            [torch.linspace(1, -1, c.outputs).flip(0) for c in data.columns]
+        )
         self.loadings = nn.Parameter(start)
-        self.outputs = Outputs(data)
+        self.outputs, self.typed = Outputs(data), bool(data.types)
 
     def log_joint(self, z: Tensor, x: Tensor) -> Tensor:
         return standard_normal_log_prob(z) + self.outputs.log_prob(z @ self.loadings.T, x)
@@ -32,13 +33,10 @@ class Factor(nn.Module):
         return z, self.outputs.sample(z @ self.loadings.T)
 
     def column_parameters(self) -> dict[str, Tensor]:
-        """In each column's own units, or in logits for a binary column."""
-        outputs, units = self.outputs, self.outputs.standardise
-        centre = torch.where(outputs.binary, 0.0, units.mean)
-        loadings = (units.scale[:, None] * self.loadings).T
-        return {
-            "binary": outputs.binary,
-            "intercept": centre + units.scale * outputs.bias,
-            **{f"z{d + 1}": loading for d, loading in enumerate(loadings)},
-            "noise_sd": (units.scale * outputs.noise()).masked_fill(outputs.binary, math.nan),
-        }
+        """An entry for each column, or for each label of a categorical one."""
+        described = self.outputs.describe(self.loadings)
+        slopes = {f"z{d}": slope for d, slope in enumerate(described.pop("slopes").T, 1)}
+        first = {"intercept": described.pop("intercept")} if "intercept" in described else {}
+        # By length, so that d10 follows d9.
+        rest = dict(sorted(described.items(), key=lambda item: (len(item[0]), item[0])))
+        return ({} if self.typed else {"binary": self.outputs.binary}) | first | slopes | rest

@@ -1,6 +1,10 @@
 """p(x | decoder's output), for images and tables alike."""
 
 import math
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,6 +12,7 @@ from torch.nn.functional import softplus
 
 from aisle.data.dataset import DataSummary
 from aisle.errors import InputError
+from aisle.models.families import FAMILIES, Family
 from aisle.networks import Standardiser
 
 OUTPUTS = ("auto", "bernoulli", "gaussian")
@@ -19,7 +24,7 @@ def standard_normal_log_prob(z: Tensor) -> Tensor:
     return -0.5 * (z.square().sum(-1) + z.shape[-1] * math.log(2 * math.pi))
 
 
-class Outputs(nn.Module):
+class PlainOutputs(nn.Module):
     """Bernoulli for binary columns and Gaussian for the rest, unless `kind` says otherwise.
 
     The decoder works on a standard scale. Densities and means are in the data's own units, and a
@@ -39,7 +44,8 @@ class Outputs(nn.Module):
         self.any_binary, self.any_numeric = bool(binary.any()), not binary.all()
         self.needs_masks = self.any_binary == self.any_numeric or not data.complete.all()
         self.standardise = Standardiser(data)
-        self.bias = nn.Parameter(torch.where(binary, data.mean.logit(1e-3), 0.0))
+        start = torch.where(binary, data.mean.logit(1e-3), 0.0)
+        self.bias = nn.Parameter(start, requires_grad=data.features > 0)
         self.log_noise = nn.Parameter(torch.zeros_like(self.bias), requires_grad=self.any_numeric)
 
     def log_prob(self, output: Tensor, x: Tensor) -> Tensor:
@@ -64,6 +70,15 @@ class Outputs(nn.Module):
         numeric = mean + self.standardise.scale * self.noise() * torch.randn_like(mean)
         return torch.where(self.binary, (torch.rand_like(mean) < mean).to(mean), numeric)
 
+    def describe(self, loadings: Tensor) -> dict[str, Tensor]:
+        """In each column's own units, or in logits for a binary column."""
+        units = self.standardise
+        return {
+            "intercept": torch.where(self.binary, 0.0, units.mean) + units.scale * self.bias,
+            "slopes": units.scale[:, None] * loadings,
+            "noise_sd": (units.scale * self.noise()).masked_fill(self.binary, math.nan),
+        }
+
     def noise(self) -> Tensor:
         return self.log_noise.exp() + SMALLEST_NOISE
 
@@ -72,3 +87,84 @@ class Outputs(nn.Module):
         if self.needs_masks or not self.training:
             entries = entries * (columns & ~x.isnan()).to(entries.dtype)
         return entries.sum(-1)
+
+
+class Outputs(PlainOutputs):
+    """Any mixture of columns. The decoder gives `data.outputs` numbers, in the columns' order.
+
+    `mean` has `data.slots` entries: an ordinal or categorical column gives each label's
+    probability. The inherited parameters are those of the binary and numeric columns.
+    """
+
+    def __init__(self, data: DataSummary, kind: str = "auto") -> None:
+        groups = defaultdict(list)
+        for j, column in enumerate(data.columns):
+            is_plain = column.kind not in FAMILIES
+            groups["plain" if is_plain else f"{column.kind}_{column.slots}"].append(j)
+        if kind != "auto" and groups.keys() != {"plain"}:
+            raise InputError("Ordinal, count and categorical columns need model.output=auto.")
+        super().__init__(data.select(groups.get("plain", [])), kind)
+        self.sizes = {"columns": data.features, "outputs": data.outputs, "slots": data.slots}
+        self.families, self.places = nn.ModuleDict(), nn.ModuleDict()
+        for name, columns in groups.items() if groups.keys() != {"plain"} else ():
+            self.places[name] = _Places(data, columns)
+            if name != "plain":
+                self.families[name] = FAMILIES[data.types[columns[0]].kind](data.select(columns))
+
+    def log_prob(self, output: Tensor, x: Tensor) -> Tensor:
+        if not self.families:
+            return super().log_prob(output, x)
+        sums = []
+        for part, places in self._parts():
+            own = places.take(x, "columns")
+            log_prob = part.log_prob(places.take(output, "outputs"), own)
+            sums.append((log_prob * ~own.isnan()).sum(-1) if isinstance(part, Family) else log_prob)
+        return sum(sums[1:], sums[0])
+
+    def mean(self, output: Tensor) -> Tensor:
+        return self._joined("mean", output, "slots") if self.families else super().mean(output)
+
+    def sample(self, output: Tensor) -> Tensor:
+        if not self.families:
+            return super().sample(output)
+        return self._joined("sample", output, "columns")
+
+    def describe(self, loadings: Tensor) -> dict[str, Tensor]:
+        """An entry for each of the decoder's outputs; NaN where a parameter does not apply."""
+        if not self.families:
+            return super().describe(loadings)
+        described: dict[str, Tensor] = {}
+        for part, places in self._parts():
+            for name, values in part.describe(loadings[places.outputs]).items():
+                blank = values.new_full((len(loadings), *values.shape[1:]), math.nan)
+                described.setdefault(name, blank)[places.outputs] = values
+        return described
+
+    def _parts(self) -> Iterator[tuple[Any, Any]]:
+        for name, places in self.places.items():
+            yield super() if name == "plain" else self.families[name], places
+
+    def _joined(self, method: str, output: Tensor, layout: str) -> Tensor:
+        joined = output.new_empty(*output.shape[:-1], self.sizes[layout])
+        for part, places in self._parts():
+            values = getattr(part, method)(places.take(output, "outputs"))
+            joined[..., getattr(places, layout)] = values
+        return joined
+
+
+class _Places(nn.Module):
+    """Where some columns lie: in a row, among a decoder's outputs, and among a row's slots."""
+
+    def __init__(self, data: DataSummary, columns: list[int]) -> None:
+        super().__init__()
+        # Stored, so that a run cannot start from one whose columns have other types.
+        self.register_buffer("mask", torch.isin(torch.arange(data.features), torch.tensor(columns)))
+        for layout in ("columns", "outputs", "slots"):
+            widths = (1 if layout == "columns" else getattr(c, layout) for c in data.types)
+            starts = [0, *accumulate(widths)]
+            index = [i for j in columns for i in range(starts[j], starts[j + 1])]
+            self.register_buffer(layout, torch.tensor(index), persistent=False)
+
+    def take(self, values: Tensor, layout: str) -> Tensor:
+        index = getattr(self, layout)
+        return values if len(index) == values.shape[-1] else values[..., index]

@@ -15,7 +15,7 @@ class VAE(nn.Module):
     def __init__(self, data: DataSummary, D: int, hidden: int = 200, output: str = "auto") -> None:
         super().__init__()
         self.D = D
-        self.decoder = tanh_network(D, hidden, hidden, data.features)
+        self.decoder = tanh_network(D, hidden, hidden, data.outputs)
         self.decoder[-1].register_parameter("bias", None)  # the outputs hold it
         self.outputs = Outputs(data, output)
 

@@ -6,7 +6,7 @@ from torch.distributions import Categorical, Distribution
 from aisle.data.dataset import DataSummary
 from aisle.errors import InputError
 from aisle.inference.layered import Layered
-from aisle.networks import GaussianLayer, Standardiser, coin_flips, tanh_network
+from aisle.networks import GaussianLayer, Inputs, coin_flips, tanh_network
 
 
 class Encoder(nn.Module):
@@ -14,8 +14,8 @@ class Encoder(nn.Module):
 
     def __init__(self, data: DataSummary, D: int, hidden: int = 200) -> None:
         super().__init__()
-        self.standardise = Standardiser(data)
-        self.layer = GaussianLayer(data.features, hidden, D)
+        self.standardise = Inputs(data)
+        self.layer = GaussianLayer(data.slots, hidden, D)
 
     def forward(self, x: Tensor) -> Distribution:
         return self.layer(self.standardise(x))
@@ -40,7 +40,7 @@ class BinaryEncoder(nn.Module):
     def __init__(self, model: nn.Module, data: DataSummary, D: int) -> None:
         super().__init__()
         layers = _size_from(model, "layers", "sigmoid_belief_net")
-        self.first = nn.Sequential(Standardiser(data), tanh_network(data.features, D))
+        self.first = nn.Sequential(Inputs(data), tanh_network(data.slots, D))
         self.upward = nn.ModuleList(tanh_network(D, D) for _ in range(layers - 1))
 
     def forward(self, x: Tensor) -> Layered:

@@ -5,26 +5,33 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, MultivariateNormal
 
 from aisle.data.dataset import DataSummary
-from aisle.networks import Standardiser
+from aisle.networks import Inputs
 
 
 class Experts(nn.Module):
     """Column j says that direction_j · z is near gain_j · x_j + offset_j, with a learned precision.
 
     The family holds the factor model's exact posterior for numeric columns, under any pattern of
-    missing entries.
+    missing entries. Each ordinal or categorical label has an expert of its own, and a larger count
+    is a more precise one.
     """
 
     def __init__(self, data: DataSummary, D: int) -> None:
         super().__init__()
-        self.standardise = Standardiser(data)
-        self.direction = nn.Parameter(0.1 * torch.randn(data.features, D))
-        self.gain = nn.Parameter(torch.ones(data.features))
-        self.offset = nn.Parameter(torch.zeros(data.features))
-        self.log_precision = nn.Parameter(torch.zeros(data.features))
+        self.standardise = Inputs(data)
+        self.direction = nn.Parameter(0.1 * torch.randn(data.slots, D))
+        self.gain = nn.Parameter(torch.ones(data.slots))
+        self.offset = nn.Parameter(torch.zeros(data.slots))
+        self.log_precision = nn.Parameter(torch.zeros(data.slots))
+        has_counts = any(column.kind == "count" for column in data.types)
+        self.knee = nn.Parameter(torch.zeros(data.slots)) if has_counts else None
 
     def forward(self, x: Tensor) -> Distribution:
-        precisions = self.log_precision.exp() * ~x.isnan()
+        entries = self.standardise.spread(x)
+        precisions = self.log_precision.exp() * ~entries.isnan()
+        if self.knee is not None:  # a count's information grows with it, and then levels off
+            growth = (entries.nan_to_num(0) - self.knee).sigmoid()
+            precisions = precisions * torch.where(self.standardise.counted, growth, 1.0)
         pull = (precisions * (self.gain * self.standardise(x) + self.offset)) @ self.direction
         outer = self.direction[:, :, None] * self.direction[:, None, :]
         identity = torch.eye(outer.shape[-1], dtype=x.dtype, device=x.device)

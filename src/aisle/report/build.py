@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ from aisle.report.paper.findings import compare_findings, tally
 from aisle.report.paper.tuned import compare_tuned, survival
 from aisle.report.ranking import rank
 from aisle.report.ranking_tables import ShownRanking, difference_table, ranking_table, shown
+from aisle.report.response_figures import response_figures
 from aisle.report.snr_figures import slope_table, snr_figures
 from aisle.report.study_figures import study_figures
 from aisle.report.style import Styles, theme
@@ -107,7 +109,7 @@ def write_report(
         rankings=shown_rankings,
         survival=survivors,
         tuned_claims=_by_claim(tuned_comparisons),
-        figures=_write_figures(tunings, folder),
+        figures=_write_figures(store, tunings, folder),
         gaps=gaps,
         gap_counts=Counter(gap.kind for gap in gaps),
         diverged=diverged,
@@ -137,11 +139,12 @@ def _tunings(results: list[Result], failed: list[Result], keys: Sequence[str]) -
     return {task: tune(own, keys, lost.get(task, [])) for task, own in done.items()}
 
 
-def _write_figures(tunings: dict[str, Tuning], folder: Path) -> list[dict[str, str]]:
+def _write_figures(store: Store, tunings: dict[str, Tuning], folder: Path) -> list[dict[str, str]]:
     written, styles, used = [], Styles(), Counter[str]()
     with theme():
         for task, tuning in tunings.items():
-            for picture in FIGURES[task](tuning.tried, styles, tuning):
+            compared = FIGURES[task](tuning.tried, styles, tuning)
+            for picture in chain(compared, response_figures(store, tuning.tried)):
                 name = file_name(picture.name)
                 used[name] += 1
                 name += f"-{used[name]}" if used[name] > 1 else ""

@@ -1,26 +1,66 @@
 """Bring a finished run's model and proposal back into Python."""
 
+import warnings
+from contextlib import nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pandas as pd
 import torch
 
 from aisle.data.dataset import DataSummary
+from aisle.data.tables.files import opened, sheet_from_frame
+from aisle.data.tables.new_rows import rows_like
+from aisle.data.tables.sheet import Reading
 from aisle.errors import InputError
+from aisle.evaluation.row_scores import score_rows
+from aisle.evaluation.table_exports import IMPUTED_FILE
 from aisle.experiment.config.components import build_model, build_proposal, parameter_dtype
 from aisle.experiment.config.overrides import importing_from
 from aisle.experiment.store.artifacts import CONFIG_FILE, PARAMETERS_FILE, read_artifact
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation
+from aisle.experiment.store.records import Run
 from aisle.experiment.tasks.fit import offered_to_modules
+from aisle.spreadsheets import as_written
 
 
-class LoadedRun(NamedTuple):
-    """The trained modules, on the CPU and in evaluation mode, and the run's resolved config."""
-
+class _Parts(NamedTuple):
     model: Any
     proposal: Any
     config: dict[str, Any]
+
+
+class LoadedRun(_Parts):
+    """The trained modules, on the CPU and in evaluation mode, and the run's resolved config."""
+
+    _table: DataSummary | None = None  # not a field, so that a run unpacks into three
+
+    def score(self, rows: str | Path | pd.DataFrame, *, K: int = 1000) -> pd.DataFrame:
+        """Each row's posterior means, their standard deviations and its log-likelihood.
+
+        The fitted table's columns are found by name, and others are ignored. A file is read with
+        the run's own keys. The result has the frame's index, or else the file's line numbers.
+        """
+        if not (table := self._table):
+            raise InputError("Only a run that was fitted with data=table can score rows by name.")
+        data = self.config["data"]
+        reading: Any = {key: data[key] for key in Reading.__annotations__ if key in data}
+        frame = rows if isinstance(rows, pd.DataFrame) else None
+        with (
+            opened(str(rows), **reading)
+            if frame is None
+            else nullcontext(sheet_from_frame(frame, **reading))
+        ) as sheet:
+            x = torch.from_numpy(rows_like(sheet, table.names, table.columns))
+        for note in sheet.notes:
+            warnings.warn(note, stacklevel=2)
+        dtype = parameter_dtype(self.config["dtype"])
+        scores = score_rows(self.model, self.proposal, x.to(dtype), K)
+        return scores.set_axis(
+            pd.Index(sheet.row_numbers, name="row") if frame is None else frame.index
+        )
 
 
 def finished_parameters(store: Store, run_id: str) -> dict[str, Any]:
@@ -38,11 +78,12 @@ def load_run(run_id: str, *, tracking_uri: str | None = None) -> LoadedRun:
     """
     store = Store(StoreLocation.find(tracking_uri))
     state = finished_parameters(store, run_id)
-    config = read_artifact(store, store.run(run_id), CONFIG_FILE)
+    run = store.run(run_id)
+    config, summary = read_artifact(store, run, CONFIG_FILE), None
 
     offered = {name: config[name] for name in ("D", "replicates", "seed")}
     if config["task"] == "fit":
-        summary = state["data"] and DataSummary(**state["data"])
+        summary = state["data"] and DataSummary.restored(state["data"])
         offered = offered_to_modules(config["D"], summary)
     # Building draws weights that are about to be replaced.
     with importing_from([str(Path.cwd())]), torch.random.fork_rng([]):
@@ -50,4 +91,16 @@ def load_run(run_id: str, *, tracking_uri: str | None = None) -> LoadedRun:
         proposal = build_proposal(config["proposal"], offered, model)
     for name, module in (("model", model), ("proposal", proposal)):
         module.to(parameter_dtype(config["dtype"])).eval().load_state_dict(state[name])
-    return LoadedRun(model, proposal, config)
+    loaded = LoadedRun(model, proposal, config)
+    if summary and config["data"].get("source") == "table":
+        loaded._table = summary if summary.names else _named_by_exports(summary, store, run)
+    return loaded
+
+
+def _named_by_exports(summary: DataSummary, store: Store, run: Run) -> DataSummary | None:
+    """Release 0.1.0 kept the columns' names only in its exports."""
+    if IMPUTED_FILE in store.file_sizes(run):
+        with store.local_file(run, IMPUTED_FILE) as path, suppress(ValueError):
+            names = tuple(map(as_written, pd.read_csv(path, nrows=0).columns))
+            return replace(summary, names=names) if len(names) == summary.features else None
+    return None

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from aisle.errors import DamagedFile
-from aisle.evaluation.exports import IMPUTED_FILE, MEANS_FILE
+from aisle.evaluation.table_exports import IMPUTED_FILE, MEANS_FILE
 from aisle.experiment.runs.cell import Cell
 from aisle.experiment.runs.identity import null_options, run_key
 from aisle.experiment.store.artifacts import CURVES_FILE, PARAMETERS_FILE, damage, read_artifact

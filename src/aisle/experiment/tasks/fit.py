@@ -19,10 +19,11 @@ from aisle.data.synthetic import simulate
 from aisle.engines.devices import check_memory
 from aisle.engines.kinds import HIERARCHY, INDEPENDENT, kind_of
 from aisle.errors import InputError
-from aisle.evaluation.exports import write_figures, write_images, write_own_tables, write_tables
+from aisle.evaluation.exports import write_figures, write_images, write_own_tables
 from aisle.evaluation.history import History, best_step, has_blown_up, stacked
 from aisle.evaluation.plots import plot_curves
 from aisle.evaluation.scores import active_units, bound_and_ess, log_likelihoods
+from aisle.evaluation.table_exports import write_tables
 from aisle.experiment.config.components import (
     REQUIRED,
     build_model,
@@ -121,7 +122,8 @@ class Fit(Task):
     @classmethod
     def check_size(cls, config: Config) -> None:
         dataset = cls.given_data(config)
-        width = (numbers_in_a_row(dataset.train) if dataset else 1) + (config.D or 1)
+        width = numbers_in_a_row(dataset.train) if dataset else 1
+        width = (dataset.summary.outputs if dataset and dataset.types else width) + (config.D or 1)
         needed = 4 * 6 * config.K * (config.local_K or 1) * (config.batch_size or 1) * width
         check_memory(needed, torch.device(config.device), "Lower batch_size or K.")
 
@@ -184,7 +186,7 @@ class Fit(Task):
             ):
                 write_images(problem, self._rows(split, 32), dataset.image_shape, folder)
             if independent and dataset.table:
-                write_tables(problem, dataset.table, K, folder, check_stop)
+                write_tables(problem, dataset.table, dataset.summary, K, folder, check_stop)
         with self._evaluating():
             shown = "validation" if "validation" in dataset.splits else "train"
             if shown == "validation":

@@ -1,0 +1,115 @@
+"""What a fit to a table leaves behind, in the table's own names, units and labels."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from aisle.data.column_types import ColumnType
+from aisle.data.dataset import DataSummary
+from aisle.data.tables.columns import Table
+from aisle.engines.problem import Problem
+from aisle.evaluation.pieces import split_rows
+from aisle.evaluation.row_scores import as_columns
+from aisle.inference.posterior import posterior
+from aisle.models.factor import Factor
+from aisle.spreadsheets import write_csv
+
+MEANS_FILE, IMPUTED_FILE = "posterior_means.csv", "imputed.csv"
+RESPONSES_FILE = "response_curves.csv"
+MOST_PARTICLES = 1000
+FACTOR_GRID = np.arange(-24, 25) / 8
+
+
+def write_tables(
+    problem: Problem,
+    table: Table,
+    data: DataSummary,
+    K: int,
+    folder: Path,
+    check_stop: Callable[[], None],
+) -> None:
+    """One line for each of the table's rows, in its order, whether held out or not."""
+    model, K = problem.model, min(K, MOST_PARTICLES)
+    can_impute = hasattr(model, "expected_observation")
+    means, filled = [], []
+    for x in split_rows(problem, torch.from_numpy(table.values).to(problem.x), K):
+        check_stop()
+        assert isinstance(x, Tensor)
+        particles = posterior(lambda z, x=x: model.log_joint(z, x), problem.proposal(x), K=K)  # type: ignore[misc]
+        means.append(as_columns(particles.expectation()).cpu())
+        if can_impute and x.isnan().any():
+            x = _best_guesses(particles.expectation(model.expected_observation), data)  # type: ignore[arg-type]
+        filled.append(x.cpu())
+
+    latents = pd.DataFrame(torch.cat(means).numpy()).rename(columns=lambda d: f"z{d + 1}")
+    latents.insert(0, "row", table.row_numbers)
+    write_csv(latents, folder / MEANS_FILE)
+    if can_impute:
+        values = np.where(np.isnan(table.values), torch.cat(filled).numpy(), table.values)
+        write_csv(_in_own_labels(values, data), folder / IMPUTED_FILE)
+    if hasattr(model, "column_parameters"):
+        write_csv(_loadings(model.column_parameters(), data), folder / "loadings.csv")
+    if isinstance(model, Factor) and any(column.kind != "numeric" for column in data.columns):
+        write_csv(response_curves(model, data), folder / RESPONSES_FILE)
+
+
+def response_curves(model: Factor, data: DataSummary) -> pd.DataFrame:
+    """Each answer's probability, or a column's mean, along the factor that moves it most."""
+    grid, D = model.loadings.new_tensor(FACTOR_GRID), model.loadings.shape[1]
+    along_each = model.expected_observation(torch.eye(D).to(grid)[:, None] * grid[:, None])
+    pieces = along_each.cpu().split([column.slots for column in data.columns], -1)
+    curves = []
+    for name, column, values in zip(data.names, data.columns, pieces, strict=True):
+        factor = int(values.diff(dim=1).abs().sum((1, 2)).argmax())
+        labels = column.labels[-column.slots :] or ("",)
+        curve: dict[str, Any] = {"column": name, "type": column.kind, "factor": f"z{factor + 1}"}
+        curve |= {"label": np.repeat(labels, len(grid)), "z": np.tile(FACTOR_GRID, len(labels))}
+        curves.append(pd.DataFrame(curve | {"value": values[factor].T.flatten().numpy()}))
+    return pd.concat(curves)
+
+
+def _best_guesses(expected: Tensor, data: DataSummary) -> Tensor:
+    """With types, the likeliest answers and whole counts. Otherwise the means as they are."""
+    if not data.types:
+        return expected
+    # A user's model may give one mean for a labelled column, and no probabilities.
+    per_label = expected.shape[-1] == data.slots
+    pieces = expected.split([column.slots if per_label else 1 for column in data.types], -1)
+    return torch.stack(list(map(_best_guess, pieces, data.types)), -1)
+
+
+def _best_guess(expected: Tensor, column: ColumnType) -> Tensor:
+    mean, levels = expected[:, 0], expected.new_tensor(column.levels)
+    if expected.shape[1] > 1:
+        return levels[expected.argmax(1)]
+    if column.kind == "categorical":
+        return mean * torch.nan  # a mean of codes says nothing
+    if column.labels:
+        return levels[(expected - levels).abs().argmin(1)]
+    return mean.round() if column.kind == "count" else mean
+
+
+def _in_own_labels(values: np.ndarray, data: DataSummary) -> pd.DataFrame:
+    columns = {name: pd.Series(column) for name, column in zip(data.names, values.T, strict=True)}
+    for name, column in zip(data.names, data.types, strict=False):
+        if column.labels:
+            columns[name] = columns[name].map(dict(zip(column.levels, column.labels, strict=True)))
+        elif column.kind == "count":
+            columns[name] = columns[name].map("{:.0f}".format)
+    return pd.DataFrame(columns)
+
+
+def _loadings(parameters: dict[str, Tensor], data: DataSummary) -> pd.DataFrame:
+    values = pd.DataFrame({name: value.cpu().numpy() for name, value in parameters.items()})
+    rows = []
+    for name, column in zip(data.names, data.columns, strict=True):
+        by_label = column.kind == "categorical" and len(values) == data.outputs
+        separator = ", " if column.kind == "categorical" else " < "
+        for label in column.labels if by_label else [separator.join(column.labels)]:
+            rows.append({"column": name, "type": column.kind, "labels": label})
+    return pd.concat([pd.DataFrame(rows).iloc[:, : 3 if data.types else 1], values], axis=1)
