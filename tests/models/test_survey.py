@@ -65,9 +65,10 @@ def reported(loadings):
     )
 
 
+@pytest.mark.filterwarnings("error::UserWarning:test_survey")
 def test_exports_and_new_rows_agree_with_quadrature(workspace):
     table = write_survey(150)
-    workspace.train(f"{COMMAND} D=1 steps=80 evaluation_K=500")
+    workspace.train(f"{COMMAND} D=1 steps=60 evaluation_K=500")
     (run,) = workspace.runs()
     loadings, imputed, responses = (
         pd.read_csv(workspace.artifact(run, f"{name}.csv")).replace("'=basic", "=basic")

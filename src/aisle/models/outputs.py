@@ -66,7 +66,7 @@ class PlainOutputs(nn.Module):
         return torch.where(self.binary, output.sigmoid(), numeric)
 
     def sample(self, output: Tensor) -> Tensor:
-        mean = self.mean(output)
+        mean = PlainOutputs.mean(self, output)  # `output` is for these columns alone
         numeric = mean + self.standardise.scale * self.noise() * torch.randn_like(mean)
         return torch.where(self.binary, (torch.rand_like(mean) < mean).to(mean), numeric)
 

@@ -7,7 +7,7 @@ import numpy as np
 from aisle.data.column_types import ColumnType
 from aisle.data.tables.answers import coded, listing, places
 from aisle.data.tables.columns import read_labels, read_numbers
-from aisle.data.tables.sheet import Sheet
+from aisle.data.tables.sheet import Entries, Sheet
 from aisle.data.tables.text_types import column_names
 from aisle.data.tables.typed import check_counts
 from aisle.errors import InputError
@@ -33,9 +33,7 @@ def rows_like(sheet: Sheet, names: Sequence[str], types: Sequence[ColumnType]) -
     return np.stack(columns, 1)
 
 
-def _numbers(
-    entries: np.ndarray | list[str], name: str, column: ColumnType, sheet: Sheet
-) -> np.ndarray:
+def _numbers(entries: Entries, name: str, column: ColumnType, sheet: Sheet) -> np.ndarray:
     if (values := read_numbers(entries, name, sheet)) is None:
         raise InputError(f"Column {name!r} holds text, but held numbers in the fitted table.")
     if column.kind == "count":
@@ -43,9 +41,7 @@ def _numbers(
     return values
 
 
-def _labelled(
-    entries: np.ndarray | list[str], name: str, column: ColumnType, sheet: Sheet
-) -> np.ndarray:
+def _labelled(entries: Entries, name: str, column: ColumnType, sheet: Sheet) -> np.ndarray:
     answers = read_labels(entries)
     known = places(set(answers) - {""}, column.labels, sheet.decimal)
     values = coded(answers, {label: column.levels[place] for label, place in known.items()})

@@ -1,5 +1,6 @@
 """Bring a finished run's model and proposal back into Python."""
 
+import re
 import warnings
 from contextlib import nullcontext, suppress
 from dataclasses import replace
@@ -25,6 +26,8 @@ from aisle.experiment.store.records import Run
 from aisle.experiment.tasks.fit import offered_to_modules
 from aisle.spreadsheets import as_written
 
+_ROUTINE_NOTE = re.compile(r"overrules? (that|it)\.$|by data\.missing")
+
 
 class _Parts(NamedTuple):
     model: Any
@@ -45,8 +48,11 @@ class LoadedRun(_Parts):
         """
         if not (table := self._table):
             raise InputError("Only a run that was fitted with data=table can score rows by name.")
-        data = self.config["data"]
-        reading: Any = {key: data[key] for key in Reading.__annotations__ if key in data}
+        keys = Reading.__annotations__.keys() - {
+            "keep_rows",
+            "skip_rows",
+        }  # the fitted file's lines
+        reading: Any = {key: value for key, value in self.config["data"].items() if key in keys}
         frame = rows if isinstance(rows, pd.DataFrame) else None
         with (
             opened(str(rows), **reading)
@@ -55,7 +61,8 @@ class LoadedRun(_Parts):
         ) as sheet:
             x = torch.from_numpy(rows_like(sheet, table.names, table.columns))
         for note in sheet.notes:
-            warnings.warn(note, stacklevel=2)
+            if not _ROUTINE_NOTE.search(note):
+                warnings.warn(note, stacklevel=2)
         dtype = parameter_dtype(self.config["dtype"])
         scores = score_rows(self.model, self.proposal, x.to(dtype), K)
         return scores.set_axis(
