@@ -127,7 +127,7 @@ def responses() -> Figure:
     command = re.findall(r"aisle-train (.*)", (DOCS / "tables.md").read_text())[0]
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         simulated_survey().to_csv("survey.csv", index=False)
-        train(*command.split(), "threads=1")
+        train(*command.split(), "steps=800", "evaluation_K=50", "threads=1")
         print(next(Path().rglob("loadings.csv")).read_text())
         curves = pd.read_csv(next(Path().rglob("response_curves.csv")), keep_default_na=False)
     with theme():
