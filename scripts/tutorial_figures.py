@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from torch.distributions import LowRankMultivariateNormal
 
 from aisle.experiment import train
-from aisle.report.response_figures import draw_responses
+from aisle.report.response_figures import draw_responses, read_items
 from aisle.report.style import theme
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
@@ -129,9 +129,9 @@ def responses() -> Figure:
         simulated_survey().to_csv("survey.csv", index=False)
         train(*command.split(), "steps=800", "evaluation_K=50", "threads=1")
         print(next(Path().rglob("loadings.csv")).read_text())
-        curves = pd.read_csv(next(Path().rglob("response_curves.csv")), keep_default_na=False)
+        items = read_items(next(Path().rglob("response_curves.csv")))
     with theme():
-        figure = draw_responses("A simulated survey", list(curves.groupby("column", sort=False)))
+        figure = draw_responses("A simulated survey", items)
         figure.draw_without_rendering()  # ticks take their style when they are first drawn
     return figure
 

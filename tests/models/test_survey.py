@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.special import expit, softmax
 
 from aisle.experiment import load_run
+from aisle.report.response_figures import draw_responses, read_items
 
 GRID = np.linspace(-6, 6, 121)
 USES, PLANS = ["never", "often", "always"], ["=basic", "family", "pro"]
@@ -86,6 +87,9 @@ def test_exports_and_new_rows_agree_with_quadrature(workspace):
         assert ((posterior @ own.to_numpy().T).max(1) - chosen)[gaps].max() < 0.05
     drawn = responses.query("column == 'uses' and z == 1")
     np.testing.assert_allclose(drawn["value"], items["uses"].loc[drawn["label"], 70], atol=1e-9)
+    panels = draw_responses("", read_items(workspace.artifact(run, "response_curves.csv"))).axes
+    assert [len(axes.lines) for axes in panels] == [4, 3, 3, 1, 1]
+    assert [text.get_text() for text in panels[2].get_legend().texts] == PLANS
 
     loaded = pickle.loads(pickle.dumps(load_run(run.id)))
     frame = table.iloc[::-1, ::-1].assign(comment="fine")

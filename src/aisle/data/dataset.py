@@ -34,7 +34,7 @@ class DataSummary:
     def restored(cls, fields: dict[str, Any]) -> "DataSummary":
         """The inverse of `asdict`."""
         types = tuple(ColumnType(**column) for column in fields.get("types", ()))
-        return cls(**fields | {"types": types})
+        return replace(cls(**fields), types=types)
 
     @property
     def features(self) -> int:

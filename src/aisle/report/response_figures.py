@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -35,9 +36,8 @@ def response_figures(store: Store, results: list[Result]) -> Iterator[Picture]:
         if RESPONSES_FILE not in store.file_sizes(best.run):
             continue
         with store.local_file(best.run, RESPONSES_FILE) as path:
-            texts = dict.fromkeys(("column", "label"), as_written)
             try:
-                items = list(pd.read_csv(path, converters=texts).groupby("column", sort=False))
+                items = read_items(path)
             except (ValueError, KeyError):  # damaged; the next sweep mends it
                 continue
         title = f"Response curves for {best.labels.get('data.path', 'the table')}, D={best.D}"
@@ -52,6 +52,11 @@ def response_figures(store: Store, results: list[Result]) -> Iterator[Picture]:
         for start in range(0, min(len(items), MOST_ITEMS), PANELS_IN_A_FIGURE):
             figure = draw_responses(title, items[start : start + PANELS_IN_A_FIGURE])
             yield Picture("responses", title, " ".join(filter(None, sentences)), figure)
+
+
+def read_items(path: Path) -> list[tuple[str, pd.DataFrame]]:
+    texts = dict.fromkeys(("column", "label"), as_written)
+    return list(pd.read_csv(path, converters=texts, na_filter=False).groupby("column", sort=False))
 
 
 def draw_responses(title: str, items: list[tuple[str, pd.DataFrame]]) -> Figure:
