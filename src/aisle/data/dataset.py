@@ -92,7 +92,7 @@ class Dataset:
             digest.update(repr((column.kind, column.labels)).encode())
         for name, rows in self.splits.items():
             if not (isinstance(rows, Tensor) and rows.is_floating_point()):
-                digest.update(repr(map_tensors(lambda part: part.dtype, rows)).encode())
+                digest.update(repr(map_tensors(lambda part: part.dtype, rows)).encode())  # type: ignore[arg-type, return-value]
             for part in tensors_in(rows):
                 digest.update(f"{name}{tuple(part.shape)}".encode())
                 digest.update(part.contiguous().flatten().view(torch.uint8).numpy().data)

@@ -43,7 +43,7 @@ def write_tables(
         particles = posterior(lambda z, x=x: model.log_joint(z, x), problem.proposal(x), K=K)  # type: ignore[misc]
         means.append(as_columns(particles.expectation()).cpu())
         if can_impute and x.isnan().any():
-            x = _best_guesses(particles.expectation(model.expected_observation), data)  # type: ignore[arg-type]
+            x = _best_guesses(particles.expectation(model.expected_observation), data)
         filled.append(x.cpu())
 
     latents = pd.DataFrame(torch.cat(means).numpy()).rename(columns=lambda d: f"z{d + 1}")
