@@ -37,7 +37,6 @@ SAVED_AS = {
     "sep line": "sep=;\n" + GERMAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace("\n", "\r\n").encode("utf-16"),
-    "utf-16 unmarked": CLEAN.encode("utf-16-le"),
     "windows": CLEAN.encode("cp1252"),
     "old mac": CLEAN.replace("\n", "\r"),
     "titles": "My study, 2024\nExported,2024,\n\n" + CLEAN,
@@ -67,6 +66,28 @@ def test_a_table_as_people_save_it(load, form):
     table = load(SAVED_AS[form]).table
     assert table.names == list(FRAME)
     np.testing.assert_array_equal(table.values, VALUES)
+
+
+@pytest.mark.parametrize(
+    ("names", "encoding"),
+    [
+        ("β1,−x,10³", "utf-8"),
+        ("âge,temp °C,price £", "cp1252"),
+        ("рост,вес,возраст", "cp1251"),
+        ("身長,体重,年齢", "cp932"),
+        ("身高,体重,年龄", "gbk"),
+    ],
+)
+def test_names_in_any_script(load, names, encoding):
+    content = CLEAN.replace("größe,mass,ok", names).encode(encoding)
+    assert load(content).table.names == names.split(",")
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-32"])
+def test_a_rare_encoding_must_be_named(load, encoding):
+    with pytest.raises(InputError, match=r"data\.encoding"):
+        load(CLEAN.encode(encoding))
+    assert load(CLEAN.encode(encoding), encoding=encoding).digest == load(CLEAN).digest
 
 
 def test_tables_without_names(load, tmp_path):

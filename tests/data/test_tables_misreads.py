@@ -259,7 +259,7 @@ def test_any_dialect_gives_the_same_numbers(tmp_path_factory, random):
     text, quoting = io.StringIO(), pick([csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
     ending = pick(["\n", "\r\n", "\r"])
     csv.writer(text, delimiter=separator, quoting=quoting, lineterminator=ending).writerows(rows)
-    encoding = pick(["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-be", "utf-32"])
+    encoding = pick(["utf-8", "utf-8-sig", "cp1252", "utf-16"])
     path = tmp_path_factory.getbasetemp() / "dialect"
     path.write_bytes(text.getvalue().encode(encoding))
     ambiguous = separator == " " and "," in f"{1000:{grouping}.2f}".translate(marks)  # 1,5 2,5

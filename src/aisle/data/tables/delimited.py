@@ -7,7 +7,8 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-import charset_normalizer
+import chardetng_py
+import webencodings
 
 from aisle.data.tables.layout import Row, filled_rows, find_table
 from aisle.data.tables.numbers import is_number
@@ -16,15 +17,15 @@ from aisle.errors import InputError
 
 # In order of preference: a tab or semicolon on every line is hardly ever part of an entry.
 SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
-_WESTERN = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 def read_delimited(content: bytes, reading: Reading) -> Sheet:
-    encoding = reading.get("encoding") or _find_encoding(content)
     try:
-        text = content.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
+        text, encoding = _decoded(content, reading.get("encoding"))
     except (LookupError, UnicodeDecodeError) as error:
         raise InputError(f"{error}. Set data.encoding, or save it as UTF-8.") from error
+    if "\0" in (text := text.lstrip("\ufeff").rstrip("\x1a\0")):
+        raise InputError("it holds null characters. Set data.encoding, such as utf-16-le.")
     separator = chosen(reading, "separator", SEPARATORS) or _find_separator(text)
     if separator != " " and '"' not in text:  # then each separator ends an entry
         check_entries(text.count(separator))
@@ -36,13 +37,13 @@ def read_delimited(content: bytes, reading: Reading) -> Sheet:
     return sheet
 
 
-def _find_encoding(content: bytes) -> str:
-    # Lone accented letters are too few to tell code pages apart, and numbers look like noise.
-    pages = None if re.search(rb"[\x80-\xff]{3}", content) else _WESTERN
-    matches = charset_normalizer.from_bytes(content, threshold=10, cp_isolation=pages)
-    # Valid multi-byte UTF-8 is no accident, however the matches rank it.
-    ranked = sorted(matches, key=lambda m: not (m.encoding == "utf_8" and m.multi_byte_usage))
-    return ranked[0].encoding if ranked else "utf_8"
+def _decoded(content: bytes, encoding: str | None) -> tuple[str, str]:
+    if encoding:
+        return content.decode(encoding), encoding
+    # As a browser does. The domain is a hint that lone accents and signs are Western European.
+    guess = chardetng_py.detect(content, allow_utf8=True, tld=b"uk")
+    text, used = webencodings.decode(content, guess, errors="strict")
+    return text, used.name
 
 
 def _find_separator(text: str) -> str:

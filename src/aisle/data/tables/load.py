@@ -48,8 +48,10 @@ def load_table(
         else:
             table, columns = select_columns(sheet, as_names(exclude)), []
             sheet.notes += ratings_note(table)
-    rows = np.flatnonzero(~np.isnan(table.values).all(1))  # a blank row tells the model nothing
-    parts = hold_out(rows, validation, test)
+    blank = np.isnan(table.values).all(1)  # such a row tells the model nothing
+    if lines := [str(line) for line in table.row_numbers[blank]]:
+        sheet.notes.append(f"Left out the rows with no entry to fit: {listing(lines)}.")
+    parts = hold_out(np.flatnonzero(~blank), validation, test)
     if columns:
         parts = _with_every_label(table, columns, parts, sheet.notes)
     held, tested, trained = (torch.from_numpy(table.values[part]) for part in parts)
