@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from aisle.cli.failure import short_errors
+from aisle.console import forgiving_output
 from aisle.errors import InputError
 from aisle.experiment.store.location import StoreLocation
 
@@ -17,6 +18,7 @@ GAPS_PRINTED = 10
 RANKINGS_PRINTED = 4
 
 
+@forgiving_output()
 def main() -> None:
     parser = argparse.ArgumentParser(prog="aisle-report", description="Report on an experiment.")
     parser.add_argument("--experiment", metavar="NAME", help="default: the one last run")

@@ -15,6 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from aisle.cli.endings import conclude
 from aisle.cli.failure import short_errors
+from aisle.console import forgiving_output
 from aisle.errors import IncompleteSweep
 from aisle.experiment.config.messages import explain
 from aisle.experiment.config.overrides import find_user_configs, quote_path
@@ -29,6 +30,7 @@ class _CommandLine(Command):
             return super().__call__(composed)
 
 
+@forgiving_output()
 def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # raise, so that the message can be ours
     if sys.version_info >= (3, 14):  # its argparse rejects Hydra's lazy help text

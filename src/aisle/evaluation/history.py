@@ -7,9 +7,15 @@ from torch import Tensor
 History = dict[int, dict[str, Tensor]]
 
 
+def metric_names(history: History) -> list[str]:
+    return list(dict.fromkeys(name for measured in history.values() for name in measured))
+
+
 def stacked(history: History, name: str) -> np.ndarray:
-    """One metric, of shape (steps, replicates)."""
-    return np.stack([measured[name].numpy().reshape(-1) for measured in history.values()])
+    """One metric, of shape (steps, replicates). It is NaN at a step that did not measure it."""
+    gap = np.full(1, np.nan)  # only a fit has gaps, and it has one replicate
+    rows = [m[name].numpy().reshape(-1) if name in m else gap for m in history.values()]
+    return np.stack(rows)
 
 
 def best_step(history: History, name: str) -> int:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import matplotlib as mpl
+import matplotlib.style
 import seaborn as sns
 from matplotlib.figure import Figure
 
@@ -115,5 +115,6 @@ def theme() -> Iterator[None]:
         **dict.fromkeys(("font.size", "axes.labelsize", "axes.titlesize", "legend.fontsize"), 8),
         **dict.fromkeys(("xtick.labelsize", "ytick.labelsize"), 7.5),
     }
-    with mpl.rc_context({**sns.axes_style("whitegrid"), **own}):
+    # From matplotlib's defaults, whatever the user's matplotlibrc holds.
+    with matplotlib.style.context({**sns.axes_style("whitegrid"), **own}, after_reset=True):
         yield

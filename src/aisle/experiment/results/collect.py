@@ -10,6 +10,7 @@ from aisle.evaluation.history import has_blown_up
 from aisle.evaluation.quartiles import QUARTILES, quartiles
 from aisle.experiment.config.params import flatten, relabelled
 from aisle.experiment.results.filters import Condition, contradicts, matching, user_tags
+from aisle.experiment.results.liveness import is_alive
 from aisle.experiment.results.versions import DATA_DIGEST, outdated
 from aisle.experiment.runs.identity import SEPARATE_TRUTH, deciding_settings
 from aisle.experiment.store.artifacts import CONFIG_FILE, CURVES_FILE, read_artifact
@@ -101,7 +102,8 @@ def collect(
     gaps = []
     for run in (run for run in reversed(chosen.values()) if run.id in wanted):
         if run.status != "FINISHED":
-            kind = {"FAILED": "failed", "RUNNING": "running"}.get(run.status, "interrupted")
+            alive = run.status == "RUNNING" and is_alive(store, experiment, run)
+            kind = "running" if alive else "failed" if run.status == "FAILED" else "interrupted"
             # Otherwise the user has since mended their code.
             if run.id not in old and newest[_without_code(run)] is run:
                 label = labels.get(run.key or "", run.name)

@@ -25,8 +25,9 @@ def read_artifact(store: Store, run: Run, name: str) -> Any:
         return readers.get(name, _read_export)(path)
 
 
-def sizes_tag(folder: Path) -> dict[str, str]:
-    return {SIZES_TAG: json.dumps({path.name: path.stat().st_size for path in folder.iterdir()})}
+def sizes_tag(*folders: Path) -> dict[str, str]:
+    paths = [path for folder in folders for path in folder.iterdir()]
+    return {SIZES_TAG: json.dumps({path.name: path.stat().st_size for path in paths})}
 
 
 def damage(store: Store, run: Run) -> str | None:

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from aisle.errors import DamagedFile, InputError
-from aisle.evaluation.history import History, stacked
+from aisle.evaluation.history import History, metric_names, stacked
 
 CURVES_VERSION = 1
 INDEX = ("step", "replicate")
@@ -18,7 +18,7 @@ _VERSION_KEY = b"aisle.curves_version"
 
 
 def write_curves(path: Path, history: History, elapsed: dict[int, float]) -> None:
-    columns = {name: stacked(history, name) for name in next(iter(history.values()))}
+    columns = {name: stacked(history, name) for name in metric_names(history)}
     points, replicates = next(iter(columns.values())).shape
     index = np.repeat(list(history), replicates), np.tile(np.arange(replicates), points)
     flat = dict(zip(INDEX, index, strict=True)) | {n: v.ravel() for n, v in columns.items()}

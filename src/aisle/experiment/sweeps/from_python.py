@@ -18,6 +18,7 @@ from hydra.errors import HydraException
 from omegaconf.basecontainer import BaseContainer
 from omegaconf.errors import OmegaConfBaseException
 
+from aisle.console import forgiving_output
 from aisle.errors import IncompleteSweep, InputError
 from aisle.experiment.config.messages import explain
 from aisle.experiment.config.overrides import find_user_configs, quote_path
@@ -46,7 +47,7 @@ def train(*overrides: str, config_dir: str | Path | None = None) -> pd.DataFrame
             raise KeyboardInterrupt
         endings.append(ending)
 
-    with _own_hydra_state(), _own_torch_state():
+    with forgiving_output(), _own_hydra_state(), _own_torch_state():
         try:
             _hydra(user_folder).multirun("config", Command(conclude), arguments, False)
         except (HydraException, OmegaConfBaseException) as error:

@@ -16,6 +16,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
+from aisle.console import forgiving_output
 from aisle.engines.devices import worker_device
 from aisle.errors import InputError
 from aisle.experiment.config.overrides import importing_from
@@ -64,12 +65,14 @@ class Jobs:
             return Outcome(**json.loads(self._file(overrides, "json").read_text()))
         return None
 
+    @forgiving_output()
     def run(self, overrides: list[str]) -> None:
         if self.sender != this_process() and STOP.file != self.stop_file:
             STOP.signal = None  # joblib keeps its workers from one sweep to the next
             STOP.listen()
             os.chdir(self.code_folders[0])
-        STOP.file = self.stop_file
+        # A launcher with one worker runs its jobs in the sender, which must not wait for itself.
+        STOP.file, STOP.on_signal = self.stop_file, None
         # A job that the scheduler requeued keeps the outcomes that it has.
         group = [(own, cell) for own, cell in self._group(overrides) if self._is_open(own)]
         for own, _ in group:
