@@ -92,6 +92,27 @@ def test_labels_that_differ_in_case_are_pointed_out(load):
     assert len(types["gene"].labels) == 3 and "'AA' and 'Aa' and 'aa'" in notes
 
 
+def test_a_second_header_above_labels_gets_a_warning(load):
+    frame = survey()[["region", "walks"]]
+    assert "further headings" not in load(frame, types="auto")[2]
+    frame.loc[0] = ["Where do you live?", "Do you walk?"]
+    assert "data.skip_rows): row 2." in load(frame, types="auto")[2]
+
+
+def test_a_scale_with_named_ends_asks_for_its_order(load):
+    frame = survey().replace({"rating": {5: "5 - High"}})
+    with pytest.raises(InputError, match=r"'5 - High'.*data\.order"):
+        load(frame, types="auto")
+    assert load(frame, types="auto", order=[1, 2, 3, 4, "5 - High"])[1]["rating"].kind == "ordinal"
+
+
+def test_none_among_numbers_is_an_answer_if_the_order_lists_it(load):
+    frame = survey().replace({"rating": {1: "None"}})
+    dataset, types, _ = load(frame, types="auto", order=["none", 2, 3, 4, 5])
+    np.testing.assert_array_equal(dataset.train[:, 0], survey()["rating"] - 1)
+    assert types["rating"].labels[0] == "None" and types["visits"].kind == "count"
+
+
 def test_an_unused_rating_is_left_out_of_the_scale(load):
     _, types, notes = load(survey().replace({"rating": {3: 2}}), types="auto")
     assert types["rating"].levels == (1, 2, 4, 5) and "within the range of: rating." in notes

@@ -77,6 +77,8 @@ def test_every_row_is_read_and_no_other(case, reading, names, note):
         ("a b\n1,5 2,5\n3,25 4,5\n", "data.separator"),
         ("site,Na\nA,1.5\nB,2.5\n", "data.header"),
         ("5,10,50\n" + "21.5,2.5,30.5\n3.5,14.5,61.5\n" * 3, "data.header"),
+        ("1.1,1.2,2.1\n" + "1,2,5\n3,1,4\n" * 3, "data.header"),
+        ("q1,q2\nI like it,Fun\nQID1,QID2\n" + "1,2\n3,1\n" * 3, r"data.skip_rows=\[2,3\]"),
         ("a,b\n1,2\n3,4\n10³,6\n", "row 4, column 'a'"),
         (pd.DataFrame({"a": ["4,260", "3,100"]}).to_parquet(), "row 1, column 'a'.*data.decimal"),
     ],
@@ -162,6 +164,38 @@ def test_a_repeated_far_value_gets_a_warning(saved, low, high, codes):
     assert "far values" not in read(saved("\n".join(map(str, ["a", *values]))))[1]
     notes = read(saved("\n".join(map(str, ["a", *values, *codes * 3]))))[1]
     assert all(f" {code} in a" in notes for code in codes)
+
+
+def test_the_tail_of_a_count_is_seldom_taken_for_a_code(saved):
+    counts = np.random.default_rng(0).negative_binomial(2, 0.3, (200, 100))
+    notes = read(saved(pd.DataFrame(counts).add_prefix("n").to_csv(index=False)))[1]
+    assert notes.count(" in n") <= 2
+    assert ": 9 in a, 8 in a." in read(saved("a\n" + "1\n2\n" * 20 + "8\n9\n" * 2))[1]
+
+
+@pytest.mark.parametrize("code_in_the_mean", [-999, np.nan])
+def test_a_summary_is_found_with_or_without_the_codes_in_it(saved, code_in_the_mean):
+    frame = PLOTS.set_index("site")
+    frame.iloc[[2, 5]] = -999
+    frame.loc["Mean"] = frame.replace(-999, code_in_the_mean).mean().round(3)
+    table, notes = read(saved(frame.to_csv()), missing=[-999])
+    assert len(table.values) == 12 and "Kept" not in notes
+
+
+def test_none_among_numbers_gets_a_note_and_a_lone_answer_is_no_footnote(saved):
+    answer = "Neither agree nor disagree"
+    table, notes = read(saved(f"q,kids\n{answer},None\nAgree,1\nAgree,2\nx,#NULL!\n{answer},\n"))
+    assert len(table.values) == 5 and "'None' in kids" in notes
+
+
+@pytest.mark.parametrize("other", [["1,5", "2,5", "3,5"], [1, 2, 4]])
+def test_a_stored_number_among_text_takes_no_decimal_mark(tmp_path, other):
+    frame = pd.DataFrame({"a": [1.234, 900, "NA"], "b": other})
+    with pd.ExcelWriter(tmp_path / "t.xlsx") as writer:
+        frame.to_excel(writer, sheet_name="s", index=False, startrow=1, startcol=1)
+        writer.sheets["s"]["B7"] = "Source: a survey"
+    for table in read(tmp_path / "t.xlsx")[0], select_columns(sheet_from_frame(frame), []):
+        np.testing.assert_array_equal(table.values[:, 0], [1.234, 900, np.nan])
 
 
 def test_series_and_groups_take_the_readers_keys(saved):

@@ -7,14 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aisle.data.tables.numbers import MISSING, parse_column, parse_number, plain
-from aisle.data.tables.sheet import Entries, Sheet, as_names, tidy
+from aisle.data.tables.sheet import Entries, Sheet, as_names, column_names, tidy
 from aisle.errors import InputError
 
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.1")
 _INDEX_NAME = re.compile(r"(?i:#|id|idx|index|no\.?|row|rownames|.+[ _.]id)|.*[a-z](ID|Id)")
 _DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _WITH_UNIT = re.compile(r"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+( ?[%$€£¥°]\w?| [a-zμµ/]{1,6})")
-SHORTEST_COUNTER = 5
+_ODD = re.compile(r"(?i)none|.*\d.*[-)]")  # None may mean 0, and 2- a grade
+SHORTEST_COUNTER, MOST_HEADINGS = 5, 4
+FEWEST_IDENTIFIERS = 8  # different values; fewer may be a scale
+MOST_CODES = 3  # at one end of a column, such as 97, 98 and 99
+# How far a code lies from the rest, in their standard deviations, if it occurs once, twice or more.
+CODE_GAPS = (50, 2, 0.5)
 
 
 class Table(NamedTuple):
@@ -27,9 +32,9 @@ class Table(NamedTuple):
 
 def select_columns(sheet: Sheet, exclude: list[str], keep: Collection[str] = ()) -> Table:
     """Adds a note for each kind of column that it leaves out. None in `keep` is an index."""
-    names = [heading or f"column_{i + 1}" for i, heading in enumerate(sheet.names)]
-    _check_names(names, exclude, "to exclude")
-    _check_names(names, sheet.keep, "to keep")
+    names = column_names(sheet)
+    check_names(names, exclude, "to exclude")
+    check_names(names, sheet.keep, "to keep")
     kept: dict[str, np.ndarray] = {}
     for position, (name, entries) in enumerate(zip(names, sheet.columns, strict=True)):
         wanted = name in keep or name in sheet.keep
@@ -56,13 +61,15 @@ def select_columns(sheet: Sheet, exclude: list[str], keep: Collection[str] = ())
 def read_numbers(entries: Entries, name: str, sheet: Sheet) -> np.ndarray | None:
     """None for a column of text. Text among numbers is an error: it is too often a typo."""
     values, text = parse_column(entries, sheet.decimal)
-    other_mark = "," if sheet.decimal == "." else "."
-    words = {entries[i] for i in text}
+    words, other_mark = {entries[i] for i in text}, "," if sheet.decimal == "." else "."
     with_unit = {word for word in words if _WITH_UNIT.fullmatch(plain(word))}
     with_mark = {word for word in words if parse_number(word, other_mark) is not None}
     units, foreign = ([i for i in text if entries[i] in kind] for kind in (with_unit, with_mark))
     if len(text) > 2 * (np.isfinite(values).sum() + len(units) + len(foreign)):
         return None
+    skip = "data.skip_rows"
+    if text and text[-1] == len(text) - 1 < MOST_HEADINGS:  # only the first rows hold text
+        skip += f"=[{','.join(map(str, sheet.row_numbers[text]))}]"
     for cause, rows in {
         "has a unit or sign beside the number": units,
         f"does not use the table's decimal mark, {sheet.decimal!r}": foreign,
@@ -72,11 +79,12 @@ def read_numbers(entries: Entries, name: str, sheet: Sheet) -> np.ndarray | None
         if rows:
             raise InputError(
                 f"row {sheet.row_numbers[rows[0]]}, column {name!r}: {str(entries[rows[0]])!r} "
-                f"{cause}. Correct it, or use data.missing, data.skip_rows or data.exclude."
+                f"{cause}. Correct it, or use data.missing, {skip} or data.exclude."
             )
-    negatives = (entries[i] for i in np.flatnonzero(values < 0).tolist())
-    if isinstance(entries, list) and (odd := next((e for e in negatives if e[-1] in "-)"), None)):
-        sheet.note("Read as negative (if that is wrong, use data.exclude)", f"{odd!r} in {name}")
+    negative_or_missing = (str(entries[i]) for i in np.flatnonzero(~(values >= 0)).tolist())
+    if isinstance(entries, list) and (odd := next(filter(_ODD.fullmatch, negative_or_missing), "")):
+        kind = f"Read as {'missing' if odd.isalpha() else 'negative'}"
+        sheet.note(f"{kind} (if that is wrong, use data.exclude)", f"{odd!r} in {name}")
     for code in _far_values(values[~np.isnan(values)]):
         kind = "Kept far values that may stand for a missing entry (if so, set data.missing)"
         sheet.note(kind, f"{code:g} in {name}")
@@ -93,10 +101,11 @@ def read_labels(entries: Entries) -> np.ndarray:
 
 def blank_codes(sheet: Sheet, missing: Any) -> None:
     """`missing` holds numbers or labels: a list for all columns, or one for each named column."""
-    by_name = missing if isinstance(missing, dict) else dict.fromkeys(sheet.names, missing)
+    names = column_names(sheet)
+    by_name = missing if isinstance(missing, dict) else dict.fromkeys(names, missing)
     by_name = {str(name): as_names(codes) for name, codes in by_name.items()}
-    _check_names(sheet.names, by_name, "for data.missing")
-    for position, (name, entries) in enumerate(zip(sheet.names, sheet.columns, strict=True)):
+    check_names(names, by_name, "for data.missing")
+    for position, (name, entries) in enumerate(zip(names, sheet.columns, strict=True)):
         if not (codes := by_name.get(name)):
             continue
         numbers = parse_column(codes, ".")[0]
@@ -129,34 +138,35 @@ def is_index(heading: str, values: np.ndarray, position: int) -> bool:
 
 
 def _may_identify(name: str, values: np.ndarray) -> bool:
-    """It is named so, or it is in order, or it numbers the rows in some other order."""
+    """It is named so, or is in order, or numbers the rows in another order, or is a clock."""
     steps, distinct = np.diff(values), len(np.unique(values))
     if not (values == values.round()).all():
-        return distinct > 8 and np.allclose(steps, steps[0], rtol=0.15, atol=0)
+        return distinct > FEWEST_IDENTIFIERS and np.allclose(steps, steps[0], rtol=0.15, atol=0)
     in_order = (steps >= 0).all() or (steps <= 0).all()
     dense = distinct == len(values) > np.ptp(values) / 1.2
-    return bool(_INDEX_NAME.fullmatch(name) or (distinct > 7 and (in_order or dense)))
+    return bool(
+        _INDEX_NAME.fullmatch(name) or (distinct >= FEWEST_IDENTIFIERS and (in_order or dense))
+    )
 
 
 def _far_values(values: np.ndarray) -> list[float]:
-    """Up to three values at either end that repeat, beyond a gap unlike the column's others."""
+    """The values at either end that lie beyond a gap unlike the column's others."""
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) < 3 or len(values) < 10:
         return []
-    gaps = np.sort(np.diff(distinct))
-    usual, far = gaps[-3:][0], []
+    usual, far = np.sort(np.diff(distinct))[-3:][0], []  # the widest gap but for one at each end
     for ends, repeats in ((distinct, counts), (distinct[::-1], counts[::-1])):
-        outer = abs(np.diff(ends[: min(4, (len(ends) + 1) // 2)]))
+        outer = abs(np.diff(ends[:-1][: MOST_CODES + 1]))
         cut, gap = outer.argmax() + 1, outer.max()
-        spread = values[~np.isin(values, ends[:cut])].std()
-        repeated = repeats[:cut].sum() >= 2 * cut and gap >= max(2 * usual, spread / 2)
-        if repeated or gap > 50 * spread:
+        rows, spread = repeats[:cut].sum(), values[~np.isin(values, ends[:cut])].std()
+        few = 2 * cut < len(ends) or 4 * rows < len(values)  # or rare, as in 1, 2, 8 and 9
+        if few and gap >= max(2 * usual, CODE_GAPS[: rows // cut][-1] * spread):
             far += ends[:cut].tolist()
         elif ends[0] == -1 and ends[1] >= 0 and repeats[0] > 1 and len(ends) > 4:
             far.append(-1)
     return far
 
 
-def _check_names(names: list[str], asked: Collection[str], purpose: str) -> None:
+def check_names(names: list[str], asked: Collection[str], purpose: str) -> None:
     if unknown := sorted(set(asked) - set(names)):
         raise InputError(f"it has no column {unknown[0]!r} {purpose}: {', '.join(names)}.")

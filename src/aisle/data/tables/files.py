@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import compress
 from pathlib import Path
 from typing import Unpack
 
@@ -15,16 +14,17 @@ from aisle.data.tables.columns import blank_codes
 from aisle.data.tables.delimited import read_delimited
 from aisle.data.tables.numbers import DECIMALS, find_decimal
 from aisle.data.tables.sheet import (
-    MAX_BYTES,
     Reading,
     Sheet,
+    Stored,
     as_names,
+    check_bytes,
     check_entries,
     chosen,
     listed_rows,
     numbered_names,
 )
-from aisle.data.tables.summaries import find_summaries
+from aisle.data.tables.summaries import drop_summaries
 from aisle.data.tables.workbook import read_workbook
 from aisle.errors import InputError
 
@@ -61,10 +61,11 @@ def _settled(sheet: Sheet, reading: Reading) -> Sheet:
     """The route of every format after parsing."""
     if skipped := sorted(listed_rows(reading, "skip_rows")):
         sheet.notes.append(f"Skipped data.skip_rows: {', '.join(map(str, skipped))}.")
-    _drop(sheet, np.isin(sheet.row_numbers, skipped))
+    sheet.drop(skipped)
     stated = chosen(reading, "decimal", DECIMALS)
     sheet.decimal, doubt = (stated, None) if stated else find_decimal(sheet)
-    _drop(sheet, find_summaries(sheet, listed_rows(reading, "keep_rows")))
+    kept = listed_rows(reading, "keep_rows")
+    doubted = drop_summaries(sheet, kept)
     if doubt and (doubt := find_decimal(sheet)[1]):  # it may have left with a total
         raise InputError(
             f"{doubt} may be a decimal or a number of thousands. Set data.decimal=point or "
@@ -72,28 +73,20 @@ def _settled(sheet: Sheet, reading: Reading) -> Sheet:
         )
     if any(isinstance(column, list) for column in sheet.columns):
         sheet.notes.append(f"The decimal mark is {sheet.decimal!r}; data.decimal overrules that.")
-    blank_codes(sheet, reading.get("missing"))
+    if reading.get("missing") is not None:  # a summary may have been taken with or without codes
+        blank_codes(sheet, reading["missing"])
+        doubted = drop_summaries(sheet, kept)
+    for line in doubted:
+        doubt = "may be a summary (data.skip_rows or data.keep_rows settles it)"
+        sheet.note(f"Kept what {doubt}", f"row {line}")
     sheet.keep = as_names(reading.get("keep"))
     return sheet
-
-
-def _drop(sheet: Sheet, rows: np.ndarray | list[int]) -> None:
-    left = np.ones(len(sheet.row_numbers), bool)
-    left[rows] = False
-    if not left.all():
-        sheet.row_numbers = sheet.row_numbers[left]
-        sheet.columns = [
-            list(compress(c, left)) if isinstance(c, list) else c[left] for c in sheet.columns
-        ]
 
 
 def _parsed(path: Path, reading: Reading) -> Sheet:
     if not path.is_file():
         raise InputError("there is no such file. Check data.path.")
-    if path.stat().st_size > MAX_BYTES:
-        raise InputError(
-            f"it is over {MAX_BYTES // 10**6} MB, the limit. Fit a sample of its rows."
-        )
+    check_bytes(path.stat().st_size, "it")
     with path.open("rb") as file:
         start = file.read(8)
     for magic, kind in _UNREADABLE.items():
@@ -145,5 +138,8 @@ def _from_frame(frame: pd.DataFrame) -> Sheet:
         if pd.api.types.infer_dtype(column) in stored:
             sheet.columns.append(column.to_numpy(float, na_value=np.nan))
         else:
-            sheet.columns.append([str(e).strip() for e in column.astype(object).fillna("")])
+            cells = column.astype(object).fillna("")
+            sheet.columns.append(
+                [Stored(c) if isinstance(c, float) else str(c).strip() for c in cells]
+            )
     return sheet

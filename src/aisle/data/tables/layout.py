@@ -12,7 +12,9 @@ from aisle.data.tables.numbers import is_number, is_text, parse_column
 from aisle.data.tables.sheet import Reading, Sheet, check_entries, listed_rows, numbered_names, tidy
 from aisle.errors import InputError
 
-SAMPLE_ROWS = 300
+SAMPLE_ROWS, SAMPLE_COLUMNS = 300, 200
+MOST_TITLES = 9
+YEARS = range(1800, 2101)
 _RULE = re.compile(r"[-=+|: ]*(---|===)[-=+|: ]*|```\w*|sep=.?")
 _PROSE = re.compile(r": |(\S+ ){3}")
 
@@ -43,7 +45,7 @@ def find_table(rows: list[Row], reading: Reading) -> Sheet:
     body = rows[start + bool(header) :]
     if header and not any(map(is_number, header)):
         body = [row for row in body if row.number in kept or row.entries != rows[start].entries]
-    while body and body[-1].number not in kept and _is_footnote(body[-1].entries, width):
+    while body and body[-1].number not in kept and _is_footnote(body, width):
         body.pop()
     if not body:
         raise InputError("it has a header and no rows.")
@@ -89,27 +91,31 @@ def _is_remark(entries: list[str]) -> bool:
     return first.startswith(tuple("-=+|:`s")) and bool(_RULE.fullmatch("".join(entries)))
 
 
-def _is_footnote(entries: list[str], width: int) -> bool:
-    alone = width > 1 and not any(entries[1:]) and is_text(entries[0])
-    return alone and (len(entries) < width or bool(_PROSE.search(entries[0])))
+def _is_footnote(body: list[Row], width: int) -> bool:
+    """Of the last row. Prose that other rows hold too is an answer."""
+    first, *rest = body[-1].entries
+    if width == 1 or any(rest) or not is_text(first):
+        return False
+    above = (row.entries[0] for row in islice(body, min(len(body) - 1, SAMPLE_ROWS)))
+    return len(rest) < width - 1 or (bool(_PROSE.search(first)) and first not in above)
 
 
 def _find_header(sample: list[Row], width: int, reading: Reading) -> tuple[int, list[str]]:
     """The index of the table's first row, and the names in it. There are none if it is data."""
     lower = [row.entries for row in sample[len(sample) // 2 :] if len(row.entries) == width]
-    columns = list(zip(*lower, strict=True))
+    columns = list(zip(*lower, strict=True))[:SAMPLE_COLUMNS]
     reach = _reach([row for row in sample if len(row.entries) == width], width)
-    numeric = [
-        i for i, c in enumerate(columns[:200]) if sum(map(is_number, c)) > sum(map(is_text, c))
-    ]
-    judged = [i for i in numeric if i] or numeric or range(min(reach, 200))
+    numeric = [i for i, c in enumerate(columns) if sum(map(is_number, c)) > sum(map(is_text, c))]
+    judged = [i for i in numeric if i] or numeric or range(min(reach, SAMPLE_COLUMNS))
     stated, kept = reading.get("header"), listed_rows(reading, "keep_rows")
     for index, (number, entries) in enumerate(sample):
         below = [row.entries for row in sample[index + 1 :] if len(row.entries) == width]
         if entries[0] == "#" and len(entries) == width + 1:  # as numpy.savetxt writes it
             entries = entries[1:]
         has_number = any(map(is_number, entries))
-        names_below = any(all(is_text(row[i]) for i in judged) for row in below[:9] if numeric)
+        names_below = any(
+            all(is_text(row[i]) for i in judged) for row in below[:MOST_TITLES] if numeric
+        )
         data_next = any(is_number(e) for row in sample[index + 1 : index + 2] for e in row.entries)
         length = len(entries) - (0 if entries[-1] else width - reach)
         lacks_one = length == reach - 1 > 1 and all(entries[:length]) and not has_number
@@ -149,7 +155,7 @@ def _holds_names(row: Row, numeric: list[int], below: list[list[str]]) -> bool:
         words
         or (cells and not numbers)  # Na may be sodium
         or (len(whole) > 2 and len(steps) == 1 and steps != {0})
-        or (whole and 0 not in steps and all(1800 <= year <= 2100 for year in whole))
+        or (whole and 0 not in steps and all(year in YEARS for year in whole))
         or 2 * sum(_stands_apart(cells[i], [r[i] for r in below]) for i in cells) > len(numeric)
     ):
         raise InputError(
@@ -160,13 +166,14 @@ def _holds_names(row: Row, numeric: list[int], below: list[list[str]]) -> bool:
 
 
 def _stands_apart(first: str, rest: list[str]) -> bool:
-    """Doses or wavelengths as names lie far from the values under them, or lack their decimals."""
+    """Doses or items' numbers as names lie far from the values below, or differ in being whole."""
     values, _ = parse_column([entry.replace(",", ".") for entry in (first, *rest)], ".")
     known = values[1:][np.isfinite(values[1:])]
     if len(known) < 5:
         return False
-    alone_whole = first.isdecimal() and values[0] > 1 and (known != known.round()).all()
-    return alone_whole or abs(values[0] - (known.max() + known.min()) / 2) > 3.5 * np.ptp(known)
+    value, whole = values[0], known == known.round()
+    unlike = value > 1 and not whole.any() if first.isdecimal() else value % 1 > 0 and whole.all()
+    return unlike or abs(value - (known.max() + known.min()) / 2) > 3.5 * np.ptp(known)
 
 
 def _check_row_names(number: int, below: list[list[str]], reading: Reading) -> None:

@@ -7,8 +7,7 @@ import numpy as np
 from aisle.data.column_types import ColumnType
 from aisle.data.tables.answers import coded, listing, places
 from aisle.data.tables.columns import read_labels, read_numbers
-from aisle.data.tables.sheet import Entries, Sheet
-from aisle.data.tables.text_types import column_names
+from aisle.data.tables.sheet import Entries, Sheet, column_names
 from aisle.data.tables.typed import check_counts
 from aisle.errors import InputError
 

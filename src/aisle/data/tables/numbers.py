@@ -7,11 +7,12 @@ from itertools import islice
 
 import numpy as np
 
-from aisle.data.tables.sheet import Entries, Sheet
+from aisle.data.tables.sheet import Entries, Sheet, Stored
 
 DECIMALS = {"point": ".", "comma": ","}
 MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n", ".", "?"}
-MISSING |= {"-", "--", "–", "—"}
+MISSING |= {"-", "--", "–", "—", "#null!"}
+VOTES_OF_A_COLUMN, ENTRIES_SEARCHED = 30, 3000  # for the decimal mark
 _WORDS = dict.fromkeys(MISSING, math.nan) | {"true": 1.0, "false": 0.0}
 # Only forms that change no value. Unicode's own NFKC would turn 10³ into 103.
 _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
@@ -30,6 +31,8 @@ def plain(entry: str) -> str:
 
 def parse_number(entry: str, decimal: str) -> float | None:
     """NaN for a missing entry, and None for text."""
+    if isinstance(entry, Stored):
+        return float(entry)
     if (text := plain(entry)) in _WORDS:
         return _WORDS[text]
     if "_" not in text and (decimal == "." or "." not in text):  # float() takes 1_0
@@ -70,12 +73,12 @@ def find_decimal(sheet: Sheet) -> tuple[str, str | None]:
             continue
         # 2.443 looks like thousands among semicolons, or in a column that also holds 900.
         dots = separator == ";" or (separator != "," and any(map(str.isdecimal, entries)))
-        marked = (entry for entry in entries if "." in entry or "," in entry)
-        for entry in islice(marked, 30 if any(votes.values()) else 3000):
+        marked = (e for e in entries if ("." in e or "," in e) and not isinstance(e, Stored))
+        for entry in islice(marked, VOTES_OF_A_COLUMN if any(votes.values()) else ENTRIES_SEARCHED):
             marks = [mark for mark in votes if parse_number(entry, mark) is not None]
             if len(marks) == 1:
                 votes[marks[0]] += 1
-                if votes[marks[0]] % 30 == 0:
+                if votes[marks[0]] % VOTES_OF_A_COLUMN == 0:
                     break
             elif marks and not doubt and is_number(entry) and ("," in entry or dots):
                 doubt = f"row {sheet.row_numbers[entries.index(entry)]}, column {name!r}: {entry!r}"

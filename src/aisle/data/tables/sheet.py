@@ -1,7 +1,9 @@
 """A table's entries as a file holds them, the keys that say how to read it, and its limits."""
 
 import unicodedata
+from collections.abc import Collection
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any, TypedDict
 
 import numpy as np
@@ -12,6 +14,10 @@ MAX_BYTES = 100_000_000
 MAX_ENTRIES = 10_000_000
 
 Entries = np.ndarray | list[str]
+
+
+class Stored(str):
+    """A cell that holds a number among cells of text. No decimal mark applies to it."""
 
 
 class Reading(TypedDict, total=False):
@@ -51,12 +57,26 @@ class Sheet:
                 return
         self.notes.append(f"{kind}: {item}.")
 
+    def drop(self, lines: Collection[int]) -> None:
+        if not (left := ~np.isin(self.row_numbers, list(lines))).all():
+            self.row_numbers = self.row_numbers[left]
+            self.columns = [
+                list(compress(c, left)) if isinstance(c, list) else c[left] for c in self.columns
+            ]
+
+
+def check_bytes(count: int, subject: str) -> None:
+    if count > MAX_BYTES:
+        raise InputError(f"{subject} is over {MAX_BYTES // 10**6} MB, the limit. Fit fewer rows.")
+
 
 def check_entries(count: int) -> None:
     if count > MAX_ENTRIES:
-        raise InputError(
-            f"it has over {MAX_ENTRIES:,} entries, the limit. Fit a sample of its rows."
-        )
+        raise InputError(f"it has over {MAX_ENTRIES:,} entries, the limit. Fit fewer rows.")
+
+
+def column_names(sheet: Sheet) -> list[str]:
+    return [heading or f"column_{i + 1}" for i, heading in enumerate(sheet.names)]
 
 
 def numbered_names(count: int) -> list[str]:

@@ -15,12 +15,13 @@ COLUMNS_JUDGED = 6
 SURE, DOUBTFUL = 1e-4, 1e-2
 # A label never drops a row. It settles a match that could be chance, as any maximum is.
 LABELS = ("(grand )?totals?|sum", "mean|average", "sd|std|stdev", "count", "min", "median", "max")
-_DROPPED = "Skipped summaries of the other rows (data.keep_rows keeps one)"
-_DOUBTED = "Kept what may be a summary (data.skip_rows or data.keep_rows settles it)"
+FEWEST_SUMMARISED = 4  # fewer rows have too few different statistics to stand out
+SUM_SLACK = 2e-3  # relative, since a sum's terms may have been rounded too
+MISS_PENALTY = 30  # the factor on the chance for each column that does not match
 
 
-def find_summaries(sheet: Sheet, kept: set[int]) -> list[int]:
-    """The indices of the rows to drop. Doubtful ones get a note."""
+def drop_summaries(sheet: Sheet, kept: set[int]) -> list[int]:
+    """Returns the numbers of the rows that may be summaries too, and stay."""
     values, lines = _judged_columns(sheet), sheet.row_numbers.tolist()
     end, count, doubts = len(values), 1, set()
     while values.size and count <= min(LONGEST_BLOCK, end - 2):
@@ -37,16 +38,15 @@ def find_summaries(sheet: Sheet, kept: set[int]) -> list[int]:
         if lines[0] not in kept and _chances(values[1:end], values[:1], [None])[0] < SURE:
             dropped.insert(0, 0)
         doubts.update(_first_subtotal(values[:end]))
-    for index in dropped:
-        sheet.note(_DROPPED, f"row {lines[index]}")
-    for line in sorted({lines[index] for index in doubts - set(dropped)} - kept):
-        sheet.note(_DOUBTED, f"row {line}")
-    return dropped
+    for line in (skipped := [lines[index] for index in dropped]):
+        sheet.note("Skipped summaries of the other rows (data.keep_rows keeps one)", f"row {line}")
+    sheet.drop(skipped)
+    return sorted({lines[index] for index in doubts} - {*skipped, *kept})
 
 
 def _first_subtotal(values: np.ndarray) -> list[int]:
     sums, highest = np.nancumsum(values, 0)[1:-1], np.fmax.accumulate(values)[1:-1]
-    hits = (np.isclose(values[2:], sums, rtol=2e-3) & (values[2:] > highest)).sum(1)
+    hits = (np.isclose(values[2:], sums, rtol=SUM_SLACK) & (values[2:] > highest)).sum(1)
     return (np.flatnonzero(hits > max(values.shape[1] / 2, 1))[:1] + 2).tolist()
 
 
@@ -89,15 +89,16 @@ def _chances(others: np.ndarray, rows: np.ndarray, labels: list[int | None]) -> 
     for row, label in zip(rows, labels, strict=True):
         places = [len(np.format_float_positional(value).partition(".")[2]) for value in row]
         slack = np.maximum(0.501 * 0.1 ** np.array(places), 1e-6 * abs(statistics))
-        slack[0] = np.fmax(slack[0], 2e-3 * abs(statistics[0]))  # its terms were rounded too
+        slack[0] = np.fmax(slack[0], SUM_SLACK * abs(statistics[0]))
         hit, filled = abs(statistics - row) <= slack, ~np.isnan(row)
+        # An SD may divide by n, and a labelled total need only exceed every other row.
         named = hit[label or 0] | (hit[-3] & (label == 2)) | ((row > highest) & (label == 0))
         # The slack times a heavy-tailed density, but a match of one digit is never remarkable.
         chance = slack / sd / (1 + ((row - mean) / sd) ** 2) ** 2
         chance = np.fmax(chance, (slack / statistics) ** 2).clip(max=1)
         ordinary = (abs(others - row) <= 2 * (row == row.round())).any(0)
-        chance[:, ordinary | (len(others) < 4)] = 1
-        chance = np.where(hit, chance, 30)[:, filled].prod(1).clip(max=1)
+        chance[:, ordinary | (len(others) < FEWEST_SUMMARISED)] = 1
+        chance = np.where(hit, chance, MISS_PENALTY)[:, filled].prod(1).clip(max=1)
         matches = chance[2 * hit.sum(1) >= filled.sum()]
         settled = label is not None and 2 * named.sum() >= max(filled.sum(), 1)
         chances.append(0.0 if settled else min(matches, default=math.nan))

@@ -8,28 +8,26 @@ import numpy as np
 from aisle.data.column_types import ColumnType
 from aisle.data.tables.answers import coded, listing, meaning, places
 from aisle.data.tables.columns import read_labels, read_numbers
-from aisle.data.tables.sheet import Sheet
+from aisle.data.tables.sheet import Entries, Sheet, column_names
 from aisle.data.tables.type_choices import TypeChoices
 from aisle.errors import InputError
 
 MOST_LABELS, MOST_LABELS_UNASKED = 1000, 50
-
-
-def column_names(sheet: Sheet) -> list[str]:
-    return [heading or f"column_{place + 1}" for place, heading in enumerate(sheet.names)]
+ROWS_TO_A_LABEL = 5  # from this mean on, a label that occurs once stands out
 
 
 def code_labels(
     sheet: Sheet, exclude: Collection[str], choices: TypeChoices
 ) -> dict[str, ColumnType]:
     types, unused, crowded = {}, list(choices.scales), []
+    lone = []
     for position, name in enumerate(column_names(sheet)):
         entries, kind = sheet.columns[position], choices.listed.get(name)
         if {name, sheet.names[position]} & set(exclude) or not (kind or choices.auto):
             continue
-        fault = None
+        fault, is_labelled = None, kind == "categorical" or _ranks_none(entries, choices, sheet)
         try:
-            if kind != "categorical" and read_numbers(entries, name, sheet) is not None:
+            if not is_labelled and read_numbers(entries, name, sheet) is not None:
                 continue
         except InputError as error:  # answers such as 0, 1, 2 and 3+ may be labels all the same
             fault = error
@@ -44,7 +42,7 @@ def code_labels(
             labels, codes = _in_order(found, scale, sheet.decimal)
             kind = kind or ("binary" if len(scale) == 2 else "ordinal")
         elif fault and kind != "binary":
-            raise fault
+            raise InputError(f"{fault} If they are all answers, list them in data.order.")
         elif not kind and len(found) > min(MOST_LABELS_UNASKED, max(2, found.total() // 2)):
             crowded.append(f"{name} ({len(found):,})")
             continue
@@ -54,6 +52,12 @@ def code_labels(
             kind = kind or ("binary" if len(labels) == 2 else "categorical")
         types[name] = labelled_type(name, kind, labels)
         sheet.columns[position] = coded(answers, codes)
+        if found.total() >= ROWS_TO_A_LABEL * len(found):
+            lone.append([bool(answer) and found[answer] == 1 for answer in answers])
+    if len(lone) > 1:  # as a survey's export has the questions' wording under their names
+        for line in sheet.row_numbers[np.mean(lone, 0) > 0.5]:
+            doubt = "may be further headings, since no other row has their labels"
+            sheet.note(f"Kept rows that {doubt} (if so, set data.skip_rows)", f"row {line}")
     if unused:
         raise InputError(
             f"no column has the labels of data.order, {listing(unused[0])}. Check their spelling, "
@@ -76,6 +80,14 @@ def labelled_type(name: str, kind: str, labels: list[str]) -> ColumnType:
     return ColumnType(kind, tuple(labels))
 
 
+def _ranks_none(entries: Entries, choices: TypeChoices, sheet: Sheet) -> bool:
+    """Among numbers none is a missing entry, unless a scale lists it with the column's others."""
+    scales = [scale for scale in choices.scales if "none" in map(str.lower, scale)]
+    found = set(read_labels(entries)) - {""} if scales else set()
+    on_a_scale = any(len(places(found, scale, sheet.decimal)) == len(found) for scale in scales)
+    return on_a_scale and "none" in map(str.lower, found)
+
+
 def _scale_of(
     name: str, kind: str | None, answers: np.ndarray, choices: TypeChoices, sheet: Sheet
 ) -> list[str] | None:
@@ -90,7 +102,7 @@ def _scale_of(
         raise InputError(
             f"row {row}, column {name!r}: {stray[0]!r} is not in data.order, unlike most of the "
             "column's labels. Correct it, add it to data.order or data.missing, or list the "
-            "column in data.categorical."
+            "column in data.categorical. For a row of further headings, set data.skip_rows."
         )
     if kind == "ordinal":
         raise InputError(

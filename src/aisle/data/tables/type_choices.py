@@ -1,10 +1,8 @@
 """What `data.types`, `data.order` and the lists of names ask for."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-from aisle.data.tables.answers import listing
 from aisle.data.tables.sheet import as_names, tidy
 from aisle.errors import InputError
 
@@ -39,12 +37,3 @@ class TypeChoices:
 
     def __bool__(self) -> bool:
         return bool(self.auto or self.listed or self.scales)
-
-    def check_names(self, names: list[str], exclude: Collection[str]) -> None:
-        for name, kind in self.listed.items():
-            if name not in names:
-                raise InputError(
-                    f"it has no column {name!r} for data.{kind}: {listing(names, most=50)}."
-                )
-            if name in exclude:
-                raise InputError(f"column {name!r} is in data.{kind} and in data.exclude.")

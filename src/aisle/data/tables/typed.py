@@ -7,9 +7,9 @@ import numpy as np
 
 from aisle.data.column_types import KINDS, ColumnType
 from aisle.data.tables.answers import listing
-from aisle.data.tables.columns import Table, read_labels, select_columns
-from aisle.data.tables.sheet import Sheet
-from aisle.data.tables.text_types import code_labels, column_names, labelled_type
+from aisle.data.tables.columns import Table, check_names, read_labels, select_columns
+from aisle.data.tables.sheet import Sheet, column_names
+from aisle.data.tables.text_types import code_labels, labelled_type
 from aisle.data.tables.type_choices import TypeChoices
 from aisle.errors import InputError
 
@@ -21,7 +21,10 @@ def typed_columns(
     sheet: Sheet, exclude: list[str], choices: TypeChoices
 ) -> tuple[Table, list[ColumnType]]:
     """A labelled column comes back as its type's `levels`."""
-    choices.check_names(column_names(sheet), exclude)
+    for name, kind in choices.listed.items():
+        check_names(column_names(sheet), [name], f"for data.{kind}")
+        if name in exclude:
+            raise InputError(f"column {name!r} is in data.{kind} and in data.exclude.")
     from_text = code_labels(sheet, exclude, choices)
     table = select_columns(sheet, exclude, keep={*choices.listed, *from_text})
     entries, types = dict(zip(column_names(sheet), sheet.columns, strict=True)), []

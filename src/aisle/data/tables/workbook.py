@@ -6,25 +6,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from aisle.data.tables.layout import Row, filled_rows, find_table
-from aisle.data.tables.sheet import MAX_BYTES, Reading, Sheet, check_entries
+from aisle.data.tables.sheet import Reading, Sheet, Stored, check_bytes, check_entries
 from aisle.errors import InputError
-
-
-class _Stored(str):
-    """A cell that holds a number, so that no decimal mark applies to it."""
 
 
 def read_workbook(path: Path, reading: Reading) -> Sheet:
     notes: list[str] = []
     try:
         with zipfile.ZipFile(path) as archive:  # it unpacks no more than these declared sizes
-            if sum(part.file_size for part in archive.infolist()) > MAX_BYTES:
-                raise InputError(
-                    f"unpacked, it is over {MAX_BYTES // 10**6} MB, the limit. Save it as CSV."
-                )
+            check_bytes(sum(part.file_size for part in archive.infolist()), "unpacked, it")
         with warnings.catch_warnings(action="ignore"):  # of styles and the like
             rows = filled_rows(_rows(path, reading.get("sheet"), notes), reading)
     except InputError:
@@ -33,11 +24,9 @@ def read_workbook(path: Path, reading: Reading) -> Sheet:
         raise InputError(f"it is no whole .xlsx workbook ({error}). Save it as CSV.") from error
     width = max((len(row.entries) for row in rows), default=0)
     check_entries(width * len(rows))
-    padded = [Row(number, cells + [""] * (width - len(cells))) for number, cells in rows]
+    margin = next((i for i in range(width) if any(any(r.entries[i : i + 1]) for r in rows)), 0)
+    padded = [Row(number, (cells + [""] * (width - len(cells)))[margin:]) for number, cells in rows]
     sheet = find_table(padded, reading)
-    for index, cells in enumerate(sheet.columns):
-        if all(isinstance(cell, _Stored) or not cell for cell in cells):
-            sheet.columns[index] = np.array([cell or "nan" for cell in cells], dtype=float)
     sheet.notes[:0] = notes
     return sheet
 
@@ -69,5 +58,5 @@ def _entry(cell: Any, formula: Any) -> str:
             "spreadsheet program and save it."
         )
     if type(cell.value) in (int, float):
-        return _Stored(cell.value)
+        return Stored(cell.value)
     return "" if cell.value is None else str(cell.value).strip()
