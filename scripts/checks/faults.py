@@ -129,8 +129,7 @@ def server(folder: Path) -> str:
         process = _into_the_second_cell(folder, address)
         process.send_signal(signal.SIGSTOP)  # so that the cell outlasts the server's shutdown
     process.send_signal(signal.SIGCONT)
-    message = process.stdout.readline().strip()
-    assert "failed" in message, message
+    message = next(line.strip() for line in process.stdout if "failed" in line)
     with mlflow_server(*settings):
         finish(process)
         assert_same_numbers(address, _undisturbed(folder))

@@ -15,6 +15,10 @@ class StoreError(RuntimeError):
     """The store cannot be read or written just now."""
 
 
+class RunDeleted(StoreError):
+    """The run that is being written was deleted, as in MLflow's UI."""
+
+
 class DamagedFile(InputError):
     """A file that aisle wrote is missing, cut short or spoiled."""
 

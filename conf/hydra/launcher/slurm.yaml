@@ -1,4 +1,4 @@
-# One Slurm array job for each sweep. It needs the `slurm` extra and an MLflow server.
+# One Slurm array for each 1,000 jobs. It needs the `slurm` extra and an MLflow server.
 defaults:
   - submitit_slurm
 

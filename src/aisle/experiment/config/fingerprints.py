@@ -2,10 +2,11 @@
 
 import ast
 import hashlib
+import importlib.metadata
 import importlib.util
 import sys
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
@@ -16,6 +17,8 @@ from aisle.experiment.config.reloading import SourceFile, unload_edited
 
 _INSTALLED = [Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "purelib", "platlib")]
 
+Skips = Callable[[str, Path], bool]  # given a module's name and file
+
 
 def source_digests(sections: dict[str, dict[str, Any]]) -> dict[str, str]:
     """For each section that names a user's code: its files, and the user's files they import.
@@ -25,19 +28,22 @@ def source_digests(sections: dict[str, dict[str, Any]]) -> dict[str, str]:
     digests: dict[str, str] = {}
     everything: dict[str, SourceFile] = {}
     for group, section in sections.items():
-        files: dict[str, SourceFile] = {}
-        for target in _targets(section):
-            _collect(_defining_module(str(target)), files, named=True)
-        if texts := sorted((name, file.text) for name, file in files.items()):
-            digests[group] = hashlib.sha256(repr(texts).encode()).hexdigest()[:12]
+        if files := _files(section, _is_installed):
+            digests[group] = _digest(files)
         everything |= files
     unload_edited(everything)
     return digests
 
 
+def released_digest(section: dict[str, Any]) -> str:
+    """As release 0.1.0 had it, with the packages that are installed in other environments."""
+    return _digest(_files(section, _is_installed_here))
+
+
 def forget_source_files() -> None:
     """Files are read once for each command, so that its cells all run the same text."""
     _read.cache_clear()
+    _recorded_files.cache_clear()
     importlib.invalidate_caches()
 
 
@@ -59,24 +65,56 @@ def _defining_module(target: str) -> str:
     return name
 
 
-def _collect(name: str, files: dict[str, SourceFile], named: bool = False) -> None:
-    is_new = name and name not in files and name.partition(".")[0] != "aisle"
-    if is_new and (file := _read(name, named)):
-        files[name] = file
-        for imported in file.imports:
-            _collect(imported, files)
+def _digest(files: dict[str, SourceFile]) -> str:
+    texts = sorted((name, file.text) for name, file in files.items())
+    return hashlib.sha256(repr(texts).encode()).hexdigest()[:12]
+
+
+def _files(section: dict[str, Any], skips: Skips) -> dict[str, SourceFile]:
+    """A file that a target names counts even if it is installed."""
+    files: dict[str, SourceFile] = {}
+    queue: list[tuple[str, Skips | None]] = [
+        (_defining_module(str(target)), None) for target in _targets(section)
+    ]
+    for name, skipping in queue:
+        is_new = name and name not in files and name.partition(".")[0] != "aisle"
+        if is_new and (file := _read(name, skipping)):
+            files[name] = file
+            queue += [(imported, skips) for imported in file.imports]
+    return files
 
 
 @cache
-def _read(name: str, even_if_installed: bool) -> SourceFile | None:
+def _read(name: str, skips: Skips | None) -> SourceFile | None:
     spec = _find(name)
     if spec is None or not (spec.origin or "").endswith(".py"):
         return None
     path = Path(str(spec.origin)).resolve()
-    if not even_if_installed and any(path.is_relative_to(folder) for folder in _INSTALLED):
+    if skips and skips(name, path):
         return None
     text = path.read_bytes().replace(b"\r\n", b"\n")
     return SourceFile(path, text, frozenset(_imports(text, path, spec.parent)))
+
+
+def _is_installed_here(name: str, path: Path) -> bool:
+    return any(path.is_relative_to(folder) for folder in _INSTALLED)
+
+
+def _is_installed(name: str, path: Path) -> bool:
+    """In this environment or any other. An editable install's sources are the user's own."""
+    if _is_installed_here(name, path):
+        return True
+    root = path.parents[: name.count(".") + (path.stem == "__init__") + 1][-1]
+    in_site = root.name in ("site-packages", "dist-packages")
+    return in_site or path.relative_to(root).as_posix() in _recorded_files(root)
+
+
+@cache
+def _recorded_files(folder: Path) -> set[str]:
+    """What `pip install --target` put there. An egg-info's list would name the user's sources."""
+    packages = importlib.metadata.distributions(path=[str(folder)])
+    records = (package.read_text("RECORD") or "" for package in packages)
+    return {line.partition(",")[0] for record in records for line in record.splitlines()}
 
 
 def _imports(text: bytes, path: Path, package: str | None) -> Iterator[str]:

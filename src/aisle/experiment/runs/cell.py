@@ -1,6 +1,6 @@
 """One cell of a sweep: settings that were checked once, without building a model."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 
 from aisle.engines.choice import why_not_fused
@@ -29,6 +29,7 @@ class Cell:
     varied: tuple[str, ...] = ()  # the overrides that set it apart in its sweep
     asked_at: int = 0  # in ms; the same for all the cells of a command
     older_key: str = ""  # that of a stored run which release 0.1.0 knew by less
+    code_digests: dict[str, str] = field(default_factory=dict)  # where params has that release's
 
     @cached_property
     def key(self) -> str:
@@ -78,7 +79,8 @@ class Cell:
 
         def unchanged() -> bool:
             code, (data, lines) = _code_digests(self.config), _data_digests(self.config)
-            return (code | data).items() <= self.params.items() and lines == self.table_lines
+            planned = self.params | self.code_digests
+            return (code | data).items() <= planned.items() and lines == self.table_lines
 
         if not unchanged():
             forget_inputs()  # this worker may remember them from an earlier sweep

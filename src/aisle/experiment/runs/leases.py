@@ -92,6 +92,12 @@ def lease_run(
     return store.run(latest.id)
 
 
+def drop_deleted_checkpoints(store: Store, experiment: Experiment) -> None:
+    """Those of runs that were deleted while nothing was training them."""
+    for run_id in store.deleted_run_ids(experiment):
+        store.location.checkpoint(run_id).unlink(missing_ok=True)
+
+
 def _has_rival(store: Store, experiment: Experiment, key: str) -> bool:
     return any(_leased_elsewhere(store, run) for run in store.runs(experiment, key))
 

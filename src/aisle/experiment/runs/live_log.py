@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 
-from aisle.errors import StoreError
+from aisle.errors import RunDeleted, StoreError
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.curves import SECONDS
 from aisle.experiment.store.names import safe_names
@@ -27,10 +27,13 @@ class LiveLog:
         self._seen = set(map(_as_stored, store.logged_points(run)))
         self._pending: list[Point] = []
         self._closed = threading.Event()
+        self._deletion: RunDeleted | None = None
         self._thread = threading.Thread(target=self._flush_regularly, daemon=True)
         self._thread.start()
 
     def add(self, step: int, metrics: dict[str, float]) -> None:
+        if self._deletion:
+            raise self._deletion
         new = [(safe, step, metrics[name], now_ms()) for name, safe in safe_names(metrics).items()]
         self._pending.extend(point for point in new if _as_stored(point) not in self._seen)
 
@@ -58,6 +61,9 @@ class LiveLog:
                 if not self.store.location.database:
                     self.store.set_tags(self.run, {HEARTBEAT_TAG: str(now_ms())})
                 reachable = True
+            except RunDeleted as deletion:
+                self._deletion = deletion
+                return
             except StoreError as error:
                 if reachable:
                     self.say(f"{error} Training goes on, and its metrics will be sent later.")

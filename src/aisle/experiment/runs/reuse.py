@@ -11,6 +11,7 @@ from aisle.errors import DamagedFile
 from aisle.evaluation.table_exports import IMPUTED_FILE, MEANS_FILE
 from aisle.experiment.runs.cell import Cell
 from aisle.experiment.runs.identity import null_options, run_key
+from aisle.experiment.runs.released_code import ReleasedCode
 from aisle.experiment.store.artifacts import CURVES_FILE, PARAMETERS_FILE, damage, read_artifact
 from aisle.experiment.store.checkpoints import save_state
 from aisle.experiment.store.client import Store
@@ -30,6 +31,7 @@ class FinishedRuns:
     def __init__(self, location: StoreLocation) -> None:
         self.store = Store(location) if location.exists else None
         self.experiments: dict[str, dict[str | None, list[Run]]] = {}
+        self.code: dict[str, ReleasedCode] = {}
 
     def of(self, cell: Cell) -> Run | None:
         """The cell's finished run, if it is whole and may be reused."""
@@ -37,6 +39,12 @@ class FinishedRuns:
             return None
         run = own_run(store, cell, self._runs(store, cell))
         return run if run and run.status == "FINISHED" and not damage(store, run) else None
+
+    def with_stored_digests(self, cell: Cell) -> Cell:
+        if self.store is None:
+            return cell
+        self._read_experiment(self.store, cell.experiment)
+        return self.code[cell.experiment].recognised(cell)
 
     def recognised(self, cell: Cell) -> Cell:
         """Release 0.1.0 left simulated data out of the key. Take up its run of the same data."""
@@ -49,12 +57,16 @@ class FinishedRuns:
                 return replace(cell, older_key=older.key)
         return cell
 
+    def _read_experiment(self, store: Store, name: str) -> None:
+        if name not in self.experiments:
+            experiment = store.find_experiment(name)
+            runs = store.runs(experiment) if experiment else []
+            self.experiments[name], self.code[name] = defaultdict(list), ReleasedCode(store, runs)
+            for stored in runs:
+                self.experiments[name][stored.key].append(stored)
+
     def _runs(self, store: Store, cell: Cell) -> list[Run]:
-        if cell.experiment not in self.experiments:
-            self.experiments[cell.experiment] = defaultdict(list)
-            experiment = store.find_experiment(cell.experiment)
-            for stored in store.runs(experiment) if experiment else ():
-                self.experiments[cell.experiment][stored.key].append(stored)
+        self._read_experiment(store, cell.experiment)
         by_key = self.experiments[cell.experiment]
         _put_nulls_in_keys(store, cell, by_key)
         return by_key[cell.key]

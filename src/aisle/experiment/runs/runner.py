@@ -15,7 +15,7 @@ import tenacity
 from omegaconf import OmegaConf
 
 from aisle.engines.devices import poisoned_gpu
-from aisle.errors import InputError, StoreError
+from aisle.errors import InputError, RunDeleted, StoreError
 from aisle.experiment.config.params import relabelled
 from aisle.experiment.runs.cell import Cell
 from aisle.experiment.runs.leases import Busy, cell_lock, lease_run
@@ -89,6 +89,10 @@ class Runner:
             self._end("busy")
         elif isinstance(error, Stopped):
             self._end("stopped", "saved; the same command continues it", "KILLED")
+        elif isinstance(error, RunDeleted):
+            if self.run:
+                self.checkpoint.unlink(missing_ok=True)
+            self._end("failed", f"{error} The same command starts this cell anew.")
         elif isinstance(error, StoreError):
             self._end("halted", f"{error} {_CURE}", "KILLED")
         elif disk_is_full or (isinstance(error, OSError) and not self.run):
@@ -196,7 +200,7 @@ class Runner:
             STOP.check()
 
         return tenacity.Retrying(
-            retry=tenacity.retry_if_exception_type(StoreError),
+            retry=tenacity.retry_if_exception(lambda error: type(error) is StoreError),
             stop=tenacity.stop_after_delay(patience),
             wait=tenacity.wait_fixed(1),
             before_sleep=before_sleep,

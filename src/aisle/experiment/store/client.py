@@ -1,4 +1,4 @@
-"""The one module that talks to MLflow."""
+"""Every read and write of the store, through MLflow's client."""
 
 import functools
 import logging
@@ -12,9 +12,9 @@ from typing import Any, ParamSpec, TypeVar
 from filelock import FileLock
 
 from aisle.atomic import write_atomically
-from aisle.errors import InputError, StoreError
+from aisle.errors import InputError, RunDeleted, StoreError
 from aisle.experiment.store.environment import mlflow_defaults
-from aisle.experiment.store.location import StoreLocation, root_cause
+from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.names import safe_names, shortened
 from aisle.experiment.store.records import (
     FORMAT_TAG,
@@ -26,14 +26,16 @@ from aisle.experiment.store.records import (
     Run,
     now_ms,
 )
+from aisle.experiment.store.server import Retries, Retrying, explained
 from aisle.experiment.store.sqlite import insert_history, repair_paths
 
 with mlflow_defaults():  # some are read at import
     from mlflow import MlflowClient
-    from mlflow.entities import Metric, Param, RunTag
+    from mlflow.entities import Metric, Param, RunTag, ViewType
     from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
 METRICS_PER_BATCH, PARAMS_PER_BATCH = 1000, 100
+_INVALID, _NOT_FOUND = "INVALID_PARAMETER_VALUE", "RESOURCE_DOES_NOT_EXIST"
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -52,8 +54,11 @@ def _reporting_faults(method: Callable[P, T]) -> Callable[P, T]:
             raise
         except Exception as error:  # MLflow lets through those of SQLAlchemy, requests and the OS
             store: Any = args[0]
-            cause = root_cause(error)
-            raise StoreError(f"The store at {store.location} failed: {cause}.") from error
+            refused = getattr(error, "error_code", "") in (_INVALID, _NOT_FOUND)
+            if refused and any(isinstance(a, Run) and store._is_deleted(a.id) for a in args):
+                raise RunDeleted("Its run was deleted.") from error
+            message = f"The store at {store.location} failed: {explained(error)}"
+            raise StoreError(message) from error
         finally:
             logger.setLevel(level)
 
@@ -65,13 +70,13 @@ class Store:
 
     @_reporting_faults
     def __init__(self, location: StoreLocation, create: bool = False) -> None:
-        self.location = location
+        self.location, self._retries = location, Retries()
         location.check(must_exist=not create)
         if location.database:
             if not location.database.exists():
                 self._create_database(location.database)
             repair_paths(location)
-        self._client = MlflowClient(location.uri)
+        self._client = self._retrying(MlflowClient(location.uri))
 
     def _create_database(self, database: Path) -> None:
         """Build it aside and rename it: half-made databases never open, and makers race."""
@@ -139,14 +144,40 @@ class Store:
         try:
             return _as_run(self._client.get_run(run_id))
         except Exception as error:
-            if getattr(error, "error_code", "") == "RESOURCE_DOES_NOT_EXIST":
+            if getattr(error, "error_code", "") == _NOT_FOUND:
                 raise InputError(f"The store at {self.location} has no run {run_id!r}.") from None
             raise
 
     @_reporting_faults
+    def deleted_run_ids(self, experiment: Experiment) -> list[str]:
+        search = functools.partial(
+            self._client.search_runs, [experiment.id], run_view_type=ViewType.DELETED_ONLY
+        )
+        return [run.info.run_id for run in _pages(lambda token: search(page_token=token))]
+
+    @_reporting_faults
+    def _is_deleted(self, run_id: str) -> bool:
+        try:
+            return bool(self._client.get_run(run_id).info.lifecycle_stage == "deleted")
+        except Exception as error:
+            if getattr(error, "error_code", "") == _NOT_FOUND:  # `mlflow gc` has been by
+                return True
+            raise
+
+    @_reporting_faults
     def create_run(self, experiment: Experiment, key: str, name: str, tags: dict[str, str]) -> Run:
-        tags = {**tags, KEY_TAG: key, FORMAT_TAG: str(RUN_FORMAT_VERSION)}
-        return _as_run(self._client.create_run(experiment.id, tags=tags, run_name=name))
+        tags, started = {**tags, KEY_TAG: key, FORMAT_TAG: str(RUN_FORMAT_VERSION)}, now_ms()
+        if self.location.database:
+            return _as_run(self._client.create_run(experiment.id, started, tags, name))
+
+        def create_once() -> Run:
+            """An earlier try may have made the run, and lost only the answer."""
+            for run in self.runs(experiment, key):
+                if run.started == started and tags.items() <= run.tags.items():
+                    return run
+            return _as_run(self._client.plain.create_run(experiment.id, started, tags, name))
+
+        return self._retries(create_once)
 
     @_reporting_faults
     def delete_run(self, run: Run) -> None:
@@ -190,12 +221,13 @@ class Store:
     @_reporting_faults
     def upload(self, owner: Run | Experiment, folder: Path) -> None:
         artifacts = self._artifacts(owner)
-        if not artifacts.artifact_uri.startswith("file:"):
-            artifacts.log_artifacts(str(folder))
-            return
-        # MLflow's copy is not synced, and the checkpoint is deleted soon after.
         for path in filter(Path.is_file, folder.rglob("*")):
-            write_atomically(artifacts.artifact_dir / path.relative_to(folder), path.read_bytes())
+            name = path.relative_to(folder)
+            if artifacts.artifact_uri.startswith("file:"):
+                # MLflow's copy is not synced, and the checkpoint is deleted soon after.
+                write_atomically(artifacts.artifact_dir / name, path.read_bytes())
+            else:
+                artifacts.log_artifact(str(path), "/".join(name.parent.parts) or None)
 
     @_reporting_faults
     def file_sizes(self, owner: Run | Experiment, folder: str | None = None) -> dict[str, int]:
@@ -209,12 +241,19 @@ class Store:
     @_reporting_faults
     def _download(self, owner: Run | Experiment, name: str, folder: str) -> Path:
         artifacts = self._artifacts(owner)
-        in_place = artifacts.artifact_uri.startswith("file:")
-        return Path(artifacts.download_artifacts(name, None if in_place else folder))
+        if artifacts.artifact_uri.startswith("file:"):
+            return Path(artifacts.download_artifacts(name))  # in place
+        # Every artifact plugin has this method. The public one hides why a download failed.
+        artifacts._download_file(name, str(copy := Path(folder) / Path(name).name))
+        return copy
 
     def _artifacts(self, owner: Run | Experiment) -> Any:
         place = self.location.current_place(owner.artifact_uri)
-        return get_artifact_repository(place, tracking_uri=self.location.uri)
+        return self._retrying(get_artifact_repository(place, tracking_uri=self.location.uri))
+
+    def _retrying(self, client: Any) -> Any:
+        """A local store's faults do not pass by themselves."""
+        return client if self.location.database else Retrying(client, self._retries)
 
 
 def _pages(search: Callable[[Any], Any]) -> Iterator[Any]:

@@ -1,15 +1,12 @@
 """Where a store lies, whether it is there, and where its artifacts are now."""
 
 import hashlib
-import http.client
 import os
 import re
-import urllib.error
-import urllib.request
 from dataclasses import dataclass
 from pathlib import Path
 
-from aisle.errors import InputError, StoreError
+from aisle.errors import InputError
 
 # MLflow records absolute artifact paths. This tail marks the ones that aisle chose.
 _OWN_ARTIFACTS = re.compile(r"[/\\]artifacts[/\\](aisle-[0-9a-f]{12}.*)$")
@@ -45,7 +42,9 @@ class StoreLocation:
 
     def check(self, must_exist: bool = False) -> None:
         if self.is_server:
-            self._check_server()
+            from aisle.experiment.store.server import check_server  # it imports MLflow
+
+            check_server(self.uri, str(self))
         elif must_exist and not self.exists:
             raise InputError(
                 f"There is no store at {self}. Run `aisle-train experiment=quick` first, "
@@ -56,17 +55,6 @@ class StoreLocation:
                 f"MLFLOW_TRACKING_URI is {self}, but MLflow no longer keeps runs in plain "
                 "folders. Use sqlite:///PATH/mlflow.db or a server's http address."
             )
-
-    def _check_server(self) -> None:
-        try:
-            urllib.request.urlopen(f"{str(self).rstrip('/')}/health", timeout=3).close()
-        except (OSError, ValueError, http.client.HTTPException) as error:
-            if isinstance(error, urllib.error.HTTPError) and error.code < 500:
-                return  # it answers; the client brings the credentials
-            raise StoreError(
-                f"The MLflow server at {self} does not answer ({root_cause(error)}). "
-                "Start it, or correct or unset MLFLOW_TRACKING_URI."
-            ) from error
 
     def checkpoint(self, run_id: str) -> Path:
         return self.folder / "checkpoints" / f"{run_id}.pt"
@@ -79,9 +67,3 @@ class StoreLocation:
         """Where these artifacts are now, wherever the store was when it recorded them."""
         own = _OWN_ARTIFACTS.search(artifact_uri) if self.database else None
         return f"{self.folder.as_uri()}/artifacts/{own[1]}" if own else artifact_uri
-
-
-def root_cause(error: BaseException) -> str:
-    while deeper := error.__cause__ or error.__context__:
-        error = deeper
-    return (str(error).strip() or type(error).__name__).splitlines()[0][:200].rstrip(".")

@@ -11,9 +11,13 @@ from hydra.core.plugins import Plugins
 from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig
 
+from aisle.errors import InputError
 from aisle.experiment.runs.cell import Cell
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.sweeps.job import Jobs, this_process
+
+# Slurm refuses an array beyond its MaxArraySize, which is 1,001 by default.
+LARGEST_ARRAY = 1000
 
 
 class Launcher:
@@ -26,6 +30,11 @@ class Launcher:
         if hydra.mode != RunMode.MULTIRUN:
             self.kind = "basic"
         self.in_process = sweep is None or self.kind == "basic"
+        self.batch_size: int | None = hydra.sweeper.max_batch_size if sweep else None
+        if self.batch_size is not None and self.batch_size < 1:
+            raise InputError(
+                f"hydra.sweeper.max_batch_size must be at least 1, or null, not {self.batch_size}."
+            )
 
     @property
     def threads(self) -> int:
@@ -91,7 +100,9 @@ class Launcher:
     @property
     def jobs_to_a_launch(self) -> int | None:
         """None for all. submitit's local launcher starts every job that it is given at once."""
-        return self.workers if self.in_process or self.kind == "local" else None
+        if self.in_process or self.kind == "local":
+            return min(self.workers, self.batch_size or self.workers)
+        return self.batch_size or (LARGEST_ARRAY if self.kind == "slurm" else None)
 
     def launch(self, batch: list[list[str]]) -> str:
         """Returns what went wrong, in case a job leaves no outcome."""

@@ -66,6 +66,7 @@ def make_plan(
                 varied=request.varied,
                 asked_at=now,
             )
+            cell = finished.with_stored_digests(cell)
             if cell.simulates_own_data or not (run := finished.of(cell)):
                 if not remote:
                     check_machine(cell, cell.config.device)

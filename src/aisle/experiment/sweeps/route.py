@@ -11,6 +11,7 @@ from hydra.types import RunMode
 from aisle.errors import InputError
 from aisle.experiment.config.overrides import importing_from
 from aisle.experiment.runs.cell import Cell, forget_inputs
+from aisle.experiment.runs.leases import drop_deleted_checkpoints
 from aisle.experiment.runs.outcome import Outcome
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.environment import mlflow_defaults
@@ -39,7 +40,8 @@ def follow(
             raise InputError(next(iter(plan.skipped.values())))
         progress, store = Progress(plan, alone), Store(location, create=True)
         for name in dict.fromkeys(cell.experiment for cell in plan.cells.values()):
-            store.mark_used(store.ensure_experiment(name))
+            store.mark_used(experiment := store.ensure_experiment(name))
+            drop_deleted_checkpoints(store, experiment)
             if not alone:
                 plan.save(store, name)
         reused, dispatcher = plan.reuse(store), Dispatcher(plan, store, progress, launcher)
