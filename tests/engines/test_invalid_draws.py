@@ -88,14 +88,15 @@ def test_a_diverged_cell_fails_alone(workspace, monkeypatch):
     assert any("the bound is NaN" in tag for tag in diverged.tags.values())
 
 
-def test_an_invalid_draw_in_an_export_fails_the_run(workspace, monkeypatch):
+def test_an_invalid_draw_in_an_export_leaves_it_out(workspace, monkeypatch):
     def sample_latents(model, count):
         return (torch.full((count, 2), math.nan).bernoulli(),)
 
     act_as_gpu(monkeypatch)
     monkeypatch.setattr(SigmoidBeliefNet, "sample_latents", sample_latents)
     settings = f"model=sigmoid_belief_net estimator=rws D=2 steps=1 device=cpu {write_images()}"
-    assert "NaN or out of range" in workspace.train(settings, code=1)
+    assert "NaN or out of range" in workspace.train(settings)
+    assert "samples.png" not in workspace.store.file_sizes(workspace.runs()[0])
 
 
 def test_the_mixtures_mask_agrees_with_gather_and_is_nan_out_of_range():

@@ -1,5 +1,6 @@
 """The plot that a run keeps of its own curves."""
 
+from contextlib import AbstractContextManager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,22 @@ import numpy as np
 from aisle.evaluation.history import History, stacked
 from aisle.evaluation.quartiles import ERROR_FLOOR, quartiles
 
+CURVES_PLOT = "curves.png"
 
-def plot_curves(history: History, names: list[str], folder: Path, label: str, log: bool) -> None:
+
+def plain_style() -> AbstractContextManager:
+    """matplotlib's defaults, whatever the user's matplotlibrc holds. A name is never a formula."""
+    from matplotlib.style import context  # a sweep with nothing left to train draws nothing
+
+    return context({"text.parse_math": False}, after_reset=True)
+
+
+def plot_curves(history: History, names: list[str], path: Path, label: str, log: bool) -> None:
+    with plain_style():
+        _plot(history, names, path, label, log)
+
+
+def _plot(history: History, names: list[str], path: Path, label: str, log: bool) -> None:
     curves = [quartiles(stacked(history, name)) for name in names]
     curves = [values.clip(min=ERROR_FLOOR) if log else values for values in curves]
     axes = _axes(tuple(names), label, log and any(np.isfinite(c[1]).any() for c in curves))
@@ -22,12 +37,12 @@ def plot_curves(history: History, names: list[str], folder: Path, label: str, lo
     for line, (low, _, high) in zip(axes.lines, curves, strict=True):
         axes.fill_between(list(history), low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     axes.autoscale_view()
-    axes.figure.savefig(folder / "curves.png", dpi=110, pil_kwargs={"compress_level": 3})
+    axes.figure.savefig(path, dpi=110, pil_kwargs={"compress_level": 3})
 
 
 @cache  # building a figure takes longer than drawing it
 def _axes(names: tuple[str, ...], label: str, log: bool) -> Any:
-    from matplotlib.figure import Figure  # a sweep with nothing left to train draws nothing
+    from matplotlib.figure import Figure
 
     axes = Figure(figsize=(6, 4)).add_axes((0.14, 0.13, 0.82, 0.78), xlabel="step", ylabel=label)
     for name in names:

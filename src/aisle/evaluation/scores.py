@@ -1,5 +1,6 @@
 """Score a fitted model, a few rows and particles at a time."""
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -37,19 +38,27 @@ def bound_and_ess(problem: Problem, x: Rows) -> tuple[float, float]:
     return torch.cat(bounds).mean().item(), torch.cat(sizes).mean().item()
 
 
-def log_likelihoods(problem: Problem, x: Rows, K: int, check_stop: Callable[[], None]) -> Tensor:
+def log_likelihoods(problem: Problem, x: Rows, K: int, progress: Callable[[float], None]) -> Tensor:
+    """`progress` gets the share that is done, before each chunk of particles."""
     # A filter's particles depend on one another, so they cannot be drawn in chunks.
     chunk = min(K, K if problem.kind is SEQUENCE else max(1, CHUNK // (problem.local_K or 1)))
-    values = []
-    for rows in split_rows(problem, x, chunk):
-        check_stop()
+    pieces, begun, values = split_rows(problem, x, chunk), itertools.count(), []
+
+    def next_chunk() -> None:
+        progress(min(1, next(begun) / (len(pieces) * math.ceil(K / chunk))))
+
+    def log_joint(rows: Rows, z: Tensor) -> Tensor:
+        next_chunk()
+        return _log_joint(problem, rows, z)
+
+    for rows in pieces:
         if problem.kind is INDEPENDENT:
-            log_joint = partial(_log_joint, problem, rows)
-            values.append(log_evidence(log_joint, problem.proposal(rows), K=K, chunk=CHUNK))
+            q = problem.proposal(rows)
+            values.append(log_evidence(partial(log_joint, rows), q, K=K, chunk=CHUNK))
             continue
         sums = []
         for done in range(0, K, chunk):
-            check_stop()
+            next_chunk()
             size = min(chunk, K - done)
             sums.append(problem.estimate(rows, size).log_evidence + math.log(size / K))
         values.append(torch.stack(sums).logsumexp(0))

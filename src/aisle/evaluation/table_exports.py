@@ -13,6 +13,7 @@ from aisle.data.column_types import ColumnType
 from aisle.data.dataset import DataSummary
 from aisle.data.tables.columns import Table
 from aisle.engines.problem import Problem
+from aisle.evaluation.extras import Extras
 from aisle.evaluation.pieces import split_rows
 from aisle.evaluation.row_scores import as_columns
 from aisle.inference.posterior import posterior
@@ -31,31 +32,50 @@ def write_tables(
     data: DataSummary,
     K: int,
     folder: Path,
-    check_stop: Callable[[], None],
+    extras: Extras,
+    progress: Callable[[float], None],
 ) -> None:
-    """One line for each of the table's rows, in its order, whether held out or not."""
-    model, K = problem.model, min(K, MOST_PARTICLES)
-    can_impute = hasattr(model, "expected_observation")
-    means, filled = [], []
-    for x in split_rows(problem, torch.from_numpy(table.values).to(problem.x), K):
-        check_stop()
+    model, filled = problem.model, None
+    with extras.file(folder / MEANS_FILE) as path:
+        means, filled = _infer_rows(problem, table, data, min(K, MOST_PARTICLES), extras, progress)
+        latents = pd.DataFrame(means.numpy()).rename(columns=lambda d: f"z{d + 1}")
+        latents.insert(0, "row", table.row_numbers)
+        write_csv(latents, path)
+    if filled is not None:
+        with extras.file(folder / IMPUTED_FILE, model.expected_observation) as path:
+            values = np.where(np.isnan(table.values), torch.cat(filled).numpy(), table.values)
+            write_csv(_in_own_labels(values, data), path)
+    if hasattr(model, "column_parameters"):
+        with extras.file(folder / "loadings.csv", model.column_parameters) as path:
+            write_csv(_loadings(model.column_parameters(), data), path)
+    if isinstance(model, Factor) and any(column.kind != "numeric" for column in data.columns):
+        with extras.file(folder / RESPONSES_FILE) as path:
+            write_csv(response_curves(model, data), path)
+
+
+def _infer_rows(
+    problem: Problem,
+    table: Table,
+    data: DataSummary,
+    K: int,
+    extras: Extras,
+    progress: Callable[[float], None],
+) -> tuple[Tensor, list[Tensor] | None]:
+    """Every row's posterior means, held out or not; and its gaps filled, if the model can."""
+    model, means, filled = problem.model, [], []
+    expected = getattr(model, "expected_observation", None)
+    pieces = split_rows(problem, torch.from_numpy(table.values).to(problem.x), K)
+    for done, x in enumerate(pieces):
+        progress(done / len(pieces))
         assert isinstance(x, Tensor)
         particles = posterior(lambda z, x=x: model.log_joint(z, x), problem.proposal(x), K=K)  # type: ignore[misc]
         means.append(as_columns(particles.expectation()).cpu())
-        if can_impute and x.isnan().any():
-            x = _best_guesses(particles.expectation(model.expected_observation), data)
-        filled.append(x.cpu())
-
-    latents = pd.DataFrame(torch.cat(means).numpy()).rename(columns=lambda d: f"z{d + 1}")
-    latents.insert(0, "row", table.row_numbers)
-    write_csv(latents, folder / MEANS_FILE)
-    if can_impute:
-        values = np.where(np.isnan(table.values), torch.cat(filled).numpy(), table.values)
-        write_csv(_in_own_labels(values, data), folder / IMPUTED_FILE)
-    if hasattr(model, "column_parameters"):
-        write_csv(_loadings(model.column_parameters(), data), folder / "loadings.csv")
-    if isinstance(model, Factor) and any(column.kind != "numeric" for column in data.columns):
-        write_csv(response_curves(model, data), folder / RESPONSES_FILE)
+        if expected and len(filled) == done:
+            with extras.optional(IMPUTED_FILE, expected):
+                if x.isnan().any():
+                    x = _best_guesses(particles.expectation(expected), data)
+                filled.append(x.cpu())
+    return torch.cat(means), filled if len(filled) == len(pieces) else None
 
 
 def response_curves(model: Factor, data: DataSummary) -> pd.DataFrame:

@@ -71,8 +71,9 @@ class LoadedRun(_Parts):
 
 
 def finished_parameters(store: Store, run_id: str) -> dict[str, Any]:
+    """Of a run whose training has ended, even if it was never scored."""
     run = store.run(run_id)
-    if run.status != "FINISHED" or not run.key:
+    if not run.key or (run.status != "FINISHED" and PARAMETERS_FILE not in store.file_sizes(run)):
         raise InputError(f"Run {run_id} is not a finished aisle run: its status is {run.status}.")
     return dict(read_artifact(store, run, PARAMETERS_FILE))
 
@@ -85,7 +86,8 @@ def load_run(run_id: str, *, tracking_uri: str | None = None) -> LoadedRun:
     """
     store = Store(StoreLocation.find(tracking_uri))
     state = finished_parameters(store, run_id)
-    run = store.run(run_id)
+    if (run := store.run(run_id)).status != "FINISHED":
+        warnings.warn(f"Run {run_id} was trained, but its status is {run.status}.", stacklevel=2)
     config, summary = read_artifact(store, run, CONFIG_FILE), None
 
     offered = {name: config[name] for name in ("D", "replicates", "seed")}

@@ -4,11 +4,10 @@ import time
 from contextlib import ExitStack, suppress
 
 import torch
-from tqdm import tqdm
 
 from aisle.experiment.runs.runner import Runner
 from aisle.experiment.runs.stopping import STOP
-from aisle.experiment.runs.training import Training
+from aisle.experiment.runs.training import Training, time_left
 
 # The engine returns about this often, which bounds how long a stop takes.
 SLICE_SECONDS = 2.0
@@ -39,17 +38,17 @@ def run_together(runners: list[Runner]) -> None:
                 _report(active[0], len(active))
 
 
-def time_left(done: float, total: float, seconds: float) -> str:
-    return str(tqdm.format_meter(done, total, seconds, bar_format="{remaining}"))
-
-
 def _still_training(runners: list[Runner]) -> list[Runner]:
     if STOP.requested and len(runners) > 1:  # all save first, since the store may be slow to answer
         for runner in runners:
             with suppress(OSError):  # its runner meets the fault again, and reports it
                 if not runner.ended:
                     runner.training.save()
-    return [runner for runner in runners if runner.goes_on()]
+    for runner in runners:
+        runner.catch_up()
+    for runner in runners:  # only now, when every cell that is trained is saved
+        runner.publish_if_trained()
+    return [runner for runner in runners if not runner.ended]
 
 
 def _advance(runners: list[Runner], span: range) -> float:

@@ -1,10 +1,10 @@
 """Take one cell from its settings to a finished MLflow run."""
 
-import errno
 import os
 import tempfile
+import textwrap
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
@@ -15,14 +15,16 @@ import tenacity
 from omegaconf import OmegaConf
 
 from aisle.engines.devices import poisoned_gpu
-from aisle.errors import InputError, RunDeleted, StoreError
+from aisle.errors import InputError, RunDeleted, Stopped, StoreError, is_full_disk, users_fault
+from aisle.evaluation.extras import WARNINGS_FILE
 from aisle.experiment.config.params import relabelled
 from aisle.experiment.runs.cell import Cell
 from aisle.experiment.runs.leases import Busy, cell_lock, lease_run
 from aisle.experiment.runs.live_log import LiveLog
 from aisle.experiment.runs.load import finished_parameters
 from aisle.experiment.runs.outcome import Outcome, Status, headline
-from aisle.experiment.runs.stopping import STOP, Stopped
+from aisle.experiment.runs.reuse import salvage
+from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.runs.training import Training
 from aisle.experiment.store.artifacts import CONFIG_FILE, CURVES_FILE, PARAMETERS_FILE, sizes_tag
 from aisle.experiment.store.checkpoints import save_state
@@ -59,7 +61,7 @@ class Runner:
         self.cell, self.placement, self.tell = cell, placement, tell
         self.location = placement.location
         self.run: Run | None = None
-        self.ended = False
+        self.ended = self._has_parameters = False
         self._held = ExitStack()
 
     def begin(self) -> None:
@@ -69,20 +71,24 @@ class Runner:
         except (Exception, SystemExit) as error:
             self.fail(error)
 
-    def goes_on(self) -> bool:
-        """Do what is due at this step, which at the last one is to publish the result."""
+    def catch_up(self) -> None:
+        """Measure, log and save what is due at this step."""
         try:
             if not self.ended:
                 self.training.catch_up(self.log.add)
-            if not self.ended and not self.training.unlogged:
-                with tempfile.TemporaryDirectory() as folder:
-                    self._succeed("finished", self._publish(Path(folder)))
         except (Exception, SystemExit) as error:
             self.fail(error)
-        return not self.ended
+
+    def publish_if_trained(self) -> None:
+        try:
+            if not self.ended and not self.training.unlogged:
+                with tempfile.TemporaryDirectory() as result, tempfile.TemporaryDirectory() as rest:
+                    metrics = self._publish(Path(result), Path(rest))
+                self._succeed("finished", metrics, list(self.training.task.extras.faults))
+        except (Exception, SystemExit) as error:
+            self.fail(error)
 
     def fail(self, error: BaseException) -> None:
-        disk_is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
         if self.ended:  # the fault is in telling its outcome
             raise error
         if isinstance(error, Busy):
@@ -95,7 +101,7 @@ class Runner:
             self._end("failed", f"{error} The same command starts this cell anew.")
         elif isinstance(error, StoreError):
             self._end("halted", f"{error} {_CURE}", "KILLED")
-        elif disk_is_full or (isinstance(error, OSError) and not self.run):
+        elif is_full_disk(error) or (isinstance(error, OSError) and not self.run):
             self._end(
                 "halted", f"Cannot write to {self.location.folder}: {error}. {_CURE}", "KILLED"
             )
@@ -140,34 +146,51 @@ class Runner:
             task.start_from(self._patiently(finished_parameters, store, start))
         task.start(placement.threads)
         self.training = Training(task, self.checkpoint, self._say)
+        if run.metrics and not self.checkpoint.exists():  # it may have been trained elsewhere
+            self._patiently(salvage, store, run)
         self.training.restore()
 
-    def _publish(self, folder: Path) -> dict[str, float]:
+    def _publish(self, result: Path, exports: Path) -> dict[str, float]:
+        """The store gets the parameters, then the scores, and last what a run can do without."""
         assert self.run
         config, store, run, training = self.cell.config, self.store, self.run, self.training
-        task, final = training.task, training.finish(folder)
-        self.log.add(training.step, final)
-        OmegaConf.save(OmegaConf.create(asdict(config)), folder / CONFIG_FILE)
-        write_curves(folder / CURVES_FILE, training.history, training.elapsed)
+        task, history = training.task, training.history
+        task.keep_best(history)
+        OmegaConf.save(OmegaConf.create(asdict(config)), result / CONFIG_FILE)
+        write_curves(result / CURVES_FILE, history, training.elapsed)
         summary = task.summary and asdict(task.summary)
-        save_state(folder / PARAMETERS_FILE, training.parameters() | {"data": summary})
+        save_state(result / PARAMETERS_FILE, training.parameters() | {"data": summary})
+        self._patiently(store.upload, run, result)
+        self._has_parameters = True
+
+        with training.finishing() as progress:
+            final = task.finish(history, progress)
+        self.log.add(training.step, final)
+        self._patiently(self.log.flush)
+
+        with training.finishing() as progress:
+            task.export(history, exports, progress)
+        task.extras.write_warnings(exports)
         tags = {"aisle.engine": task.engine.name, "aisle.threads": str(self.placement.threads)}
-        if notes := "\n".join(f"    {note}" for note in task.notes):
+        if notes := "\n".join(f"    {note}" for note in training.notes):
             tags[NOTES_TAG] = notes
         if shortened(notes) != notes:  # as a wide table's are
-            (folder / "notes.txt").write_text("\n".join(task.notes), encoding="utf-8")
+            (exports / "notes.txt").write_text("\n".join(training.notes), encoding="utf-8")
         tags |= {LINES_TAG: self.cell.table_lines} if self.cell.table_lines else {}
         tags |= {ERROR_TAG: ""} if ERROR_TAG in run.tags else {}
-        self._patiently(self.log.flush)
-        self._patiently(store.upload, run, folder)
-        self._patiently(store.set_tags, run, tags | sizes_tag(folder))
+        self._patiently(store.upload, run, exports)
+        self._patiently(store.set_tags, run, tags | sizes_tag(result, exports))
         self._patiently(store.set_status, run, "FINISHED")
         self.run = replace(run, status="FINISHED")
-        return task.summarise(training.history[training.step]) | final
+        return task.summarise(history[training.step]) | final
 
-    def _succeed(self, status: Status, metrics: dict[str, float]) -> None:
+    def _succeed(
+        self, status: Status, metrics: dict[str, float], left_out: Sequence[str] = ()
+    ) -> None:
         self.checkpoint.unlink(missing_ok=True)
-        self._end(status, headline(self.cell.task.headlines, metrics))
+        names = textwrap.shorten(", ".join(left_out), 200)
+        warning = f"; without {names} (see {WARNINGS_FILE})" if left_out else ""
+        self._end(status, headline(self.cell.task.headlines, metrics) + warning)
 
     def _end(self, status: Status, message: str = "", mark: str = "") -> None:
         # If marking fails too, the next attempt finds the run unlocked and takes it up.
@@ -179,7 +202,7 @@ class Runner:
         self.tell(Outcome(status, message, self.run.id if self.run else ""))
 
     def _record_failure(self, error: BaseException) -> str:
-        message = f"{type(error).__name__}: {error}"
+        message = users_fault(error)
         if not self.run:
             return message
         with suppress(StoreError, OSError), tempfile.TemporaryDirectory() as folder:
@@ -187,8 +210,8 @@ class Runner:
             (Path(folder) / "traceback.txt").write_text(text, encoding="utf-8")
             self.store.set_tags(self.run, {ERROR_TAG: message})
             self.store.upload(self.run, Path(folder))
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        return f"{message} (at {Path(place.filename).name}:{place.lineno}; see traceback.txt)"
+        kept = f" Its training is kept: load_run({self.run.id!r})." if self._has_parameters else ""
+        return f"{message}; see traceback.txt.{kept}"
 
     def _patiently(self, action: Callable[..., T], *arguments: Any) -> T:
         """Wait for a server to come back. A local store's faults do not pass by themselves."""

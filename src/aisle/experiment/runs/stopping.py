@@ -8,9 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-
-class Stopped(Exception):
-    """Raised where the run's state is whole and can be saved."""
+from aisle.errors import Stopped
 
 
 class StopRequest:
@@ -19,6 +17,7 @@ class StopRequest:
         self.file: Path | None = None
         self.on_signal: Callable[[], None] | None = None
         self._earlier_handlers: dict[int, Any] = {}
+        self._nothing_to_save = False
 
     def __reduce__(self) -> str:
         return "STOP"  # a worker gets its own, not a copy of this one
@@ -39,6 +38,17 @@ class StopRequest:
         finally:
             while self._earlier_handlers:
                 signal.signal(*self._earlier_handlers.popitem())
+
+    @contextmanager
+    def at_once(self) -> Iterator[None]:
+        """For work that can be done again, which a signal breaks off wherever it is."""
+        try:
+            self._nothing_to_save = True
+            self.check()
+            yield
+        finally:
+            self._nothing_to_save = False
+        self.check()  # the user's code may have caught it
 
     @property
     def requested(self) -> bool:
@@ -67,6 +77,9 @@ class StopRequest:
         self.signal = self.signal or number
         if self.on_signal:
             self.on_signal()
+        if self._nothing_to_save:
+            self._nothing_to_save = False
+            raise Stopped
 
 
 def _under_submitit() -> bool:

@@ -2,19 +2,26 @@
 
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from aisle.errors import DamagedFile
+from tqdm import tqdm
+
+from aisle.errors import DamagedFile, Stopped
 from aisle.evaluation.history import History
-from aisle.experiment.runs.stopping import STOP, Stopped
+from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.store.checkpoints import load_state, save_state
 from aisle.experiment.store.curves import SECONDS
-from aisle.experiment.tasks import Task
+from aisle.experiment.tasks.task import Progress, Task
 from aisle.streams import random_state, set_random_state
 
 REPORT_SECONDS = 30.0
+
+
+def time_left(done: float, total: float, seconds: float) -> str:
+    return str(tqdm.format_meter(done, total, seconds, bar_format="{remaining}"))
 
 
 class Training:
@@ -26,7 +33,7 @@ class Training:
         self.elapsed: dict[int, float] = {}  # release 0.1.0's checkpoints lack it
         self.unlogged = deque(task.logged_steps())
         self._saved_at = self._reported_at = time.monotonic()
-        self._notes_said = 0
+        self._said: set[str] = set()
         self._say_notes()
 
     def restore(self) -> None:
@@ -47,6 +54,7 @@ class Training:
             self.task.totals = state["totals"]
         self.step, self.seconds, self.history = state["step"], state["seconds"], state["history"]
         self.elapsed = state.get("elapsed", {})
+        self.task.extras.faults |= state.get("faults", {})
         self.say(f"Resuming from step {self.step:,} of {problem.steps:,}.")
 
     def advanced(self, span: range, seconds: float) -> None:
@@ -56,7 +64,10 @@ class Training:
         """Measure, log and save what is due. Raises Stopped, after saving, if asked to stop."""
         while self.unlogged and self.unlogged[0] <= self.step:
             if (step := self.unlogged.popleft()) not in self.history:
+                if not self.unlogged:  # measuring runs the user's code, which may never return
+                    self.save()
                 self.history[step] = self.task.measure(step)
+                self._say_notes()
             if step == self.step:
                 self.elapsed[step] = self.seconds
             clock = {SECONDS: self.elapsed[step]} if step in self.elapsed else {}
@@ -69,23 +80,32 @@ class Training:
         if stopping:
             raise Stopped
 
-    def finish(self, folder: Path) -> dict[str, float]:
-        """The task's final metrics and artifacts, which can take minutes."""
+    @contextmanager
+    def finishing(self) -> Iterator[Progress]:
+        """For scores and exports, which can take minutes. A signal breaks them off."""
+        began: dict[str, float] = {}
 
-        def between_pieces() -> None:
-            STOP.check()
-            self.report("Trained and saved; still scoring the result.")
+        def progress(doing: str, share: float) -> None:
+            STOP.check()  # a worker is stopped through a file
+            seconds = time.monotonic() - began.setdefault(doing, time.monotonic())
+            if share and self._is_time_to_report():
+                left = time_left(share, 1, seconds)
+                self.report(f"Trained and saved; {doing}: {share:.0%}, about {left} left.")
 
-        final = self.task.finish(self.history, folder, between_pieces)
+        with STOP.at_once():
+            yield progress
         self._say_notes()
-        return final
+
+    @property
+    def notes(self) -> list[str]:
+        return [*self.task.notes, *self.task.extras.warnings]
 
     def parameters(self) -> dict[str, Any]:
         modules = {"model": self.task.problem.model, "proposal": self.task.problem.proposal}
         return {"step": self.step} | {name: m.state_dict() for name, m in modules.items()}
 
     def report(self, progress: str) -> None:
-        if time.monotonic() - self._reported_at >= REPORT_SECONDS:
+        if self._is_time_to_report():
             self.say(progress)
             self._reported_at = time.monotonic()
 
@@ -98,11 +118,16 @@ class Training:
             "seconds": self.seconds,
             "elapsed": self.elapsed,
             "history": self.history,
+            "faults": self.task.extras.faults,
         }
         save_state(self.checkpoint, state)
         self._saved_at = time.monotonic()
 
+    def _is_time_to_report(self) -> bool:
+        return time.monotonic() - self._reported_at >= REPORT_SECONDS
+
     def _say_notes(self) -> None:
-        for note in self.task.notes[self._notes_said :]:
-            self.say(note)
-        self._notes_said = len(self.task.notes)
+        for note in self.notes:
+            if note not in self._said:
+                self._said.add(note)
+                self.say(note)

@@ -3,8 +3,8 @@
 import threading
 import time
 
-from aisle.experiment.runs.loop import time_left
 from aisle.experiment.runs.outcome import Outcome
+from aisle.experiment.runs.training import time_left
 from aisle.experiment.sweeps.plan import Plan
 
 # The share of the work that must have been timed before the rest is estimated.

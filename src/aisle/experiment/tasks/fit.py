@@ -3,7 +3,7 @@
 import copy
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -20,8 +20,9 @@ from aisle.engines.devices import check_memory
 from aisle.engines.kinds import HIERARCHY, INDEPENDENT, kind_of
 from aisle.errors import InputError
 from aisle.evaluation.exports import write_figures, write_images, write_own_tables
-from aisle.evaluation.history import History, best_step, has_blown_up, stacked
-from aisle.evaluation.plots import plot_curves
+from aisle.evaluation.extras import valid_draws
+from aisle.evaluation.history import History, best_step, has_blown_up, metric_names, stacked
+from aisle.evaluation.plots import CURVES_PLOT, plot_curves
 from aisle.evaluation.scores import active_units, bound_and_ess, log_likelihoods
 from aisle.evaluation.table_exports import write_tables
 from aisle.experiment.config.components import (
@@ -35,9 +36,15 @@ from aisle.experiment.config.components import (
 from aisle.experiment.config.schema import Config, WeightSettings
 from aisle.experiment.store.curves import INDEX
 from aisle.experiment.tasks.fit_data import given_data
-from aisle.experiment.tasks.task import Task, refuse_key
-from aisle.inference.draw_guard import guarded_draws
-from aisle.streams import Stream, every_generator_from, separate_stream, torch_seed
+from aisle.experiment.tasks.task import Progress, Task, refuse_key
+from aisle.streams import (
+    Stream,
+    every_generator_from,
+    random_state,
+    separate_stream,
+    set_random_state,
+    torch_seed,
+)
 
 MONITORED_ROWS = 1000
 EVALUATION_K = 5000
@@ -150,8 +157,7 @@ class Fit(Task):
                 )
             if problem.kind is INDEPENDENT:
                 values["active_units"] = active_units(problem.proposal(x))
-            if hasattr(problem.model, "metrics"):
-                values |= _named(problem.model.metrics(problem.proposal, x))
+            values |= self._own_metrics("metrics", x)
             values |= self._held_out_metrics("validation", MONITORED_ROWS)
         return {name: torch.tensor(v, dtype=torch.float64) for name, v in values.items()}
 
@@ -164,41 +170,32 @@ class Fit(Task):
             self.totals["best"] = copy.deepcopy(list(states))
         return step - best >= self.config.patience
 
-    def finish(
-        self, history: History, folder: Path, check_stop: Callable[[], None]
-    ) -> dict[str, float]:
-        problem, dataset, K = self.problem, self.dataset, self.config.evaluation_K
-        assert K is not None
-        bounds = [name for name in history[0] if name.startswith("bound/")]
-        late = {step: v for step, v in history.items() if step >= max(history) // 50}
-        plot_curves(late, bounds, folder, "nats per row", log=False)
+    def keep_best(self, history: History) -> None:
+        if not self.config.patience:
+            return
+        # A run that is being mended has its best parameters in place already.
+        modules = (self.problem.model, self.problem.proposal)
+        for module, state in zip(modules, self.totals.get("best", ()), strict=False):
+            module.load_state_dict(state)
+        self.notes.append(
+            f"Ended at step {max(history):,}, and kept the parameters of step "
+            f"{best_step(history, 'bound/validation'):,}, where bound/validation was highest."
+        )
+
+    def finish(self, history: History, progress: Progress) -> dict[str, float]:
         kept, final = max(history), {}
         if self.config.patience:
-            final["step/best"] = float(kept := self._return_to_best(history))
-        split = "test" if "test" in dataset.splits else "train"
+            final["step/best"] = float(kept := best_step(history, "bound/validation"))
+        split = self._split_or_train("test")
         with self._evaluating():
-            final |= self._score(split, K, check_stop)
-            independent = problem.kind is INDEPENDENT
-            if (
-                independent
-                and dataset.image_shape
-                and hasattr(problem.model, "expected_observation")
-            ):
-                write_images(problem, self._rows(split, 32), dataset.image_shape, folder)
-            if independent and dataset.table:
-                write_tables(problem, dataset.table, dataset.summary, K, folder, check_stop)
+            final |= self._score(split, progress)
+            after_test = random_state(self.device)
         with self._evaluating():
-            shown = "validation" if "validation" in dataset.splits else "train"
-            if shown == "validation":
-                final |= self._score(shown, K, check_stop)
+            if "validation" in self.dataset.splits:
+                final |= self._score("validation", progress)
             final |= self._held_out_metrics("test")
-            if hasattr(problem.model, "tables"):
-                write_own_tables(
-                    problem.model.tables(problem.proposal, self._rows("train")), folder
-                )
-            if hasattr(problem.model, "figures"):
-                x = self._rows(shown, MONITORED_ROWS)
-                write_figures(problem.model.figures(problem.proposal, x), folder)
+            # The exports go on from these draws, on which stored runs' exports depend.
+            self._draws_left = after_test, random_state(self.device)
         trained = stacked({s: v for s, v in history.items() if s <= kept}, "bound/train")[:, 0]
         if diverged := has_blown_up(trained, final[f"log_likelihood/{split}"]):
             self.notes.append(
@@ -206,22 +203,37 @@ class Fit(Task):
             )
         return final | {"diverged": float(diverged)}
 
-    def _return_to_best(self, history: History) -> int:
-        modules, best = (
-            (self.problem.model, self.problem.proposal),
-            best_step(history, "bound/validation"),
-        )
-        # A run that is being mended has its best parameters in place already.
-        for module, state in zip(modules, self.totals.get("best", ()), strict=False):
-            module.load_state_dict(state)
-        self.notes.append(
-            f"Ended at step {max(history):,}, and kept the parameters of step {best:,}, "
-            "where bound/validation was highest."
-        )
-        return best
+    def export(self, history: History, folder: Path, progress: Progress) -> None:
+        problem, dataset, extras = self.problem, self.dataset, self.extras
+        independent, K = problem.kind is INDEPENDENT, self.config.evaluation_K or EVALUATION_K
+        with extras.file(folder / CURVES_PLOT) as path:
+            late = {step: v for step, v in history.items() if step >= max(history) // 50}
+            bounds = [name for name in metric_names(late) if name.startswith("bound/")]
+            plot_curves(late, bounds, path, "nats per row", log=False)
+        with self._evaluating():
+            set_random_state(self._draws_left[0], self.device)
+            shape = dataset.image_shape
+            if independent and shape and hasattr(problem.model, "expected_observation"):
+                x = self._rows(self._split_or_train("test"), 32)
+                write_images(problem, x, shape, folder, extras)
+            if independent and dataset.table:
+                report = partial(progress, "exporting the table's rows")
+                write_tables(problem, dataset.table, dataset.summary, K, folder, extras, report)
+            set_random_state(self._draws_left[1], self.device)
+            if hasattr(problem.model, "tables"):
+                with extras.optional("model.tables"):  # all the rows may not fit on the device
+                    write_own_tables(problem, self._rows("train"), folder, extras)
+            if hasattr(problem.model, "figures"):
+                with extras.optional("model.figures"):
+                    x = self._rows(self._split_or_train("validation"), MONITORED_ROWS)
+                    write_figures(problem, x, folder, extras)
 
-    def _score(self, split: str, K: int, check_stop: Callable[[], None]) -> dict[str, float]:
-        rows = log_likelihoods(self.problem, self._rows(split), K, check_stop)
+    def _split_or_train(self, split: str) -> str:
+        return split if split in self.dataset.splits else "train"
+
+    def _score(self, split: str, progress: Progress) -> dict[str, float]:
+        K, report = self.config.evaluation_K, partial(progress, f"scoring the {split} rows")
+        rows = log_likelihoods(self.problem, self._rows(split), K or EVALUATION_K, report)
         if undefined := int((~(rows < math.inf)).sum()):
             raise FloatingPointError(
                 f"The final log-likelihood is NaN or +inf in {undefined:,} of {len(rows):,} "
@@ -231,10 +243,20 @@ class Fit(Task):
         return {f"log_likelihood/{split}": rows.mean().item(), f"log_likelihood/{split}_se": error}
 
     def _held_out_metrics(self, split: str, limit: int | None = None) -> dict[str, float]:
-        model, proposal = self.problem.model, self.problem.proposal
-        if not (hasattr(model, "held_out_metrics") and split in self.dataset.splits):
+        if not (hasattr(self.problem.model, "held_out_metrics") and split in self.dataset.splits):
             return {}
-        return _named(model.held_out_metrics(proposal, self._rows(split, limit)), f"/{split}")
+        return self._own_metrics("held_out_metrics", self._rows(split, limit), f"/{split}")
+
+    def _own_metrics(self, method: str, x: Rows, suffix: str = "") -> dict[str, float]:
+        """With `model/` before any name that aisle uses."""
+        model, values = self.problem.model, {}
+        if hasattr(model, method):
+            for stem, value in self.extras.call(model, method, self.problem.proposal, x).items():
+                name = f"{stem}{suffix}"
+                taken = name in INDEX or _OWN_METRICS.fullmatch(name)
+                with self.extras.optional(f"the metric {name}", getattr(model, method)):
+                    values[f"model/{name}" if taken else name] = float(value)
+        return values
 
     def _rows(self, split: str, limit: int | None = None) -> Rows:
         """At most `limit` rows, spread over the split in case it is sorted."""
@@ -250,24 +272,12 @@ class Fit(Task):
         modules = (self.problem.model, self.problem.proposal)
         modes = {part: part.training for module in modules for part in module.modules()}
         seed = torch_seed(self.config.seed, Stream.EVALUATION)
-        with torch.no_grad(), separate_stream(seed, self.device), guarded_draws() as guard:
+        with torch.no_grad(), separate_stream(seed, self.device), valid_draws():
             for module in modules:
                 module.eval()
             yield
         for part, training in modes.items():
             part.training = training
-        if not guard.all_valid():
-            raise FloatingPointError(
-                "The model or the proposal drew from a distribution whose probabilities are NaN "
-                "or out of range. Lower optimiser.rate, or find the draw with device=cpu."
-            )
-
-
-def _named(metrics: dict[str, Any], suffix: str = "") -> dict[str, float]:
-    """A model's own metrics, with `model/` before any name that aisle uses."""
-    values = {f"{name}{suffix}": float(value) for name, value in metrics.items()}
-    taken = {name for name in values if name in INDEX or _OWN_METRICS.fullmatch(name)}
-    return {f"model/{name}" if name in taken else name: value for name, value in values.items()}
 
 
 def _check_patience(config: Config, dataset: Dataset) -> None:

@@ -4,7 +4,7 @@ Every replicate holds the same data and parameters, and each step draws one more
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
@@ -14,7 +14,7 @@ from aisle.errors import InputError
 from aisle.evaluation.history import History
 from aisle.experiment.config.schema import Config
 from aisle.experiment.tasks.study import Study
-from aisle.experiment.tasks.task import Task, refuse_key
+from aisle.experiment.tasks.task import Progress, Task, refuse_key
 from aisle.proposals.affine_errors import exact_divergences
 from aisle.streams import Stream, generator
 
@@ -97,10 +97,11 @@ class SignalToNoise(Study):
             summary |= {name: value, f"{name}_se": error}
         return summary
 
-    def finish(
-        self, history: History, folder: Path, check_stop: Callable[[], None]
-    ) -> dict[str, float]:
+    def finish(self, history: History, progress: Progress) -> dict[str, float]:
         return {}
+
+    def export(self, history: History, folder: Path, progress: Progress) -> None:
+        """One step makes no curve."""
 
     def _exact_ascent(self, divergence: str) -> Tensor:
         value = exact_divergences(self.exact_model, self.exact_proposal, self.x)[divergence][0]

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -15,11 +15,11 @@ from aisle.engines.devices import check_memory
 from aisle.engines.problem import WeightSummary
 from aisle.errors import InputError
 from aisle.evaluation.history import History
-from aisle.evaluation.plots import plot_curves
+from aisle.evaluation.plots import CURVES_PLOT, plot_curves
 from aisle.evaluation.quartiles import QUARTILES, quartiles
 from aisle.experiment.config.components import build_model, build_proposal, locate, optimiser_choice
 from aisle.experiment.config.schema import Config
-from aisle.experiment.tasks.task import Task, refuse_key
+from aisle.experiment.tasks.task import Progress, Task, refuse_key
 from aisle.models.gaussian import Gaussian
 from aisle.proposals.affine import Affine
 from aisle.proposals.affine_errors import exact_divergences, parameter_errors
@@ -158,13 +158,15 @@ class Study(Task):
             for label, value in zip(QUARTILES, values, strict=True)
         }
 
-    def finish(
-        self, history: History, folder: Path, check_stop: Callable[[], None]
-    ) -> dict[str, float]:
-        plot_curves(history, ["b_error", "A_error", "c_error"], folder, "mean absolute error", True)
+    def finish(self, history: History, progress: Progress) -> dict[str, float]:
         if diverged := int(history[self.config.steps]["diverged"].sum()):
             self.notes.append(f"{diverged} of {self.config.replicates} replicates diverged.")
         return {}
+
+    def export(self, history: History, folder: Path, progress: Progress) -> None:
+        with self.extras.file(folder / CURVES_PLOT) as path:
+            errors = ["b_error", "A_error", "c_error"]
+            plot_curves(history, errors, path, "mean absolute error", log=True)
 
 
 def _bytes_needed(config: Config) -> int:

@@ -13,6 +13,7 @@ from aisle.data.rows import Rows, count, placed
 from aisle.engines.choice import make_engine
 from aisle.engines.problem import Engine, Problem
 from aisle.errors import InputError
+from aisle.evaluation.extras import Extras
 from aisle.evaluation.history import History
 from aisle.experiment.config.components import (
     build_estimator,
@@ -25,6 +26,9 @@ from aisle.experiment.config.schema import Config
 from aisle.streams import Stream, seed_torch, torch_seed
 
 POINTS_PER_DECADE = 10
+
+# Takes what is being done, and the share of it that is done. It raises Stopped if asked to stop.
+Progress = Callable[[str, float], None]
 
 
 class Task(ABC):
@@ -42,6 +46,7 @@ class Task(ABC):
             "cpu" if config.engine == "fused" else config.device
         )  # of the modules
         self.notes: list[str] = []
+        self.extras = Extras()
         self.data_params: dict[str, str] = {}  # what only a built model tells of its data
         self.totals: dict[str, Any] = {}  # whatever else a checkpoint must hold
 
@@ -124,11 +129,15 @@ class Task(ABC):
         """The numbers that MLflow gets for one step."""
         return {name: value.item() for name, value in measured.items()}
 
-    @abstractmethod
-    def finish(
-        self, history: History, folder: Path, check_stop: Callable[[], None]
-    ) -> dict[str, float]:
-        """Write artifacts into `folder`, and return the final metrics."""
+    def keep_best(self, history: History) -> None:  # noqa: B027
+        """Put in place the parameters that the run is to keep."""
+
+    def finish(self, history: History, progress: Progress) -> dict[str, float]:
+        """The final metrics."""
+        return {}
+
+    def export(self, history: History, folder: Path, progress: Progress) -> None:  # noqa: B027
+        """Write plots and tables, each through `extras`. The result is stored by now."""
 
     def _set_problem(self, model: Any, proposal: Any, x: Rows, **extra: Any) -> None:
         config, dtype = self.config, parameter_dtype(self.config.dtype)
