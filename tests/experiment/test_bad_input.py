@@ -25,7 +25,7 @@ import torch
         ("weights.ess_target=2", "(0, 1]"),
         ("optimiser.schedule=linear", "inverse_sqrt"),
         ("hydra.job.chdir=true", "own store"),
-        ("tracking.experiment=é", "quote"),
+        ("+model.note=a;b", "quote"),
         ("dtype=half", "float32, float64, mixed"),
         ("device=tpu", "auto, cpu, cuda"),
         ("batch_size=26", "at most N = 25"),

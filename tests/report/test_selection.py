@@ -98,12 +98,13 @@ def test_a_tuned_report_after_an_edit(workspace, monkeypatch):
     sweep += " estimator=rws N=20 steps=2 evaluation_K=4 optimiser.rate=0.01"
     workspace.train(f"{sweep} seed=0,5")
     Path("mine.py").write_text(code + "EDITED = True\n")
-    workspace.train(f"{sweep},0.1 seed=0,1")
+    workspace.train(f"{sweep},0.003 seed=0,1")
 
     assert "4 finished, 2 outdated" in workspace.report("--out out --tune optimiser.rate")
     with pytest.warns(UserWarning, match="2 runs of earlier code"):
         summary = load_summary()
     assert len(summary) == 4 and len(load_summary(all_versions=True)) == 6
+    assert not summary["diverged"].any()  # else the best mean need not be chosen
     means = summary.groupby("optimiser.rate").mean(numeric_only=True)
     best = means["log_likelihood/validation"].idxmax()
     row = pd.read_csv("out/ranking.csv")[["optimiser.rate", "mean", "seeds"]]

@@ -1,5 +1,6 @@
 """Say how a command's cells ended, and set its exit status."""
 
+import shlex
 import sys
 import time
 
@@ -43,7 +44,9 @@ def _print_sweep(ending: Ending) -> None:
         flush=True,
     )
     if ending.complete:
-        print(f"Next: aisle-report --experiment {ending.experiment!r}, or aisle-ui.")
+        joint = "=" if ending.experiment.startswith("-") else " "  # else it reads as an option
+        print("aisle-ui shows the runs.")
+        print(f"Next: aisle-report --experiment{joint}{shlex.quote(ending.experiment)}")
         return
     for fault in ending.faults:
         print(f"  {fault}", file=sys.stderr)

@@ -1,6 +1,7 @@
 """aisle-report: figures, tables and a page from an experiment's runs."""
 
 import argparse
+import sys
 import textwrap
 from collections import Counter
 from pathlib import Path
@@ -48,13 +49,14 @@ def main() -> None:
         from aisle.experiment.results.collect import choose_experiment
         from aisle.experiment.results.filters import Condition
         from aisle.experiment.store.client import Store
-        from aisle.report.build import file_name, write_report
+        from aisle.report.build import write_report
+        from aisle.report.folders import default_folder
 
         tuned = list(dict.fromkeys(k for word in arguments.tune for k in word.split(",") if k))
         where = [Condition.parse(written) for written in arguments.where]
         store = Store(location)
         experiment = choose_experiment(store, arguments.experiment)
-        folder = arguments.out or Path("report") / file_name(experiment.name)
+        folder = arguments.out or default_folder(experiment, store.experiments())
         if folder.is_file():
             raise InputError(f"--out must be a folder, and {folder} is a file.")
         ui = arguments.ui or (str(location) if location.is_server else "http://127.0.0.1:5000")
@@ -64,6 +66,8 @@ def main() -> None:
     _print_rankings(report)
     _print_findings(report)
     print(report.page.resolve())
+    if report.omissions:
+        sys.exit("\n  ".join(["The report is incomplete:", *report.omissions]))
 
 
 def _print_runs(name: str, report: "Report") -> None:
@@ -72,6 +76,7 @@ def _print_runs(name: str, report: "Report") -> None:
     if "outdated" in counts:
         print("  Runs of your earlier code or data are left out; --all-versions includes them.")
     gaps = [gap for gap in report.gaps if gap.kind != "outdated"]
+    gaps.sort(key=lambda gap: gap.kind != "unreadable")  # these set the exit status
     for gap in gaps[:GAPS_PRINTED]:
         print(f"  {gap.kind}: {gap.label} {gap.detail}".partition("\n")[0].rstrip())
     if len(gaps) > GAPS_PRINTED:

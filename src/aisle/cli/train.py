@@ -18,7 +18,8 @@ from aisle.cli.failure import short_errors
 from aisle.console import forgiving_output
 from aisle.errors import IncompleteSweep
 from aisle.experiment.config.messages import explain
-from aisle.experiment.config.overrides import find_user_configs, quote_path
+from aisle.experiment.config.overrides import find_user_configs
+from aisle.experiment.config.quoting import as_typed
 from aisle.experiment.config.schema import config_folder, schema_registered
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.sweeps.command import Command
@@ -40,7 +41,7 @@ def main() -> None:
     atexit.register(gc.freeze)
     _let_optuna_speak()
     with short_errors(), schema_registered():
-        sys.argv[1:] = map(quote_path, sys.argv[1:])
+        sys.argv[1:] = map(as_typed, sys.argv[1:])
         user_folder = _add_user_configs()
         command = _CommandLine(conclude, STOP.listening)
         try:

@@ -2,16 +2,15 @@
 
 import base64
 import gc
-import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import pandas as pd
+from matplotlib.figure import Figure
 
 from aisle.errors import InputError
 from aisle.experiment.results.collect import Gap, Result, collect, failures
@@ -21,17 +20,19 @@ from aisle.experiment.store.client import Store
 from aisle.experiment.store.names import shortened
 from aisle.experiment.store.records import Experiment
 from aisle.report.fit_figures import fit_figures
+from aisle.report.folders import file_name
 from aisle.report.grouping import group_by, telling_keys
 from aisle.report.latex import latex_tables
+from aisle.report.omissions import Omissions
 from aisle.report.paper.claims import CLAIMS
 from aisle.report.paper.findings import compare_findings, tally
 from aisle.report.paper.tuned import compare_tuned, survival
-from aisle.report.ranking import rank
+from aisle.report.ranking import Ranking, rank
 from aisle.report.ranking_tables import ShownRanking, difference_table, ranking_table, shown
 from aisle.report.response_figures import response_figures
 from aisle.report.snr_figures import slope_table, snr_figures
 from aisle.report.study_figures import study_figures
-from aisle.report.style import Styles, theme
+from aisle.report.style import Picture, Styles, theme
 from aisle.report.tuning import Tuning, tune
 from aisle.spreadsheets import write_csv
 
@@ -48,6 +49,7 @@ class Report:
     tally: pd.DataFrame | None
     rankings: list[ShownRanking]
     survival: pd.DataFrame
+    omissions: list[str]  # why the report is incomplete
 
 
 def write_report(
@@ -65,11 +67,21 @@ def write_report(
         raise InputError("--where leaves only runs of earlier code or data. Add --all-versions.")
     tunings = _tunings(results, failures(gaps), tuned)
     study, snr = (tunings.get(task, Tuning((), [], [])) for task in ("study", "snr"))
-    rankings = [ranking for tuning in tunings.values() for ranking in rank(tuning)]
+    summary, omissions = summary_table(results), Omissions()
+    if unreadable := sum(gap.kind == "unreadable" for gap in gaps):
+        omissions.append(
+            f"{unreadable} of the finished runs could not be read, and no table or figure has them."
+        )
+    rankings: list[Ranking] = []
+    for task, tuning in tunings.items():
+        with omissions.attempt(f"The ranking of task={task}"):
+            rankings += rank(tuning)
     shown_rankings = list(map(shown, rankings))
-
-    summary, slopes = summary_table(results), slope_table(snr.tried)
-    comparisons, tuned_comparisons = compare_findings(study.tried), compare_tuned(study)
+    slopes = comparisons = tuned_comparisons = pd.DataFrame()
+    with omissions.attempt("The slopes against K"):
+        slopes = slope_table(snr.tried)
+    with omissions.attempt("The paper's findings"):
+        comparisons, tuned_comparisons = compare_findings(study.tried), compare_tuned(study)
     counts = tally(comparisons) if len(comparisons) else None
     survivors = survival(tuned_comparisons) if len(tuned_comparisons) else pd.DataFrame()
     tables = {
@@ -109,7 +121,8 @@ def write_report(
         rankings=shown_rankings,
         survival=survivors,
         tuned_claims=_by_claim(tuned_comparisons),
-        figures=_write_figures(store, tunings, folder),
+        figures=_write_figures(store, tunings, folder, omissions),
+        omissions=omissions,
         gaps=gaps,
         gap_counts=Counter(gap.kind for gap in gaps),
         diverged=diverged,
@@ -118,14 +131,10 @@ def write_report(
         slopes=slopes,
         runs=summary[[*columns, *headline_metrics(list(summary)), "run_id"]],
     )
-    page.dump(str(folder / "index.html"), encoding="utf-8")
+    page.dump(str(path := folder / "index.html"), encoding="utf-8")
     return Report(
-        folder / "index.html", len(results), len(diverged), gaps, counts, shown_rankings, survivors
+        path, len(results), len(diverged), gaps, counts, shown_rankings, survivors, omissions
     )
-
-
-def file_name(text: str) -> str:
-    return re.sub(r"[^\w-]+", "_", text)[:80]
 
 
 def _tunings(results: list[Result], failed: list[Result], keys: Sequence[str]) -> dict[str, Tuning]:
@@ -139,25 +148,40 @@ def _tunings(results: list[Result], failed: list[Result], keys: Sequence[str]) -
     return {task: tune(own, keys, lost.get(task, [])) for task, own in done.items()}
 
 
-def _write_figures(store: Store, tunings: dict[str, Tuning], folder: Path) -> list[dict[str, str]]:
-    written, styles, used = [], Styles(), Counter[str]()
+def _write_figures(
+    store: Store, tunings: dict[str, Tuning], folder: Path, omissions: Omissions
+) -> list[dict[str, str]]:
+    written, used = [], Counter[str]()
     with theme():
-        for task, tuning in tunings.items():
-            compared = FIGURES[task](tuning.tried, styles, tuning)
-            for picture in chain(compared, response_figures(store, tuning.tried)):
-                name = file_name(picture.name)
-                used[name] += 1
-                name += f"-{used[name]}" if used[name] > 1 else ""
-                figure, png = picture.figure, folder / f"{name}.png"
-                figure.savefig(png, dpi=PAGE_DPI)  # the page embeds this lighter copy
-                image = base64.b64encode(png.read_bytes()).decode()
-                figure.set_layout_engine("none")  # it is laid out by now
-                figure.savefig(png, dpi=PRINT_DPI)
-                figure.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})
+        for picture in _pictures(store, tunings, omissions):
+            name = file_name(picture.name)
+            used[name] += 1
+            name += f"-{used[name]}" if used[name] > 1 else ""
+            with omissions.attempt(f"The figure {name} ({picture.title})"):
                 text = {"name": name, "title": picture.title, "caption": picture.caption}
-                written.append({**text, "image": image})
-                gc.collect()  # figures are full of cycles, and would pile up
+                written.append({**text, "image": _save(picture.figure, folder, name)})
+            gc.collect()  # figures are full of cycles, and would pile up
     return written
+
+
+def _pictures(store: Store, tunings: dict[str, Tuning], omissions: Omissions) -> Iterator[Picture]:
+    styles = Styles()
+    for task, tuning in tunings.items():
+        with omissions.attempt(f"Some figures of task={task}"):
+            yield from FIGURES[task](tuning.tried, styles, tuning)
+        with omissions.attempt("Some response curves"):
+            yield from response_figures(store, tuning.tried)
+
+
+def _save(figure: Figure, folder: Path, name: str) -> str:
+    """Returns a lighter copy, for the page to embed."""
+    png = folder / f"{name}.png"
+    figure.savefig(png, dpi=PAGE_DPI)
+    image = base64.b64encode(png.read_bytes()).decode()
+    figure.set_layout_engine("none")  # it is laid out by now
+    figure.savefig(png, dpi=PRINT_DPI)
+    figure.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})
+    return image
 
 
 def _at_last_step(comparisons: pd.DataFrame) -> pd.DataFrame:

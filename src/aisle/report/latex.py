@@ -1,5 +1,6 @@
 """Rankings as booktabs tables, to be placed in a float of the author's own."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 from aisle.report.ranking_tables import ShownRanking
@@ -17,7 +18,7 @@ def latex_tables(rankings: Sequence[ShownRanking]) -> str:
 
 
 def escaped(text: str) -> str:
-    return text.translate(_ESCAPES)
+    return re.sub(r"([-`'!?,])(?=[-`',])", r"\1{}", text.translate(_ESCAPES))  # no ligatures
 
 
 def _table(ranking: ShownRanking) -> str:

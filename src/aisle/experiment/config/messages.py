@@ -8,6 +8,7 @@ from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 
 from aisle.errors import InputError
+from aisle.experiment.config.quoting import quoted
 from aisle.experiment.config.schema import GROUPS, PRESET_GROUPS, config_folder
 from aisle.experiment.config.validation import unknown_key
 
@@ -30,11 +31,14 @@ def explain(error: Exception, arguments: list[str], user_folder: Path | None) ->
                 return InputError(f"{key} comes with a choice that is swept. Write ++{key}=VALUE.")
             return unknown_key(key, beside)
     if found := re.match(r"Ambiguous value for argument '(.*)'", message):
-        return InputError(f"{found[1]} has several values. Add -m to sweep; a list is [a,b].")
+        return InputError(
+            f"{found[1]} has several values. Add -m to sweep; a list is [a,b], and text with a "
+            "comma is 'KEY=\"a,b\"'."
+        )
     if isinstance(error, OverrideParseException):
         return InputError(
-            f"Cannot read {error.override!r}. Write KEY=VALUE, and quote a value that has "
-            "unusual characters for Hydra too: 'KEY=\"VALUE\"'."
+            f"Cannot read {error.override!r}. Write KEY=VALUE, with a KEY in ASCII, and quote a "
+            "value that has unusual characters for Hydra too: 'KEY=\"VALUE\"'."
         )
     if error.__cause__ and str(error.__cause__) not in message:
         message += f": {str(error.__cause__).strip()}"
@@ -47,7 +51,7 @@ def _keys_beside(key: str, arguments: list[str], user_folder: Path | None) -> li
     groups = (*GROUPS, *PRESET_GROUPS)
     choices = [word.split(",")[0] for word in arguments if word.partition("=")[0] in groups]
     if user_folder:
-        choices.append(f"hydra.searchpath=['file://{user_folder}']")
+        choices.append(f"hydra.searchpath=[{quoted(f'file://{user_folder}')}]")
     with initialize_config_dir(str(config_folder()), version_base="1.3"):
         config = compose("config", choices)
     section = OmegaConf.select(config, key.rpartition(".")[0])

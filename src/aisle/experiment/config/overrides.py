@@ -1,4 +1,4 @@
-"""What a user's arguments and folders need before Hydra sees them."""
+"""The folders in which a user's configs and code are sought."""
 
 import sys
 from collections.abc import Iterator
@@ -7,19 +7,6 @@ from pathlib import Path
 
 from aisle.errors import InputError
 from aisle.experiment.config.schema import config_folder
-
-
-def quote_path(argument: str) -> str:
-    """Hydra's grammar rejects much that is usual in a file's name, such as ~, ( and é."""
-    key, _, value = argument.partition("=")
-    if (
-        key not in ("data.path", "data.folder", "start_from")
-        or value == "null"
-        or value[:1] in "'\""
-    ):
-        return argument
-    paths = [value] if Path(value).expanduser().exists() else value.split(",")
-    return f"{key}=" + ",".join("'" + path.replace("'", "\\'") + "'" for path in paths)
 
 
 def find_user_configs(given: Path | None) -> Path | None:

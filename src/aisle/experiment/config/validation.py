@@ -8,6 +8,7 @@ from typing import Any, cast
 from omegaconf import DictConfig, OmegaConf
 
 from aisle.errors import InputError
+from aisle.experiment.config.quoting import by_column
 from aisle.experiment.config.schema import GROUPS, PRESET_GROUPS, Config, schema
 
 DTYPES = ("float32", "float64", "mixed")
@@ -31,6 +32,8 @@ def read_config(composed: DictConfig) -> Config:
     plain = cast(dict, OmegaConf.to_container(composed, resolve=True))
     _check_keys(plain, Config(), "")  # `+optimiser.typo=1` slips past Hydra's own check
     config = cast(Config, OmegaConf.to_object(OmegaConf.merge(schema(), plain)))
+    if "missing" in config.data:
+        config.data["missing"] = by_column(config.data["missing"])
 
     for name in COUNTS:
         if (value := getattr(config, name)) is not None and value < 1:

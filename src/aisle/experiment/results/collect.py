@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from aisle.errors import InputError, StoreError
+from aisle.errors import DamagedFile, InputError, StoreError, users_fault
 from aisle.evaluation.history import has_blown_up
 from aisle.evaluation.quartiles import QUARTILES, quartiles
 from aisle.experiment.config.params import flatten, relabelled
@@ -24,6 +24,13 @@ from aisle.experiment.store.records import ERROR_TAG, Experiment, Run
 EARLY_STEPS = (100, 1000)
 SPLITS = ("test", "validation", "train")
 BEST_STEP = "step/best"
+UNREAD_PLAN = "unread plan"
+# What the report reads from every run of a task.
+_WHOLE_NUMBERS = {
+    "fit": ("K", "seed"),
+    "study": ("K", "seed", "D", "replicates"),
+    "snr": ("K", "seed", "D"),
+}
 
 
 @dataclass
@@ -60,7 +67,10 @@ class Result:
 
 @dataclass(frozen=True)
 class Gap:
-    """Missing, failed, interrupted, running, unreadable, outdated, superseded or skipped."""
+    """Missing, failed, interrupted, running, unreadable, outdated, superseded or skipped.
+
+    An unread plan is a gap too, since it may hide missing cells.
+    """
 
     kind: str
     label: str
@@ -94,12 +104,12 @@ def collect(
         if run.key not in chosen or run.status == "FINISHED" != chosen[run.key].status:
             chosen[run.key] = run
 
-    plans = load_plans(store, experiment)
+    plans, unread = load_plans(store, experiment)
     labels = {cell.key: cell.label for cell in plans}
     wanted, old = matching(chosen.values(), where), outdated(runs)
     newest = {_without_code(run): run for run in reversed(chosen.values()) if run.id not in old}
     results: dict[frozenset, Result] = {}
-    gaps = []
+    gaps = [Gap(UNREAD_PLAN, name, cause) for name, cause in unread.items()]
     for run in (run for run in reversed(chosen.values()) if run.id in wanted):
         if run.status != "FINISHED":
             alive = run.status == "RUNNING" and is_alive(store, experiment, run)
@@ -113,11 +123,15 @@ def collect(
             gaps.append(Gap("outdated", run.name, f"It has the earlier {earlier}.", run))
         else:
             try:
+                if fault := _fault_in(run.params):
+                    raise DamagedFile(fault)
                 result = read_result(store, run)
                 # Two spellings of the same settings have two keys, but are one result.
                 results[frozenset(result.settings.items())] = result
-            except (StoreError, OSError, ValueError) as error:
+            except (StoreError, InputError, OSError) as error:
                 gaps.append(Gap("unreadable", run.name, str(error), run))
+            except Exception as error:  # its files open, but hold something else
+                gaps.append(Gap("unreadable", run.name, users_fault(error), run))
     for settings in [s for s in results if s >= SEPARATE_TRUTH.items()]:
         before = frozenset(s for s in settings if s[0] not in (*SEPARATE_TRUTH, DATA_DIGEST))
         if stale := results.pop(before, None):
@@ -133,8 +147,16 @@ def collect(
 
 def failures(gaps: Sequence[Gap]) -> list[Result]:
     """The failed runs, as results that have settings and no steps."""
-    runs = [gap.run for gap in gaps if gap.kind == "failed" and gap.run and gap.run.params]
+    runs = [gap.run for gap in gaps if gap.kind == "failed" and gap.run]
+    runs = [run for run in runs if not _fault_in(run.params)]
     return [Result(run, deciding_settings(relabelled(run.params)), {}, np.empty(0)) for run in runs]
+
+
+def _fault_in(params: dict[str, str]) -> str | None:
+    if (task := params.get("task", "")) not in _WHOLE_NUMBERS:
+        return f"Its task, {task!r}, is not one that this release knows."
+    wrong = (name for name in _WHOLE_NUMBERS[task] if not params.get(name, "").isdecimal())
+    return next((f"Its param {name} is missing or no whole number." for name in wrong), None)
 
 
 def _without_code(run: Run) -> int:

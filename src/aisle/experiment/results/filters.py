@@ -2,18 +2,17 @@
 
 import ast
 import difflib
-import re
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 from aisle.errors import InputError
 from aisle.experiment.config.params import relabelled
+from aisle.experiment.config.quoting import is_text, split, stored_text
 from aisle.experiment.store.records import Run
 
 _OUR_TAGS = ("aisle.", "mlflow.", "version.")
-_COMMA_OUTSIDE_A_LIST = re.compile(r",(?![^\[]*\])")
-_SPELLINGS = {"true": "True", "false": "False", "null": "None"}
 _VALUES_LISTED = 12
 
 
@@ -30,8 +29,24 @@ class Condition:
         return cls(key, text)
 
     def accepts(self, value: str) -> bool:
-        wanted = (self.text, *_COMMA_OUTSIDE_A_LIST.split(self.text))
-        return _meaning(value) in [_meaning(text) for text in wanted]
+        return self._meaning(value) in self._wanted
+
+    @property
+    def config_key(self) -> str:
+        return f"tracking.{self.key}" if self.key.startswith("tags.") else self.key
+
+    @cached_property
+    def _wanted(self) -> list[object]:
+        """Each value as aisle-train takes it, and as summary.csv shows it."""
+        typed = [self.text, *split(self.text)]
+        stored = [stored_text(self.config_key, text) for text in typed]
+        return [self._meaning(text) for text in (*typed, *stored)]
+
+    def _meaning(self, text: str) -> object:
+        """0.001 is 1e-3, and [1,2] is [1, 2]. But the name 1.10 is not 1.1."""
+        with suppress(ValueError, SyntaxError, TypeError):
+            return text if is_text(self.config_key) else ast.literal_eval(text)
+        return text
 
     def __str__(self) -> str:
         return f"{self.key}={self.text}"
@@ -60,8 +75,9 @@ def matching(runs: Iterable[Run], where: Sequence[Condition]) -> set[str]:
 
 def contradicts(label: str, where: Sequence[Condition]) -> bool:
     """A cell that has no run is known only by the overrides in its label."""
-    stated = dict(word.lstrip("+").partition("=")[::2] for word in label.split())
-    return any(c.key in stated and not c.accepts(stated[c.key]) for c in where)
+    stated = dict(word.lstrip("+").partition("=")[::2] for word in split(label, " "))
+    keyed = ((c, c.config_key) for c in where)
+    return any(k in stated and not c.accepts(stored_text(k, stated[k])) for c, k in keyed)
 
 
 def check_known(flag: str, key: str, known: Collection[str]) -> None:
@@ -70,10 +86,3 @@ def check_known(flag: str, key: str, known: Collection[str]) -> None:
         close += difflib.get_close_matches(key, known, n=1)
         cure = f"Did you mean {close[0]}?" if close else "Use a column of summary.csv."
         raise InputError(f"{flag}: no run has {key!r}. {cure}")
-
-
-def _meaning(text: str) -> object:
-    """0.001 is 1e-3, and [1,2] is [1, 2]."""
-    with suppress(ValueError, SyntaxError, TypeError):
-        return ast.literal_eval(_SPELLINGS.get(text, text))
-    return text

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from aisle.experiment.config.quoting import is_text
 from aisle.experiment.config.schema import GROUPS, PRESET_GROUPS
 from aisle.experiment.results.collect import Result, choose_experiment, collect, read_result
 from aisle.experiment.results.summary import summary_table
@@ -15,7 +16,7 @@ from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation
 
 _NO_LOSS = ("skipped", "superseded", "outdated")
-_ALWAYS_TEXT = ("run_id", "data.path", *GROUPS, *PRESET_GROUPS)
+_ALWAYS_TEXT = ("run_id", *GROUPS, *PRESET_GROUPS)
 
 
 def load_summary(
@@ -71,12 +72,12 @@ def _typed(table: pd.DataFrame) -> pd.DataFrame:
     """MLflow keeps every setting as text."""
     text = table.select_dtypes(exclude="number").columns
     names = [name for name in text if name not in _ALWAYS_TEXT and not name.endswith("digest")]
-    names = [name for name in names if not name.startswith("tags.")]
+    names = [name for name in names if not (name.startswith("tags.") or is_text(name))]
     return table.assign(**{name: table[name].astype(object).map(_scalar) for name in names})
 
 
 def _scalar(text: Any) -> Any:
-    with suppress(ValueError, SyntaxError):
+    with suppress(ValueError, SyntaxError, TypeError):
         if isinstance(value := ast.literal_eval(text), int | float):
             return value
     return text

@@ -20,7 +20,8 @@ def outdated(runs: Sequence[Run]) -> dict[str, list[str]]:
     rivals: dict[tuple, set[Version]] = defaultdict(set)
     versions = {run.id: dict(_versions(run.params)) for run in runs}
     for run in runs:
-        used = int(run.tags.get(USED_TAG, run.started))
+        tag = run.tags.get(USED_TAG, "")  # the UI lets a user edit it
+        used = int(tag) if tag.isdecimal() else run.started
         for source, version in versions[run.id].items():
             rivals[source].add(version)
             last_used[version] = max(last_used[version], used)

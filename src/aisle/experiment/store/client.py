@@ -3,6 +3,7 @@
 import functools
 import logging
 import math
+import shlex
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,9 +15,10 @@ from filelock import FileLock
 from aisle.atomic import write_atomically
 from aisle.errors import InputError, RunDeleted, StoreError
 from aisle.experiment.store.environment import mlflow_defaults
-from aisle.experiment.store.location import StoreLocation
+from aisle.experiment.store.location import StoreLocation, sqlite_uri
 from aisle.experiment.store.names import safe_names, shortened
 from aisle.experiment.store.records import (
+    AS_TYPED_TAG,
     FORMAT_TAG,
     KEY_TAG,
     RUN_FORMAT_VERSION,
@@ -89,22 +91,19 @@ class Store:
             with tempfile.TemporaryDirectory(dir=database.parent / "locks") as folder:
                 draft = Path(folder) / database.name
                 artifacts = self.location.artifact_root("Default")
-                SqlAlchemyStore(f"sqlite:///{draft}", artifacts).engine.dispose()
+                SqlAlchemyStore(sqlite_uri(draft), artifacts).engine.dispose()
                 draft.replace(database)
 
     @_reporting_faults
     def experiments(self) -> list[Experiment]:
         found = _pages(lambda token: self._client.search_experiments(page_token=token))
-        return [
-            Experiment(e.experiment_id, e.name, e.artifact_location, int(e.tags.get(USED_TAG, 0)))
-            for e in found
-        ]
+        return list(map(_as_experiment, found))
 
     @_reporting_faults
     def ensure_experiment(self, name: str) -> Experiment:
         if found := self.find_experiment(name):
             return found
-        tags = {"mlflow.experimentKind": "custom_model_development"}
+        tags = {"mlflow.experimentKind": "custom_model_development", AS_TYPED_TAG: "true"}
         try:
             self._client.create_experiment(name, self.location.artifact_root(name), tags)
         except Exception:
@@ -117,13 +116,14 @@ class Store:
         if (found := self._client.get_experiment_by_name(name)) is None:
             return None
         if found.lifecycle_stage != "active":
-            prefix = f"MLFLOW_TRACKING_URI={self.location.uri} " if self.location.database else ""
+            uri = shlex.quote(self.location.uri)
+            prefix = f"MLFLOW_TRACKING_URI={uri} " if self.location.database else ""
             raise InputError(
                 f"The experiment {name!r} was deleted, and still holds its name. Choose another "
                 f"tracking.experiment, or restore it: {prefix}"
                 f"mlflow experiments restore -x {found.experiment_id}"
             )
-        return Experiment(found.experiment_id, name, found.artifact_location)
+        return _as_experiment(found)
 
     @_reporting_faults
     def mark_used(self, experiment: Experiment) -> None:
@@ -262,6 +262,11 @@ def _pages(search: Callable[[Any], Any]) -> Iterator[Any]:
     while page.token:
         page = search(page.token)
         yield from page
+
+
+def _as_experiment(found: Any) -> Experiment:
+    where = (found.experiment_id, found.name, found.artifact_location)
+    return Experiment(*where, int(found.tags.get(USED_TAG, 0)), AS_TYPED_TAG in found.tags)
 
 
 def _as_run(run: Any) -> Run:

@@ -3,8 +3,10 @@
 import hashlib
 import os
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from aisle.errors import InputError
 
@@ -26,8 +28,8 @@ class StoreLocation:
         uri = uri or os.environ.get("MLFLOW_TRACKING_URI") or f"{_SQLITE}mlruns/mlflow.db"
         if not uri.startswith(_SQLITE):
             return cls(uri, Path("mlruns").resolve(), None)
-        database = Path(uri.removeprefix(_SQLITE)).resolve()
-        return cls(f"{_SQLITE}{database}", database.parent, database)
+        database, options = _read_sqlite_uri(uri)
+        return cls(sqlite_uri(database, options), database.parent, database)
 
     @property
     def is_server(self) -> bool:
@@ -67,3 +69,21 @@ class StoreLocation:
         """Where these artifacts are now, wherever the store was when it recorded them."""
         own = _OWN_ARTIFACTS.search(artifact_uri) if self.database else None
         return f"{self.folder.as_uri()}/artifacts/{own[1]}" if own else artifact_uri
+
+
+def sqlite_uri(database: Path, options: Mapping[str, Any] | None = None) -> str:
+    from sqlalchemy import URL  # late, so that --help answers at once
+
+    return URL.create("sqlite", database=str(database), query=options or {}).render_as_string()
+
+
+def _read_sqlite_uri(uri: str) -> tuple[Path, Mapping[str, Any]]:
+    """As SQLAlchemy reads it, unless a folder that is there was put in unescaped, as by $PWD."""
+    from sqlalchemy import make_url
+
+    url, path = make_url(uri), re.sub(r"\?[^/]*$", "", uri)
+    decoded, literal = (Path(p).resolve() for p in (url.database or "", path[len(_SQLITE) :]))
+    odd = {literal, *literal.parents} - set(decoded.parents)
+    if not decoded.is_file() and any(map(Path.exists, odd)):
+        return literal, make_url(_SQLITE + uri.removeprefix(path)).query
+    return decoded, url.query

@@ -6,7 +6,7 @@ import tempfile
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from aisle.errors import InputError
+from aisle.errors import DamagedFile, InputError, StoreError
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.records import Experiment
 
@@ -33,17 +33,35 @@ def save_plan(store: Store, experiment: Experiment, grid: object, cells: list[Pl
         store.upload(experiment, Path(folder))
 
 
-def load_plans(store: Store, experiment: Experiment) -> list[PlannedCell]:
+def load_plans(store: Store, experiment: Experiment) -> tuple[list[PlannedCell], dict[str, str]]:
+    """The planned cells, and what is wrong with each plan that cannot be read."""
     cells: list[PlannedCell] = []
-    for name in store.file_sizes(experiment, PLANS_FOLDER):
-        if not name.endswith(".json"):
-            continue
-        with store.local_file(experiment, name) as path:
-            try:
-                plan = json.loads(path.read_text())
-            except ValueError:  # cut short as its sweep began; the next start writes it again
-                continue
-        if plan["version"] > PLAN_VERSION:
-            raise InputError("A later release of aisle ran this sweep. Upgrade aisle-vi.")
-        cells += [PlannedCell(**cell) for cell in plan["cells"]]
-    return list(dict.fromkeys(cells))
+    faults = {}
+    try:
+        names = [
+            name for name in store.file_sizes(experiment, PLANS_FOLDER) if name.endswith(".json")
+        ]
+    except StoreError as error:
+        return [], {PLANS_FOLDER: str(error)}
+    for name in names:
+        try:
+            with store.local_file(experiment, name) as path:
+                cells += _read_plan(path)
+        except (InputError, StoreError, OSError) as error:
+            faults[name] = str(error)
+    return list(dict.fromkeys(cells)), faults
+
+
+def _read_plan(path: Path) -> list[PlannedCell]:
+    damaged = DamagedFile("It is cut short or damaged. Run its sweep again, or delete the file.")
+    try:
+        plan = json.loads(path.read_bytes())
+        is_later = plan["version"] > PLAN_VERSION
+        cells = [] if is_later else [PlannedCell(**cell) for cell in plan["cells"]]
+    except (ValueError, LookupError, TypeError) as error:
+        raise damaged from error
+    if is_later:
+        raise InputError("A later release of aisle ran this sweep. Upgrade aisle-vi.")
+    if not all(isinstance(field, str) for cell in cells for field in vars(cell).values()):
+        raise damaged
+    return cells

@@ -8,6 +8,7 @@ FORMAT_TAG, KEY_TAG, USED_TAG = "aisle.format_version", "aisle.key", "aisle.last
 ERROR_TAG, NOTES_TAG = "aisle.error", "mlflow.note.content"
 SIZES_TAG, LINES_TAG = "aisle.artifact_sizes", "aisle.table_lines"
 HEARTBEAT_TAG, WORKSPACE_TAG, LAUNCH_TAG = "aisle.heartbeat", "aisle.workspace", "aisle.launch"
+AS_TYPED_TAG = "aisle.named_as_typed"
 
 Point = tuple[str, int, float, int]  # name, step, value, timestamp in ms
 
@@ -35,6 +36,7 @@ class Experiment:
     name: str
     artifact_uri: str
     last_used: int = 0
+    named_as_typed: bool = True  # release 0.1.0 made 1.1 of the name 1.10
 
 
 def now_ms() -> int:

@@ -21,7 +21,8 @@ from omegaconf.errors import OmegaConfBaseException
 from aisle.console import forgiving_output
 from aisle.errors import IncompleteSweep, InputError
 from aisle.experiment.config.messages import explain
-from aisle.experiment.config.overrides import find_user_configs, quote_path
+from aisle.experiment.config.overrides import find_user_configs
+from aisle.experiment.config.quoting import as_typed
 from aisle.experiment.config.schema import config_folder, schema_registered
 from aisle.experiment.results.frames import summarise_runs
 from aisle.experiment.sweeps.command import Command
@@ -38,7 +39,7 @@ def train(*overrides: str, config_dir: str | Path | None = None) -> pd.DataFrame
         raise TypeError('Give each override as a string of its own: train("K=1,10", "D=2").')
     if config_dir and not Path(config_dir).is_dir():
         raise InputError(f"config_dir {config_dir} is not a folder.")
-    arguments = [*map(quote_path, overrides), "hydra.mode=MULTIRUN"]
+    arguments = [*map(as_typed, overrides), "hydra.mode=MULTIRUN"]
     user_folder = find_user_configs(Path(config_dir) if config_dir else None)
     endings: list[Ending] = []
 

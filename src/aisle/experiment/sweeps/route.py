@@ -20,6 +20,7 @@ from aisle.experiment.sweeps.dispatch import Dispatcher
 from aisle.experiment.sweeps.ending import Ending
 from aisle.experiment.sweeps.grid import Request
 from aisle.experiment.sweeps.launchers import Launcher
+from aisle.experiment.sweeps.older_names import in_their_experiments
 from aisle.experiment.sweeps.plan import make_plan
 from aisle.experiment.sweeps.progress import Progress
 
@@ -35,6 +36,7 @@ def follow(
     _check_set_up(hydra, location, on_cluster)
     with importing_from(folders), mlflow_defaults():
         forget_inputs()
+        requests = in_their_experiments(requests, location)
         plan = make_plan(requests, location, launcher.requests_gpu, remote=on_cluster and not alone)
         if not plan.cells and not (alone and in_sweep):
             raise InputError(next(iter(plan.skipped.values())))
