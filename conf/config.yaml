@@ -18,6 +18,9 @@ defaults:
 hydra:
   job:
     name: aisle-train
+  callbacks:
+    limits:
+      _target_: aisle.experiment.config.sweep_limits.SweepLimits
   output_subdir: null # the resolved config is an MLflow artifact
   run:
     dir: .

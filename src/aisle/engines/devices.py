@@ -10,12 +10,12 @@ from contextvars import ContextVar
 from itertools import count
 from pathlib import Path
 
-import psutil
 import torch
 from filelock import FileLock, Timeout
 
 from aisle.engines.determinism import deterministic_cuda
 from aisle.errors import InputError
+from aisle.memory import gigabytes, host_memory
 
 # What a card's error says, and what to do about it.
 _CURES = {
@@ -63,12 +63,12 @@ def check_memory(needed: float, device: torch.device, cure: str) -> None:
     if device.type == "cuda":
         total, jobs = torch.cuda.get_device_properties(device).total_memory, _jobs_on_card.get()
     else:
-        total = min(psutil.virtual_memory().total, _container_limit())
+        total = host_memory()
     if needed > total / jobs:
         shared = f" for {jobs} jobs at once. Run fewer at once." if jobs > 1 else "."
         raise InputError(
-            f"This run needs about {needed / 1e9:,.0f} GB, and the {device.type} device has "
-            f"{total / 1e9:,.0f} GB{shared} {cure}"
+            f"This run needs about {gigabytes(needed)}, and the {device.type} device has "
+            f"{gigabytes(total)}{shared} {cure}"
         )
 
 
@@ -177,10 +177,3 @@ def _working_on(card: int) -> Iterator[None]:
         # On a poisoned card these fail too, which must not hide the job's own outcome.
         with suppress(RuntimeError), current:
             torch.cuda.empty_cache()  # this worker's next job may be on another card
-
-
-def _container_limit() -> float:
-    try:
-        return int(Path("/sys/fs/cgroup/memory.max").read_text())
-    except (OSError, ValueError):
-        return float("inf")

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from aisle.data.rows import Rows, numbers_in_a_row, pieces, take
-from aisle.engines.kinds import INDEPENDENT, SEQUENCE
+from aisle.engines.kinds import INDEPENDENT, SEQUENCE, Kind
 from aisle.engines.problem import Problem
 from aisle.inference.latents import map_tensors
 from aisle.inference.posterior import posterior
@@ -26,12 +26,17 @@ TRIAL_PARTICLES = 16
 def split_rows(problem: Problem, x: Rows, particles: int) -> list[Rows]:
     """Pieces whose activations fit a CPU's cache, or keep a GPU busy in little memory."""
     if problem.device.type == "cpu" or problem.kind is not INDEPENDENT:
-        # A filter's step touches only a part of each row, and a small step is mostly overhead.
-        numbers = CPU_NUMBERS * (16 if problem.kind is SEQUENCE else 1) // (problem.local_K or 1)
-        rows = numbers // (particles * row_width(problem.model, x))
+        width = row_width(problem.model, x)
+        rows = rows_in_a_piece(problem.kind, width, particles, problem.local_K)
     else:
         rows = GPU_BYTES // _bytes_per_row(problem, take(x, slice(1)), particles)
     return pieces(x, max(1, rows))
+
+
+def rows_in_a_piece(kind: Kind, width: int, particles: int, local_K: int | None) -> int:
+    # A filter's step touches only a part of each row, and a small step is mostly overhead.
+    numbers = CPU_NUMBERS * (16 if kind is SEQUENCE else 1) // (local_K or 1)
+    return max(1, numbers // (particles * width))
 
 
 def row_width(model: Any, x: Rows) -> int:

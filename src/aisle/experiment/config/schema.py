@@ -10,6 +10,8 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
+from aisle.experiment.config.sweep_limits import refusals_as_errors
+
 GROUPS = ("model", "proposal", "estimator", "optimiser", "weights", "data")
 CODE_GROUPS = ("model", "proposal", "estimator")
 PRESET_GROUPS = ("variant", "experiment")
@@ -101,11 +103,13 @@ def schema() -> DictConfig:
 
 @contextmanager
 def schema_registered() -> Iterator[None]:
+    """Hydra runs aisle's configs inside this."""
     store = ConfigStore.instance()
     store.store(name="aisle_schema", node=schema())
     store.store(group="hydra/sweeper", name="aisle", node=Sweeper)
     try:
-        yield
+        with refusals_as_errors():
+            yield
     finally:
         del store.repo["aisle_schema.yaml"], store.repo["hydra"]["sweeper"]["aisle.yaml"]
 

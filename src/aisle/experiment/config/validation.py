@@ -8,6 +8,7 @@ from typing import Any, cast
 from omegaconf import DictConfig, OmegaConf
 
 from aisle.errors import InputError
+from aisle.experiment.config.limits import check_limits
 from aisle.experiment.config.quoting import by_column
 from aisle.experiment.config.schema import GROUPS, PRESET_GROUPS, Config, schema
 
@@ -38,6 +39,7 @@ def read_config(composed: DictConfig) -> Config:
     for name in COUNTS:
         if (value := getattr(config, name)) is not None and value < 1:
             raise InputError(f"{name} must be a whole number of 1 or more, not {value}.")
+    check_limits(config)
     if config.seed < 0:
         raise InputError(f"seed must be 0 or more, not {config.seed}.")
     check_choice("dtype", config.dtype, DTYPES)

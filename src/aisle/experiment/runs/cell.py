@@ -16,6 +16,7 @@ from aisle.experiment.runs.identity import NUMBERS_VERSION, run_key
 from aisle.experiment.store.records import USED_TAG
 from aisle.experiment.tasks import TASKS, Task
 from aisle.experiment.tasks.fit_data import forget_data
+from aisle.experiment.tasks.footprint import Footprint
 from aisle.inference.estimator import ImpossiblePairing, check_particles
 from aisle.inference.names import GDREG
 
@@ -30,6 +31,7 @@ class Cell:
     asked_at: int = 0  # in ms; the same for all the cells of a command
     older_key: str = ""  # that of a stored run which release 0.1.0 knew by less
     code_digests: dict[str, str] = field(default_factory=dict)  # where params has that release's
+    footprint: Footprint | None = None  # of a fit that was rehearsed
 
     @cached_property
     def key(self) -> str:

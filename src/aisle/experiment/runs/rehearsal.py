@@ -1,27 +1,38 @@
 """Find the faults that only a built model shows, before any run is made."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 
 from aisle.data.rows import take
+from aisle.engines.budget import OverBudget, budget
 from aisle.engines.choice import open_card
 from aisle.engines.devices import check_gpu
 from aisle.engines.kinds import INDEPENDENT, kind_of
 from aisle.errors import InputError
 from aisle.experiment.config.components import build_estimator, locate
+from aisle.experiment.config.limits import lower_the_largest
 from aisle.experiment.runs.cell import Cell
 from aisle.experiment.runs.load import finished_parameters
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation
+from aisle.experiment.tasks.fit import Fit
+from aisle.experiment.tasks.footprint import Footprint, bytes_of, measure_footprint, shortened
 from aisle.inference.estimator import ImpossiblePairing
+from aisle.inference.latents import tensors_in
 from aisle.inference.sampling import draw_reparametrised
+from aisle.memory import host_memory
+
+# Of the memory. Training adds a gradient and two moments to each parameter, and a checkpoint.
+TRIAL_SHARE = 0.25
 
 
 class _Findings(NamedTuple):
     params: dict[str, str]
     refusal: str = ""
+    footprint: Footprint | None = None
 
 
 class Rehearsal:
@@ -50,23 +61,34 @@ class Rehearsal:
         findings = self._findings[built_from]
         if findings.refusal and (tried or build_estimator(c.estimator)[0].needs_rsample):
             raise ImpossiblePairing(findings.refusal)
+        cell = replace(cell, footprint=findings.footprint)
         return cell.with_params(findings.params) if cell.simulates_own_data else cell
 
     def _build_and_draw(self, cell: Cell) -> _Findings:
         config, findings = replace(cell.config, device="cpu"), _Findings({})
         start = config.start_from and finished_parameters(Store(self.location), config.start_from)
+        config = config if start else replace(config, replicates=config.replicates and 1)
+        # The machine that plans a sweep may be far smaller than those that run it.
+        cell.task.check_size(replace(config, K=1, batch_size=1))
+        limit = _trial_bytes(cell)
         try:
-            task = cell.task(
-                config if start else replace(config, replicates=config.replicates and 1)
-            )
+            with budget(limit):
+                task = cell.task(config)
             findings, problem = _Findings(task.data_params), task.problem
             if start:
                 task.start_from(start)
+            if isinstance(task, Fit):
+                with suppress(Exception):  # what follows, or the run, tells of the model's faults
+                    footprint = measure_footprint(problem, task.dataset, limit)
+                    findings = findings._replace(footprint=footprint)
             x = problem.prepare(take(problem.x, slice(2)))
             if problem.kind is INDEPENDENT:
                 draw_reparametrised(problem.proposal(x), (1,))
             else:
-                problem.estimate(x, min(config.K, 2))
+                shortened(problem, 2).estimate(x, min(config.K, 2))
+        except OverBudget as excess:
+            cure = lower_the_largest(config, "N", "D")
+            raise InputError(f"A trial of this model and its data {excess}. {cure}") from None
         except ImpossiblePairing as pairing:
             return findings._replace(refusal=str(pairing))
         except InputError:
@@ -81,3 +103,15 @@ def check_machine(cell: Cell, device: str) -> None:
     if cell.config.engine == "fused" and device != "cpu":
         open_card(device)
     cell.task.check_size(replace(cell.config, device=device))
+    check_footprint(cell, device)
+
+
+def check_footprint(cell: Cell, device: str) -> None:
+    if cell.footprint:
+        cell.footprint.check(cell.config, torch.device(device))
+
+
+def _trial_bytes(cell: Cell) -> float:
+    """Data that are loaded already may be summarised, and copied in the run's dtype."""
+    dataset = cell.task.given_data(cell.config)
+    return TRIAL_SHARE * host_memory() + 3 * (bytes_of(tensors_in(dataset.train)) if dataset else 0)

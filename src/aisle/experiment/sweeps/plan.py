@@ -1,16 +1,18 @@
 """Check every request, and find the cells that are still to run."""
 
+import sys
 from dataclasses import dataclass, field, replace
 
 from aisle.experiment.runs.cell import Cell, check_cell
 from aisle.experiment.runs.outcome import Outcome, headline
-from aisle.experiment.runs.rehearsal import Rehearsal, check_machine
+from aisle.experiment.runs.rehearsal import Rehearsal, check_footprint, check_machine
 from aisle.experiment.runs.reuse import FinishedRuns
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.plans import PlannedCell, save_plan
 from aisle.experiment.store.records import Run, now_ms
 from aisle.experiment.sweeps.grid import Request
+from aisle.experiment.sweeps.no_effect import idle_settings
 from aisle.inference.estimator import ImpossiblePairing
 
 
@@ -72,7 +74,8 @@ def make_plan(
                     check_machine(cell, cell.config.device)
                 cell = rehearse(cell)
                 cell = finished.recognised(cell) if cell.simulates_own_data else cell
-                run = finished.of(cell)
+                if not (run := finished.of(cell)) and not remote:
+                    check_footprint(cell, cell.config.device)
         except ImpossiblePairing as pairing:
             plan.skipped[index] = str(pairing)
             continue
@@ -81,4 +84,6 @@ def make_plan(
             plan.cells[index] = cell
             if run:
                 plan.reused[index] = run
+    for warning in idle_settings([(c, requests[i].overrides) for i, c in plan.cells.items()]):
+        print(f"Warning: {warning}", file=sys.stderr)
     return plan

@@ -14,9 +14,8 @@ import torch
 from torch import Tensor
 
 from aisle.data.dataset import Dataset, DataSummary
-from aisle.data.rows import Rows, count, numbers_in_a_row, placed, take
+from aisle.data.rows import Rows, count, placed, take
 from aisle.data.synthetic import simulate
-from aisle.engines.devices import check_memory
 from aisle.engines.kinds import HIERARCHY, INDEPENDENT, kind_of
 from aisle.errors import InputError
 from aisle.evaluation.exports import write_figures, write_images, write_own_tables
@@ -128,11 +127,7 @@ class Fit(Task):
 
     @classmethod
     def check_size(cls, config: Config) -> None:
-        dataset = cls.given_data(config)
-        width = numbers_in_a_row(dataset.train) if dataset else 1
-        width = (dataset.summary.outputs if dataset and dataset.types else width) + (config.D or 1)
-        needed = 4 * 6 * config.K * (config.local_K or 1) * (config.batch_size or 1) * width
-        check_memory(needed, torch.device(config.device), "Lower batch_size or K.")
+        """Only a built model tells, so the rehearsal measures its `Footprint`."""
 
     def logged_steps(self) -> list[int]:
         steps, patience = self.config.steps, self.config.patience

@@ -17,7 +17,14 @@ from aisle.errors import InputError
 from aisle.evaluation.history import History
 from aisle.evaluation.plots import CURVES_PLOT, plot_curves
 from aisle.evaluation.quartiles import QUARTILES, quartiles
-from aisle.experiment.config.components import build_model, build_proposal, locate, optimiser_choice
+from aisle.experiment.config.components import (
+    build_model,
+    build_proposal,
+    locate,
+    optimiser_choice,
+    parameter_dtype,
+)
+from aisle.experiment.config.limits import lower_the_largest
 from aisle.experiment.config.schema import Config
 from aisle.experiment.tasks.task import Progress, Task, refuse_key
 from aisle.models.gaussian import Gaussian
@@ -86,7 +93,8 @@ class Study(Task):
 
     @classmethod
     def check_size(cls, config: Config) -> None:
-        cure = "Lower replicates and sweep over seed, or lower K, D or batch_size."
+        cure = lower_the_largest(config, "K", "D", "N", "batch_size", "replicates")
+        cure += " A sweep over seed can stand in for replicates."
         # On a GPU, the rest of its group and the noise drawn ahead may each take GROUP_BYTES.
         beside = 2 * GROUP_BYTES if config.engine == "fused" and config.device != "cpu" else 0
         check_memory(_bytes_needed(config) + beside, torch.device(config.device), cure)
@@ -172,10 +180,12 @@ class Study(Task):
 def _bytes_needed(config: Config) -> int:
     assert config.D and config.N and config.replicates and config.batch_size
     K, D, replicates, batch_size = config.K, config.D, config.replicates, config.batch_size
-    state = 8 * replicates * D * (14 * D + 10 * config.N)
+    state = 8 * replicates * D * (14 * D + 10 * config.N)  # with the exact copies, in float64
     if config.engine != "fused":
-        return state + 8 * 12 * K * batch_size * replicates * D
+        return state + 12 * parameter_dtype(config.dtype).itemsize * K * batch_size * replicates * D
+    size = 8 if config.dtype == "float64" else 4  # of a number in the kernel's work
     if config.device == "cpu":
-        return state + 64 * K * (D + 2) * math.ceil(min(replicates / 16, config.threads or 16))
+        lanes = 16 * math.ceil(min(replicates / 16, config.threads or 16))
+        return state + lanes * K * (4 * D + 2 * size)  # the noise is always float32
     # On a GPU, each slot has its own sums and particles, and a step's noise is drawn whole.
-    return state + 4 * replicates * (min(batch_size, 32) * (K + D * D) + batch_size * K * D)
+    return state + replicates * (size * min(batch_size, 32) * (K + D * D) + 4 * batch_size * K * D)

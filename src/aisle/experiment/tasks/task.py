@@ -63,7 +63,7 @@ class Task(ABC):
     @classmethod
     @abstractmethod
     def check_size(cls, config: Config) -> None:
-        """Refuse a run that cannot fit in memory."""
+        """Refuse a run whose settings alone show that it cannot fit in memory."""
 
     @classmethod
     def expected_seconds(cls, config: Config) -> float:

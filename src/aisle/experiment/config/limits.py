@@ -1,0 +1,67 @@
+"""The largest value of each size. docs/limits.md lists them; memory sets limits of its own."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from aisle.errors import InputError
+from aisle.experiment.config.schema import Config
+
+LARGEST = {
+    "K": 10**7,
+    "local_K": 10**7,
+    "evaluation_K": 10**7,
+    "D": 10**6,
+    "N": 10**8,
+    "replicates": 10**5,
+    "steps": 10**9,
+    "patience": 10**9,
+    "optimiser.warmup": 10**9,
+    "optimiser.theta.warmup": 10**9,
+    "threads": 1024,
+}
+# Each is the length of a loop. In a user's own model, the same names may mean anything.
+LARGEST_BUILT_IN = {"model.layers": 1000, "model.length": 20_000}
+# These proposals come with D × D matrices, and factoring one takes D³ operations.
+LARGEST_DENSE_D, DENSE = 2000, ("aisle.proposals.affine.", "aisle.proposals.experts.")
+NAMED_IN_A_CURE = 4
+
+
+def check_limits(config: Config) -> None:
+    largest = LARGEST | (LARGEST_BUILT_IN if _target(config.model).startswith("aisle.") else {})
+    largest |= {"D": LARGEST_DENSE_D} if _target(config.proposal).startswith(DENSE) else {}
+    for key, value in _whole_numbers(config):
+        if key in largest:
+            check_at_most(key, value, largest[key])
+
+
+def check_at_most(key: str, value: int, largest: int) -> None:
+    if value > largest:
+        raise InputError(f"{key} may be at most {largest:,}, not {value:,}. Lower {key}.")
+
+
+def lower_the_largest(config: Config, *keys: str) -> str:
+    """A cure that names the largest among these keys and the model's and proposal's options."""
+    sizes = {
+        key: value
+        for key, value in sorted(_whole_numbers(config), key=lambda item: item[1])
+        if (key in keys or key.startswith(("model.", "proposal."))) and value > 1
+    }
+    largest = sorted(sizes, key=sizes.__getitem__, reverse=True)[:NAMED_IN_A_CURE]
+    named = " or ".join(f"{key} ({sizes[key]:,})" for key in largest)
+    return f"Lower {named or 'the sizes in the model or the proposal'}."
+
+
+def _target(section: dict[str, Any]) -> str:
+    return str(section.get("_target_"))
+
+
+def _whole_numbers(value: Any, key: str = "") -> Iterator[tuple[str, int]]:
+    """With their dotted keys. Those in a list, such as of widths, share its key."""
+    if type(value) is int:
+        yield key, value
+    elif isinstance(value, list):
+        for entry in value:
+            yield from _whole_numbers(entry, key)
+    elif isinstance(value, dict) or hasattr(value, "__dataclass_fields__"):
+        for name, entry in (value if isinstance(value, dict) else vars(value)).items():
+            yield from _whole_numbers(entry, f"{key}.{name}" if key else name)

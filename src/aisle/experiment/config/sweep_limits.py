@@ -1,0 +1,92 @@
+"""Refuse too large a grid, or too many workers, before any sweeper lists its cells."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any
+
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, RangeSweep
+from hydra.errors import HydraException
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig
+
+from aisle.errors import InputError
+from aisle.memory import host_memory
+
+MOST_CELLS = 50_000
+MOST_JOBS = 1024
+WORKER_BYTES = 250e6  # less than a worker's libraries take
+
+
+class _Refusal(BaseException):
+    """Hydra turns a callback's Exception into a warning, and goes on."""
+
+
+class SweepLimits(Callback):
+    """conf/config.yaml names this."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        try:
+            _check_workers(config.hydra)
+            _check_grid(config.hydra)
+        except InputError as error:
+            raise _Refusal(error) from None
+        except (HydraException, ValueError):
+            pass  # the sweeper meets the same fault, and raises it
+
+
+@contextmanager
+def refusals_as_errors() -> Iterator[None]:
+    try:
+        yield
+    except _Refusal as refusal:
+        raise refusal.args[0] from None
+
+
+def _check_workers(hydra: DictConfig) -> None:
+    fitting = min(MOST_JOBS, int(host_memory() // WORKER_BYTES))
+    for section, name, largest in (
+        ("launcher", "n_jobs", fitting),
+        ("launcher", "cpus_per_task", MOST_JOBS),
+        ("sweeper", "n_jobs", MOST_JOBS),
+    ):
+        value, key = hydra[section].get(name), f"hydra.{section}.{name}"
+        if isinstance(value, int) and value > largest:
+            raise InputError(f"{key} may be at most {largest:,} here, not {value:,}. Lower {key}.")
+
+
+def _check_grid(hydra: DictConfig) -> None:
+    """A sweeper that samples, as Optuna's does, lists only the ranges that are shuffled."""
+    sweeper = hydra.sweeper
+    is_grid = str(sweeper._target_).endswith((".AisleSweeper", ".BasicSweeper"))
+    preset = [f"{key}={value}" for key, value in (sweeper.get("params") or {}).items()]
+    parser = OverridesParser.create(GlobalHydra.instance().config_loader())
+    overrides = parser.parse_overrides([*preset, *hydra.overrides.task])
+    axes = {override.get_key_element(): override for override in overrides}  # the last one wins
+    lengths = {
+        key: _length(axis)
+        for key, axis in axes.items()
+        if axis.is_discrete_sweep() and (is_grid or getattr(axis.value(), "shuffle", False))
+    }
+    longest = sorted(lengths, key=lengths.__getitem__, reverse=True)[:3]
+    if longest and lengths[longest[0]] > MOST_CELLS:
+        raise InputError(
+            f"A sweep may have {MOST_CELLS:,} cells, and {longest[0]} alone has more values than "
+            f"that. Give {longest[0]} fewer."
+        )
+    if is_grid and (cells := math.prod(lengths.values())) > MOST_CELLS:
+        named = " or ".join(f"{key} ({lengths[key]:,})" for key in longest)
+        raise InputError(
+            f"A sweep may have {MOST_CELLS:,} cells, and this one has {cells:,}. Give fewer "
+            f"values of {named}, or split the sweep."
+        )
+
+
+def _length(axis: Override) -> int:
+    """Counted only until it is too many."""
+    sweep = axis.value()
+    values = sweep.range() if isinstance(sweep, RangeSweep) else axis.sweep_iterator()
+    return sum(1 for _ in islice(values, MOST_CELLS + 1))
