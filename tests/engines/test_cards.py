@@ -117,7 +117,7 @@ def test_a_job_counts_on_its_share_of_the_card(machine, tmp_path, device, card, 
     with worker_device(device, 4, tmp_path) as taken:
         assert taken == f"cuda:{card}" and machine.current == card
         check_memory(share, torch.device(taken), "Lower K.")
-        with pytest.raises(InputError, match=r"80 GB for \d jobs at once.* Lower K"):
+        with pytest.raises(InputError, match=r"80.0 GB for \d jobs at once.* Lower K"):
             check_memory(share + 1, torch.device(taken), "Lower K.")
     check_memory(80e9, CUDA, "")
     assert machine.current == 0

@@ -86,7 +86,6 @@ def test_absurd_sizes_are_refused_under_a_cap_on_memory_and_time(tmp_path):
     ended = subprocess.run(
         [sys.executable, script, *ABSURD], cwd=tmp_path, capture_output=True, text=True, timeout=400
     )
-    print(ended.stdout)
     endings = [json.loads(line) for line in ended.stdout.splitlines() if line.startswith("{")]
     assert [ending["arguments"] for ending in endings] == list(ABSURD), ended.stderr
     for ending in endings:

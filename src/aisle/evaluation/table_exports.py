@@ -62,7 +62,8 @@ def _infer_rows(
     progress: Callable[[float], None],
 ) -> tuple[Tensor, list[Tensor] | None]:
     """Every row's posterior means, held out or not; and its gaps filled, if the model can."""
-    model, means, filled = problem.model, [], []
+    model, means = problem.model, []
+    filled: list[Tensor] = []
     expected = getattr(model, "expected_observation", None)
     pieces = split_rows(problem, torch.from_numpy(table.values).to(problem.x), K)
     for done, x in enumerate(pieces):
