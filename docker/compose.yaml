@@ -5,12 +5,15 @@ x-aisle: &aisle
   pull_policy: never
   init: true
 
+x-postgres: &postgres postgres:15.14
+x-password: &password ${POSTGRES_PASSWORD:-mlflow} # reachable only on the Compose network
+
 services:
   postgres:
-    image: postgres:15.14
+    image: *postgres
     environment:
       POSTGRES_USER: mlflow
-      POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:-mlflow} # reachable only on the Compose network
+      POSTGRES_PASSWORD: *password
     volumes:
       - database:/var/lib/postgresql/data
     healthcheck:
@@ -18,11 +21,27 @@ services:
       interval: 2s
       retries: 30
 
+  # A volume keeps its first password. The database trusts its own loopback, so set it from there.
+  password:
+    image: *postgres
+    network_mode: service:postgres
+    entrypoint: [sh, -c]
+    command:
+      - |
+        psql --host=127.0.0.1 --username=mlflow --set=ON_ERROR_STOP=1 <<'END'
+        \getenv password PGPASSWORD
+        ALTER ROLE mlflow PASSWORD :'password'
+        END
+    environment:
+      PGPASSWORD: *password
+    depends_on:
+      postgres: { condition: service_healthy }
+
   mlflow:
     <<: *aisle
     entrypoint: [mlflow, server]
     command:
-      - --backend-store-uri=postgresql+psycopg2://mlflow:${POSTGRES_PASSWORD:-mlflow}@postgres/mlflow
+      - --backend-store-uri=postgresql+psycopg2://mlflow@postgres/mlflow
       - --artifacts-destination=/opt/aisle/artifacts
       - --host=0.0.0.0
       - --port=5000
@@ -30,12 +49,13 @@ services:
       - --allowed-hosts=mlflow:5000,localhost:*,127.0.0.1:*
     environment:
       MLFLOW_SERVER_ENABLE_JOB_EXECUTION: "false"
+      PGPASSWORD: *password # in the URI, @ and % would need escaping
     ports:
       - 127.0.0.1:${MLFLOW_PORT:-5000}:5000
     volumes:
       - artifacts:/opt/aisle/artifacts
     depends_on:
-      postgres: { condition: service_healthy }
+      password: { condition: service_completed_successfully }
     healthcheck:
       test:
         - CMD

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Build the image, run a sweep in it, and leave the report in report/docker.
-# Arguments go to aisle-train. TORCH_BUILD=cu130 builds for CUDA and passes the GPUs in.
+# Arguments go to aisle-train. TORCH_BUILD=cu126 or cu130 builds for CUDA and passes the GPUs in.
 set -euo pipefail
 export AISLE_INPUT="$PWD" # the container reads it as /input
 cd "$(dirname "$0")/.."

@@ -1,11 +1,18 @@
 #!/usr/bin/env bash
-# Install, then run the linters, the type checker and the tests. Arguments go to pytest.
+# Install, then run the linters, the type checker and the tests.
+# --all adds the slow tests. Other arguments go to pytest.
 set -euo pipefail
 EXTRAS=dev
 source "$(dirname "$0")/setup.sh"
+
+chosen="not slow"
+if [ "${1:-}" = --all ]; then
+  chosen=""
+  shift
+fi
 
 ruff check .
 ruff format --check .
 lint-imports
 mypy
-pytest -q -n auto --maxprocesses 8 --dist worksteal "$@"
+pytest -q -n auto --maxprocesses 8 --dist worksteal -m "$chosen" "$@"
