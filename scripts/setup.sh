@@ -7,7 +7,7 @@ usable() {
   "$1" -c 'import os, sys; sys.version_info < (3, 11) or print(os.path.realpath(sys.executable))' \
     2>/dev/null || true
 }
-install() { .venv/bin/python -m pip install --disable-pip-version-check "$@"; }
+pip_install() { .venv/bin/python -m pip install --disable-pip-version-check "$@"; }
 
 current="$(usable .venv/bin/python)"
 python="$(usable "${PYTHON:-${current:-python3}}")"
@@ -29,16 +29,16 @@ advice=("Could not install $torch${TORCH_BUILD:++$TORCH_BUILD}. If the network i
   "On an Intel Mac, use docker/run.sh. TORCH_BUILD is for Linux: cpu, cu126 or cu130.")
 
 if [ -n "${TORCH_BUILD:-}" ]; then
-  install --index-url "https://download.pytorch.org/whl/$TORCH_BUILD" "$torch+$TORCH_BUILD" ||
+  pip_install --index-url "https://download.pytorch.org/whl/$TORCH_BUILD" "$torch+$TORCH_BUILD" ||
     fail "${advice[@]}"
 elif [ ! -f "$stamp" ]; then
   echo "Installing PyTorch. On Linux that is 3 GB with CUDA; TORCH_BUILD=cpu takes 200 MB."
-  install -c constraints.txt torch || fail "${advice[@]}"
+  pip_install -c constraints.txt torch || fail "${advice[@]}"
 fi
 
 if [ ! -f "$stamp" ]; then
   find .venv -maxdepth 1 -name 'installed-*' ! -name "*-$pins" -delete
-  install -c constraints.txt -e ".${EXTRAS:+[$EXTRAS]}"
+  pip_install -c constraints.txt -e ".${EXTRAS:+[$EXTRAS]}"
   touch "$stamp"
 fi
 export PATH="$PWD/.venv/bin:$PATH"

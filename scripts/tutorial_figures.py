@@ -30,6 +30,27 @@ def run_tutorial(page: str, sections: int) -> dict[str, Any]:
     return names
 
 
+def vae() -> Figure:
+    names = run_tutorial("vae.md", sections=4)
+    print(f"{names['score']:.2f} nats an image; signal to noise: {names['snr']}")
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    left, right = figure.subfigures(1, 2, width_ratios=[5, 4])
+    left.suptitle("Test images, and their posterior means")
+    for row, name in zip(left.subplots(2, 4), ("test", "cleaned"), strict=True):
+        for axes, image in zip(row, names[name], strict=False):
+            axes.imshow(image.view(8, 8), cmap="cividis", vmin=0, vmax=1)
+            axes.set_axis_off()
+    axes, Ks = right.subplots(), sorted({K for _, K in names["snr"]})
+    for estimator, colour in (("iwae_dreg", BLUE), ("iwae", ORANGE)):
+        axes.plot(Ks, [names["snr"][estimator, K] for K in Ks], ".-", color=colour, label=estimator)
+    axes.set(xscale="log", xlabel="particles K", ylabel="signal-to-noise ratio", ylim=(0, None))
+    axes.set_xticks(Ks, map(str, Ks))
+    axes.minorticks_off()
+    axes.legend(frameon=False)
+    right.suptitle("The gradient of the encoder's last layer")
+    return figure
+
+
 def sequence() -> Figure:
     names = run_tutorial("sequences.md", sections=1)
     figure = Figure(figsize=(9, 4.6), layout="constrained")
@@ -137,6 +158,6 @@ def responses() -> Figure:
 
 
 if __name__ == "__main__":
-    figures = {"sequence": sequence, "hierarchy": hierarchy, "responses": responses}
+    figures = {"vae": vae, "sequence": sequence, "hierarchy": hierarchy, "responses": responses}
     for name in sys.argv[1:] or figures:
         figures[name]().savefig(DOCS / f"figures/{name}.png", dpi=110)

@@ -1,5 +1,6 @@
 """The docs' examples and commands work, and their links lead somewhere."""
 
+import doctest
 import re
 import runpy
 import shlex
@@ -9,7 +10,9 @@ import pytest
 import torch
 from workspace import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+import aisle.experiment
+
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -57,6 +60,18 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_api_page_is_up_to_date_whole_and_runs():
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert page == runpy.run_path(ROOT / "scripts/write_api.py")["page"](), "Run write_api.py."
+    public = {*aisle.__all__, *aisle.estimators.__all__, *aisle.experiment.__all__}
+    assert public - set(re.findall(r"### (\w+)", page)) == {"estimators"}
+    names = {"torch": torch, "nn": torch.nn} | {n: getattr(aisle, n) for n in aisle.__all__}
+    examples = "\n".join(blocks(ROOT / "docs/api.md", "pycon"))
+    test = doctest.DocTestParser().get_doctest(examples, names, "api.md", None, 0)
+    failed, attempted = doctest.DocTestRunner().run(test)
+    assert attempted and not failed
 
 
 def test_the_vae_example_learns():

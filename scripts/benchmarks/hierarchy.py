@@ -69,4 +69,4 @@ def measure(*size: int) -> dict[str, str]:
 
 if __name__ == "__main__":
     columns = {"{} groups, K={}, local_K={}".format(*size): measure(*size) for size in SIZES}
-    publish("hierarchy", pd.DataFrame(columns), "--write" in sys.argv, doc="hierarchies.md")
+    publish("hierarchy", pd.DataFrame(columns), "--write" in sys.argv)

@@ -54,7 +54,7 @@ def main(folder: Path) -> None:
     results["2,400,000 rows of 20, refused"] = ours, theirs, f"{ours / theirs:.1f}", ""
     columns = ["aisle, s", "pandas, s", "ratio", "aisle's peak, MB"]
     table = pd.DataFrame(results.values(), index=list(results), columns=columns).round(3)
-    publish("tables", table, "--write" in sys.argv, "reading-tables.md")
+    publish("tables", table, "--write" in sys.argv)
 
 
 if __name__ == "__main__":

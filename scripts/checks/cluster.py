@@ -7,7 +7,6 @@ machine's own configuration.
 """
 
 import os
-import shutil
 import socket
 import subprocess
 import tempfile
@@ -21,6 +20,8 @@ from services import (
     free_port,
     kill,
     mlflow_server,
+    output_of,
+    postgres,
     service,
     start,
     wait_until,
@@ -52,22 +53,6 @@ ReturnToService=2
 NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=4000
 PartitionName=main Nodes=ALL Default=YES State=UP
 """
-
-
-def output_of(*command: str) -> str:
-    return subprocess.run(command, capture_output=True, text=True).stdout
-
-
-@contextmanager
-def postgres(folder: Path) -> Iterator[str]:
-    programs, port = max(Path("/usr/lib/postgresql").glob("*/bin")), free_port()
-    folder.mkdir()
-    shutil.chown(folder, "postgres")
-    finish(start(f"{programs}/initdb -A trust -D data", folder, user="postgres"))
-    command = f"{programs}/postgres -D data -h 127.0.0.1 -p {port} -k {folder}"
-    check = (f"{programs}/pg_isready", "-h", "127.0.0.1", "-p", str(port))
-    with service(command, folder, lambda: "accepting" in output_of(*check), user="postgres"):
-        yield f"postgresql+psycopg2://postgres@127.0.0.1:{port}/postgres"
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import shutil
 import signal
 import socket
 import subprocess
@@ -75,6 +76,22 @@ def service(command: str, folder: Path, ready: Callable[[], Any], **options: Any
             process.terminate()
             process.wait(3)
         kill(process)
+
+
+def output_of(*command: str) -> str:
+    return subprocess.run(command, capture_output=True, text=True).stdout
+
+
+@contextmanager
+def postgres(folder: Path) -> Iterator[str]:
+    programs, port = max(Path("/usr/lib/postgresql").glob("*/bin")), free_port()
+    folder.mkdir()
+    shutil.chown(folder, "postgres")
+    finish(start(f"{programs}/initdb -A trust -D data", folder, user="postgres"))
+    command = f"{programs}/postgres -D data -h 127.0.0.1 -p {port} -k {folder}"
+    check = (f"{programs}/pg_isready", "-h", "127.0.0.1", "-p", str(port))
+    with service(command, folder, lambda: "accepting" in output_of(*check), user="postgres"):
+        yield f"postgresql+psycopg2://postgres@127.0.0.1:{port}/postgres"
 
 
 @contextmanager

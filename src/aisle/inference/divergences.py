@@ -29,7 +29,7 @@ EXCLUSIVE_KL = Estimator(
 
 
 def alpha_divergence(order: float, *, reparametrised: bool = True) -> Estimator:
-    """The estimator for f(y) = y^a / (a (a − 1)), with a = `order` > 0.
+    """The estimator for the α-divergence, whose f(y) is y^a / (a (a − 1)), with a = `order` > 0.
 
     Order 1 is the inclusive KL divergence, and order 2 is half the χ² divergence.
 
@@ -57,7 +57,7 @@ def alpha_divergence(order: float, *, reparametrised: bool = True) -> Estimator:
 def f_divergence(f: Callable[[Tensor], Tensor], *, reparametrised: bool = True) -> Estimator:
     """The estimator for a convex function `f`, written elementwise in torch operations.
 
-    Autograd supplies f′ and f″, in float64, at y ≥ 1e-150.
+    Autograd supplies f′ and f″, in float64, at y ≥ 1e-150. An `f` that is not convex is refused.
 
     Example:
         >>> hellinger = f_divergence(lambda y: (y.sqrt() - 1) ** 2)

@@ -52,11 +52,13 @@ class Estimate:
     """What `estimate` returns. Only `loss`, `losses`, `particles` and `aux` carry a gradient.
 
     Attributes:
-        loss: the mean of `losses`.
-        losses: −`log_evidence`, with the estimator's gradient; shape (*batch).
+        loss: the mean of `losses`; a scalar.
+        losses: −`log_evidence`, with the estimator's gradient; shape (*batch). Use it for masks
+            and row weights.
         log_evidence: log of the mean raw weight; shape (*batch).
         log_weights: the raw log-weights; shape (K, *batch).
-        ess: the raw weights' effective sample size; shape (*batch).
+        ess: the raw weights' effective sample size, from 1 to K, or 0 if every weight is zero;
+            shape (*batch).
         exponent: the α in w^α, which is 1 without regularisation; shape (*batch).
         particles: the draws z. A further loss on them gets its true gradient.
         aux: with `has_aux`, the second thing that `log_joint` returned; the same holds for it.
@@ -107,9 +109,10 @@ def estimate(
     Args:
         log_joint: maps z of shape (K, *batch, *event) to log p(z, x) of shape (K, *batch).
             A `Joint` may stand in for it.
-        q: the proposal, with `log_prob` and `rsample` or `sample`.
+        q: the proposal, with `log_prob` and `rsample` or `sample`. Its draw z may be a tensor, or
+            a tuple or dict of tensors.
         K: the number of particles.
-        estimator: a name or an `Estimator`.
+        estimator: a name, such as "iwae", "iwae_dreg", "aisle_kl" or "rws", or an `Estimator`.
         ess_target: use w^α, with the largest α ≤ 1 whose ESS is at least this fraction of K.
         exponent: use w^α with this fixed α.
         regularise: "both" uses w^α for θ and φ; "proposal" keeps the raw weights for θ.

@@ -30,10 +30,11 @@ class Facts(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimator:
-    """The φ-gradient Σ_k (p_k · path_k + s_k · score_k), and the θ-gradient Σ_k t_k ∇ log γ(z_k).
+    """An estimator of your own, as rules for each particle's three coefficients p, s and t.
 
-    path_k is the gradient of log w through the draw z_k alone, and score_k is ∇ log q(z_k) with
-    z_k held fixed. Each rule maps `Weights` to a tensor of shape (K, *batch).
+    The proposal's gradient is Σ (p · path + s · score), and the model's is Σ t ∇ log p(z, x), over
+    the particles. `path` is the gradient of log w through the draw z alone, and `score` is
+    ∇ log q(z) with z held fixed. Each rule maps `Weights` to a tensor of shape (K, *batch).
 
     Attributes:
         name: the name that messages show.

@@ -12,9 +12,10 @@ from aisle.inference.stratified import count_strata
 
 
 def log_evidence(log_joint: LogJoint, q: Proposal, *, K: int, chunk: int = 500) -> Tensor:
-    """The log of the mean of exactly K weights, drawn `chunk` at a time; shape (*batch).
+    """Estimate log p(x) by the log of the mean of exactly K weights; shape (*batch).
 
-    The result carries no gradient. Its expectation is a lower bound that tightens as K grows.
+    It draws `chunk` particles at a time, so its memory does not grow with K. The result carries
+    no gradient. Its expectation is a lower bound that tightens as K grows.
 
     Example:
         >>> q = torch.distributions.Normal(torch.zeros(2), 1.0)

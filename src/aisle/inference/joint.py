@@ -19,6 +19,11 @@ class Joint:
 
     Called as a function, as `log_evidence` and `posterior` call it, it is log p(z, x) with no β.
 
+    Args:
+        prior: a distribution of z.
+        log_likelihood: maps z to log p(x | z), of shape (K, *batch).
+        beta: the factor on the KL term.
+
     Example:
         >>> import torch
         >>> prior = torch.distributions.Normal(0.0, 1.0)

@@ -15,8 +15,9 @@ class Layered(Composite):
     """A proposal that draws its layers in order.
 
     A layer is a distribution, or a function that takes the earlier draws and returns one.
-    Positional layers make z a tuple, and named layers make it a dict. `log_prob` rebuilds each
-    conditional from the z that it is given, which keeps every term of the gradient.
+    Positional layers make z a tuple, and named layers make it a dict. Layers may be discrete.
+    `log_prob` rebuilds each conditional from the z that it is given, which keeps every term of
+    the gradient.
 
     Example:
         >>> import torch

@@ -17,7 +17,8 @@ def pareto_k(log_weights: Tensor) -> Tensor:
 
     Above 0.7, importance sampling is unreliable. Ties that show the weights to be bounded give a
     negative value. Otherwise the result is +inf where fewer than five weights stand out to be
-    fitted, which is always so for K ≤ 20. It is NaN where a weight is NaN.
+    fitted, which is always so for K ≤ 20. It is NaN where a weight is NaN. The fit is that of
+    ArviZ's `psislw`.
 
     Example:
         >>> pareto_k(torch.randn(1000, 4)).shape

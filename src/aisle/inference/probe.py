@@ -19,8 +19,14 @@ from aisle.inference.traces import leaving_no_trace
 class GradientStatistics:
     """The sampling distribution of one parameter's `.grad`. Tensors have the parameter's shape.
 
-    `snr` is |mean| / √variance. Each `_se` is a standard error. An `snr` within about two
-    standard errors of zero is the probe's own noise: raise `draws`.
+    Attributes:
+        estimator: its name.
+        K: the number of particles.
+        parameter: its name in the module.
+        mean: over the draws. `mean_se` is its standard error.
+        variance: likewise, with `variance_se`.
+        snr: the signal-to-noise ratio |mean| / √variance, with `snr_se`. Within about two standard
+            errors of zero it is the probe's own noise: raise `draws`.
     """
 
     estimator: str
@@ -58,6 +64,16 @@ def probe_gradients(
         draws: the number of gradients behind each statistic.
         seed: makes the result repeatable.
         options: `ess_target`, `exponent` and `regularise`, as for `estimate`.
+
+    Example:
+        >>> encoder = nn.Linear(1, 1, bias=False)
+        >>> def proposal():
+        ...     return torch.distributions.Normal(encoder(torch.ones(8, 1))[:, 0], 1.0)
+        >>> rows = probe_gradients(
+        ...     lambda z: -(z**2), proposal, encoder, K=[1, 10], estimators=["iwae"], draws=20
+        ... )
+        >>> [(row.K, row.parameter, row.snr.shape) for row in rows]
+        [(1, 'weight', torch.Size([1, 1])), (10, 'weight', torch.Size([1, 1]))]
     """
     if not isinstance(module, nn.Module):
         raise TypeError(f"module must be a torch.nn.Module, not {type(module).__name__}.")

@@ -14,7 +14,7 @@ from aisle.inference.sampling import Proposal
 
 @dataclass(frozen=True)
 class Sleep:
-    """Give `wake` to `estimate`, and add `loss` to the loss that it returns."""
+    """What `sleep` returns. Give its `wake` to `estimate`, and add its `loss` to that result's."""
 
     wake: Estimator
     share: float

@@ -22,9 +22,12 @@ WITH_LABELS = ("iwae", "iwae_dreg", "vimco", "reinforce", *_KL_WITH_LABELS)
 
 
 class Stratified(Composite):
-    """The mixture Σ π_m q_m, with π = softmax(`logits`), or equal weights if there are none.
+    """A mixture of proposals, which draws equally from each. K is the total number of particles.
 
-    K is the total number of particles. With `labelled`, z is (m, latent): that sums over a label.
+    Args:
+        components: the proposals, all of one shape.
+        logits: of the mixture's shares π, with shape (*batch, components). None makes them equal.
+        labelled: z is (the component's number, its draw), which sums over a label.
 
     Example:
         >>> from torch.distributions import Normal

@@ -32,7 +32,10 @@ def load_summary(
 def load_curves(
     experiment: str | None = None, *, tracking_uri: str | None = None, all_versions: bool = False
 ) -> pd.DataFrame:
-    """A row for each run, logged step and replicate, with its metrics and the run's settings."""
+    """A row for each run, logged step and replicate, with its metrics, settings and `run_id`.
+
+    The arguments are those of `load_summary`.
+    """
     store = Store(StoreLocation.find(tracking_uri))
     results = _finished(store, experiment, all_versions)
     curves = [

@@ -36,7 +36,13 @@ class _Parts(NamedTuple):
 
 
 class LoadedRun(_Parts):
-    """The trained modules, on the CPU and in evaluation mode, and the run's resolved config."""
+    """What `load_run` returns. It unpacks into these three.
+
+    Attributes:
+        model: the trained model, on the CPU and in evaluation mode.
+        proposal: likewise.
+        config: the run's resolved config.
+    """
 
     _table: DataSummary | None = None  # not a field, so that a run unpacks into three
 
@@ -48,10 +54,8 @@ class LoadedRun(_Parts):
         """
         if not (table := self._table):
             raise InputError("Only a run that was fitted with data=table can score rows by name.")
-        keys = Reading.__annotations__.keys() - {
-            "keep_rows",
-            "skip_rows",
-        }  # the fitted file's lines
+        # Those two name lines of the fitted file.
+        keys = Reading.__annotations__.keys() - {"keep_rows", "skip_rows"}
         reading: Any = {key: value for key, value in self.config["data"].items() if key in keys}
         frame = rows if isinstance(rows, pd.DataFrame) else None
         with (
@@ -79,10 +83,11 @@ def finished_parameters(store: Store, run_id: str) -> dict[str, Any]:
 
 
 def load_run(run_id: str, *, tracking_uri: str | None = None) -> LoadedRun:
-    """Load from the store that the commands would use here, or from `tracking_uri`.
+    """Load a finished run from the store that the commands would use here, or `tracking_uri`.
 
     The run's data are not needed. The classes that its config names are imported, so load only
-    runs that you trust, and start in the folder of your own model's file.
+    runs that you trust, and start in the folder of your own model's file. A run that failed or
+    was stopped after its last step loads too, with a warning.
     """
     store = Store(StoreLocation.find(tracking_uri))
     state = finished_parameters(store, run_id)

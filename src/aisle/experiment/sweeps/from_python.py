@@ -33,7 +33,8 @@ def train(*overrides: str, config_dir: str | Path | None = None) -> pd.DataFrame
     """Run `aisle-train -m` with these overrides, and return their cells' rows of summary.csv.
 
     Finished cells are reused, and interrupted ones continue. Bad input raises ValueError. If a
-    cell fails, the others go on, and RuntimeError is raised at the end.
+    cell fails, the others go on, and RuntimeError is raised at the end. `config_dir` is the
+    command's `--config-dir`.
     """
     if not all(isinstance(override, str) for override in overrides):
         raise TypeError('Give each override as a string of its own: train("K=1,10", "D=2").')

@@ -28,9 +28,10 @@ EXPERIMENTS = (
 def check_gradients(
     loss_for: Callable[[Any], Tensor], module: nn.Module, estimator: str | Estimator = "aisle_kl"
 ) -> list[str]:
-    """The problems found, each with its cause and its cure. An empty list is not a proof.
+    """Look for faults in a whole loss's gradient, by experiment.
 
-    Parameters, `.grad`, the module's buffers and the random state are left as they were.
+    The result has a sentence for each problem, with its cause and its cure. An empty list is not
+    a proof. Parameters, `.grad`, the module's buffers and the random state are left as they were.
 
     Args:
         loss_for: maps an estimator to the whole loss, on one fixed batch. It must build the
@@ -39,7 +40,7 @@ def check_gradients(
         estimator: the one that you will train with.
 
     Example:
-        >>> from aisle.inference.estimate import estimate
+        >>> from aisle import estimate
         >>> encoder = nn.Linear(1, 1)
         >>> def loss_for(estimator):
         ...     q = torch.distributions.Normal(encoder(torch.ones(8, 1))[:, 0], 1.0)

@@ -18,22 +18,26 @@ BISECTIONS, SMALLEST_JUMP_NATS = 20, 0.05
 ENOUGH_LINES, MOST_ROUNDS = 400, 8
 
 
-@torch.no_grad()
 def particles_interact(subject: Subject, recording: Recording) -> Iterator[str]:
+    if any(_interact(subject, call) for call in recording.calls):
+        yield (
+            "Changing one particle changes another's log_joint, so the weights are not each "
+            "particle's own. Look for batch normalisation, or a mean or softmax over the "
+            "particles or the batch; use layer normalisation instead."
+        )
+
+
+@torch.no_grad()
+def _interact(subject: Subject, call: Call) -> bool:
     """Redrawing some of the particles must leave the others' log-densities as they were."""
-    for call in recording.calls:
-        z, other = (draw_fixed(call.q, (call.K,)) for _ in range(2))
-        before = subject.log_joint(call, z).detach()
-        halves = torch.randperm(before.numel(), device=before.device).view(before.shape) % 2 == 0
-        for redrawn in (halves, ~halves):
-            after = subject.log_joint(call, _between(z, other, redrawn)).detach()
-            if (_differ(before, after, 0.0) & ~redrawn).any():
-                yield (
-                    "Changing one particle changes another's log_joint, so the weights are not "
-                    "each "
-                    "particle's own. Look for batch normalisation, or a mean or softmax over the "
-                    "particles or the batch; use layer normalisation instead."
-                )
+    z, other = (draw_fixed(call.q, (call.K,)) for _ in range(2))
+    before = subject.log_joint(call, z).detach()
+    halves = torch.randperm(before.numel(), device=before.device).view(before.shape) % 2 == 0
+    for redrawn in (halves, ~halves):
+        after = subject.log_joint(call, _between(z, other, redrawn)).detach()
+        if (_differ(before, after, 0.0) & ~redrawn).any():
+            return True
+    return False
 
 
 @torch.no_grad()
@@ -54,15 +58,19 @@ def log_prob_remembers(subject: Subject, recording: Recording) -> Iterator[str]:
         if not call.estimator._facts.plain and not knows_earlier_draws(call):
             yield (
                 "The proposal's log_prob uses values that its last draw kept, in place of the z "
-                "that "
-                f"it is given, so {call.estimator.name} loses a part of the gradient. Compute it "
-                "from its argument alone; aisle.Layered does so for a proposal in layers."
+                f"that it is given, so {call.estimator.name} loses a part of the gradient. Compute "
+                "it from its argument alone; aisle.Layered does so for a proposal in layers."
             )
 
 
 def hard_edge(subject: Subject, recording: Recording) -> Iterator[str]:
     for call in recording.calls:
-        if call.estimator.needs_rsample and _has_a_jump(subject, call):
+        # Where particles interact, another's move passes for a jump.
+        if (
+            call.estimator.needs_rsample
+            and _has_a_jump(subject, call)
+            and not _interact(subject, call)
+        ):
             yield (
                 "log_joint jumps, or drops to −inf, inside the proposal's support, and "
                 f"{call.estimator.name} differentiates through z, which misses the edge. Use rws "

@@ -45,9 +45,8 @@ def draws_from_another_density(subject: Subject, recording: Recording) -> Iterat
         ):
             yield (
                 "The proposal's draws do not come from the density that its log_prob gives. Make "
-                "the "
-                "two agree, with every Jacobian and normalising term; to draw from each expert of "
-                "a mixture in turn, use aisle.Stratified."
+                "the two agree, with every Jacobian and normalising term; to draw from each expert "
+                "of a mixture in turn, use aisle.Stratified."
             )
 
 

@@ -79,7 +79,7 @@ def estimate_sequence(
         model_memory: maps (t, z, h) to the model's recurrent state for step t, from the last
             step's z and h. All three functions above get it as a further argument.
         proposal_memory: the same for the proposal, which alone gets it, as its last argument.
-        resample_below: resample when the ESS is below this fraction of K.
+        resample_below: resample, systematically, when the ESS is below this fraction of K.
         keep_trajectories: False saves their memory. Without gradients, little then grows with T.
 
     Example:
