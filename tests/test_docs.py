@@ -23,7 +23,7 @@ def blocks(page, language):
 def test_python_examples(workspace, page):
     code, names = "\n".join(blocks(page, "python")), {}
     if page.name == "tables.md":
-        Path("survey.csv").write_text(blocks(page, "csv")[0])
+        Path("survey.csv").write_text(blocks(page, "text")[0])
         command = blocks(page, "sh")[0].splitlines()[0].removeprefix("aisle-train ")
         workspace.train(f"{command} steps=2 evaluation_K=5")
         names["run_id"] = workspace.runs()[0].id

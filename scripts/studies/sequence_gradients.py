@@ -1,6 +1,6 @@
 """The bias and variance of a particle filter's gradients, and the errors that they train to.
 
-Run `aisle-train experiment=sequences` first. This prints the tables of docs/sequence-study.md and
+Run `aisle-train experiment=sequences` first. This prints the table of docs/sequence-study.md and
 writes its figure. Gradients are drawn at a = 0.7, with q near the posterior there.
 """
 
@@ -10,18 +10,20 @@ from itertools import product
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
+from scipy.optimize import minimize_scalar
 from torch import Tensor
 from torch.distributions import Normal
 
 import aisle
-from aisle.experiment import load_summary
+from aisle.data.synthetic import simulate
+from aisle.experiment import load_run, load_summary
 from aisle.models.linear_gaussian import Chain, LinearGaussian, divergence
 
 COLOURS = {"iwae": "0.4", "rws": "#d55e00", "aisle_kl": "#0173b2"}
 KS, LENGTHS, PROBLEMS, DRAWS, PERTURBATION, A = (4, 16, 64), (10, 40), 8, 1000, 0.1, 0.7
 PANELS = {
     "kl_inclusive": "KL(π ‖ q) after training, nats",
-    "a_error": "error of a after training",
+    "a_from_best": "a after training: distance from the best",
     "bias_phi": "φ-gradient: relative bias",
     "variance_phi": "φ-gradient: relative variance",
     "bias_theta": "∂/∂a: bias for each step",
@@ -80,9 +82,26 @@ def measure(T: int, seed: int) -> list[dict]:
     return rows
 
 
+@torch.no_grad()
+def best_a(T: int, N: int) -> float:
+    """By maximum likelihood on the training rows. The true a would favour a lucky bias."""
+    model, dataset, _ = simulate(LinearGaussian(T), lambda: LinearGaussian(T), N)
+    x = torch.as_tensor(dataset.train).double()
+
+    def loss(a: float) -> float:
+        model.double().a.fill_(a)
+        return -float(model.exact_log_likelihood(x).sum())
+
+    return float(minimize_scalar(loss, bounds=(0, 1), options={"xatol": 1e-7}).x)
+
+
 def main(figure_path: str) -> None:
     torch.set_num_threads(1)
     trained = load_summary("sequences").rename(columns={"model.length": "T"})
+    best = {T: best_a(T, int(trained["N"].iloc[0])) for T in LENGTHS}
+    fitted = [load_run(run_id).model.a.item() for run_id in trained["run_id"]]
+    trained["a_from_best"] = (fitted - trained["T"].map(best)).abs()
+    print(f"The best a for each length: {best}")
     drawn = pd.DataFrame([r for T in LENGTHS for i in range(PROBLEMS) for r in measure(T, i)])
     groups = pd.concat([trained, drawn]).groupby(["estimator", "T", "K"])[list(PANELS)]
     means, errors = groups.mean(), groups.sem()
@@ -94,16 +113,16 @@ def main(figure_path: str) -> None:
             mean, error = means.loc[(estimator, T), name], errors.loc[(estimator, T), name]
             axes.errorbar(KS, mean, error, color=colour, ls=dash, label=f"{estimator}, T = {T}")
         axes.set(xscale="log", yscale="log", xlabel="K", title=title)
+        axes.title.set_fontsize(10)
         axes.set_xticks(KS, map(str, KS))
         axes.set_xticks([], minor=True)
+        axes.tick_params(which="minor", labelleft=False)
     figure.legend(
         *axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
     )
     figure.savefig(figure_path, dpi=130)
     for (estimator, T, K), row in means.iterrows():
-        entries = [
-            f"{row[name]:.3g} ± {errors.loc[(estimator, T, K), name]:.1g}" for name in PANELS
-        ]
+        entries = [f"{row[name]:#.2g}".rstrip(".").replace("e-0", "e-") for name in PANELS]
         print(f"| `{estimator}` | {T} | {K} | " + " | ".join(entries) + " |")
 
 

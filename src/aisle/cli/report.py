@@ -99,12 +99,11 @@ def _print_rankings(report: "Report") -> None:
 
 
 def _print_findings(report: "Report") -> None:
-    if len(report.survival):
-        print("The paper's findings when tuned, in panels that hold / do not hold / are undecided:")
-        for settings, rows in report.survival.groupby("settings", sort=False):
-            print(f"{settings}\n{rows.drop(columns='settings').to_string(index=False)}")
-    elif report.tally is not None:
-        print("The paper's findings, in panels that hold / do not hold / are undecided:")
-        for settings, rows in report.tally.groupby("settings", sort=False):
-            panels = rows.drop(columns="settings").replace(" / ", "/", regex=True)
-            print(f"{settings}\n{panels.to_string(index=False)}")
+    if len(report.verdicts):
+        print("The paper's claims at the last step. Each count is of the comparisons that hold,")
+        print("that do not hold, and that are undecided.")
+        for settings, rows in report.verdicts.groupby("settings", sort=False):
+            if settings != "all runs":
+                print(settings)
+            for row in rows.itertuples():
+                print(f"{row.counts:>14}  {row.statement}")

@@ -25,7 +25,7 @@ from aisle.report.grouping import group_by, telling_keys
 from aisle.report.latex import latex_tables
 from aisle.report.omissions import Omissions
 from aisle.report.paper.claims import CLAIMS
-from aisle.report.paper.findings import compare_findings, tally
+from aisle.report.paper.findings import compare_findings, in_words, tally
 from aisle.report.paper.tuned import compare_tuned, survival
 from aisle.report.ranking import Ranking, rank
 from aisle.report.ranking_tables import ShownRanking, difference_table, ranking_table, shown
@@ -46,9 +46,8 @@ class Report:
     finished: int
     diverged: int
     gaps: list[Gap]
-    tally: pd.DataFrame | None
     rankings: list[ShownRanking]
-    survival: pd.DataFrame
+    verdicts: pd.DataFrame  # on the paper's claims; tuned, if the report is
     omissions: list[str]  # why the report is incomplete
 
 
@@ -82,7 +81,7 @@ def write_report(
         slopes = slope_table(snr.tried)
     with omissions.attempt("The paper's findings"):
         comparisons, tuned_comparisons = compare_findings(study.tried), compare_tuned(study)
-    counts = tally(comparisons) if len(comparisons) else None
+    final = _at_last_step(comparisons)
     survivors = survival(tuned_comparisons) if len(tuned_comparisons) else pd.DataFrame()
     tables = {
         "ranking.csv": ranking_table(rankings),
@@ -126,15 +125,14 @@ def write_report(
         gaps=gaps,
         gap_counts=Counter(gap.kind for gap in gaps),
         diverged=diverged,
-        tally=counts,
-        claims=_by_claim(_at_last_step(comparisons)),
+        tally=tally(comparisons) if len(comparisons) else None,
+        claims=_by_claim(final),
         slopes=slopes,
         runs=summary[[*columns, *headline_metrics(list(summary)), "run_id"]],
     )
     page.dump(str(path := folder / "index.html"), encoding="utf-8")
-    return Report(
-        path, len(results), len(diverged), gaps, counts, shown_rankings, survivors, omissions
-    )
+    verdicts = in_words(tuned_comparisons if len(tuned_comparisons) else final)
+    return Report(path, len(results), len(diverged), gaps, shown_rankings, verdicts, omissions)
 
 
 def _tunings(results: list[Result], failed: list[Result], keys: Sequence[str]) -> dict[str, Tuning]:

@@ -66,7 +66,8 @@ CLAIMS = (
     ),
     Claim(
         "2b",
-        "They beat the score-free estimators in the correlated model, with Adam and K = 100",
+        "The estimators without reparametrisation beat the score-free ones "
+        "(correlated, Adam, K = 100)",
         _beats(NO_REPARAMETRISATION, SCORE_FREE),
         {"model": (CORRELATED,), "optimiser": ("adam",), "K": (100,)},
     ),
@@ -100,9 +101,10 @@ CLAIMS = (
     ),
     Claim(
         "5c",
-        "Regularisation helps rws_dreg there",
+        "Regularisation helps rws_dreg in the correlated model at D = 10",
         _regularisation_helps("rws_dreg"),
         {"model": (CORRELATED,), "D": (10,)},
     ),
     Claim("R", "Regularisation helps iwae", _regularisation_helps("iwae")),
 )
+STATEMENTS = {claim.label: claim.statement for claim in CLAIMS}

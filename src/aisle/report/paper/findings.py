@@ -11,7 +11,15 @@ import pandas as pd
 from aisle.evaluation.quartiles import ERROR_FLOOR
 from aisle.experiment.results.collect import Result
 from aisle.report.grouping import OPTIMISER_KEYS, WEIGHT_KEYS, alike_except, distinguish
-from aisle.report.paper.claims import CLAIMS, CORRELATED, DIAGONAL, EVERYWHERE, MARGIN, Claim
+from aisle.report.paper.claims import (
+    CLAIMS,
+    CORRELATED,
+    DIAGONAL,
+    EVERYWHERE,
+    MARGIN,
+    STATEMENTS,
+    Claim,
+)
 
 RESAMPLES = 1000
 FEWEST_REPLICATES = 8
@@ -72,6 +80,15 @@ def tally(comparisons: pd.DataFrame) -> pd.DataFrame:
     grouped = comparisons.groupby(["settings", "step", "claim"], sort=False)["verdict"]
     labels = [claim.label for claim in CLAIMS if claim.label in set(comparisons["claim"])]
     return grouped.agg(count_verdicts).unstack("claim", fill_value="")[labels].reset_index()
+
+
+def in_words(comparisons: pd.DataFrame) -> pd.DataFrame:
+    """For each setting, each claim's statement and the counts of its verdicts."""
+    if not len(comparisons):
+        return comparisons
+    stated = comparisons.assign(statement=comparisons["claim"].map(STATEMENTS))
+    grouped = stated.groupby(["settings", "statement"], sort=False)["verdict"]
+    return grouped.agg(counts=count_verdicts).reset_index()
 
 
 def count_verdicts(verdicts: pd.Series) -> str:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from aisle.experiment.results.collect import Result
 from aisle.report.grouping import alike_except, distinguish, matches
-from aisle.report.paper.claims import CLAIMS
+from aisle.report.paper.claims import CLAIMS, STATEMENTS
 from aisle.report.paper.findings import (
     FEWEST_REPLICATES,
     STUDY_KEYS,
@@ -63,6 +63,7 @@ def survival(comparisons: pd.DataFrame) -> pd.DataFrame:
                 "at the paper's rate": count_verdicts(before) if was_run else "",
                 "tuned": count_verdicts(after),
                 "survive": f"{(held == 'holds').sum()} of {len(held)}" if was_run else "",
+                "statement": STATEMENTS[claim],
             }
         )
     return pd.DataFrame(rows)
