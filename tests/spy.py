@@ -28,7 +28,6 @@ CALLS = []
 
 def watch(workspace, arguments):
     """The run that these overrides make, and each call of its model."""
-    CALLS.clear()
     workspace.train(f"{SETTINGS} {arguments}")
     return workspace.runs()[-1], list(CALLS)
 
@@ -40,6 +39,7 @@ def exact_posterior(x, shift=0.0):
 class Model(nn.Module):
     def __init__(self, data=None):
         super().__init__()
+        CALLS.clear()  # those of the trial model, which comes before the run's
         self.drift = nn.Parameter(torch.zeros(()))
         if data is not None:
             self.register_buffer("moments", torch.stack([data.mean, data.std]))

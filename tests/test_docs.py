@@ -37,8 +37,7 @@ COMMANDS = {
     for block in blocks(page, "sh")
     for line in block.splitlines()
     if line.startswith("aisle-train ")
-    and not re.search("slurm|optuna", line)
-    and "counts" not in line
+    and not re.search("slurm|optuna|counts|comparison", line)  # those have tests of their own
 }
 PRESETS = {f"experiment={path.stem}" for path in (ROOT / "conf/experiment").glob("*.yaml")}
 

@@ -16,7 +16,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 smartquotes = False  # it would turn a command's -- into a dash
 html_theme = "furo"
-html_static_path, html_css_files = ["static"], ["tables.css"]
+html_static_path, html_css_files = ["static"], ["manual.css"]
 html_show_copyright = html_copy_source = False
 html_math_renderer = "mathml"
 
@@ -32,7 +32,9 @@ def add_contents(app: Any, page: str, source: list[str]) -> None:
 
 def write_formula(writer: Any, node: nodes.Element) -> None:
     """Browsers draw MathML themselves, so the site needs no network."""
-    writer.body.append(tex2mathml(node.astext(), as_block=isinstance(node, nodes.math_block)))
+    mathml = tex2mathml(node.astext(), as_block=isinstance(node, nodes.math_block))
+    # Chromium leaves no space after a function's name, as in log p.
+    writer.body.append(mathml.replace("<mo>&Apply", '<mo rspace="0.17em">&Apply'))
     raise nodes.SkipNode
 
 

@@ -6,6 +6,7 @@ import resource
 import shlex
 import sys
 from contextlib import redirect_stderr
+from pathlib import Path
 
 if __name__ == "__main__":
     resource.setrlimit(resource.RLIMIT_DATA, (4 * 10**9, 4 * 10**9))
@@ -23,6 +24,7 @@ if __name__ == "__main__":
                 train.main()
             except SystemExit as exit:
                 code = exit.code
-        usage = resource.getrusage(resource.RUSAGE_SELF)
-        ending = {"code": code, "text": errors.getvalue(), "peak": usage.ru_maxrss * 1024}
-        print(json.dumps({"arguments": arguments, "cpu": usage.ru_utime} | ending), flush=True)
+        # getrusage would count the parent's memory too.
+        peak = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024
+        ending = {"code": code, "text": errors.getvalue(), "peak": peak}
+        print(json.dumps({"arguments": arguments} | ending), flush=True)

@@ -157,6 +157,7 @@ def test_a_model_that_is_in_no_file_is_refused(mine):
         train("model=mine", "model._target_=cells.Model")
 
 
+@pytest.mark.slow
 def test_a_script_with_its_own_model_and_its_own_environment(mine):
     script = """
 import os

@@ -72,6 +72,7 @@ def test_a_half_finished_group_resumes_and_closes_ranks(workspace, passes):
 
 
 @pytest.mark.parametrize("place", ["_errors", "finish", "advance"])
+@pytest.mark.slow
 def test_a_cell_fails_alone(workspace, place):
     method = getattr(Study, place)
 

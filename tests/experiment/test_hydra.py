@@ -45,8 +45,8 @@ def test_optuna_minimises_the_studys_error(workspace):
 def test_optuna_tunes_a_fit_on_validation_and_outlives_a_failure(mine, direction, sign):
     search = f"{OPTUNA} hydra.sweeper.direction={direction} hydra/sweeper/sampler=grid"
     mine.train(f"{search} model=mine model._target_=mine.Exits K=1,2,8")
-    bounds = [run.metrics["bound/validation"] for run in mine.runs() if run.status == "FINISHED"]
-    assert len(bounds) == 2 and best()["best_value"] == pytest.approx(sign * max(bounds))
+    scores = [r.metrics["log_likelihood/validation"] for r in mine.runs() if r.status == "FINISHED"]
+    assert len(scores) == 2 and best()["best_value"] == pytest.approx(sign * max(scores))
 
 
 def test_each_cell_is_composed_once_and_callbacks_see_it(workspace):

@@ -3,6 +3,7 @@ import shutil
 from pathlib import Path
 
 import joblib
+import pytest
 from hydra.types import RunMode
 from omegaconf import OmegaConf
 from workspace import TINY, start
@@ -28,6 +29,7 @@ deadly = aisle.Estimator("deadly", score=score)
 """
 
 
+@pytest.mark.slow
 def test_joblib_gives_the_serial_numbers_and_outlives_a_dead_worker(workspace):
     shutil.rmtree("mlruns")
     Path("conf/estimator").mkdir(parents=True)
@@ -59,6 +61,7 @@ def test_joblib_workers_share_the_cores(monkeypatch):
     assert shares == [8, 2, 1, 1]
 
 
+@pytest.mark.slow
 def test_overlapping_sweeps_on_an_empty_store_train_each_cell_once(workspace):
     shutil.rmtree("mlruns")
     processes = [start(f"-m {TINY} threads=1 K={Ks}") for Ks in ("1,2,3,4", "1,2,3,5")]

@@ -129,6 +129,7 @@ def test_the_store_travels(workspace, tmp_path, relocate):
     assert sorted(tmp_path.glob("mlruns/**/*")) == left_behind
 
 
+@pytest.mark.slow
 def test_a_sigkill_then_ctrl_c_leave_one_run_that_resumes(workspace):
     arguments = "K=100 steps=100000 threads=1 tracking.checkpoint_seconds=0"
     with start(arguments) as process:

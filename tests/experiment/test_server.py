@@ -41,6 +41,7 @@ def test_a_store_that_fails_midway_loses_no_training(workspace):
     assert len(workspace.store._client.get_metric_history(run.id, "b_error/median")) == 6
 
 
+@pytest.mark.slow
 def test_the_ui_serves_the_runs_and_other_folders_respect_a_live_run(workspace, tmp_path):
     workspace.train(TINY)
     (run,) = workspace.runs()

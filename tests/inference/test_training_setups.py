@@ -117,6 +117,7 @@ def _distributed_worker(rank, folder):
     torch.distributed.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_distributed_data_parallel(tmp_path):
     torch.multiprocessing.spawn(_distributed_worker, (tmp_path,), nprocs=2)
     for rank in range(2):

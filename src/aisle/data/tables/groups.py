@@ -55,7 +55,8 @@ def load_groups(
             "follows from the others. List fewer in data.terms."
         )
     every = torch.ones(len(names), dtype=torch.bool)
-    summary = DataSummary(seen.mean(0), seen.std(0), ~every, every, tuple(names))
+    spread = seen.std(0) if names else seen.new_zeros(0)
+    summary = DataSummary(seen.mean(0), spread, ~every, every, tuple(names))
     shape = f"Fitting {len(seen):,} rows in {len(trained[0]):,} groups, with the terms "
     notes = [(shape + ", ".join(["intercept", *names]))[:500] + ".", *sheet.notes]
     return Dataset(trained, held, tested, described=summary, notes=notes)
