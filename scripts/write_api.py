@@ -41,7 +41,8 @@ SECTIONS = {
 def call(name: str, function: Any) -> str:
     parameters = inspect.signature(function).parameters.values()
     public = [p for p in parameters if p.name != "self" and not p.name.startswith("_")]
-    return f"{name}{inspect.Signature([p.replace(annotation=p.empty) for p in public])}"
+    signature = inspect.Signature([p.replace(annotation=p.empty) for p in public])
+    return name + re.sub(r"<function .* at \w+>", "...", str(signature))
 
 
 def prose(thing: Any) -> str:
