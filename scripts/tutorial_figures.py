@@ -34,7 +34,8 @@ def vae() -> Figure:
     names = run_tutorial("vae.md", sections=4)
     print(f"{names['score']:.2f} nats an image; signal to noise: {names['snr']}")
     figure = Figure(figsize=(9, 3.2), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=[5, 4])
+    grid = figure.add_gridspec(1, 2, width_ratios=[5, 4])
+    left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     left.suptitle("Test images, and their posterior means")
     for row, name in zip(left.subplots(2, 4), ("test", "cleaned"), strict=True):
         for axes, image in zip(row, names[name], strict=False):

@@ -42,7 +42,7 @@ def call(name: str, function: Any) -> str:
     parameters = inspect.signature(function).parameters.values()
     public = [p for p in parameters if p.name != "self" and not p.name.startswith("_")]
     signature = inspect.Signature([p.replace(annotation=p.empty) for p in public])
-    return name + re.sub(r"<function .* at \w+>", "...", str(signature))
+    return name + re.sub(r"<function .* at \w+>", "...", str(signature)).replace("'", '"')
 
 
 def prose(thing: Any) -> str:
