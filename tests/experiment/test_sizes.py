@@ -14,7 +14,7 @@ from aisle.experiment import train
 from aisle.experiment.config import limits
 from aisle.experiment.config.schema import Config
 from aisle.experiment.tasks.fit import Fit
-from aisle.experiment.tasks.footprint import measure_footprint
+from aisle.experiment.tasks.footprint import bytes_of, measure_footprint
 from aisle.experiment.tasks.study import _bytes_needed
 
 OWN = """
@@ -31,6 +31,18 @@ class Model(nn.Module):
 
     def simulate(self, N):
         return torch.randn(N, 1)
+"""
+ATTENDING = """
+import torch
+from torch import nn
+
+from aisle.models.mixture import Mixture
+
+
+class Model(Mixture):
+    def simulate(self, N):
+        layer = nn.TransformerEncoderLayer(8, 2, 16, batch_first=True).eval()
+        return super().simulate(N) + layer(torch.randn(N, 5, 8))[:, 0, :1]
 """
 MINE = "model=mixture estimator=rws ~model.components model._target_=wide.Model"
 TABLE = "data=table data.path=rows.csv"
@@ -130,6 +142,28 @@ def test_the_meter_counts_what_is_held_at_once_and_no_view():
 def test_the_budget_knows_a_size_before_it_is_allocated(make):
     with pytest.raises(OverBudget, match="needs 4,000 GB"), budget(1e9):
         make()
+
+
+@pytest.mark.parametrize("sizes", [(10**10, 10**10), (10**21,)])
+def test_a_size_that_overflows_is_over_budget(sizes):
+    with pytest.raises(OverBudget, match="more memory than there is"), budget(1e9):
+        torch.zeros(sizes)
+
+
+def test_a_value_that_overflows_is_the_models_own_fault():
+    with pytest.raises(RuntimeError, match="without overflow"), budget(1e9):
+        torch.zeros(1).masked_fill(torch.tensor([True]), -1e100)
+
+
+def test_sparse_and_expanded_tensors_count_for_what_they_hold():
+    graph = torch.sparse_coo_tensor([[0], [0]], [1.0], (10**6, 10**6), check_invariants=True)
+    assert bytes_of([graph, torch.zeros(1).expand(10**6, 10**6), torch.zeros(9)[:1]]) == 12
+
+
+@pytest.mark.slow
+def test_data_from_a_route_that_the_meter_turns_off_are_the_same_in_the_plan_and_the_run(workspace):
+    Path("attending.py").write_text(ATTENDING)
+    workspace.train(f"{MIXTURE} model._target_=attending.Model N=20 steps=1 evaluation_K=2")
 
 
 def test_the_budget_changes_no_random_number():

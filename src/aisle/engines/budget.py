@@ -17,7 +17,14 @@ MOST_PARAMETER_TENSORS = 20_000
 # A call that cannot make this many numbers is counted afterwards, which is quicker.
 WORTH_PREDICTING = 2**24
 # What torch and NumPy say of a size that no machine could hold.
-_ABSURD = ("can't allocate memory", "overflow", "array is too big", "maximum allowed dimension")
+_ABSURD = (
+    "can't allocate memory",
+    "array is too big",
+    "maximum allowed dimension",
+    "size calculation overflowed",
+    "multiplication overflow",
+    "overflow when unpacking",
+)
 
 Peaks = dict[tuple[str, int], int]  # by a function's name, and the axes of its result
 
@@ -29,8 +36,8 @@ class OverBudget(BaseException):
 class Meter(TorchFunctionMode):
     """The most bytes that new tensors held at once, after each kind of call.
 
-    Each call runs as it would have, with the same numbers. A dispatch mode would see more, but
-    makes torch take other routes, which round differently.
+    Under any such mode torch leaves its fused routes, as in attention, so results may round
+    differently.
     """
 
     def __init__(self, limit: float) -> None:

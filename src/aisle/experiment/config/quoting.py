@@ -19,6 +19,7 @@ _COLLECTIONS |= {"data.order", "data.ordinal", "data.categorical"}
 _COLLECTIONS |= {"data.numeric", "data.binary", "data.count"}
 
 _BY_COLUMN = "data.missing"
+_BETWEEN_PATHS = re.compile(r",(?![^{]*\})")  # not the comma in ${oc.env:DATA,data}
 
 # A user's own data function may have options of the same names, and mean no text by these.
 _OWN_OPTION = re.compile(r"data\.\w+=(?i:true|false)|data\.missing=[\d.e-]+")
@@ -36,7 +37,7 @@ def as_typed(argument: str) -> str:
         if os.path.exists(os.path.expanduser(value)):  # noqa: PTH110, PTH111 (pathlib's can raise)
             return f"{written}={quoted(value)}"
         if key == written:
-            return f"{key}={','.join(map(quoted, value.split(',')))}"
+            return f"{key}={','.join(map(quoted, _BETWEEN_PATHS.split(value)))}"
     if value.isascii() and not is_text(key):
         return argument
     return f"{written}={_elements(key, value)}"

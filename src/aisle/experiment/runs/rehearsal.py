@@ -74,6 +74,9 @@ class Rehearsal:
         try:
             with budget(limit):
                 task = cell.task(config)
+            if cell.simulates_own_data:  # the key needs the data as the run rounds them
+                del task
+                task = cell.task(config)
             findings, problem = _Findings(task.data_params), task.problem
             if start:
                 task.start_from(start)

@@ -154,7 +154,11 @@ def shortened(problem: Problem, inner: int) -> Problem:
 
 
 def bytes_of(tensors: list[torch.Tensor]) -> int:
-    return sum(tensor.numel() * tensor.element_size() for tensor in tensors)
+    """A sparse or expanded tensor holds far fewer numbers than its shape has."""
+    dense = [
+        t if t.layout is torch.strided else t.detach().to_sparse_coo()._values() for t in tensors
+    ]
+    return sum(min(t.nbytes, t.untyped_storage().nbytes()) for t in dense)
 
 
 @dataclass
