@@ -38,7 +38,7 @@ def vae() -> Figure:
     left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     left.suptitle("Test images, and their posterior means")
     for row, name in zip(left.subplots(2, 4), ("test", "cleaned"), strict=True):
-        for axes, image in zip(row, names[name], strict=False):
+        for axes, image in zip(row, names[name][8:], strict=False):  # the first have no noise
             axes.imshow(image.view(8, 8), cmap="cividis", vmin=0, vmax=1)
             axes.set_axis_off()
     axes, Ks = right.subplots(), sorted({K for _, K in names["snr"]})

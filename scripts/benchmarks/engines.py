@@ -97,7 +97,7 @@ def measure(D: int, K: int, many: int, few: int) -> dict[str, str]:
     cost = {name: seconds[name] * 1e6 / REPLICATES / contenders[name][1] for name in contenders}
     best_alone, best = (min(cost[name] for name in peers) for peers in (alone, alone | shared))
     ratios = {
-        "fastest lone peer / fused": best_alone / cost["fused"],
+        "fastest peer without shared noise / fused": best_alone / cost["fused"],
         "fastest peer / standard weights in a group": best
         / cost["fused, standard weights in a group"],
         "fastest peer / the grid's group": best / cost["fused, in the grid's group"],

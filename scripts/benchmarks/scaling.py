@@ -23,7 +23,7 @@ def measure(D: int, K: int, replicates: int, steps: int) -> dict[str, str]:
     engine.summarise_weights(0)
     return {
         "ms a step": f"{seconds * 1e3:,.1f}",
-        "ns a normal": f"{seconds * 1e9 / (25 * K * D * replicates):.2f}",
+        "ns for each normal draw": f"{seconds * 1e9 / (25 * K * D * replicates):.2f}",
         "peak MB": f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:,.0f}",
     }
 

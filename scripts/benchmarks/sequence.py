@@ -156,7 +156,7 @@ def scaling() -> dict[str, dict[str, str]]:
 
 if __name__ == "__main__":
     rows = {
-        f"`{name}`, K={K}, beside by hand": training(name, K)
+        f"`{name}`, K={K}, beside a hand-written filter": training(name, K)
         for name in ("aisle_kl", "rws", "iwae")
         for K in (16, 256)
     }

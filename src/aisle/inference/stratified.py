@@ -26,7 +26,7 @@ class Stratified(Composite):
 
     Args:
         components: the proposals, all of one shape.
-        logits: of the mixture's shares π, with shape (*batch, components). None makes them equal.
+        logits: of the mixture's shares, with shape (*batch, components). None makes them equal.
         labelled: z is (the component's number, its draw), which sums over a label.
 
     Example:
@@ -80,7 +80,7 @@ class Stratified(Composite):
         return self._labels(torch.Size((*shape, *batch)), draws[0][0].device), z
 
     def _weighing_density(self, z: Latents) -> Tensor:
-        """With labels, π cancels from the weights, so it is left out."""
+        """With labels, the shares π cancel from the weights, so they are left out."""
         M = len(self._components)
         if not self._labelled:
             densities = torch.stack([component.log_prob(z) for component in self._components], -1)

@@ -50,7 +50,8 @@ class LoadedRun(_Parts):
         """Each row's posterior means, their standard deviations and its log-likelihood.
 
         The fitted table's columns are found by name, and others are ignored. A file is read with
-        the run's own keys. The result has the frame's index, or else the file's line numbers.
+        the run's own keys, except `skip_rows` and `keep_rows`. The result has the frame's index, or
+        else the file's line numbers.
         """
         if not (table := self._table):
             raise InputError("Only a run that was fitted with data=table can score rows by name.")
