@@ -8,14 +8,23 @@ import sys
 from contextlib import redirect_stderr
 from pathlib import Path
 
+
+def peak():
+    """getrusage would count the parent's memory too."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024
+
+
 if __name__ == "__main__":
     resource.setrlimit(resource.RLIMIT_DATA, (4 * 10**9, 4 * 10**9))
     resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
+
+    import torch  # noqa: F401 (its size depends on its build)
 
     from aisle.cli import train
     from aisle.experiment.sweeps import route
 
     route.Progress = lambda *_: sys.exit("It was accepted.")  # so that nothing is trained
+    libraries = peak()
 
     for arguments in sys.argv[1:]:
         sys.argv, code = ["aisle-train", *shlex.split(arguments)], 0
@@ -24,7 +33,5 @@ if __name__ == "__main__":
                 train.main()
             except SystemExit as exit:
                 code = exit.code
-        # getrusage would count the parent's memory too.
-        peak = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024
-        ending = {"code": code, "text": errors.getvalue(), "peak": peak}
+        ending = {"code": code, "text": errors.getvalue(), "growth": peak() - libraries}
         print(json.dumps({"arguments": arguments} | ending), flush=True)

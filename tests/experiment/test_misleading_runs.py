@@ -54,8 +54,8 @@ def test_a_released_run_that_began_at_the_truth_is_trained_anew(workspace, relea
 
 def test_a_finished_cell_builds_no_model_and_a_new_one_few(mine):
     write_rows(ROWS)
-    # Simulated data are known only from a model and its truth.
-    for data, most, again in (("data=table data.path=rows.csv N=null", 4, 0), ("", 8, 2)):
+    # Simulated data are known only from a model and its truth, built with the meter and without.
+    for data, most, again in (("data=table data.path=rows.csv N=null", 4, 0), ("", 10, 4)):
         mine.train(f"-m model=mine K=1,2,3 {data}")
         assert len(Path("built.log").read_text()) == most
         Path("built.log").write_text("")

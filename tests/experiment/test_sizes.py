@@ -102,7 +102,7 @@ def test_absurd_sizes_are_refused_under_a_cap_on_memory_and_time(tmp_path):
     assert [ending["arguments"] for ending in endings] == list(ABSURD), ended.stderr
     for ending in endings:
         assert ending["code"] == 2 and ABSURD[ending["arguments"]] in ending["text"], ending
-        assert ending["peak"] < 1e9, ending
+        assert ending["growth"] < 7e8, ending
     assert not (tmp_path / "mlruns").exists()
 
 

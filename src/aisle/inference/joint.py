@@ -13,7 +13,7 @@ from aisle.inference.latents import Latents
 from aisle.inference.weights import Weights
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)  # torch 2.11 hashes one before its fields are set
 class Joint:
     """Stands in for `log_joint`. `estimate` weighs by log p(x | z) + β (log p(z) − log q(z)).
 

@@ -42,4 +42,5 @@ def widened(tensor: Tensor) -> Tensor:
 
 
 def _autocast_device(tensor: Tensor) -> str:
-    return tensor.device.type if torch.amp.is_autocast_available(tensor.device.type) else "cpu"
+    kind = tensor.device.type  # torch 2.11 cannot compile the question of whether it has autocast
+    return kind if torch.compiler.is_compiling() or torch.amp.is_autocast_available(kind) else "cpu"
