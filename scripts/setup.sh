@@ -32,7 +32,7 @@ if [ -n "${TORCH_BUILD:-}" ]; then
   pip_install --index-url "https://download.pytorch.org/whl/$TORCH_BUILD" "$torch+$TORCH_BUILD" ||
     fail "${advice[@]}"
 elif [ ! -f "$stamp" ]; then
-  echo "Installing PyTorch. On Linux that is 3 GB with CUDA; TORCH_BUILD=cpu takes 200 MB."
+  echo "Installing PyTorch, if it is missing. On Linux it takes 3 GB, or 200 MB with TORCH_BUILD=cpu."
   pip_install -c constraints.txt torch || fail "${advice[@]}"
 fi
 
