@@ -36,10 +36,15 @@ def _sequence(model: Any, proposal: Any, x: Rows, **options: Any) -> Estimate:
         model_memory=given_x(model.model_memory) if hasattr(model, "model_memory") else None,
         proposal_memory=memory,
         keep_trajectories=False,
-        length=model.lengths(x) if hasattr(model, "lengths") else tensors_in(x)[0].shape[1],
+        length=sequence_lengths(model, x),
         batch_shape=(count(x),),
         **options,
     )
+
+
+def sequence_lengths(model: Any, x: Rows) -> Any:
+    """Each row's steps, if the model tells them, or else one number for all."""
+    return model.lengths(x) if hasattr(model, "lengths") else tensors_in(x)[0].shape[1]
 
 
 def _hierarchy(model: Any, proposal: Any, x: Rows, **options: Any) -> Estimate:

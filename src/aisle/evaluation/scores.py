@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from aisle.data.rows import Rows
-from aisle.engines.kinds import INDEPENDENT, SEQUENCE
+from aisle.engines.kinds import INDEPENDENT, SEQUENCE, Kind
 from aisle.engines.problem import Problem
 from aisle.evaluation.pieces import split_rows
 from aisle.inference.evidence import log_evidence
@@ -38,10 +38,14 @@ def bound_and_ess(problem: Problem, x: Rows) -> tuple[float, float]:
     return torch.cat(bounds).mean().item(), torch.cat(sizes).mean().item()
 
 
+def particles_in_a_chunk(kind: Kind, K: int, local_K: int | None) -> int:
+    # A filter's particles depend on one another, so they cannot be drawn in chunks.
+    return K if kind is SEQUENCE else min(K, max(1, CHUNK // (local_K or 1)))
+
+
 def log_likelihoods(problem: Problem, x: Rows, K: int, progress: Callable[[float], None]) -> Tensor:
     """`progress` gets the share that is done, before each chunk of particles."""
-    # A filter's particles depend on one another, so they cannot be drawn in chunks.
-    chunk = min(K, K if problem.kind is SEQUENCE else max(1, CHUNK // (problem.local_K or 1)))
+    chunk = particles_in_a_chunk(problem.kind, K, problem.local_K)
     pieces, begun, values = split_rows(problem, x, chunk), itertools.count(), []
 
     def next_chunk() -> None:

@@ -30,13 +30,8 @@ def check_limits(config: Config) -> None:
     largest = LARGEST | (LARGEST_BUILT_IN if _target(config.model).startswith("aisle.") else {})
     largest |= {"D": LARGEST_DENSE_D} if _target(config.proposal).startswith(DENSE) else {}
     for key, value in _whole_numbers(config):
-        if key in largest:
-            check_at_most(key, value, largest[key])
-
-
-def check_at_most(key: str, value: int, largest: int) -> None:
-    if value > largest:
-        raise InputError(f"{key} may be at most {largest:,}, not {value:,}. Lower {key}.")
+        if key in largest and value > largest[key]:
+            raise InputError(f"{key} may be at most {largest[key]:,}, not {value:,}. Lower {key}.")
 
 
 def lower_the_largest(config: Config, *keys: str) -> str:

@@ -13,10 +13,10 @@ from aisle.data.dataset import Dataset
 from aisle.data.rows import Rows, count, take
 from aisle.engines.budget import Peaks, budget
 from aisle.engines.devices import check_memory
-from aisle.engines.kinds import HIERARCHY, INDEPENDENT, SEQUENCE, kind_of
+from aisle.engines.kinds import HIERARCHY, INDEPENDENT, SEQUENCE, kind_of, sequence_lengths
 from aisle.engines.problem import Problem
 from aisle.evaluation.pieces import row_width, rows_in_a_piece
-from aisle.evaluation.scores import CHUNK
+from aisle.evaluation.scores import particles_in_a_chunk
 from aisle.experiment.config.components import locate
 from aisle.experiment.config.limits import lower_the_largest
 from aisle.experiment.config.schema import Config
@@ -94,10 +94,10 @@ class Footprint:
             by_bytes = kind is INDEPENDENT and not on_cpu
             return self.scoring.at(1 if by_bytes else min(rows, most), K, inner)
 
-        chunk = math.inf if kind is SEQUENCE else max(1, CHUNK // (config.local_K or 1))
+        chunk = particles_in_a_chunk(kind, config.evaluation_K, config.local_K)
         monitored = min(self.training_rows, MONITORED_ROWS)
         score = max(
-            piece(int(min(config.evaluation_K, chunk)), self.scored_rows),
+            piece(chunk, self.scored_rows),
             piece(config.K, monitored),
             self.scoring.at(monitored, 0, 1) if kind is INDEPENDENT else 0,  # active_units
         )
@@ -175,8 +175,7 @@ class _FirstSteps:
 
 
 def _lengths(model: Any, x: Rows) -> torch.Tensor:
-    own = hasattr(model, "lengths")
-    return torch.as_tensor(model.lengths(x) if own else tensors_in(x)[0].shape[1])
+    return torch.as_tensor(sequence_lengths(model, x))
 
 
 def _weight(corner: int, size: int, small: int, large: int) -> float:
