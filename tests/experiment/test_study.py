@@ -1,5 +1,6 @@
 import csv
 import math
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ def test_what_a_run_records(workspace):
     assert run.status == "FINISHED"
     expected = {"estimator": "rws", "K": "10", "weights.ess_target": "0.8", "engine": "fused"}
     assert expected.items() <= run.params.items()
-    assert run.tags["version.torch"].split("+")[0] == torch.__version__.split("+")[0]
+    assert run.tags["version.torch"] == version("torch")
     names = "b_error A_error c_error ess exponent evidence_gap kl_inclusive kl_exclusive chi2"
     for name in names.split():
         assert {f"{name}/{part}" for part in ("q25", "median", "q75")} <= set(run.metrics)
