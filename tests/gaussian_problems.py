@@ -3,11 +3,11 @@
 import numpy as np
 import torch
 
+from aisle.engines.base import Problem
 from aisle.engines.fused.kernel import draw_noise
 from aisle.engines.fused.layout import from_blocks, to_blocks, zeros
 from aisle.engines.fused.noise import replicate_keys
-from aisle.engines.problem import Problem
-from aisle.inference.names import find_estimator
+from aisle.inference.estimators.table import find_estimator
 from aisle.inference.regularisation import Regularisation
 from aisle.models.gaussian import Gaussian
 from aisle.optimisers import OptimiserChoice

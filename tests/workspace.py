@@ -18,7 +18,7 @@ from aisle.cli import report, train
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.runs.training import Training
 from aisle.experiment.store.client import Store
-from aisle.experiment.store.curves import read_curves
+from aisle.experiment.store.formats import read_curves
 from aisle.experiment.store.location import StoreLocation
 
 ROOT = Path(__file__).parents[1]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import torch
 
-from aisle.engines.problem import Problem
+from aisle.engines.base import Problem
 
 
 def jitted_jax(

@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from aisle.engines.problem import Engine, Problem
-from aisle.inference.names import find_estimator
+from aisle.engines.base import Engine, Problem
+from aisle.inference.estimators.table import find_estimator
 from aisle.inference.regularisation import Regularisation
 from aisle.models.gaussian import Gaussian
 from aisle.optimisers import OptimiserChoice

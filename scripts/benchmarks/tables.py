@@ -17,7 +17,7 @@ import pandas as pd
 from timing import cpu_seconds, publish
 
 from aisle.data.tables.columns import select_columns
-from aisle.data.tables.files import opened
+from aisle.data.tables.formats import opened
 from aisle.errors import InputError
 
 

@@ -25,8 +25,8 @@ def signatures(dtype: str) -> dict[str, tuple]:
     import numba
     from study import study_problem
 
-    from aisle.engines.fused.emulation import EmulatedCard
     from aisle.engines.fused.engine import FusedEngine
+    from aisle.engines.fused.gpu import EmulatedCard
 
     found = {}
 

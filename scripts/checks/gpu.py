@@ -35,12 +35,12 @@ from study import grid_group, study_problem
 
 import aisle
 from aisle.engines.autograd import AutogradEngine
+from aisle.engines.base import Engine, Problem
 from aisle.engines.choice import open_card
-from aisle.engines.determinism import deterministic_cuda
+from aisle.engines.cuda import deterministic_cuda
 from aisle.engines.fused.engine import FusedEngine
-from aisle.engines.fused.lanes import WIDTH
-from aisle.engines.problem import Engine, Problem
-from aisle.inference.names import ESTIMATORS
+from aisle.engines.fused.simd import WIDTH
+from aisle.inference.estimators.table import ESTIMATORS
 from aisle.inference.regularisation import Regularisation
 from aisle.models.mixture import Mixture
 from aisle.optimisers import OptimiserChoice
@@ -253,7 +253,7 @@ CHECKS = (
 
 def find_target(emulate: bool) -> Target:
     if emulate:
-        from aisle.engines.fused.emulation import EmulatedCard
+        from aisle.engines.fused.gpu import EmulatedCard
 
         return Target(
             torch.device("cpu"), EmulatedCard, ("mixed", "float64"), 3, 0.0, [(3, 1), (2, 5)]

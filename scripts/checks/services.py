@@ -17,7 +17,7 @@ from typing import IO, Any
 import pandas as pd
 
 from aisle.experiment.store.client import Store
-from aisle.experiment.store.curves import read_curves
+from aisle.experiment.store.formats import read_curves
 from aisle.experiment.store.location import StoreLocation
 
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.distributions import Normal
 
 import aisle
-from aisle.data.synthetic import simulate
+from aisle.data.own import simulate
 from aisle.experiment import load_run, load_summary
 from aisle.models.linear_gaussian import Chain, LinearGaussian, divergence
 

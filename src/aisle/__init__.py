@@ -1,13 +1,13 @@
 """Gradient estimators for importance-weighted latent-variable models."""
 
-from aisle.lazy import lazy_names
+from aisle.system.lazy import lazy_names
 
 __version__ = "0.2.0"
 
 _HOMES = {
     "Joint": "inference.joint",
-    "Stratified": "inference.stratified",
-    "check_gradients": "inference.checking.check",
+    "Stratified": "inference.proposals.stratified",
+    "check_gradients": "inference.diagnostics.check_gradients",
     "estimators": "estimators",
     "alpha_divergence": "inference.divergences",
     "f_divergence": "inference.divergences",
@@ -15,14 +15,14 @@ _HOMES = {
     "estimate": "inference.estimate",
     "estimate_sequence": "inference.sequences.estimate",
     "estimate_hierarchy": "inference.hierarchy.estimate",
-    "Estimator": "inference.estimator",
-    "log_evidence": "inference.evidence",
-    "Layered": "inference.layered",
-    "pareto_k": "inference.pareto",
+    "Estimator": "inference.estimators.base",
+    "log_evidence": "inference.posterior",
+    "Layered": "inference.proposals.layered",
+    "pareto_k": "inference.diagnostics.pareto",
     "Posterior": "inference.posterior",
     "posterior": "inference.posterior",
-    "GradientStatistics": "inference.probe",
-    "probe_gradients": "inference.probe",
+    "GradientStatistics": "inference.diagnostics.probe",
+    "probe_gradients": "inference.diagnostics.probe",
     "Weights": "inference.weights",
 }
 

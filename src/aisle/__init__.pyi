@@ -1,21 +1,21 @@
 from . import estimators as estimators
-from .inference.checking.check import check_gradients as check_gradients
+from .inference.diagnostics.check_gradients import check_gradients as check_gradients
+from .inference.diagnostics.pareto import pareto_k as pareto_k
+from .inference.diagnostics.probe import GradientStatistics as GradientStatistics
+from .inference.diagnostics.probe import probe_gradients as probe_gradients
 from .inference.divergences import alpha_divergence as alpha_divergence
 from .inference.divergences import f_divergence as f_divergence
 from .inference.estimate import Estimate as Estimate
 from .inference.estimate import estimate as estimate
-from .inference.estimator import Estimator as Estimator
-from .inference.evidence import log_evidence as log_evidence
+from .inference.estimators.base import Estimator as Estimator
 from .inference.hierarchy.estimate import estimate_hierarchy as estimate_hierarchy
 from .inference.joint import Joint as Joint
-from .inference.layered import Layered as Layered
-from .inference.pareto import pareto_k as pareto_k
 from .inference.posterior import Posterior as Posterior
+from .inference.posterior import log_evidence as log_evidence
 from .inference.posterior import posterior as posterior
-from .inference.probe import GradientStatistics as GradientStatistics
-from .inference.probe import probe_gradients as probe_gradients
+from .inference.proposals.layered import Layered as Layered
+from .inference.proposals.stratified import Stratified as Stratified
 from .inference.sequences.estimate import estimate_sequence as estimate_sequence
-from .inference.stratified import Stratified as Stratified
 from .inference.weights import Weights as Weights
 
 __version__: str

@@ -1,6 +1,6 @@
 """More estimators for `aisle.estimate`. docs/estimators.md says which to choose."""
 
-from aisle.inference.catalogue import (
+from aisle.inference.estimators.catalogue import (
     ciwae,
     dreg_alpha,
     grouped,
@@ -8,10 +8,10 @@ from aisle.inference.catalogue import (
     miwae,
     ovis,
     piwae,
+    sleep,
     tvo,
     vr_iwae,
 )
-from aisle.inference.sleep import sleep
 
 __all__ = [
     "ciwae",

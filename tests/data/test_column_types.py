@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from aisle.data.tables.files import sheet_from_frame
-from aisle.data.tables.load import load_table
-from aisle.data.tables.new_rows import rows_like
+from aisle.data.tables.formats import sheet_from_frame
+from aisle.data.tables.load import load_table, rows_like
 from aisle.errors import InputError
 
 ROWS = 240

@@ -8,7 +8,7 @@ import torch
 from workspace import idx_bytes
 
 from aisle.data.dataset import Dataset
-from aisle.data.images.load import FILES, ImageSet, load_images
+from aisle.data.images import FILES, ImageSet, load_images
 from aisle.errors import InputError
 
 CONTENT = idx_bytes(500)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from aisle.data.tables.load import load_table
 from aisle.data.tables.sheet import MAX_BYTES
-from aisle.engines.batches import batch_rows
+from aisle.engines.base import batch_rows
 from aisle.errors import InputError
 
 CLEAN = "größe,mass,ok\n1.5,1200,1\n-2.25,NA,0\n3.0,3400.5,1\n0.5,900,0\n4.0,1000,1\n"

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from aisle.data.tables import sheet as limits
 from aisle.data.tables.columns import read_labels, select_columns
-from aisle.data.tables.files import opened, sheet_from_frame
+from aisle.data.tables.formats import opened, sheet_from_frame
 from aisle.data.tables.groups import load_groups
 from aisle.data.tables.layout import Row, filled_rows
 from aisle.data.tables.series import load_series

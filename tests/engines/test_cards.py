@@ -7,8 +7,8 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from aisle.engines import devices
-from aisle.engines.devices import (
+from aisle.engines import cuda as devices
+from aisle.engines.cuda import (
     check_gpu,
     check_memory,
     has_usable_gpu,

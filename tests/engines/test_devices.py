@@ -8,11 +8,11 @@ from workspace import write_images
 
 from aisle.data.dataset import Dataset
 from aisle.engines.autograd import AutogradEngine
-from aisle.engines.determinism import deterministic_cuda
-from aisle.engines.problem import Problem
-from aisle.evaluation.pieces import GPU_BYTES, _bytes_per_row, split_rows
+from aisle.engines.base import Problem
+from aisle.engines.cuda import deterministic_cuda
+from aisle.evaluation.scores import GPU_BYTES, _bytes_per_row, split_rows
 from aisle.inference import draw_guard
-from aisle.inference.names import find_estimator
+from aisle.inference.estimators.table import find_estimator
 from aisle.inference.posterior import posterior
 from aisle.inference.regularisation import Regularisation
 from aisle.models.belief_net import SigmoidBeliefNet

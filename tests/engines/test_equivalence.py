@@ -7,7 +7,7 @@ from torch.distributions import Normal
 
 from aisle.engines.autograd import AutogradEngine
 from aisle.engines.fused.engine import FusedEngine
-from aisle.inference.quadratic import TABLE
+from aisle.inference.estimators.table import TABLE
 from aisle.streams import Stream
 
 NAMES = [estimator.name for estimator in TABLE]

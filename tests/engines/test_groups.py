@@ -6,7 +6,7 @@ import pytest
 import torch
 from gaussian_problems import gaussian_problem, parameters
 
-from aisle.engines.fused import cpu
+from aisle.engines.fused import engine as cpu
 from aisle.engines.fused.engine import FusedEngine
 
 KINDS = list(

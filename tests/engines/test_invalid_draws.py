@@ -9,8 +9,8 @@ from workspace import write_images
 
 from aisle.inference import draw_guard
 from aisle.inference.estimate import estimate
-from aisle.inference.layered import Layered
 from aisle.inference.posterior import posterior
+from aisle.inference.proposals.layered import Layered
 from aisle.models.belief_net import SigmoidBeliefNet
 from aisle.models.mixture import _pick, _pick_by_mask
 

@@ -9,9 +9,8 @@ import torch
 from gaussian_problems import gaussian_problem, parameters
 from workspace import ROOT
 
-from aisle.engines.fused.emulation import EmulatedCard
 from aisle.engines.fused.engine import FusedEngine
-from aisle.engines.fused.launch import MOST_SLOTS, count_slots
+from aisle.engines.fused.gpu import MOST_SLOTS, EmulatedCard, count_slots
 
 KINDS = [
     {"estimator": "iwae", "ess_target": 0.8},

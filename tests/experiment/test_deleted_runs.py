@@ -6,8 +6,8 @@ import pytest
 from workspace import TINY, interrupt_at, wait_until
 
 from aisle.errors import RunDeleted
-from aisle.experiment.runs import live_log
 from aisle.experiment.runs.training import Training
+from aisle.experiment.store import live_log
 
 
 def checkpoints():

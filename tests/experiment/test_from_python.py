@@ -17,7 +17,7 @@ from hydra.core.hydra_config import HydraConfig
 from workspace import TINY
 
 from aisle.experiment import load_curves, load_summary, train
-from aisle.experiment.config import reloading
+from aisle.experiment.config import fingerprints as reloading
 from aisle.experiment.runs.training import Training
 
 

@@ -7,14 +7,13 @@ import torch
 from workspace import TINY, interrupt_at
 
 from aisle.engines import choice
-from aisle.engines.fused import cpu
-from aisle.engines.fused.emulation import EmulatedCard
+from aisle.engines.fused import engine as cpu
+from aisle.engines.fused.gpu import EmulatedCard
 from aisle.errors import InputError
 from aisle.experiment.runs import cell, rehearsal, runner
 from aisle.experiment.runs.training import Training
 from aisle.experiment.sweeps import job
-from aisle.experiment.sweeps.dispatch import Dispatcher
-from aisle.experiment.sweeps.groups import make_groups
+from aisle.experiment.sweeps.dispatch import Dispatcher, make_groups
 from aisle.experiment.tasks.study import Study
 
 SWEEP = "-m D=2 replicates=8 steps=20 estimator=iwae,rws,aisle_kl"

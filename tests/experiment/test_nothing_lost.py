@@ -18,19 +18,17 @@ import torch
 from matplotlib.image import imread
 from workspace import TINY, interrupt_at
 
-from aisle.console import forgiving_output
 from aisle.errors import InputError, Stopped, users_fault
-from aisle.evaluation.exports import _write_sheet
-from aisle.evaluation.extras import Extras
+from aisle.evaluation.exports import Extras, _write_sheet
 from aisle.evaluation.plots import _axes, plot_curves
 from aisle.experiment import load_run
-from aisle.experiment.results.collect import collect
-from aisle.experiment.results.liveness import is_alive
+from aisle.experiment.results.collect import collect, is_alive
 from aisle.experiment.runs import training
-from aisle.experiment.runs.leases import cell_lock
+from aisle.experiment.runs.locks import cell_lock
 from aisle.experiment.store.records import HEARTBEAT_TAG, now_ms
 from aisle.experiment.tasks.study import Study
 from aisle.report.style import theme
+from aisle.system.console import forgiving_output
 
 FAULTY = r"""
 import os, signal, sys, time

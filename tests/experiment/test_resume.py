@@ -10,7 +10,7 @@ import pytest
 import torch
 from workspace import TINY, interrupt_at, start, wait_until, write_images
 
-from aisle.experiment.store import checkpoints
+from aisle.experiment.store import formats as checkpoints
 
 
 @pytest.mark.parametrize(

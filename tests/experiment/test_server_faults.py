@@ -17,8 +17,8 @@ from workspace import TINY, wait_until
 
 from aisle.errors import RunDeleted, StoreError
 from aisle.experiment.store import server
-from aisle.experiment.store.artifacts import damage
 from aisle.experiment.store.client import Store
+from aisle.experiment.store.formats import damage
 from aisle.experiment.store.location import StoreLocation
 
 FAULTS = [429, 500, 503, "drop", "lose", "cut"]

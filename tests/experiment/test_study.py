@@ -9,7 +9,7 @@ import torch
 import yaml
 from workspace import ROOT, TINY
 
-from aisle.evaluation.quartiles import quartiles
+from aisle.evaluation.history import quartiles
 from aisle.experiment import load_run
 from aisle.experiment.config.schema import config_folder
 from aisle.proposals.affine import Affine

@@ -10,7 +10,7 @@ from torch.distributions import Bernoulli, Independent, MultivariateNormal, Norm
 
 import aisle
 from aisle import estimators
-from aisle.inference.estimator import ImpossiblePairing
+from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.inference.hierarchy.estimate import check_hierarchy_estimator
 
 FOUR = ("aisle_kl", "rws", "iwae", "iwae_dreg")

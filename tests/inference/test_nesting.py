@@ -6,7 +6,7 @@ from torch import nn
 from torch.distributions import Categorical, Normal
 
 import aisle
-from aisle.inference.estimator import ImpossiblePairing
+from aisle.inference.estimators.base import ImpossiblePairing
 
 PRIOR, REPLICATES = Normal(0.0, 1.0), 8
 

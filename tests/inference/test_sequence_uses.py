@@ -14,10 +14,10 @@ from torch.distributions import Bernoulli, Independent, Normal, TransformedDistr
 from torch.testing import assert_close
 
 import aisle
-from aisle.inference.estimator import ImpossiblePairing
-from aisle.inference.names import ESTIMATORS
+from aisle.inference.estimators.base import ImpossiblePairing
+from aisle.inference.estimators.table import ESTIMATORS
+from aisle.inference.sequences.filter import systematic
 from aisle.inference.sequences.gradient import ON_A_SEQUENCE, check_sequence_estimator
-from aisle.inference.sequences.resampling import systematic
 
 T, B, K = 6, 3, 5
 X = torch.randn(T, B, dtype=torch.float64, generator=torch.Generator().manual_seed(1)) * 2

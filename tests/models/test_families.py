@@ -9,8 +9,7 @@ import torch
 from scipy import stats
 from scipy.special import expit, softmax
 
-from aisle.data.column_types import ColumnType
-from aisle.data.dataset import Dataset
+from aisle.data.dataset import ColumnType, Dataset
 from aisle.errors import InputError
 from aisle.models.belief_net import SigmoidBeliefNet
 from aisle.models.factor import Factor

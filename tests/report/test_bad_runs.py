@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from aisle.experiment.results.collect import Result, collect
 from aisle.experiment.results.filters import Condition, contradicts
-from aisle.experiment.results.summary import summary_table
+from aisle.experiment.results.frames import summary_table
 from aisle.experiment.store.records import Experiment, Run
 from aisle.report import build
 from aisle.report.folders import default_folder

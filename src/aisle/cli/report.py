@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from aisle.cli.failure import short_errors
-from aisle.console import forgiving_output
 from aisle.errors import InputError
 from aisle.experiment.store.location import StoreLocation
+from aisle.system.console import forgiving_output
 
 if TYPE_CHECKING:
     from aisle.report.build import Report

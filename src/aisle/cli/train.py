@@ -15,7 +15,6 @@ from omegaconf.errors import OmegaConfBaseException
 
 from aisle.cli.endings import conclude
 from aisle.cli.failure import short_errors
-from aisle.console import forgiving_output
 from aisle.errors import IncompleteSweep
 from aisle.experiment.config.messages import explain
 from aisle.experiment.config.overrides import find_user_configs
@@ -23,6 +22,7 @@ from aisle.experiment.config.quoting import as_typed
 from aisle.experiment.config.schema import config_folder, schema_registered
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.sweeps.command import Command
+from aisle.system.console import forgiving_output
 
 
 class _CommandLine(Command):

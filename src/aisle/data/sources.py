@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from aisle.data.dataset import Dataset
-from aisle.data.images.load import FASHION_MNIST, MNIST, load_images
+from aisle.data.images import FASHION_MNIST, MNIST, load_images
 from aisle.data.tables.groups import load_groups
 from aisle.data.tables.load import load_table
 from aisle.data.tables.series import load_series

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from aisle.data.rows import Rows, count, pieces, take
-from aisle.engines.problem import Engine, Problem, WeightSummary
+from aisle.engines.base import Engine, Problem, WeightSummary
 from aisle.inference.draw_guard import guarded_draws
 from aisle.inference.estimate import Estimate
 from aisle.optimisers import clip_gradients

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
-from aisle.memory import gigabytes
+from aisle.system.memory import gigabytes
 
 MOST_PARAMETER_TENSORS = 20_000
 # A call that cannot make this many numbers is counted afterwards, which is quicker.

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 
 from aisle.engines.autograd import AutogradEngine
-from aisle.engines.problem import Engine, Problem
+from aisle.engines.base import Engine, Problem
 from aisle.errors import InputError
-from aisle.inference.estimator import Estimator
-from aisle.inference.quadratic import QuadraticEstimator
+from aisle.inference.estimators.base import Estimator
+from aisle.inference.estimators.table import QuadraticEstimator
 from aisle.models.gaussian import Gaussian
 from aisle.optimisers import OptimiserChoice
 from aisle.proposals.affine import Affine

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from aisle.data.rows import Rows, count
 from aisle.inference.estimate import Estimate, estimate
-from aisle.inference.estimator import Estimator
+from aisle.inference.estimators.base import Estimator
 from aisle.inference.hierarchy.estimate import check_hierarchy_estimator, estimate_hierarchy
 from aisle.inference.latents import tensors_in
 from aisle.inference.sequences.estimate import check_sequence_estimator, estimate_sequence

@@ -1,10 +1,15 @@
-"""What a run measured as it trained."""
+"""What a run measured as it trained, and its quartiles over replicates."""
 
 import numpy as np
 from torch import Tensor
 
 # For each logged step, each metric's value in every replicate.
 History = dict[int, dict[str, Tensor]]
+
+QUARTILES = ("q25", "median", "q75")
+
+# Below this a float64 error is rounding, and a log axis cannot show an exact 0.
+ERROR_FLOOR = 1e-17
 
 
 def metric_names(history: History) -> list[str]:
@@ -29,3 +34,13 @@ def has_blown_up(bounds: np.ndarray, log_likelihood: float) -> bool:
     with np.errstate(invalid="ignore"):  # a bound can be −inf throughout
         fell = best - bounds[-1] > max(1, min(abs(best), best - bounds[0]))
     return bool(fell or not np.isfinite(log_likelihood))
+
+
+def quartiles(values: np.ndarray) -> np.ndarray:
+    """Along the last axis. A quartile that rests on an infinite value is infinite, not NaN."""
+    ordered = np.sort(values, -1)
+    position = np.array([0.25, 0.5, 0.75]) * (ordered.shape[-1] - 1)
+    below, above = (ordered[..., f(position).astype(int)] for f in (np.floor, np.ceil))
+    with np.errstate(invalid="ignore"):
+        result = np.where(below == above, below, below + (position % 1) * (above - below))
+    return np.moveaxis(result, -1, 0)

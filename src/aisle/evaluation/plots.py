@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from aisle.evaluation.history import History, stacked
-from aisle.evaluation.quartiles import ERROR_FLOOR, quartiles
+from aisle.evaluation.history import ERROR_FLOOR, History, quartiles, stacked
 
 CURVES_PLOT = "curves.png"
 

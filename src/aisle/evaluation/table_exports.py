@@ -9,16 +9,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from aisle.data.column_types import ColumnType
-from aisle.data.dataset import DataSummary
+from aisle.data.dataset import ColumnType, DataSummary
 from aisle.data.tables.columns import Table
-from aisle.engines.problem import Problem
-from aisle.evaluation.extras import Extras
-from aisle.evaluation.pieces import split_rows
-from aisle.evaluation.row_scores import as_columns
+from aisle.data.tables.spreadsheets import write_csv
+from aisle.engines.base import Problem
+from aisle.evaluation.exports import Extras
+from aisle.evaluation.scores import as_columns, split_rows
 from aisle.inference.posterior import posterior
 from aisle.models.factor import Factor
-from aisle.spreadsheets import write_csv
 
 MEANS_FILE, IMPUTED_FILE = "posterior_means.csv", "imputed.csv"
 RESPONSES_FILE = "response_curves.csv"

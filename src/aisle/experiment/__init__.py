@@ -1,6 +1,6 @@
 """Configure, run, track and resume experiments."""
 
-from aisle.lazy import lazy_names
+from aisle.system.lazy import lazy_names
 
 _HOMES = {
     "load_curves": "results.frames",

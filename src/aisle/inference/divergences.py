@@ -11,8 +11,8 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from aisle.inference.estimator import Estimator, Facts
-from aisle.inference.transforms import transformed
+from aisle.inference.estimators.base import Estimator, Facts
+from aisle.inference.torch_compat import transformed
 from aisle.inference.weights import Weights
 
 # Stands in for y = 0, where f may be undefined. Its square is still a normal float64.

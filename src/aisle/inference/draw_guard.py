@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from aisle.inference.transforms import transformed
+from aisle.inference.torch_compat import transformed
 
 
 def _is_probability(p: Tensor) -> Tensor:

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from aisle.inference import joint_terms, nesting
-from aisle.inference.densities import LogJoint, log_ratio
+from aisle.inference import nesting, terms
+from aisle.inference.checks import LogJoint, log_ratio
 from aisle.inference.draw_guard import guarded_draws
-from aisle.inference.estimator import (
+from aisle.inference.estimators.base import (
     Estimator,
     ImpossiblePairing,
     check_particles,
@@ -20,12 +20,11 @@ from aisle.inference.estimator import (
     path_of,
     theta_of,
 )
-from aisle.inference.gdreg import prior_terms
-from aisle.inference.joint import Joint, add_prior, with_beta
+from aisle.inference.estimators.table import find_estimator
+from aisle.inference.joint import Joint, add_prior, prior_terms, with_beta
 from aisle.inference.latents import Latents, tensors_in, with_floats
-from aisle.inference.names import find_estimator
-from aisle.inference.normals import full_precision
-from aisle.inference.proposal_terms import proposal_densities, proposal_terms
+from aisle.inference.proposals.precision import Widened, needs_widening
+from aisle.inference.proposals.stratified import Stratified, allow_for_strata, share_gradient
 from aisle.inference.regularisation import Regularisation
 from aisle.inference.sampling import (
     Proposal,
@@ -33,13 +32,13 @@ from aisle.inference.sampling import (
     check_proposal,
     draw_any,
     draw_reparametrised,
+    full_precision,
     warn_of_moving_support,
 )
-from aisle.inference.stratified import Stratified, allow_for_strata, share_gradient
 from aisle.inference.surrogate import Term, refusing_gradient, with_gradient
-from aisle.inference.transforms import transformed, under_torch_func
+from aisle.inference.terms import proposal_densities, proposal_terms
+from aisle.inference.torch_compat import transformed, under_torch_func
 from aisle.inference.weights import effective_sample_size, log_mean, normalise, temper
-from aisle.inference.widening import Widened, needs_widening
 
 _NO_PATH = (
     "Some of these draws have no rsample, so a loss on them cannot reach the proposal. Put the "
@@ -197,17 +196,17 @@ def answer(call: Call) -> Estimate:
 
 def _joint_density(
     log_joint: LogJoint, z: Latents, log_q: Tensor, rule: Estimator, has_aux: bool, raw_theta: bool
-) -> joint_terms.JointDensity:
+) -> terms.JointDensity:
     # Under vmap, a tensor does not show that it needs a gradient.
     moves = any(
         p.requires_grad or (under_torch_func() and p.is_floating_point()) for p in tensors_in(z)
     )
     if not torch.is_grad_enabled() or not (rule.needs_rsample or (has_aux and moves)):
-        return joint_terms.held_fixed(log_joint, z, log_q, has_aux)
+        return terms.held_fixed(log_joint, z, log_q, has_aux)
     # Under vmap, examples may share one z, which a single dial could not serve.
     if has_aux or raw_theta or rule.path is not None or under_torch_func():
-        return joint_terms.for_two_passes(log_joint, z, log_q, has_aux)
-    return joint_terms.for_one_pass(log_joint, z, log_q)
+        return terms.for_two_passes(log_joint, z, log_q, has_aux)
+    return terms.for_one_pass(log_joint, z, log_q)
 
 
 def _in_float32(log_joint: LogJoint, z: Tensor) -> Any:

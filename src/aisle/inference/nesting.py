@@ -10,10 +10,9 @@ from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
-from aisle.inference.estimator import Estimator
-from aisle.inference.graphs import depends_on
-from aisle.inference.names import ESTIMATORS
-from aisle.inference.transforms import transformed
+from aisle.inference.estimators.base import Estimator
+from aisle.inference.estimators.table import ESTIMATORS
+from aisle.inference.torch_compat import depends_on, transformed
 
 T = TypeVar("T")
 

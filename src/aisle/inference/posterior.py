@@ -1,18 +1,18 @@
-"""The self-normalised importance-sampling approximation of the posterior."""
+"""The importance-sampling approximations of the posterior and of log p(x)."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from aisle.inference.densities import LogJoint, joint_density, log_ratio, proposal_density
+from aisle.inference.checks import LogJoint, joint_density, log_ratio, proposal_density
+from aisle.inference.diagnostics.pareto import pareto_k
 from aisle.inference.draw_guard import guarded_draws
 from aisle.inference.latents import Latents, align_left, detached, map_tensors
-from aisle.inference.normals import full_precision
-from aisle.inference.pareto import pareto_k
-from aisle.inference.sampling import Proposal, check_count, check_proposal, draw_any
-from aisle.inference.stratified import allow_for_strata, weighing_density
+from aisle.inference.proposals.stratified import allow_for_strata, count_strata, weighing_density
+from aisle.inference.sampling import Proposal, check_count, check_proposal, draw_any, full_precision
 from aisle.inference.weights import all_zero, effective_sample_size, normalise
 
 
@@ -84,3 +84,27 @@ def posterior(log_joint: LogJoint, q: Proposal, *, K: int) -> Posterior:
         log_q = proposal_density(weighing_density(q), z, K)
         log_weights = log_ratio(joint_density(log_joint, z, log_q)[0], log_q)
         return Posterior(detached(z), guard.spoil(allow_for_strata(q, log_weights)))
+
+
+def log_evidence(log_joint: LogJoint, q: Proposal, *, K: int, chunk: int = 500) -> Tensor:
+    """Estimate log p(x) by the log of the mean of exactly K weights; shape (*batch).
+
+    It draws `chunk` particles at a time, so its memory does not grow with K. The result carries
+    no gradient. Its expectation is a lower bound that tightens as K grows.
+
+    Example:
+        >>> q = torch.distributions.Normal(torch.zeros(2), 1.0)
+        >>> log_evidence(lambda z: q.log_prob(z) - 3, q, K=1001, chunk=100).round()
+        tensor([-3., -3.])
+    """
+    check_count("K", K)
+    check_count("chunk", chunk)
+    chunk = max(chunk - chunk % count_strata(q), count_strata(q))
+    total: Tensor | None = None
+    for done in range(0, K, chunk):
+        part = posterior(log_joint, q, K=min(chunk, K - done)).log_weights.logsumexp(0)
+        # A float32 total would round away the late chunks. Apple's GPUs have no float64.
+        wide = part if part.is_mps else part.double()
+        total = wide if total is None else torch.logaddexp(total, wide)
+    assert total is not None
+    return (total - math.log(K)).to(part.dtype)

@@ -7,7 +7,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from aisle.inference.transforms import transformed
+from aisle.inference.torch_compat import transformed
 
 # An accelerator or a transform runs a fixed count, and reads no value. A CPU stops once it is done.
 ACCELERATOR_ITERATIONS = 16

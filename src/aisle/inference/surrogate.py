@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from aisle.inference.latents import align_left
-from aisle.inference.transforms import under_torch_func
+from aisle.inference.torch_compat import under_torch_func
 
 FIRST_DERIVATIVE_ONLY = "aisle's loss has a first derivative only. Drop create_graph=True."
 

@@ -5,7 +5,7 @@ from torch.distributions import Categorical, Distribution
 
 from aisle.data.dataset import DataSummary
 from aisle.errors import InputError
-from aisle.inference.layered import Layered
+from aisle.inference.proposals.layered import Layered
 from aisle.networks import GaussianLayer, Inputs, coin_flips, tanh_network
 
 

@@ -12,13 +12,13 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
+from aisle.data.tables.spreadsheets import write_csv
 from aisle.errors import InputError
 from aisle.experiment.results.collect import Gap, Result, collect, failures
 from aisle.experiment.results.filters import Condition, check_known
-from aisle.experiment.results.summary import LEADING, headline_metrics, summary_table
+from aisle.experiment.results.frames import LEADING, headline_metrics, summary_table
 from aisle.experiment.store.client import Store
-from aisle.experiment.store.names import shortened
-from aisle.experiment.store.records import Experiment
+from aisle.experiment.store.records import Experiment, shortened
 from aisle.report.fit_figures import fit_figures
 from aisle.report.folders import file_name
 from aisle.report.grouping import group_by, telling_keys
@@ -34,7 +34,6 @@ from aisle.report.snr_figures import slope_table, snr_figures
 from aisle.report.study_figures import study_figures
 from aisle.report.style import Picture, Styles, theme
 from aisle.report.tuning import Tuning, tune
-from aisle.spreadsheets import write_csv
 
 FIGURES = {"study": study_figures, "fit": fit_figures, "snr": snr_figures}
 PRINT_DPI, PAGE_DPI = 300, 110

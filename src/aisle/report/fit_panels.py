@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from aisle.experiment.results.collect import Result
-from aisle.experiment.store.curves import SECONDS
+from aisle.experiment.store.formats import SECONDS
 from aisle.report.canvas import few_markers, log_x, wrapped
 from aisle.report.grouping import group_by
 from aisle.report.lines import Line

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from aisle.experiment.results.collect import Result
 from aisle.experiment.results.versions import DATA_DIGEST
-from aisle.experiment.store.names import shortened
+from aisle.experiment.store.records import shortened
 
 T = TypeVar("T", bound=Hashable)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from aisle.experiment.results.collect import Result
-from aisle.experiment.store.names import shortened
+from aisle.experiment.store.records import shortened
 from aisle.report.grouping import (
     LINE_KEYS,
     alike_except,

@@ -8,7 +8,7 @@ from itertools import combinations, pairwise
 import numpy as np
 from scipy.special import stdtrit
 
-from aisle.evaluation.quartiles import ERROR_FLOOR
+from aisle.evaluation.history import ERROR_FLOOR
 from aisle.experiment.results.collect import Result
 from aisle.report.grouping import (
     LINE_KEYS,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from aisle.experiment.store.names import shortened
+from aisle.experiment.store.records import shortened
 from aisle.report.grouping import LONGEST_SHOWN
 from aisle.report.ranking import FIT_SCORES, STUDY_SCORE, Difference, Ranking
 from aisle.report.tuning import BOUND, LIKELIHOOD

@@ -11,6 +11,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from aisle.data.tables.spreadsheets import as_written
 from aisle.evaluation.table_exports import RESPONSES_FILE
 from aisle.experiment.results.collect import Result
 from aisle.experiment.results.versions import DATA_DIGEST
@@ -18,7 +19,6 @@ from aisle.experiment.store.client import Store
 from aisle.report.canvas import TEXT_HEIGHT, WIDTH, wrapped
 from aisle.report.grouping import group_by
 from aisle.report.style import Picture
-from aisle.spreadsheets import as_written
 
 ACROSS, PANELS_IN_A_FIGURE, MOST_ITEMS, MOST_CURVES = 3, 15, 120, 11
 MEANS = {"numeric": "mean", "count": "mean count"}

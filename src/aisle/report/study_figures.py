@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from aisle.evaluation.quartiles import ERROR_FLOOR
+from aisle.evaluation.history import ERROR_FLOOR
 from aisle.experiment.results.collect import Result
 from aisle.report.canvas import WIDTH, few_markers, log_x, log_y, new_figure, wrapped
 from aisle.report.coincidence import TOLERANCE, Place, coincidence_note

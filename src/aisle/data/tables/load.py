@@ -1,21 +1,22 @@
-"""A user's table as a data set."""
+"""A user's table as a data set, and further rows read in the same way."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 import torch
 
-from aisle.data.column_types import ColumnType
-from aisle.data.dataset import Dataset
-from aisle.data.tables.answers import listing
-from aisle.data.tables.columns import Table, select_columns
-from aisle.data.tables.files import opened
-from aisle.data.tables.sheet import Reading, as_names
-from aisle.data.tables.type_choices import TypeChoices
-from aisle.data.tables.typed import ratings_note, typed_columns
+from aisle.data.dataset import ColumnType, Dataset
+from aisle.data.tables.columns import Table, read_labels, read_numbers, select_columns
+from aisle.data.tables.formats import opened
+from aisle.data.tables.numbers import coded, listing, places
+from aisle.data.tables.sheet import Entries, Reading, Sheet, as_names, column_names
+from aisle.data.tables.types import TypeChoices, check_counts, ratings_note, typed_columns
 from aisle.errors import InputError
 from aisle.streams import Stream, generator
+
+_CURE = "Correct it, or leave the cell empty."
 
 
 def load_table(
@@ -105,3 +106,44 @@ def _with_every_label(
             f"{listing(causes)}."
         )
     return [*kept, trained]
+
+
+def rows_like(sheet: Sheet, names: Sequence[str], types: Sequence[ColumnType]) -> np.ndarray:
+    """Of shape (rows, columns), with the columns in the order of `names`."""
+    present = column_names(sheet)
+    if absent := [name for name in names if name not in present]:
+        raise InputError(
+            f"The rows lack these columns of the fitted table: {listing(absent)}. They have "
+            f"{listing(present)}. Add an empty column for a question that was not asked."
+        )
+    if repeated := [name for name in names if present.count(name) > 1]:
+        raise InputError(f"The rows have two columns named {repeated[0]!r}. Rename one.")
+    entries = dict(zip(present, sheet.columns, strict=True))
+    columns = [
+        (_labelled if column.labels else _numbers)(entries[name], name, column, sheet)
+        for name, column in zip(names, types, strict=True)
+    ]
+    return np.stack(columns, 1)
+
+
+def _numbers(entries: Entries, name: str, column: ColumnType, sheet: Sheet) -> np.ndarray:
+    if (values := read_numbers(entries, name, sheet)) is None:
+        raise InputError(f"Column {name!r} holds text, but held numbers in the fitted table.")
+    if column.kind == "count":
+        check_counts(name, values, sheet.row_numbers, _CURE)
+    return values
+
+
+def _labelled(entries: Entries, name: str, column: ColumnType, sheet: Sheet) -> np.ndarray:
+    answers = read_labels(entries)
+    known = places(set(answers) - {""}, column.labels, sheet.decimal)
+    values = coded(answers, {label: column.levels[place] for label, place in known.items()})
+    # Among numbers, none is a missing entry.
+    blank = ("", "none") if column.labels[0].lstrip("-").isdecimal() else ("",)
+    for index in np.flatnonzero(np.isnan(values)):
+        if answers[index].lower() not in blank:
+            raise InputError(
+                f"Row {sheet.row_numbers[index]}, column {name!r}: {answers[index]!r} is not among "
+                f"the fitted answers, {listing(column.labels)}. {_CURE}"
+            )
+    return values

@@ -1,7 +1,9 @@
-"""Read the numbers in a table's entries, however they are spelled."""
+"""Read the numbers and the known labels in a table's entries, however they are spelled."""
 
 import math
 import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from itertools import islice
 
@@ -83,3 +85,27 @@ def find_decimal(sheet: Sheet) -> tuple[str, str | None]:
             elif marks and not doubt and is_number(entry) and ("," in entry or dots):
                 doubt = f"row {sheet.row_numbers[entries.index(entry)]}, column {name!r}: {entry!r}"
     return max(votes, key=votes.__getitem__), None if any(votes.values()) else doubt
+
+
+def meaning(label: str, decimal: str = ".") -> float | str:
+    """Equal for 3 and 3.0, for true and 1, and for Agree and agree."""
+    number = parse_number(label, decimal)
+    return label.casefold() if number is None or math.isnan(number) else number
+
+
+def places(found: Iterable[str], labels: Sequence[str], decimal: str) -> dict[str, int]:
+    """Where each found label stands among `labels`, exactly or else by its meaning, if at all."""
+    exact, alike = {label: place for place, label in enumerate(labels)}, defaultdict(list)
+    for place, label in enumerate(labels):
+        alike[meaning(label)].append(place)
+    matches = {f: [exact[f]] if f in exact else alike[meaning(f, decimal)] for f in found}
+    return {label: match[0] for label, match in matches.items() if len(match) == 1}
+
+
+def coded(entries: np.ndarray, codes: dict[str, int]) -> np.ndarray:
+    return np.array([codes.get(entry, math.nan) for entry in entries], dtype=float)
+
+
+def listing(items: Sequence[object], separator: str = ", ", most: int = 12) -> str:
+    shown = separator.join(str(item)[:40] for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"

@@ -7,7 +7,7 @@ import torch
 
 from aisle.data.dataset import Dataset, DataSummary
 from aisle.data.tables.columns import Table, select_columns
-from aisle.data.tables.files import opened
+from aisle.data.tables.formats import opened
 from aisle.data.tables.sheet import Reading, as_names
 from aisle.errors import InputError
 

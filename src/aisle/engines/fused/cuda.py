@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from numba import cuda
 
-from aisle.engines.fused.card import Card
-from aisle.engines.fused.lanes import WIDTH
-from aisle.engines.fused.launch import MOST_SLOTS, PHASES, draw_stream, run_phase
+from aisle.engines.fused.gpu import MOST_SLOTS, PHASES, Card, draw_stream, run_phase
 from aisle.engines.fused.layout import Cell, Scratch
+from aisle.engines.fused.simd import WIDTH
 
 # Small thread blocks spread the few, long streams over all the multiprocessors.
 DRAWING_THREADS = 64

@@ -1,22 +1,43 @@
 """Drive the kernel from `Problem`s. Those that draw the same noise take their steps together."""
 
+import math
 from collections.abc import Sequence
-from itertools import chain
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import chain, product
 from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from aisle.engines.fused import packing
-from aisle.engines.fused.cpu import Threads
-from aisle.engines.fused.layout import Cell, Pass, from_blocks, to_blocks, zeros
+from aisle.engines.base import Engine, Problem, WeightSummary
+from aisle.engines.fused.kernel import run_block
+from aisle.engines.fused.layout import (
+    Cell,
+    Pass,
+    Scratch,
+    Settings,
+    fill_blocks,
+    from_blocks,
+    noise_length,
+    scratch_shapes,
+    to_blocks,
+    zeros,
+)
 from aisle.engines.fused.noise import replicate_keys
-from aisle.engines.problem import Engine, Problem, WeightSummary
+from aisle.engines.fused.simd import WIDTH
+from aisle.inference.estimators.table import QuadraticEstimator
 from aisle.models.gaussian import LOG_2PI
 from aisle.streams import Stream
 
 NO_RATES = np.empty((0, 0))
+
+MOMENTS = ("exp_avg", "exp_avg_sq")
+
+# A tile of noise stays in the level-2 cache while every cell reads it. A lone cell, which has no
+# others to push out its own terms, does better in level 1.
+SHARED_TILE_BYTES, LONE_TILE_BYTES = 2**17, 2**13
 
 
 class Processor(Protocol):
@@ -38,7 +59,7 @@ class FusedEngine(Engine):
     def __init__(self, problem: Problem, processor: Processor | int, mixed: bool) -> None:
         self.problem = problem
         self.processor = Threads(processor) if isinstance(processor, int) else processor
-        self.settings, self.precision = packing.settings_of(problem), packing.precision_of(problem)
+        self.settings, self.precision = settings_of(problem), precision_of(problem)
         model, dtype = problem.model, problem.x.numpy().dtype
         self.x = to_blocks(problem.x.transpose(0, 1).numpy(), np.float32 if mixed else dtype)
         pull = np.einsum("rd,de->re", model.mu.detach().numpy(), model.precision.numpy())
@@ -58,7 +79,7 @@ class FusedEngine(Engine):
     @classmethod
     def advance_together(cls, engines: Sequence["FusedEngine"], span: range) -> None:
         """They must have one seed, precision and shape. Each ends as it would have alone."""
-        states = [packing.state_of(engine.problem) for engine in engines]
+        states = [state_of(engine.problem) for engine in engines]
         rates = np.stack([e.problem.phi.rates(span, e.problem.steps) for e in engines])
         twin = _first_twins(engines, states, rates)
         distinct = sorted(set(twin))
@@ -68,8 +89,8 @@ class FusedEngine(Engine):
         )
         for engine, state, index in zip(engines, states, map(distinct.index, twin), strict=True):
             for blocks, parts in zip(_state_arrays(cells), state, strict=True):
-                packing.unpack(blocks[:, index], parts)
-            for adam in packing.adam_states(engine.problem):
+                unpack(blocks[:, index], parts)
+            for adam in adam_states(engine.problem):
                 adam["step"].fill_(span.stop)
 
     def summarise_weights(self, step: int) -> WeightSummary:
@@ -97,9 +118,7 @@ class FusedEngine(Engine):
         for index, engine in enumerate(engines):
             named = engine.problem.proposal.named_parameters()
             gradients.append({name: torch.empty_like(p) for name, p in named if p.requires_grad})
-            packing.unpack(
-                blocks[:, index], [g.view(len(g), -1).numpy() for g in gradients[-1].values()]
-            )
+            unpack(blocks[:, index], [g.view(len(g), -1).numpy() for g in gradients[-1].values()])
         return gradients
 
 
@@ -156,8 +175,105 @@ def _run(
         quadratic=zeros(work, *lead, D, 3),
     )
     for index, engine in enumerate(engines):
-        pairs = list(zip(packing.state_of(engine.problem), _state_arrays(cells), strict=True))
+        pairs = list(zip(state_of(engine.problem), _state_arrays(cells), strict=True))
         for parts, array in pairs if rates.size else pairs[:1]:
-            packing.pack(parts, array[:, index])
+            pack(parts, array[:, index])
     first.processor.run(cells, Pass(first.problem.K, first.keys[stream], first_step, rows, rates))
     return cells
+
+
+def precision_of(problem: Problem) -> np.ndarray:
+    precision = problem.model.posterior_precision().double().numpy()
+    return np.stack([precision.diagonal(), np.append(precision.diagonal(1), 0.0)])
+
+
+def settings_of(problem: Problem) -> np.ndarray:
+    """Cells that compute the same thing get the same row, as many do at K = 1."""
+    estimator, regularisation = problem.estimator, problem.regularisation
+    assert isinstance(estimator, QuadraticEstimator)
+    a, b = estimator.coefficients(problem.K)
+    ess_target = regularisation.ess_target or 0.0
+    exponent = 1.0 if regularisation.exponent is None else regularisation.exponent
+    if problem.K == 1:
+        a, b, ess_target = a + b, 0.0, 0.0
+    elif ess_target == 1:  # only equal weights have an ESS of K
+        ess_target = exponent = 0.0
+    settings = Settings(
+        a=a,
+        b=b,
+        path=estimator.path_sign,
+        score=estimator.score_sign,
+        ess_target=ess_target,
+        exponent=exponent,
+        beta1=problem.phi.betas[0],
+        beta2=problem.phi.betas[1],
+        eps=problem.phi.eps,
+        adam=isinstance(problem.optimiser, torch.optim.Adam),
+        coupled=bool(precision_of(problem)[1].any()),
+        trained=sum(p[0].numel() for p in problem.proposal.parameters() if p.requires_grad),
+    )
+    return np.array(settings, float)
+
+
+def adam_states(problem: Problem) -> list[dict[str, Tensor]]:
+    """As torch keeps them, so that a checkpoint is the same thing from either engine."""
+    if not isinstance(problem.optimiser, torch.optim.Adam):
+        return []
+    trained = [p for p in problem.proposal.parameters() if p.requires_grad]
+    state = problem.optimiser.state
+    for p in trained:
+        if not state[p]:
+            state[p] = {"step": torch.tensor(0.0), **{m: torch.zeros_like(p) for m in MOMENTS}}
+    return [state[p] for p in trained]
+
+
+def state_of(problem: Problem) -> list[list[np.ndarray]]:
+    """Views of the parameters and of Adam's two moments, each with a row for every replicate."""
+    states = adam_states(problem)
+    groups = [problem.proposal.parameters(), *([s[name] for s in states] for name in MOMENTS)]
+    return [[t.detach().view(len(t), -1).numpy() for t in group] for group in groups]
+
+
+def pack(parts: Sequence[np.ndarray], blocks: np.ndarray) -> None:
+    start = 0
+    for part in parts:
+        fill_blocks(blocks[:, start : (start := start + part.shape[1])], part)
+
+
+def unpack(blocks: np.ndarray, parts: Sequence[np.ndarray]) -> None:
+    start = 0
+    for part in parts:
+        part[:] = from_blocks(blocks[:, start : (start := start + part.shape[1])], len(part))
+
+
+class Threads:
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+
+    def slots(self, batch_size: int) -> int:
+        return 1
+
+    def run(self, cells: Cell, work: Pass) -> None:
+        blocks, count, _, D, _ = cells.x.shape
+        length = noise_length(work.K, D)
+        tile = (SHARED_TILE_BYTES if count > 1 else LONE_TILE_BYTES) // (4 * WIDTH * length)
+        tile = max(1, min(tile, work.rows.shape[1]))
+
+        def run(piece: tuple[int, np.ndarray]) -> None:
+            block, chosen = piece
+            scratch = Scratch._make(zeros(cells.x.dtype, *s) for s in scratch_shapes(1, work.K, D))
+            buffer, key = zeros(np.float32, tile, length), work.keys[block]
+            run_block(
+                cells, block, chosen, key, scratch, buffer, work.first_step, work.rows, work.rates
+            )
+
+        # Too few blocks to go round are cut between the cells, though each part draws the noise.
+        parts = 1 if blocks >= 4 * self.threads else self.threads // math.gcd(blocks, self.threads)
+        shares = [np.arange(first, count, parts) for first in range(min(parts, count))]
+        pieces = product(range(blocks), shares)
+        list((_pool(self.threads).map if self.threads > 1 else map)(run, pieces))
+
+
+@cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads)

@@ -9,10 +9,8 @@ A step calls the public functions in order. Those that take `dims` do those dime
 
 import math
 
-from aisle.engines.fused.elementary import maximum
-from aisle.engines.fused.lane_arrays import LaneArray
-from aisle.engines.fused.lanes import Lanes, exp, inline, like, log
 from aisle.engines.fused.layout import Cell, Scratch
+from aisle.engines.fused.simd import LaneArray, Lanes, exp, inline, like, log, maximum
 from aisle.engines.fused.weighting import raw_sums, solve_exponent, to_coefficients
 
 

@@ -1,13 +1,62 @@
-"""The CPU's entry points. A call steps one block of several cells, on noise that it draws once."""
+"""The CPU's entry points. A call steps one block of several cells, on noise that they share."""
+
+import hashlib
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numba import njit
 
-from aisle.engines.fused.compiling import compiled
 from aisle.engines.fused.gradient import add_observation, begin_step, finish_gradient, set_quadratic
-from aisle.engines.fused.lane_arrays import lanes
 from aisle.engines.fused.layout import Cell, Scratch, cell_at, scratch_at
 from aisle.engines.fused.noise import fill_normal, start_stream
-from aisle.engines.fused.update import take_step
+from aisle.engines.fused.simd import absolute, inline, lanes, like, sqrt, where
+
+_sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_DIGEST = hashlib.sha256(_sources).hexdigest()[:12]
+
+
+def compiled(function: Callable) -> Any:
+    """Numba watches only the function's own file, and fails on an older release's cache.
+
+    So the cache's file is named after every source in this folder.
+    """
+    function.__qualname__ += f"_{_DIGEST}"
+    return njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function)
+
+
+@inline
+def take_step(cell: Cell, step: int, rate: float, slot: int, slots: int) -> None:
+    """Move this slot's share of the parameters."""
+    share = range(slot, cell.settings.trained, slots)
+    if cell.settings.adam:
+        _adam_step(cell, step, rate, share)
+    else:
+        _normalised_step(cell, rate, share)
+
+
+@inline
+def _adam_step(cell: Cell, step: int, rate: float, share: range) -> None:
+    gradient, first, second = cell.gradient, cell.first_moment, cell.second_moment
+    beta1, beta2, eps = cell.settings.beta1, cell.settings.beta2, cell.settings.eps
+    size = rate / (1 - beta1 ** (step + 1.0))
+    correction = 1 / math.sqrt(1 - beta2 ** (step + 1.0))
+    for i in share:
+        first[i] = beta1 * first[i] - (1 - beta1) * gradient[i]
+        second[i] = beta2 * second[i] + (1 - beta2) * gradient[i] * gradient[i]
+        cell.parameters[i] -= size * first[i] / (sqrt(second[i]) * correction + eps)
+
+
+@inline
+def _normalised_step(cell: Cell, rate: float, share: range) -> None:
+    gradient, norm = cell.gradient, like(0, cell.gradient)
+    for i in range(cell.settings.trained):
+        norm += absolute(gradient[i])
+    norm = where(norm <= 0, 1, norm)
+    for i in share:
+        cell.parameters[i] += rate * (gradient[i] / norm)
 
 
 @compiled

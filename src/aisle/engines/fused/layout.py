@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aisle.engines.fused.lane_arrays import lanes
-from aisle.engines.fused.lanes import WIDTH, inline
+from aisle.engines.fused.simd import WIDTH, inline, lanes
 
 CACHE_LINE = 64
 

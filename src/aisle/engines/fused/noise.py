@@ -8,15 +8,16 @@ import math
 
 import numpy as np
 
-from aisle.engines.fused.elementary import minus_twice_log, sine_cosine
-from aisle.engines.fused.lane_arrays import LaneArray
-from aisle.engines.fused.lanes import (
+from aisle.engines.fused.simd import (
+    LaneArray,
     Lanes,
     bits_of,
     float_from_bits,
     inline,
     like,
+    minus_twice_log,
     signed_to_float,
+    sine_cosine,
     sqrt,
 )
 from aisle.streams import Stream, generator

@@ -2,15 +2,17 @@
 
 import math
 
-from aisle.engines.fused.elementary import exp2, maximum, minimum
-from aisle.engines.fused.lane_arrays import LaneArray
-from aisle.engines.fused.lanes import (
+from aisle.engines.fused.simd import (
+    LaneArray,
     Lanes,
     absolute,
     any_lane,
+    exp2,
     inline,
     is_single,
     like,
+    maximum,
+    minimum,
     sqrt,
     where,
 )

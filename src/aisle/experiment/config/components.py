@@ -12,10 +12,10 @@ from aisle.engines.kinds import INDEPENDENT, kind_of
 from aisle.errors import InputError
 from aisle.experiment.config.schema import CODE_GROUPS, Config
 from aisle.experiment.config.validation import check_choice, unknown_key
-from aisle.inference.estimator import Estimator
-from aisle.inference.names import find_estimator
+from aisle.inference.estimators.base import Estimator
+from aisle.inference.estimators.catalogue import Sleep
+from aisle.inference.estimators.table import find_estimator
 from aisle.inference.regularisation import Regularisation
-from aisle.inference.sleep import Sleep
 from aisle.optimisers import OPTIMISERS, OptimiserChoice
 from aisle.schedules import StepSize
 

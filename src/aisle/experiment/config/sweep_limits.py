@@ -14,7 +14,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from aisle.errors import InputError
-from aisle.memory import host_memory
+from aisle.system.memory import host_memory
 
 MOST_CELLS = 50_000
 MOST_JOBS = 1024

@@ -6,19 +6,30 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from aisle.errors import DamagedFile, InputError, StoreError, users_fault
-from aisle.evaluation.history import has_blown_up
-from aisle.evaluation.quartiles import QUARTILES, quartiles
+from aisle.evaluation.history import QUARTILES, has_blown_up, quartiles
 from aisle.experiment.config.params import flatten, relabelled
 from aisle.experiment.results.filters import Condition, contradicts, matching, user_tags
-from aisle.experiment.results.liveness import is_alive
 from aisle.experiment.results.versions import DATA_DIGEST, outdated
 from aisle.experiment.runs.identity import SEPARATE_TRUTH, deciding_settings
-from aisle.experiment.store.artifacts import CONFIG_FILE, CURVES_FILE, read_artifact
 from aisle.experiment.store.client import Store
-from aisle.experiment.store.curves import SECONDS, by_metric
-from aisle.experiment.store.names import LONGEST_VALUE, safe_names, shortened
-from aisle.experiment.store.plans import load_plans
-from aisle.experiment.store.records import ERROR_TAG, Experiment, Run
+from aisle.experiment.store.formats import (
+    CONFIG_FILE,
+    CURVES_FILE,
+    SECONDS,
+    by_metric,
+    load_plans,
+    read_artifact,
+)
+from aisle.experiment.store.records import (
+    ERROR_TAG,
+    HEARTBEAT_TAG,
+    LONGEST_VALUE,
+    Experiment,
+    Run,
+    now_ms,
+    safe_names,
+    shortened,
+)
 
 # Besides the last step, the findings are also read here.
 EARLY_STEPS = (100, 1000)
@@ -199,3 +210,15 @@ def _settings(store: Store, run: Run) -> dict[str, str]:
         whole = flatten(read_artifact(store, run, CONFIG_FILE))  # release 0.1.0 kept only the start
         params = params | {name: shortened(whole.get(name, params[name])) for name in cut}
     return deciding_settings(relabelled(params))
+
+
+def is_alive(store: Store, experiment: Experiment, run: Run) -> bool:
+    # Imported late: it brings the models and engines, which few reports need.
+    from aisle.experiment.runs.locks import LEASE_MS, is_busy
+
+    if not store.location.database:
+        return now_ms() - int(run.tags.get(HEARTBEAT_TAG, 0)) < LEASE_MS
+    try:
+        return is_busy(store, experiment, run.key or "")
+    except OSError:  # the locks of a read-only store cannot be tried
+        return True

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 
 from aisle.engines.choice import why_not_fused
-from aisle.engines.devices import has_usable_gpu
+from aisle.engines.cuda import has_usable_gpu
 from aisle.engines.kinds import INDEPENDENT, kind_of
 from aisle.errors import InputError
 from aisle.experiment.config import components
@@ -15,10 +15,10 @@ from aisle.experiment.config.validation import check_choice
 from aisle.experiment.runs.identity import NUMBERS_VERSION, run_key
 from aisle.experiment.store.records import USED_TAG
 from aisle.experiment.tasks import TASKS, Task
-from aisle.experiment.tasks.fit_data import forget_data
+from aisle.experiment.tasks.fit import forget_data
 from aisle.experiment.tasks.footprint import Footprint
-from aisle.inference.estimator import ImpossiblePairing, check_particles
-from aisle.inference.names import GDREG
+from aisle.inference.estimators.base import ImpossiblePairing, check_particles
+from aisle.inference.estimators.table import GDREG
 
 
 @dataclass(frozen=True)

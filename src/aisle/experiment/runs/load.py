@@ -11,20 +11,20 @@ import pandas as pd
 import torch
 
 from aisle.data.dataset import DataSummary
-from aisle.data.tables.files import opened, sheet_from_frame
-from aisle.data.tables.new_rows import rows_like
+from aisle.data.tables.formats import opened, sheet_from_frame
+from aisle.data.tables.load import rows_like
 from aisle.data.tables.sheet import Reading
+from aisle.data.tables.spreadsheets import as_written
 from aisle.errors import InputError
-from aisle.evaluation.row_scores import score_rows
+from aisle.evaluation.scores import score_rows
 from aisle.evaluation.table_exports import IMPUTED_FILE
 from aisle.experiment.config.components import build_model, build_proposal, parameter_dtype
 from aisle.experiment.config.overrides import importing_from
-from aisle.experiment.store.artifacts import CONFIG_FILE, PARAMETERS_FILE, read_artifact
 from aisle.experiment.store.client import Store
+from aisle.experiment.store.formats import CONFIG_FILE, PARAMETERS_FILE, read_artifact
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.records import Run
 from aisle.experiment.tasks.fit import offered_to_modules
-from aisle.spreadsheets import as_written
 
 _ROUTINE_NOTE = re.compile(r"overrules? (that|it)\.$|by data\.missing")
 

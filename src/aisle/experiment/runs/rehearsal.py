@@ -9,7 +9,7 @@ import torch
 from aisle.data.rows import take
 from aisle.engines.budget import OverBudget, budget
 from aisle.engines.choice import open_card
-from aisle.engines.devices import check_gpu
+from aisle.engines.cuda import check_gpu
 from aisle.engines.kinds import INDEPENDENT, kind_of
 from aisle.errors import InputError
 from aisle.experiment.config.components import build_estimator, locate
@@ -20,10 +20,10 @@ from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.tasks.fit import Fit
 from aisle.experiment.tasks.footprint import Footprint, bytes_of, measure_footprint, shortened
-from aisle.inference.estimator import ImpossiblePairing
+from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.inference.latents import tensors_in
 from aisle.inference.sampling import draw_reparametrised
-from aisle.memory import host_memory
+from aisle.system.memory import host_memory
 
 # Of the memory. Training adds a gradient and two moments to each parameter, and a checkpoint.
 TRIAL_SHARE = 0.25

@@ -12,10 +12,16 @@ from aisle.evaluation.table_exports import IMPUTED_FILE, MEANS_FILE
 from aisle.experiment.runs.cell import Cell
 from aisle.experiment.runs.identity import null_options, run_key
 from aisle.experiment.runs.released_code import ReleasedCode
-from aisle.experiment.store.artifacts import CURVES_FILE, PARAMETERS_FILE, damage, read_artifact
-from aisle.experiment.store.checkpoints import save_state
 from aisle.experiment.store.client import Store
-from aisle.experiment.store.curves import SECONDS, by_metric
+from aisle.experiment.store.formats import (
+    CURVES_FILE,
+    PARAMETERS_FILE,
+    SECONDS,
+    by_metric,
+    damage,
+    read_artifact,
+    save_state,
+)
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.records import KEY_TAG, LINES_TAG, Run
 

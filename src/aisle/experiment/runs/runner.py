@@ -14,25 +14,29 @@ from typing import Any, TypeVar
 import tenacity
 from omegaconf import OmegaConf
 
-from aisle.engines.devices import poisoned_gpu
+from aisle.engines.cuda import poisoned_gpu
 from aisle.errors import InputError, RunDeleted, Stopped, StoreError, is_full_disk, users_fault
-from aisle.evaluation.extras import WARNINGS_FILE
+from aisle.evaluation.exports import WARNINGS_FILE
 from aisle.experiment.config.params import relabelled
 from aisle.experiment.runs.cell import Cell
-from aisle.experiment.runs.leases import Busy, cell_lock, lease_run
-from aisle.experiment.runs.live_log import LiveLog
 from aisle.experiment.runs.load import finished_parameters
+from aisle.experiment.runs.locks import Busy, cell_lock, lease_run
 from aisle.experiment.runs.outcome import Outcome, Status, headline
 from aisle.experiment.runs.reuse import salvage
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.runs.training import Training
-from aisle.experiment.store.artifacts import CONFIG_FILE, CURVES_FILE, PARAMETERS_FILE, sizes_tag
-from aisle.experiment.store.checkpoints import save_state
 from aisle.experiment.store.client import Store
-from aisle.experiment.store.curves import write_curves
+from aisle.experiment.store.formats import (
+    CONFIG_FILE,
+    CURVES_FILE,
+    PARAMETERS_FILE,
+    save_state,
+    sizes_tag,
+    write_curves,
+)
+from aisle.experiment.store.live_log import LiveLog
 from aisle.experiment.store.location import StoreLocation
-from aisle.experiment.store.names import shortened
-from aisle.experiment.store.records import ERROR_TAG, LINES_TAG, NOTES_TAG, Run
+from aisle.experiment.store.records import ERROR_TAG, LINES_TAG, NOTES_TAG, Run, shortened
 
 T = TypeVar("T")
 

@@ -12,8 +12,7 @@ from tqdm import tqdm
 from aisle.errors import DamagedFile, Stopped
 from aisle.evaluation.history import History
 from aisle.experiment.runs.stopping import STOP
-from aisle.experiment.store.checkpoints import load_state, save_state
-from aisle.experiment.store.curves import SECONDS
+from aisle.experiment.store.formats import SECONDS, load_state, save_state
 from aisle.experiment.tasks.task import Progress, Task
 from aisle.streams import random_state, set_random_state
 

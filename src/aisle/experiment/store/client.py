@@ -12,11 +12,9 @@ from typing import Any, ParamSpec, TypeVar
 
 from filelock import FileLock
 
-from aisle.atomic import write_atomically
 from aisle.errors import InputError, RunDeleted, StoreError
-from aisle.experiment.store.environment import mlflow_defaults
-from aisle.experiment.store.location import StoreLocation, sqlite_uri
-from aisle.experiment.store.names import safe_names, shortened
+from aisle.experiment.store.local import insert_history, repair_paths
+from aisle.experiment.store.location import StoreLocation, mlflow_defaults, sqlite_uri
 from aisle.experiment.store.records import (
     AS_TYPED_TAG,
     FORMAT_TAG,
@@ -27,9 +25,11 @@ from aisle.experiment.store.records import (
     Point,
     Run,
     now_ms,
+    safe_names,
+    shortened,
 )
 from aisle.experiment.store.server import Retries, Retrying, explained
-from aisle.experiment.store.sqlite import insert_history, repair_paths
+from aisle.system.files import write_atomically
 
 with mlflow_defaults():  # some are read at import
     from mlflow import MlflowClient

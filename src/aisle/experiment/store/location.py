@@ -1,9 +1,10 @@
-"""Where a store lies, whether it is there, and where its artifacts are now."""
+"""Where a store lies, and MLflow's settings while aisle uses it."""
 
 import hashlib
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,16 @@ from aisle.errors import InputError
 # MLflow records absolute artifact paths. This tail marks the ones that aisle chose.
 _OWN_ARTIFACTS = re.compile(r"[/\\]artifacts[/\\](aisle-[0-9a-f]{12}.*)$")
 _SQLITE = "sqlite:///"
+
+# By default MLflow phones home, and retries for minutes. server.py does the retrying.
+DEFAULTS = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_MODEL_CATALOG_URI": "",
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+}
 
 
 @dataclass(frozen=True)
@@ -87,3 +98,16 @@ def _read_sqlite_uri(uri: str) -> tuple[Path, Mapping[str, Any]]:
     if not decoded.is_file() and any(map(Path.exists, odd)):
         return literal, make_url(_SQLITE + uri.removeprefix(path)).query
     return decoded, url.query
+
+
+@contextmanager
+def mlflow_defaults() -> Iterator[None]:
+    """On leaving, the variables that were added are gone, those of imported libraries too."""
+    before = set(os.environ)
+    os.environ.update({name: value for name, value in DEFAULTS.items() if name not in before})
+    try:
+        yield
+    finally:
+        if not before.issuperset(DEFAULTS):  # else an outer scope, or the user, owns them
+            for name in set(os.environ) - before:
+                del os.environ[name]

@@ -1,7 +1,18 @@
-"""Runs and experiments as plain values, and the tags that aisle sets on them."""
+"""Runs and experiments as plain values, with the tags and names that MLflow gets."""
 
+import platform
+import re
+import subprocess
 import time
+import zlib
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+
+import aisle
 
 RUN_FORMAT_VERSION = 1
 FORMAT_TAG, KEY_TAG, USED_TAG = "aisle.format_version", "aisle.key", "aisle.last_used"
@@ -11,6 +22,10 @@ HEARTBEAT_TAG, WORKSPACE_TAG, LAUNCH_TAG = "aisle.heartbeat", "aisle.workspace",
 AS_TYPED_TAG = "aisle.named_as_typed"
 
 Point = tuple[str, int, float, int]  # name, step, value, timestamp in ms
+
+LONGEST_VALUE = 6000
+
+PACKAGES = ("torch", "numpy", "numba", "hydra-core", "mlflow")
 
 
 @dataclass(frozen=True)
@@ -41,3 +56,46 @@ class Experiment:
 
 def now_ms() -> int:
     return int(time.time() * 1000)
+
+
+def safe_names(names: Iterable[str]) -> dict[str, str]:
+    """MLflow refuses most punctuation in the names of metrics and params."""
+    cleaned = {name: _cleaned(name) for name in names}
+    uses = Counter(cleaned.values())
+    return {
+        name: safe if safe == name or uses[safe] == 1 else f"{safe}_{_checksum(name)}"
+        for name, safe in cleaned.items()
+    }
+
+
+def shortened(value: str, limit: int = LONGEST_VALUE - 1) -> str:
+    return value if len(value) <= limit else f"{value[: limit - 9]}…{_checksum(value)}"
+
+
+def _cleaned(name: str) -> str:
+    parts = re.sub(r"[^\w\-. /]", "_", name)[:240].split("/")
+    return "/".join(part if part.strip(".") else "_" for part in parts)
+
+
+def _checksum(text: str) -> str:
+    return f"{zlib.crc32(text.encode()):08x}"
+
+
+@cache
+def provenance() -> dict[str, str]:
+    tags = {f"version.{package}": version(package) for package in PACKAGES}
+    tags |= {"version.aisle": aisle.__version__, "version.python": platform.python_version()}
+    tags |= {"aisle.platform": platform.platform(), "mlflow.source.name": "aisle-train"}
+    checkout = Path(aisle.__file__).resolve().parents[2]
+    if (checkout / ".git").exists() and (commit := _git(checkout, "rev-parse", "HEAD")):
+        changes = _git(checkout, "status", "--porcelain", "--", "src", "conf")
+        tags |= {"mlflow.source.git.commit": commit, "aisle.uncommitted": str(bool(changes))}
+    return tags
+
+
+def _git(folder: Path, *arguments: str) -> str:
+    command = ["git", "--no-optional-locks", *arguments]
+    try:
+        return subprocess.run(command, cwd=folder, capture_output=True, text=True).stdout.strip()
+    except OSError:
+        return ""

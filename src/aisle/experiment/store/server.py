@@ -11,7 +11,7 @@ import requests
 import tenacity
 
 from aisle.errors import StoreError
-from aisle.experiment.store.environment import mlflow_defaults
+from aisle.experiment.store.location import mlflow_defaults
 
 with mlflow_defaults():  # some are read at import
     from mlflow.exceptions import MlflowException

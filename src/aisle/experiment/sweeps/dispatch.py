@@ -1,22 +1,31 @@
 """Hand a plan's cells to a launcher, and follow them through the files that their jobs write."""
 
+import hashlib
+import math
 import random
 import sys
 import threading
 import time
+import uuid
+from collections import defaultdict
+from pathlib import Path
 
-from aisle.experiment.runs.leases import is_busy
+from aisle.experiment.runs.cell import Cell
+from aisle.experiment.runs.locks import is_busy
 from aisle.experiment.runs.outcome import Outcome
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.store.client import Store
+from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.records import ERROR_TAG
-from aisle.experiment.sweeps.groups import make_groups
-from aisle.experiment.sweeps.launch_ids import LaunchId
 from aisle.experiment.sweeps.launchers import Launcher
 from aisle.experiment.sweeps.plan import Plan
 from aisle.experiment.sweeps.progress import Progress
+from aisle.system.files import write_atomically
 
 SAVE_GRACE_SECONDS = 30
+
+# Below this, a group spends a quarter of its time or more on the noise.
+SMALLEST_WORTHWHILE = 6
 
 
 class Dispatcher:
@@ -135,3 +144,43 @@ class Dispatcher:
     def _is_busy(self, index: int) -> bool:
         cell = self.plan.cells[index]
         return is_busy(self.store, self.store.ensure_experiment(cell.experiment), cell.key)
+
+
+def make_groups(cells: dict[int, Cell], workers: int) -> list[list[int]]:
+    """For several workers, the longest come first, and none is so long that the rest must wait."""
+    alike: dict[object, list[int]] = defaultdict(list)
+    for index, cell in cells.items():
+        alike[cell.task.shared_noise(cell.config) or index].append(index)
+    seconds = {i: cell.task.expected_seconds(cell.config) for i, cell in cells.items()}
+    each_workers_share, groups = sum(seconds.values()) / workers, []
+    for members in alike.values():
+        first = cells[members[0]]
+        parts = math.ceil(len(members) / first.task.largest_group(first.config))
+        if workers > 1:
+            shares = sum(seconds[i] for i in members) / each_workers_share
+            finer = min(math.ceil(2 * shares), len(members) // SMALLEST_WORTHWHILE)
+            parts = min(max(parts, round(shares), finer), len(members))
+        if parts > 1:
+            members.sort(key=seconds.__getitem__)  # so that the parts take equally long
+        groups += [members[start::parts] for start in range(parts)]
+    if workers > 1:
+        groups.sort(key=lambda group: -sum(seconds[i] for i in group))
+    return groups
+
+
+class LaunchId:
+    """Forced cells keep one id from command to command, until `complete` is called."""
+
+    def __init__(self, location: StoreLocation, cells: list[Cell]) -> None:
+        self.value = uuid.uuid4().hex
+        self._file: Path | None = None
+        if forced := sorted((c.experiment, c.key) for c in cells if c.config.force):
+            name = hashlib.sha256(repr(forced).encode()).hexdigest()[:24]
+            self._file = location.folder / "checkpoints" / f"forced-{name}"
+            if not self._file.exists():
+                write_atomically(self._file, self.value.encode())
+            self.value = self._file.read_text()
+
+    def complete(self) -> None:
+        if self._file:
+            self._file.unlink(missing_ok=True)

@@ -18,7 +18,6 @@ from hydra.errors import HydraException
 from omegaconf.basecontainer import BaseContainer
 from omegaconf.errors import OmegaConfBaseException
 
-from aisle.console import forgiving_output
 from aisle.errors import IncompleteSweep, InputError
 from aisle.experiment.config.messages import explain
 from aisle.experiment.config.overrides import find_user_configs
@@ -27,6 +26,7 @@ from aisle.experiment.config.schema import config_folder, schema_registered
 from aisle.experiment.results.frames import summarise_runs
 from aisle.experiment.sweeps.command import Command
 from aisle.experiment.sweeps.ending import Ending
+from aisle.system.console import forgiving_output
 
 
 def train(*overrides: str, config_dir: str | Path | None = None) -> pd.DataFrame:

@@ -16,8 +16,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
-from aisle.console import forgiving_output
-from aisle.engines.devices import worker_device
+from aisle.engines.cuda import worker_device
 from aisle.errors import InputError
 from aisle.experiment.config.overrides import importing_from
 from aisle.experiment.runs.cell import Cell
@@ -26,8 +25,8 @@ from aisle.experiment.runs.outcome import Outcome
 from aisle.experiment.runs.rehearsal import check_machine
 from aisle.experiment.runs.runner import Placement, Runner
 from aisle.experiment.runs.stopping import STOP
-from aisle.experiment.store.environment import mlflow_defaults
-from aisle.experiment.store.location import StoreLocation
+from aisle.experiment.store.location import StoreLocation, mlflow_defaults
+from aisle.system.console import forgiving_output
 
 # Written in advance, so that a full disk cannot keep an outcome from being told.
 OUTCOME_BYTES = 4096

@@ -1,19 +1,23 @@
 """Check every request, and find the cells that are still to run."""
 
 import sys
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
 
+from aisle.experiment.config.schema import GROUPS, Config
 from aisle.experiment.runs.cell import Cell, check_cell
+from aisle.experiment.runs.identity import deciding_settings
 from aisle.experiment.runs.outcome import Outcome, headline
 from aisle.experiment.runs.rehearsal import Rehearsal, check_footprint, check_machine
 from aisle.experiment.runs.reuse import FinishedRuns
 from aisle.experiment.store.client import Store
+from aisle.experiment.store.formats import PlannedCell, save_plan
 from aisle.experiment.store.location import StoreLocation
-from aisle.experiment.store.plans import PlannedCell, save_plan
 from aisle.experiment.store.records import Run, now_ms
 from aisle.experiment.sweeps.grid import Request
-from aisle.experiment.sweeps.no_effect import idle_settings
-from aisle.inference.estimator import ImpossiblePairing
+from aisle.inference.estimators.base import ImpossiblePairing
 
 
 @dataclass
@@ -87,3 +91,75 @@ def make_plan(
     for warning in idle_settings([(c, requests[i].overrides) for i, c in plan.cells.items()]):
         print(f"Warning: {warning}", file=sys.stderr)
     return plan
+
+
+def idle_settings(cells: list[tuple[Cell, list[str]]]) -> list[str]:
+    """Warnings for these cells, each with its overrides.
+
+    A setting is named if cells differ in nothing else, or if it was given and no cell uses it.
+    """
+    twins: dict[tuple, list[tuple[dict[str, str], dict[str, str]]]] = defaultdict(list)
+    given, used = {}, set()
+    for cell, overrides in cells:
+        settings = deciding_settings(cell.params)
+        ignored = _reasons(cell.params, _ignored(cell.config))
+        idle = _reasons(cell.params, _equivalent(cell.config)) | ignored
+        effective = frozenset(item for item in settings.items() if item[0] not in idle)
+        twins[cell.experiment, effective].append((settings, idle))
+        for key in (word.lstrip("+").partition("=")[0] for word in overrides):
+            if key in ignored:
+                given[key] = ignored[key]
+            else:
+                used.add(key)
+
+    reasons = {key: reason for key, reason in given.items() if key not in used}
+    repeated: dict[str, int] = defaultdict(int)
+    for alike in twins.values():
+        idle = {key: reason for _, own in alike for key, reason in own.items()}
+        differing = [key for key in idle if len({settings.get(key) for settings, _ in alike}) > 1]
+        # A group's name differs along with the keys that it sets, and one of them says enough.
+        named = [k for k in differing if k in given] or [k for k in differing if k not in GROUPS]
+        for key in named or differing:
+            reasons[key] = idle[key]
+            repeated[key] += len(alike)
+    return [
+        f"{key} has no effect {reason}"
+        + (f", so {repeated[key]} cells train as duplicates." if key in repeated else ".")
+        for key, reason in reasons.items()
+    ]
+
+
+def _ignored(config: Config) -> Iterator[tuple[str, str]]:
+    """Patterns of keys that nothing reads, whatever their value."""
+    optimiser, weights = config.optimiser, config.weights
+    if config.task == "snr":
+        yield "optimiser*", "under task=snr, which takes no steps"
+    if optimiser._target_:
+        yield "optimiser", "beside optimiser._target_"
+    if optimiser.name == "sga":
+        for pattern in ("optimiser*.betas", "optimiser*.eps", "optimiser.clip"):
+            yield pattern, "under optimiser=sga"
+    if config.task == "study" and not config.model.get("learn"):
+        yield "optimiser.theta.*", "unless model.learn=true"
+    if weights.ess_target is None and weights.exponent is None:
+        yield "weights.regularise", "without weights.ess_target or weights.exponent"
+
+
+def _equivalent(config: Config) -> Iterator[tuple[str, str]]:
+    """Patterns of keys whose value here does the same as some other value."""
+    for group in GROUPS:
+        yield group, "where other settings overrule what it chooses"
+    if config.engine == "autograd" and config.dtype != "float32":
+        yield "dtype", "on the autograd engine, where mixed is float64"
+    if (config.optimiser.warmup or 0) <= 1:
+        yield "optimiser.warmup", "below 2"
+    if config.task == "study" and not config.model.get("learn"):
+        yield "weights.regularise", "unless model.learn=true"
+
+
+def _reasons(params: dict[str, str], rules: Iterator[tuple[str, str]]) -> dict[str, str]:
+    """The first rule to match a key gives its reason."""
+    reasons: dict[str, str] = {}
+    for pattern, reason in rules:
+        reasons = {key: reason for key in params if fnmatchcase(key, pattern)} | reasons
+    return reasons

@@ -11,11 +11,10 @@ from hydra.types import RunMode
 from aisle.errors import InputError
 from aisle.experiment.config.overrides import importing_from
 from aisle.experiment.runs.cell import Cell, forget_inputs
-from aisle.experiment.runs.leases import drop_deleted_checkpoints
+from aisle.experiment.runs.locks import drop_deleted_checkpoints
 from aisle.experiment.runs.outcome import Outcome
 from aisle.experiment.store.client import Store
-from aisle.experiment.store.environment import mlflow_defaults
-from aisle.experiment.store.location import StoreLocation
+from aisle.experiment.store.location import StoreLocation, mlflow_defaults
 from aisle.experiment.sweeps.dispatch import Dispatcher
 from aisle.experiment.sweeps.ending import Ending
 from aisle.experiment.sweeps.grid import Request

@@ -11,18 +11,17 @@ from torch.nn.parameter import is_lazy
 
 from aisle.data.dataset import Dataset
 from aisle.data.rows import Rows, count, take
+from aisle.engines.base import Problem
 from aisle.engines.budget import Peaks, budget
-from aisle.engines.devices import check_memory
+from aisle.engines.cuda import check_memory
 from aisle.engines.kinds import HIERARCHY, INDEPENDENT, SEQUENCE, kind_of, sequence_lengths
-from aisle.engines.problem import Problem
-from aisle.evaluation.pieces import row_width, rows_in_a_piece
-from aisle.evaluation.scores import particles_in_a_chunk
+from aisle.evaluation.scores import particles_in_a_chunk, row_width, rows_in_a_piece
 from aisle.experiment.config.components import locate
 from aisle.experiment.config.limits import lower_the_largest
 from aisle.experiment.config.schema import Config
 from aisle.experiment.tasks.fit import MONITORED_ROWS
+from aisle.inference.estimators.table import find_estimator
 from aisle.inference.latents import tensors_in
-from aisle.inference.names import find_estimator
 from aisle.inference.regularisation import Regularisation
 
 # Rows, particles, and a hierarchy's local particles or a sequence's steps.

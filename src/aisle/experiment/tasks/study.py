@@ -11,12 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from aisle.engines.devices import check_memory
-from aisle.engines.problem import WeightSummary
+from aisle.engines.base import WeightSummary
+from aisle.engines.cuda import check_memory
 from aisle.errors import InputError
-from aisle.evaluation.history import History
+from aisle.evaluation.history import QUARTILES, History, quartiles
 from aisle.evaluation.plots import CURVES_PLOT, plot_curves
-from aisle.evaluation.quartiles import QUARTILES, quartiles
 from aisle.experiment.config.components import (
     build_model,
     build_proposal,

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from aisle.data.dataset import Dataset, DataSummary
 from aisle.data.rows import Rows, count, placed
+from aisle.engines.base import Engine, Problem
 from aisle.engines.choice import make_engine
-from aisle.engines.problem import Engine, Problem
 from aisle.errors import InputError
-from aisle.evaluation.extras import Extras
+from aisle.evaluation.exports import Extras
 from aisle.evaluation.history import History
 from aisle.experiment.config.components import (
     build_estimator,

@@ -14,17 +14,21 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
-from aisle.inference.densities import log_ratio
+from aisle.inference.checks import log_ratio
 from aisle.inference.draw_guard import guarded_draws
 from aisle.inference.estimate import Estimate, _refusing_if_discrete
-from aisle.inference.estimator import Estimator, ImpossiblePairing, evaluate, path_of
-from aisle.inference.graphs import parameters_behind
+from aisle.inference.estimators.base import Estimator, ImpossiblePairing, evaluate, path_of
+from aisle.inference.estimators.table import ESTIMATORS, find_estimator
 from aisle.inference.hierarchy import shapes
-from aisle.inference.hierarchy.groups import Groups, LocalQ, LogGroups, draw_groups, group_terms
-from aisle.inference.hierarchy.routing import dialled
+from aisle.inference.hierarchy.groups import (
+    Groups,
+    LocalQ,
+    LogGroups,
+    dialled,
+    draw_groups,
+    group_terms,
+)
 from aisle.inference.latents import Latents, detached, tensors_in
-from aisle.inference.names import ESTIMATORS, find_estimator
-from aisle.inference.proposal_terms import proposal_densities, proposal_terms
 from aisle.inference.sampling import (
     Proposal,
     check_count,
@@ -33,7 +37,8 @@ from aisle.inference.sampling import (
     warn_of_moving_support,
 )
 from aisle.inference.surrogate import Term, with_gradient
-from aisle.inference.transforms import transformed
+from aisle.inference.terms import proposal_densities, proposal_terms
+from aisle.inference.torch_compat import parameters_behind, transformed
 from aisle.inference.weights import Weights, effective_sample_size, log_mean, normalise
 
 ON_TWO_LEVELS = ("aisle_kl", "iwae_stl", "rws", "aisle_kl_norep", "iwae", "iwae_dreg")

@@ -1,17 +1,16 @@
 """The local level: each group's draws given g, and their terms of the surrogate."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from aisle.inference.densities import check_agreement, log_ratio, proposal_density
+from aisle.inference.checks import check_agreement, log_ratio, proposal_density
 from aisle.inference.draw_guard import guarded_draws
-from aisle.inference.estimator import Estimator, evaluate
+from aisle.inference.estimators.base import Estimator, evaluate
 from aisle.inference.hierarchy import shapes
-from aisle.inference.hierarchy.routing import dialled_except_towards
-from aisle.inference.latents import Latents, detached, tensors_in
+from aisle.inference.latents import Latents, align_left, detached, tensors_in, with_floats
 from aisle.inference.sampling import (
     Proposal,
     draw_fixed,
@@ -19,8 +18,8 @@ from aisle.inference.sampling import (
     no_path,
     warn_of_moving_support,
 )
-from aisle.inference.surrogate import Term
-from aisle.inference.transforms import transformed
+from aisle.inference.surrogate import Term, copy_with_dial
+from aisle.inference.torch_compat import transformed
 from aisle.inference.weights import Weights
 
 LogGroups = Callable[[Latents, Latents], Tensor]
@@ -95,3 +94,43 @@ def group_terms(groups: Groups, rule: Estimator, weights: Weights) -> tuple[list
     assert rule.path_over_weight is not None
     factor = evaluate(rule.path_over_weight, weights)
     return terms, [Term(dial, factor.to(dial.dtype)) for dial in groups.dials]
+
+
+def dialled(g: Latents, like: Tensor) -> tuple[Latents, list[Tensor]]:
+    pairs = [copy_with_dial(part, like.detach()) for part in _floats(g)]
+    return with_floats(g, [copy for copy, _ in pairs]), [dial for _, dial in pairs]
+
+
+def dialled_except_towards(z: Latents, g: Latents, axes: int) -> tuple[Latents, list[Tensor]]:
+    """A copy of z, with a dial over its first `axes` axes that does not act on the way to g."""
+    parts, sources = _floats(z), [part for part in _floats(g) if part.requires_grad]
+    dtype = torch.promote_types(parts[0].dtype, torch.float32)
+    zeros = parts[0].new_zeros(parts[0].shape[:axes], dtype=dtype)
+    dial, *copies = _Forked.apply(zeros, len(parts), *parts, *sources)
+    return with_floats(z, copies), [dial]
+
+
+def _floats(z: Latents) -> list[Tensor]:
+    return [part for part in tensors_in(z) if part.is_floating_point()]
+
+
+class _Forked(torch.autograd.Function):
+    """The scaled gradient goes on to g too. A second pass through the draw adds the rest."""
+
+    @staticmethod
+    def forward(ctx: Any, zeros: Tensor, count: int, *z_then_g: Tensor) -> tuple[Tensor, ...]:
+        ctx.count = count
+        ctx.save_for_backward(*z_then_g)
+        return zeros.clone(), *(part.clone() for part in z_then_g[:count])
+
+    @staticmethod
+    def backward(ctx: Any, factor: Tensor, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        saved = ctx.saved_tensors
+        z, g = saved[: ctx.count], saved[ctx.count :]
+        scaled = [(whole * align_left(factor, whole)).to(whole.dtype) for whole in gradients]
+        moving = [i for i, part in enumerate(z) if part.requires_grad]
+        rest = [gradients[i] - scaled[i] for i in moving]
+        towards_g = g and torch.autograd.grad(
+            [z[i] for i in moving], g, rest, retain_graph=True, allow_unused=True
+        )
+        return None, None, *scaled, *towards_g

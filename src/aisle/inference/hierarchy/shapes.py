@@ -7,13 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from aisle.inference.densities import AGREEMENT_NATS, _versions, log_ratio
-from aisle.inference.estimator import ImpossiblePairing
+from aisle.inference.checks import AGREEMENT_NATS, _versions, log_ratio
+from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.inference.joint import Joint
 from aisle.inference.latents import Latents, map_tensors
-from aisle.inference.normals import full_precision
-from aisle.inference.sampling import Proposal, check_proposal
-from aisle.inference.stratified import Stratified
+from aisle.inference.proposals.stratified import Stratified
+from aisle.inference.sampling import Proposal, check_proposal, full_precision
 
 
 def check_functions(**functions: Any) -> None:

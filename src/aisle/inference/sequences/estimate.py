@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 
 from aisle.inference.estimate import Estimate
-from aisle.inference.estimator import Estimator
+from aisle.inference.estimators.base import Estimator
 from aisle.inference.latents import Latents, map_tensors
 from aisle.inference.sampling import check_count
-from aisle.inference.sequences.filtering import run_filter
+from aisle.inference.sequences.filter import Parents, run_filter, trace_back
 from aisle.inference.sequences.gradient import check_sequence_estimator, sequence_terms
-from aisle.inference.sequences.resampling import Parents, trace_back
 from aisle.inference.sequences.shapes import Shape, combine
 from aisle.inference.sequences.steps import Functions, Stepper
 from aisle.inference.surrogate import refusing_gradient, with_gradient

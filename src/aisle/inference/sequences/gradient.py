@@ -9,14 +9,19 @@ importance samplers, each with its own weights.
 import torch
 from torch import Tensor
 
-from aisle.inference.densities import AGREEMENT_NATS
-from aisle.inference.estimator import Estimator, ImpossiblePairing, evaluate, path_of, theta_of
-from aisle.inference.names import ESTIMATORS, find_estimator
-from aisle.inference.proposal_terms import ProposalDensities, proposal_terms
-from aisle.inference.sequences.filtering import Record
-from aisle.inference.sequences.ownership import refuse_shared_parameters
-from aisle.inference.sequences.resampling import credit_ancestors
+from aisle.inference.checks import AGREEMENT_NATS
+from aisle.inference.estimators.base import (
+    Estimator,
+    ImpossiblePairing,
+    evaluate,
+    path_of,
+    theta_of,
+)
+from aisle.inference.estimators.table import ESTIMATORS, find_estimator
+from aisle.inference.sequences.filter import Record, credit_ancestors
 from aisle.inference.surrogate import Term
+from aisle.inference.terms import ProposalDensities, proposal_terms
+from aisle.inference.torch_compat import parameters_behind
 from aisle.inference.weights import Weights, all_zero
 
 ON_A_SEQUENCE = ("aisle_kl", "iwae_stl", "rws", "aisle_kl_norep", "iwae")
@@ -102,4 +107,18 @@ def _check_padding(log_densities: Tensor, padding: Tensor) -> None:
         raise ValueError(
             "A density is NaN past a sequence's length, which would make the gradient NaN. Pad "
             "with any valid value, such as x.nan_to_num(): `length` leaves it out of the result."
+        )
+
+
+def refuse_shared_parameters(
+    name: str, log_gamma: Tensor, log_q: Tensor, draws: list[Tensor]
+) -> None:
+    """`log_q` is evaluated at fixed draws. `log_gamma` may reach the proposal through `draws`."""
+    if not (phi := parameters_behind([log_q])):
+        return
+    if shared := phi & parameters_behind([log_gamma], stopping_at=draws):
+        raise ImpossiblePairing(
+            f"The proposal uses a parameter of the model, of shape {tuple(shared.pop().shape)}, so "
+            f"under {name} its own fit would pull on the model. Detach that parameter inside "
+            "proposal, or use proposal=None for the bootstrap filter, or estimator='iwae'."
         )

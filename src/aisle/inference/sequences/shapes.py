@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from aisle.inference.latents import Latents, align_left, map_tensors
-from aisle.inference.layered import Layered
+from aisle.inference.proposals.layered import Layered
+from aisle.inference.proposals.stratified import Stratified
 from aisle.inference.sampling import Composite, Proposal
-from aisle.inference.stratified import Stratified
 
 Shape = tuple[int, ...]
 

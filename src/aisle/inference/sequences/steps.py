@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from aisle.inference.densities import log_ratio
+from aisle.inference.checks import log_ratio
 from aisle.inference.draw_guard import guarded_draws
-from aisle.inference.estimator import Estimator, ImpossiblePairing
+from aisle.inference.estimators.base import Estimator, ImpossiblePairing
 from aisle.inference.latents import Latents, map_tensors, tensors_in
-from aisle.inference.normals import full_precision
 from aisle.inference.sampling import (
     Proposal,
     draw_fixed,
     draw_reparametrised,
+    full_precision,
     warn_of_moving_support,
 )
 from aisle.inference.sequences import shapes

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aisle.evaluation.quartiles import ERROR_FLOOR
+from aisle.evaluation.history import ERROR_FLOOR
 from aisle.experiment.results.collect import Result
 from aisle.report.grouping import OPTIMISER_KEYS, WEIGHT_KEYS, alike_except, distinguish
 from aisle.report.paper.claims import (

@@ -1,1 +1,0 @@
-"""The image data sets, and their download."""

@@ -1,0 +1,139 @@
+"""What an engine is given, and what it offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from aisle.data.rows import Rows, count, device_of
+from aisle.engines.kinds import Kind, kind_of
+from aisle.errors import InputError
+from aisle.inference.estimate import Estimate
+from aisle.inference.estimators.base import Estimator
+from aisle.inference.estimators.catalogue import Sleep
+from aisle.inference.regularisation import Regularisation
+from aisle.optimisers import OptimiserChoice
+from aisle.schedules import StepSize
+from aisle.streams import Stream, generator
+
+
+def _unchanged(x: Rows) -> Rows:
+    return x
+
+
+@dataclass
+class Problem:
+    """A model, its proposal and their data, with all that decides how they are trained.
+
+    Engines update the modules' parameters and `optimiser` in place, so a checkpoint is the same
+    thing from either. Rows of `x` lie along its first axis, and `prepare` maps them to a batch.
+    """
+
+    model: Any
+    proposal: Any
+    x: Rows
+    estimator: Estimator
+    regularisation: Regularisation
+    K: int
+    steps: int
+    batch_size: int
+    seed: int
+    optimiser_choice: OptimiserChoice
+    phi: StepSize
+    theta: StepSize
+    replicates: int = 1
+    prepare: Callable[[Rows], Rows] = _unchanged
+    redraw: Callable[[Sequence[int]], Rows] | None = None  # stands in for `x` in training
+    sleep: Sleep | None = None
+    local_K: int | None = None
+    optimiser: torch.optim.Optimizer = field(init=False)
+    step_sizes: list[StepSize] = field(init=False)
+
+    def __post_init__(self) -> None:
+        theta = _trainable(self.model)
+        shared = set(theta)
+        phi = [p for p in _trainable(self.proposal) if p not in shared]
+        groups = [group for group in ((phi, self.phi), (theta, self.theta)) if group[0]]
+        if not groups:
+            raise InputError("Neither the model nor the proposal has a parameter to train.")
+        self.optimiser, self.step_sizes = self.optimiser_choice.build(groups, self.replicates)
+
+    @property
+    def device(self) -> torch.device:
+        return device_of(self.x)
+
+    @property
+    def kind(self) -> Kind:
+        return kind_of(self.model)
+
+    def estimate(self, x: Rows, K: int | None = None) -> Estimate:
+        """On a batch that is prepared."""
+        options = {"K": K or self.K, "estimator": self.estimator}
+        options |= {"local_K": self.local_K} if self.local_K else {}
+        options |= vars(self.regularisation) if self.regularisation != Regularisation() else {}
+        return self.kind.estimate(self.model, self.proposal, x, **options)
+
+    def rows(self, span: range) -> np.ndarray:
+        return batch_rows(self.seed, count(self.x), self.batch_size, span)
+
+
+def _trainable(module: nn.Module) -> list[nn.Parameter]:
+    return [p for p in module.parameters() if p.requires_grad]
+
+
+class WeightSummary(NamedTuple):
+    """Averages over all observations, for each replicate."""
+
+    log_evidence: Tensor
+    ess: Tensor
+    exponent: Tensor
+
+
+class Engine(ABC):
+    name: str
+
+    @abstractmethod
+    def advance(self, span: range) -> None:
+        """Take these optimiser steps, counted from 0."""
+
+    @abstractmethod
+    def summarise_weights(self, step: int) -> WeightSummary:
+        """Weigh fresh particles, without disturbing training."""
+
+    @abstractmethod
+    def sample_gradient(self, step: int) -> dict[str, Tensor]:
+        """The proposal's ascent direction on this step's batch, without taking the step."""
+
+    @classmethod
+    def advance_together(cls, engines: Sequence[Any], span: range) -> None:
+        """Each ends as it would have alone. An engine may share their noise."""
+        for engine in engines:
+            engine.advance(span)
+
+    @classmethod
+    def summarise_together(cls, engines: Sequence[Any], step: int) -> list[WeightSummary]:
+        return [engine.summarise_weights(step) for engine in engines]
+
+    @classmethod
+    def sample_gradients(cls, engines: Sequence[Any], step: int) -> list[dict[str, Tensor]]:
+        return [engine.sample_gradient(step) for engine in engines]
+
+
+def batch_rows(seed: int, rows: int, batch_size: int, steps: range) -> np.ndarray:
+    """Row numbers, of shape (len(steps), batch_size), for steps counted from 0.
+
+    Each epoch shuffles afresh and leaves out the rows that do not fill a batch. The result depends
+    on the step alone, so a resumed run needs no sampler state.
+    """
+    if batch_size == rows:
+        return np.tile(np.arange(rows), (len(steps), 1))
+    per_epoch = rows // batch_size
+    epochs = range(steps.start // per_epoch, (steps.stop - 1) // per_epoch + 1)
+    orders = [generator(seed, Stream.BATCHES, epoch).permutation(rows) for epoch in epochs]
+    batches = np.concatenate([order[: per_epoch * batch_size] for order in orders])
+    first = steps.start % per_epoch
+    return batches.reshape(-1, batch_size)[first : first + len(steps)]

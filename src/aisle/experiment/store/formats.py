@@ -1,0 +1,182 @@
+"""The versioned files of a run and of a sweep: how each is written, read and checked."""
+
+import hashlib
+import io
+import json
+import tempfile
+import zipfile
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import torch
+import yaml
+from omegaconf import OmegaConf
+
+from aisle.errors import DamagedFile, InputError, StoreError
+from aisle.evaluation.history import History, metric_names, stacked
+from aisle.experiment.store.client import Store
+from aisle.experiment.store.records import SIZES_TAG, Experiment, Run
+from aisle.system.files import write_atomically
+
+CHECKPOINT_VERSION = 1
+
+CURVES_VERSION = 1
+INDEX = ("step", "replicate")
+SECONDS = "seconds/train"
+
+_VERSION_KEY = b"aisle.curves_version"
+
+CONFIG_FILE, CURVES_FILE, PARAMETERS_FILE = "config.yaml", "curves.parquet", "parameters.pt"
+
+PLAN_VERSION = 1
+PLANS_FOLDER = "sweeps"
+
+
+def save_state(path: Path, state: dict[str, Any]) -> None:
+    # Through memory, because torch.save hides a full disk behind an error of its own.
+    content = io.BytesIO()
+    torch.save({"version": CHECKPOINT_VERSION, **state}, content)
+    write_atomically(path, content.getvalue())
+
+
+def load_state(path: Path) -> dict[str, Any]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip():  # torch.load does not check the sums
+                raise zipfile.BadZipFile
+        state: dict[str, Any] = torch.load(path, map_location="cpu", weights_only=True)
+        version = state["version"]
+    except OSError:
+        raise
+    except Exception as error:
+        raise DamagedFile(f"{path} is cut short or damaged.") from error
+    if version > CHECKPOINT_VERSION:
+        raise InputError(f"A later release of aisle wrote {path}. Upgrade aisle-vi.")
+    return state
+
+
+def write_curves(path: Path, history: History, elapsed: dict[int, float]) -> None:
+    columns = {name: stacked(history, name) for name in metric_names(history)}
+    points, replicates = next(iter(columns.values())).shape
+    index = np.repeat(list(history), replicates), np.tile(np.arange(replicates), points)
+    flat = dict(zip(INDEX, index, strict=True)) | {n: v.ravel() for n, v in columns.items()}
+    flat[SECONDS] = np.repeat([elapsed.get(step, np.nan) for step in history], replicates)
+    pq.write_table(pa.table(flat, metadata={_VERSION_KEY: str(CURVES_VERSION)}), path)
+
+
+def read_curves(path: Path) -> pd.DataFrame:
+    try:
+        with pq.ParquetFile(path) as file:
+            if int(file.schema_arrow.metadata[_VERSION_KEY]) > CURVES_VERSION:
+                raise InputError("A later release of aisle wrote these curves. Upgrade aisle-vi.")
+            return file.read(use_threads=False).to_pandas()
+    except (pa.ArrowException, OSError) as error:
+        raise DamagedFile(f"{path.name} is cut short or damaged.") from error
+
+
+def by_metric(curves: pd.DataFrame) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The logged steps, and each metric with shape (steps, replicates)."""
+    steps = curves["step"].unique()
+    names = curves.columns.drop(list(INDEX))
+    return steps, {name: curves[name].to_numpy().reshape(len(steps), -1) for name in names}
+
+
+def read_artifact(store: Store, run: Run, name: str) -> Any:
+    if name not in store.file_sizes(run):
+        raise DamagedFile(f"{name} is missing.")
+    readers = {CONFIG_FILE: _read_config, CURVES_FILE: read_curves, PARAMETERS_FILE: load_state}
+    with store.local_file(run, name) as path:
+        return readers.get(name, _read_export)(path)
+
+
+def sizes_tag(*folders: Path) -> dict[str, str]:
+    paths = [path for folder in folders for path in folder.iterdir()]
+    return {SIZES_TAG: json.dumps({path.name: path.stat().st_size for path in paths})}
+
+
+def damage(store: Store, run: Run) -> str | None:
+    """What is wrong with a finished run's files. Release 0.1.0 did not record their sizes."""
+    found = store.file_sizes(run)
+    for name, size in json.loads(run.tags.get(SIZES_TAG, "{}")).items():
+        if found.get(name, -1) < size:
+            return f"{name} is missing or cut short."
+    try:
+        for name in (CONFIG_FILE, CURVES_FILE, PARAMETERS_FILE):
+            read_artifact(store, run, name)
+    except DamagedFile as error:
+        return str(error)
+    return None
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    try:
+        config: Any = OmegaConf.to_container(OmegaConf.load(path))
+        config["tracking"]["experiment"]  # the last section
+    except (yaml.YAMLError, ValueError, OSError, LookupError, TypeError) as error:
+        raise DamagedFile(f"{path.name} is cut short or damaged.") from error
+    return dict(config)
+
+
+def _read_export(path: Path) -> pd.DataFrame:
+    try:
+        return pd.read_csv(path)
+    except ValueError as error:
+        raise DamagedFile(f"{path.name} is cut short or damaged.") from error
+
+
+@dataclass(frozen=True)
+class PlannedCell:
+    """A cell has a `key`, or else the reason why it was `skipped`."""
+
+    label: str
+    key: str = ""
+    skipped: str = ""
+
+
+def save_plan(store: Store, experiment: Experiment, grid: object, cells: list[PlannedCell]) -> None:
+    """The same grid replaces its earlier plan."""
+    name = hashlib.sha256(repr(grid).encode()).hexdigest()[:16]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / PLANS_FOLDER / f"{name}.json"
+        path.parent.mkdir()
+        path.write_text(json.dumps({"version": PLAN_VERSION, "cells": list(map(asdict, cells))}))
+        store.upload(experiment, Path(folder))
+
+
+def load_plans(store: Store, experiment: Experiment) -> tuple[list[PlannedCell], dict[str, str]]:
+    """The planned cells, and what is wrong with each plan that cannot be read."""
+    cells: list[PlannedCell] = []
+    faults = {}
+    try:
+        names = [
+            name for name in store.file_sizes(experiment, PLANS_FOLDER) if name.endswith(".json")
+        ]
+    except StoreError as error:
+        return [], {PLANS_FOLDER: str(error)}
+    for name in names:
+        try:
+            with store.local_file(experiment, name) as path:
+                cells += _read_plan(path)
+        except (InputError, StoreError, OSError) as error:
+            faults[name] = str(error)
+    return list(dict.fromkeys(cells)), faults
+
+
+def _read_plan(path: Path) -> list[PlannedCell]:
+    damaged = DamagedFile("It is cut short or damaged. Run its sweep again, or delete the file.")
+    try:
+        plan = json.loads(path.read_bytes())
+        is_later = plan["version"] > PLAN_VERSION
+        cells = [] if is_later else [PlannedCell(**cell) for cell in plan["cells"]]
+    except (ValueError, LookupError, TypeError) as error:
+        raise damaged from error
+    if is_later:
+        raise InputError("A later release of aisle ran this sweep. Upgrade aisle-vi.")
+    if not all(isinstance(field, str) for cell in cells for field in vars(cell).values()):
+        raise damaged
+    return cells

@@ -1,0 +1,75 @@
+"""Send a run's metrics from a background thread, so that a slow store never holds up training."""
+
+import itertools
+import math
+import threading
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+
+from aisle.errors import RunDeleted, StoreError
+from aisle.experiment.store.client import Store
+from aisle.experiment.store.formats import SECONDS
+from aisle.experiment.store.records import HEARTBEAT_TAG, Point, Run, now_ms, safe_names
+
+BEAT_SECONDS, MOST_BEATS_TO_A_FLUSH = 5.0, 12
+
+# A group's cells would otherwise all wait for the database at once, and time out.
+_ONE_WRITER = threading.Lock()
+
+
+class LiveLog:
+    def __init__(self, store: Store, run: Run, say: Callable[[str], None], cells: int) -> None:
+        """With many `cells` in the group, each sends less often."""
+        self._beats = min(cells, MOST_BEATS_TO_A_FLUSH)
+        self.store, self.run, self.say = store, run, say
+        # A resumed run passes over its early steps again.
+        self._seen = set(map(_as_stored, store.logged_points(run)))
+        self._pending: list[Point] = []
+        self._closed = threading.Event()
+        self._deletion: RunDeleted | None = None
+        self._thread = threading.Thread(target=self._flush_regularly, daemon=True)
+        self._thread.start()
+
+    def add(self, step: int, metrics: dict[str, float]) -> None:
+        if self._deletion:
+            raise self._deletion
+        new = [(safe, step, metrics[name], now_ms()) for name, safe in safe_names(metrics).items()]
+        self._pending.extend(point for point in new if _as_stored(point) not in self._seen)
+
+    def flush(self) -> None:
+        with _ONE_WRITER if self.store.location.database else nullcontext():
+            if points := self._pending[:]:
+                self.store.log_points(self.run, points)
+                del self._pending[: len(points)]
+
+    def close(self) -> None:
+        """End the thread. What the store does not take now is logged again on resuming."""
+        self._closed.set()
+        self._thread.join()
+        with suppress(StoreError):
+            self.flush()
+
+    def _flush_regularly(self) -> None:
+        reachable = True
+        for beat in itertools.count(1):
+            if self._closed.wait(BEAT_SECONDS):
+                return
+            try:
+                if beat % self._beats == 0:
+                    self.flush()
+                if not self.store.location.database:
+                    self.store.set_tags(self.run, {HEARTBEAT_TAG: str(now_ms())})
+                reachable = True
+            except RunDeleted as deletion:
+                self._deletion = deletion
+                return
+            except StoreError as error:
+                if reachable:
+                    self.say(f"{error} Training goes on, and its metrics will be sent later.")
+                reachable = False
+
+
+def _as_stored(point: Point) -> tuple[str, int, float | None]:
+    name, step, value, _ = point
+    # A repeated step has the same numbers, but for its time.
+    return name, step, value if math.isfinite(value) and name != SECONDS else None

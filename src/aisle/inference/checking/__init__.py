@@ -1,1 +1,0 @@
-"""`check_gradients`: experiments on a user's whole loss."""

@@ -1,0 +1,72 @@
+"""Find, by experiment, the ways in which a loss built on `estimate` gets a wrong gradient."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from aisle.inference.diagnostics import experiments
+from aisle.inference.diagnostics.recording import Subject, leaving_no_trace
+from aisle.inference.estimators.base import Estimator
+from aisle.inference.estimators.table import find_estimator
+
+EXPERIMENTS = (
+    experiments.nested_calls,
+    experiments.second_loss_on_z,
+    experiments.nonlinear_use,
+    experiments.shared_parameters,
+    experiments.particles_interact,
+    experiments.log_prob_remembers,
+    experiments.hard_edge,
+    experiments.draws_from_another_density,
+)
+
+
+def check_gradients(
+    loss_for: Callable[[Any], Tensor], module: nn.Module, estimator: str | Estimator = "aisle_kl"
+) -> list[str]:
+    """Look for faults in a whole loss's gradient, by experiment.
+
+    The result has a sentence for each problem, with its cause and its cure. An empty list is not
+    a proof. Parameters, `.grad`, the module's buffers and the random state are left as they were.
+
+    Args:
+        loss_for: maps an estimator to the whole loss, on one fixed batch. It must build the
+            proposal afresh, and must not call `backward`.
+        module: holds all the parameters. Use `nn.ModuleDict` to pass several.
+        estimator: the one that you will train with.
+
+    Example:
+        >>> from aisle import estimate
+        >>> encoder = nn.Linear(1, 1)
+        >>> def loss_for(estimator):
+        ...     q = torch.distributions.Normal(encoder(torch.ones(8, 1))[:, 0], 1.0)
+        ...     return estimate(lambda z: -(z**2), q, K=4, estimator=estimator).losses.exp().sum()
+        >>> check_gradients(loss_for, encoder, "iwae_dreg")[0][:33]
+        'The loss is a nonlinear function '
+    """
+    if not callable(loss_for) or not isinstance(module, nn.Module):
+        raise TypeError("Give a function from an estimator to the loss, then a torch.nn.Module.")
+    find_estimator(estimator)
+    # The seed comes from the caller's random state, without advancing it.
+    seed = int(hashlib.sha256(bytes(torch.get_rng_state().tolist())).hexdigest()[:15], 16)
+    subject = Subject(lambda: loss_for(estimator), module, seed)
+    if not subject.parameters:
+        raise ValueError("The module has no parameter that requires a gradient.")
+    with leaving_no_trace(module, seed + 1):
+        recording = subject.record()
+        if (
+            not recording.calls
+            or not isinstance(recording.loss, Tensor)
+            or recording.loss.numel() != 1
+        ):
+            raise ValueError(
+                "loss_for must call aisle.estimate, outside torch.func, and return one number as a "
+                "tensor. estimate_sequence and estimate_hierarchy cannot be checked."
+            )
+        if not torch.allclose(recording.loss, subject.record().loss, rtol=1e-4, equal_nan=True):
+            raise ValueError("loss_for gave two values from one seed. Make it use one fixed batch.")
+        problems = [p for experiment in EXPERIMENTS for p in experiment(subject, recording)]
+    return list(dict.fromkeys(problems))

@@ -1,0 +1,123 @@
+"""Run a user's loss from a seed, record its calls of `estimate`, and undo what it changed."""
+
+import random
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from aisle.inference.estimate import STAND_IN, Call, Estimate, answer
+from aisle.inference.joint import Joint
+from aisle.inference.latents import Latents, map_tensors, tensors_in
+from aisle.inference.nesting import with_inner_calls
+
+
+@contextmanager
+def leaving_no_trace(module: nn.Module, seed: int) -> Iterator[None]:
+    buffers = {name: buffer.clone() for name, buffer in module.named_buffers()}
+    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    with ExitStack() as stack:
+        stack.enter_context(torch.random.fork_rng(gpus, device_type="cuda"))
+        stack.enter_context(torch.enable_grad())
+        for name, saved in buffers.items():
+            stack.callback(lambda n, s: module.get_buffer(n).data.copy_(s), name, saved)
+        torch.default_generator.manual_seed(seed)
+        if gpus:
+            torch.cuda.manual_seed_all(seed)
+        stack.callback(random.setstate, random.getstate())
+        random.seed(seed)
+        if numpy := sys.modules.get("numpy"):
+            stack.callback(numpy.random.set_state, numpy.random.get_state())
+            numpy.random.seed(seed % 2**32)
+        yield
+
+
+@dataclass
+class Recording:
+    """Each call's `losses`, and the z that its log_joint saw, are leaves of the whole loss."""
+
+    loss: Any = None
+    calls: list[Call] = field(default_factory=list)
+    losses: list[Tensor] = field(default_factory=list)
+    seen: list[list[Tensor]] = field(default_factory=list)
+    misled: bool = False  # by a call inside log_joint
+
+    def slopes(self, leaves: list[Tensor]) -> list[Tensor]:
+        if not (leaves and self.loss.requires_grad):
+            return [torch.zeros_like(leaf) for leaf in leaves]
+        return list(
+            torch.autograd.grad(self.loss, leaves, retain_graph=True, materialize_grads=True)
+        )
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A user's loss. Every run of it starts from the same seed, and leaves no trace."""
+
+    loss: Callable[[], Tensor]
+    module: nn.Module
+    seed: int
+
+    @property
+    def parameters(self) -> dict[str, nn.Parameter]:
+        return {name: p for name, p in self.module.named_parameters() if p.requires_grad}
+
+    def record(self, disturbance: float = 0.0) -> Recording:
+        """`disturbance` adds noise of that size to the `losses` that each call returns."""
+        recording, noise, depth = Recording(), torch.Generator().manual_seed(self.seed), 0
+
+        def stand_in(call: Call) -> Estimate:
+            nonlocal depth
+            if depth > 0:
+                return answer(call)
+            seen: list[Tensor] = []
+            depth += 1
+            watched = call._replace(log_joint=_watched(call.log_joint, seen))
+            result, inner = with_inner_calls(lambda: answer(watched))
+            depth -= 1
+            # The last of them may be this call itself, whose draws do not depend on `seen`.
+            recording.misled |= call.is_misled(inner, seen, result.losses)
+            shift = torch.randn(result.losses.shape, generator=noise, device="cpu").to(
+                result.losses
+            )
+            losses = (result.losses.detach() + disturbance * shift).requires_grad_()
+            recording.calls.append(call)
+            recording.losses.append(losses)
+            recording.seen.append(seen)
+            return replace(result, loss=losses.mean(), losses=losses, log_evidence=-losses.detach())
+
+        token = STAND_IN.set(stand_in)
+        try:
+            with leaving_no_trace(self.module, self.seed), torch.compiler.set_stance("force_eager"):
+                recording.loss = self.loss()
+        finally:
+            STAND_IN.reset(token)
+        return recording
+
+    def log_joint(self, call: Call, z: Latents) -> Tensor:
+        """With the same noise each time, should it draw any."""
+        with leaving_no_trace(self.module, self.seed):
+            returned = call.log_joint(z)
+        value: Tensor = returned[0] if call.has_aux else returned
+        return value
+
+
+def as_leaves(z: Latents) -> tuple[Latents, list[Tensor]]:
+    z = map_tensors(lambda part: part.detach().requires_grad_(part.is_floating_point()), z)
+    return z, [part for part in tensors_in(z) if part.requires_grad]
+
+
+def _watched(log_joint: Any, seen: list[Tensor]) -> Any:
+    if isinstance(log_joint, Joint):
+        return replace(log_joint, log_likelihood=_watched(log_joint.log_likelihood, seen))
+
+    def watching(z: Latents) -> Any:
+        z, leaves = as_leaves(z)
+        seen.extend(leaves)
+        return log_joint(z)
+
+    return watching

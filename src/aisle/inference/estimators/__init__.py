@@ -1,0 +1,1 @@
+"""The estimators: what one is, those that have a name, and more from the literature."""

@@ -1,0 +1,231 @@
+"""Estimators from the literature beyond Finke and Thiery's table, and the sleep phase.
+
+With c the derivative of an objective in l = log w, its plain form has t = p = c and s = −c. Its
+doubly reparametrised (DReG) form has the same mean, with p = c − ∂c/∂l and s = 0.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from aisle.inference.estimators.base import Estimator, Facts, Rule, evaluate, path_of, theta_of
+from aisle.inference.estimators.table import find_estimator, log_sum_of_others
+from aisle.inference.latents import Latents, detached
+from aisle.inference.sampling import Proposal, check_count
+from aisle.inference.weights import Weights, log_mean, normalise, temper
+
+
+def grouped(estimator: str | Estimator, groups: int) -> Estimator:
+    """For φ, the mean of any estimator over equal groups of the particles. θ uses them all."""
+    base = find_estimator(estimator)
+    check_count("groups", groups)
+    facts = base._facts
+    if facts.redraws_prior:
+        raise ValueError(f"{base.name} cannot be grouped. Group iwae_dreg instead.")
+    objective = (lambda w: theta_of(base, w)) if facts.one_objective else facts.own_objective
+    return Estimator(
+        f"grouped({base.name}, {groups})",
+        theta=base.theta,
+        path=_by_group(lambda w: path_of(base, w), groups) if base.needs_rsample else None,
+        score=base.score and _by_group(base.score, groups),
+        min_particles=groups * base.min_particles,
+        _facts=Facts(
+            False, objective and _by_group(objective, groups), facts.plain, groups * facts.groups
+        ),
+    )
+
+
+def piwae(groups: int, dreg: bool = False) -> Estimator:
+    """The mean of the groups' bounds for φ, and the whole bound for θ (Rainforth et al. 2018)."""
+    return replace(
+        grouped("iwae_dreg" if dreg else "iwae", groups), name=_name("piwae", dreg, groups)
+    )
+
+
+def miwae(groups: int, dreg: bool = False) -> Estimator:
+    """The mean of the IWAE bounds of equal groups of the particles (Rainforth et al. 2018)."""
+    check_count("groups", groups)
+    slope = _by_group(lambda w: w.normalised, groups)
+    estimator = _ascending("miwae", groups, slope, dreg, over_slope=lambda w: groups * slope(w))
+    return replace(estimator, _facts=estimator._facts._replace(groups=groups))
+
+
+def ciwae(beta: float, dreg: bool = False) -> Estimator:
+    """β times the ELBO, plus 1 − β times the IWAE bound (Rainforth et al. 2018)."""
+    _check_range("beta", beta, 0, 1)
+
+    def slope(w: Weights) -> Tensor:
+        return beta / w.K + (1 - beta) * w.normalised
+
+    def over_slope(w: Weights) -> Tensor:
+        v = w.normalised
+        return (beta / w.K + (1 - beta) * v * v) / slope(w) if beta else v
+
+    return _ascending("ciwae", beta, slope, dreg, over_slope=over_slope)
+
+
+def vr_iwae(alpha: float, dreg: bool = False) -> Estimator:
+    """The Rényi bound log mean w^(1−α) / (1 − α) (Daudel et al. 2023). α = 1 is the ELBO."""
+    _check_range("alpha", alpha, -math.inf, 1)
+
+    def slope(w: Weights) -> Tensor:
+        return temper(w, 1 - alpha).normalised
+
+    return _ascending(
+        "vr_iwae", alpha, slope, dreg, over_slope=lambda w: alpha + (1 - alpha) * slope(w)
+    )
+
+
+def jackknife(dreg: bool = False) -> Estimator:
+    """K log Ẑ − (K − 1) × the mean leave-one-out log Ẑ (Nowozin 2018), which is not a bound."""
+
+    def moment(power: int) -> Rule:
+        def rule(w: Weights) -> Tensor:
+            own = power * w.log_normalised
+            left_out = own + log_sum_of_others(-power * log_sum_of_others(w.log_normalised))
+            return w.K * own.exp() - (1 - 1 / w.K) * left_out.exp().masked_fill(own.isneginf(), 0)
+
+        return rule
+
+    return replace(_ascending("jackknife", None, moment(1), dreg, path=moment(2)), min_particles=2)
+
+
+def dreg_alpha(alpha: float) -> Estimator:
+    """From iwae_dreg at α = 0 to rws_dreg at α = 1 (Tucker et al. 2019)."""
+    _check_range("alpha", alpha, 0, 1)
+
+    def over_weight(w: Weights) -> Tensor:
+        return alpha * log_sum_of_others(w.log_normalised).exp() + (1 - alpha) * w.normalised
+
+    return Estimator(
+        f"dreg_alpha({alpha:g})", path_over_weight=over_weight, _facts=Facts(alpha == 0)
+    )
+
+
+def ovis(gamma: float = 0) -> Estimator:
+    """A score estimator of the IWAE bound, unbiased only at γ = 0 (Liévin et al. 2020)."""
+    _check_range("gamma", gamma, 0, 1)
+
+    def score(w: Weights) -> Tensor:
+        rest = log_sum_of_others(w.log_normalised)
+        # Where no other weight is above zero there is no baseline, as in vimco.
+        signal = torch.where(rest.isneginf(), log_mean(w.log), -rest)
+        return signal - (1 - gamma) * w.normalised + gamma * math.log(1 - 1 / w.K)
+
+    return Estimator(f"ovis({gamma:g})", score=score, min_particles=2, _facts=Facts(gamma == 0))
+
+
+def tvo(partition: Sequence[float]) -> Estimator:
+    """The thermodynamic objective (Masrani et al. 2019), on points that rise from 0 to 1."""
+    points = list(partition) if isinstance(partition, Sequence) else []
+    if points[:1] != [0] or points[-1] != 1 or any(a >= b for a, b in pairwise(points)):
+        raise ValueError(
+            f"partition must rise from 0 to 1, such as [0, 0.1, 1], not {partition!r}."
+        )
+    intervals = [(left, right - left) for left, right in pairwise(points)]
+
+    def rule(for_theta: bool) -> Rule:
+        def coefficient(w: Weights) -> Tensor:
+            total, log_v = (
+                torch.zeros_like(w.log),
+                w.log_normalised.masked_fill(w.log.isneginf(), 0),
+            )
+            for b, width in intervals:
+                u = temper(w, b).normalised
+                centred = w.K / (w.K - 1) * (log_v - (u * log_v).sum(0))
+                total = total + width * u * (
+                    1 + b * centred if for_theta else (1 - b) * centred - 1
+                )
+            return total
+
+        return coefficient
+
+    return Estimator("tvo", theta=rule(True), score=rule(False), min_particles=2)
+
+
+def _ascending(
+    name: str,
+    argument: float | None,
+    slope: Rule,
+    dreg: bool,
+    path: Rule | None = None,
+    over_slope: Rule | None = None,
+) -> Estimator:
+    """The plain form for an objective with this `slope`, or the DReG form with this p."""
+    name, facts = _name(name, dreg, argument), Facts(one_objective=True, plain=not dreg)
+    if dreg:
+        return Estimator(name, theta=slope, path=path, path_over_weight=over_slope, _facts=facts)
+    return Estimator(
+        name,
+        theta=slope,
+        path_over_weight=lambda w: torch.ones_like(w.log),
+        score=lambda w: -slope(w),
+        _facts=facts,
+    )
+
+
+def _by_group(rule: Rule, groups: int) -> Rule:
+    """Groups are runs of consecutive particles. Each becomes an observation of its own."""
+
+    def mean_over_groups(w: Weights) -> Tensor:
+        split = normalise(w.log.unflatten(0, (groups, -1)).transpose(0, 1))
+        return evaluate(rule, split).transpose(0, 1).flatten(0, 1) / groups
+
+    return mean_over_groups
+
+
+def _name(name: str, dreg: bool, argument: float | None) -> str:
+    if not isinstance(dreg, bool):
+        raise TypeError(f"dreg must be True or False, not {dreg!r}.")
+    return name + ("_dreg" if dreg else "") + ("" if argument is None else f"({argument:g})")
+
+
+def _check_range(name: str, value: float, low: float, high: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not (low <= value <= high and math.isfinite(value)):
+        raise ValueError(f"{name} must be from {low:g} to {high:g}, not {value}.")
+
+
+@dataclass(frozen=True)
+class Sleep:
+    """What `sleep` returns. Give its `wake` to `estimate`, and add its `loss` to that result's."""
+
+    wake: Estimator
+    share: float
+
+    def loss(self, q: Proposal, z: Latents) -> Tensor:
+        """For draws (z, x) from the model, and the proposal q given that x. Its value is zero."""
+        surprise: Tensor = -self.share * q.log_prob(detached(z)).mean()
+        return surprise - surprise.detach()
+
+
+def sleep(wake: str | Estimator = "rws", share: float = 0.5) -> Sleep:
+    """φ ascends `share` × log q(z | x) on the model's own draws (Bornschein and Bengio 2015).
+
+    The rest of its gradient, and all of θ's, is the `wake` estimator's.
+    """
+    if isinstance(share, bool) or not isinstance(share, Real) or not 0 <= share <= 1:
+        raise ValueError(f"share must be a number from 0 to 1, not {share!r}.")
+    base = find_estimator(wake)
+    if base._facts.redraws_prior:
+        raise ValueError(f"{base.name} cannot be mixed with sleep. Use iwae_dreg.")
+
+    def rest(rule: Rule | None) -> Rule | None:
+        return None if rule is None else lambda w: torch.mul(rule(w), 1 - share)
+
+    awake = Estimator(
+        f"sleep({base.name}, {share:g})",
+        theta=base.theta,
+        path=rest(base.path),
+        score=rest(base.score),
+        path_over_weight=rest(base.path_over_weight),
+        min_particles=base.min_particles,
+        _facts=Facts(plain=base._facts.plain, groups=base._facts.groups),
+    )
+    return Sleep(awake, share)

@@ -1,0 +1,125 @@
+"""The estimators that have a name: the paper's nine, and those with a baseline."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from aisle.inference.divergences import EXCLUSIVE_KL
+from aisle.inference.estimators.base import Estimator, Facts
+from aisle.inference.weights import Weights, log_mean
+
+GDREG = Estimator(
+    "iwae_gdreg",
+    path=lambda w: w.normalised**2,
+    _facts=Facts(one_objective=True, redraws_prior=True),
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuadraticEstimator(Estimator):
+    """With (a, b) = coefficients(K) and u = a·v + b·v²: p = path_sign·u and s = score_sign·u."""
+
+    coefficients: Callable[[int], tuple[float, float]]
+    path_sign: int
+    score_sign: int
+
+
+def _row(
+    name: str,
+    coefficients: Callable[[int], tuple[float, float]],
+    path: int = 0,
+    score: int = 0,
+    **facts: Any,
+) -> QuadraticEstimator:
+    def over_weight(sign: int, weights: Weights) -> Tensor:
+        a, b = (sign * c for c in coefficients(weights.K))
+        v = weights.normalised
+        if a * b >= 0:
+            return a + b * v
+        # 1 − v cancels as v nears 1. The sum of the other weights does not.
+        rest = v.masked_fill(v > 0.75, 0).sum(0)
+        return torch.where(v > 0.75, (a + b) - b * rest, a + b * v)
+
+    return QuadraticEstimator(
+        name,
+        path_over_weight=(lambda w: over_weight(path, w)) if path else None,
+        score=(lambda w: over_weight(score, w) * w.normalised) if score else None,
+        coefficients=coefficients,
+        path_sign=path,
+        score_sign=score,
+        _facts=Facts(**facts),
+    )
+
+
+IWAE = _row("iwae", lambda K: (1, 0), path=1, score=-1, one_objective=True, plain=True)
+
+TABLE = (
+    IWAE,
+    _row("iwae_stl", lambda K: (1, 0), path=1),
+    _row("iwae_dreg", lambda K: (0, 1), path=1, one_objective=True),
+    _row("rws", lambda K: (1, 0), score=1),
+    _row("rws_dreg", lambda K: (1, -1), path=1),
+    _row("aisle_kl", lambda K: (1, 0), path=1),
+    _row("aisle_kl_norep", lambda K: (1, 0), score=1),
+    _row("aisle_chi2", lambda K: (0, 2 * K), path=1),
+    _row("aisle_chi2_norep", lambda K: (0, K), score=1),
+)
+
+
+def _reinforce_score(w: Weights) -> Tensor:
+    return log_mean(w.log) - w.normalised
+
+
+def _vimco_score(w: Weights) -> Tensor:
+    """Mnih and Rezende (2016): subtract log Ẑ with w_k set to the others' geometric mean."""
+    log_sum = log_sum_of_others(w.log_normalised)
+    log_product = torch.add(*_before_and_after(w.log_normalised, torch.cumsum, 0.0))
+    # The weights are normalised, so this is the baseline less log Ẑ.
+    relative_baseline = torch.logaddexp(log_sum, log_product / (w.K - 1))
+    return torch.where(log_sum.isneginf(), log_mean(w.log), -relative_baseline) - w.normalised
+
+
+def log_sum_of_others(log_values: Tensor) -> Tensor:
+    """For each particle. Of log v, it is log(1 − v), accurate even as v nears 1."""
+    return torch.logaddexp(*_before_and_after(log_values, torch.logcumsumexp, -math.inf))
+
+
+def _before_and_after(
+    values: Tensor, scan: Callable[[Tensor, int], Tensor], empty: float
+) -> tuple[Tensor, Tensor]:
+    """Reduce the particles on each side of k. Taking k out of a total would cancel badly."""
+    if values.device.type != "cpu" and values[0].numel() == 1:
+        # CUDA scans a lone column in no fixed order, and each of several in order.
+        before, after = _before_and_after(torch.stack([values, values], -1), scan, empty)
+        return before[..., 0], after[..., 0]
+    edge = torch.full_like(values[:1], empty)
+    if len(values) == 1:
+        return edge, edge
+    before = torch.cat([edge, scan(values[:-1], 0)])
+    after = torch.cat([scan(values[1:].flip(0), 0).flip(0), edge])
+    return before, after
+
+
+REINFORCE = Estimator("reinforce", score=_reinforce_score, _facts=Facts(one_objective=True))
+VIMCO = Estimator("vimco", score=_vimco_score, min_particles=2, _facts=Facts(one_objective=True))
+
+
+ESTIMATORS: dict[str, Estimator] = {e.name: e for e in (*TABLE, EXCLUSIVE_KL, REINFORCE, VIMCO)}
+
+
+def find_estimator(estimator: str | Estimator) -> Estimator:
+    if isinstance(estimator, Estimator):
+        return estimator
+    if not isinstance(estimator, str):
+        raise TypeError(f"estimator must be a name or an aisle.Estimator, not {estimator!r}.")
+    if estimator == GDREG.name:  # apart from the rest, which need no aisle.Joint
+        return GDREG
+    if estimator not in ESTIMATORS:
+        raise ValueError(
+            f"Unknown estimator {estimator!r}. Choose from {', '.join(ESTIMATORS)}, {GDREG.name}."
+        )
+    return ESTIMATORS[estimator]

@@ -1,0 +1,1 @@
+"""Proposals that need more than `rsample` and `log_prob`."""

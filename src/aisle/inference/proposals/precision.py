@@ -1,0 +1,68 @@
+"""Float64 gradients for float32 draws that can lie at the very edge of their support.
+
+With a small concentration, a Dirichlet, Beta or Gamma draw can be as small as a float32 gets, and
+∇_z log q as large. The gradient is finite again once it has passed through the draw, but on the way
+any coefficient over 1, such as aisle_chi2's 2K, overflows it.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Beta, Dirichlet, Gamma, Independent
+
+from aisle.inference.estimators.base import Estimator
+from aisle.inference.sampling import Proposal
+from aisle.inference.torch_compat import transformed
+
+
+def needs_widening(q: Proposal, rule: Estimator) -> bool:
+    if not rule.needs_rsample or rule._facts.plain or rule._facts.redraws_prior or transformed():
+        return False
+    base = q.base_dist if type(q) is Independent else q
+    if type(base) not in (Dirichlet, Beta, Gamma):
+        return False
+    concentration: Tensor = _with_concentration(base).concentration
+    return concentration.dtype == torch.float32 and not concentration.is_mps
+
+
+class Widened:
+    """The same draws as q's own, as float64 tensors with a float64 path to its parameters."""
+
+    def __init__(self, q: Any) -> None:
+        self._validate_args = q._validate_args
+        self._narrow = base = q.base_dist if type(q) is Independent else q
+        parameters = {name: getattr(base, name).double() for name in base.arg_constraints}
+        self._base = type(base)(**parameters, validate_args=False)
+        self._wide = (
+            self._base if base is q else Independent(self._base, q.reinterpreted_batch_ndims, False)
+        )
+
+    def log_prob(self, z: Tensor) -> Tensor:
+        log_q: Tensor = self._wide.log_prob(z).float()
+        return log_q
+
+    def rsample(self, shape: torch.Size) -> Tensor:
+        if type(self._base) is not Gamma:
+            narrow, wide = map(_with_concentration, (self._narrow, self._base))
+            z = _along_the_simplex(narrow.sample(shape).double(), wide.concentration)
+            return z[..., 0] if type(self._base) is Beta else z
+        with torch.no_grad():  # as Gamma.rsample draws it
+            alpha = self._narrow.concentration.expand(*shape, *self._narrow.batch_shape)
+            standard = torch._standard_gamma(alpha)
+            z = (standard / self._narrow.rate).clamp(min=torch.finfo(torch.float32).tiny).double()
+            slope = torch._standard_gamma_grad(alpha.double(), standard.double())
+        moving = (standard + slope * (self._base.concentration - alpha)) / self._base.rate
+        return z + (moving - moving.detach())
+
+
+def _with_concentration(q: Any) -> Any:
+    return q._dirichlet if type(q) is Beta else q
+
+
+def _along_the_simplex(z: Tensor, concentration: Tensor) -> Tensor:
+    """z, with the derivative that torch's own Dirichlet gives it."""
+    alpha = concentration.detach().expand_as(z)
+    slope = torch._dirichlet_grad(z, alpha, alpha.sum(-1, keepdim=True).expand_as(z))
+    change = slope * (concentration - concentration.detach())
+    return z + change - z * change.sum(-1, keepdim=True)

@@ -1,0 +1,152 @@
+"""A mixture proposal that draws equally many particles from each of its components."""
+
+import math
+from collections.abc import Callable
+from operator import itemgetter
+
+import torch
+from torch import Tensor
+
+from aisle.inference.estimators.base import Estimator, ImpossiblePairing
+from aisle.inference.estimators.table import ESTIMATORS
+from aisle.inference.latents import Latents, map_tensors, tensors_in
+from aisle.inference.sampling import Composite, Proposal, check_proposal, full_precision
+from aisle.inference.torch_compat import transformed
+
+_PATH_KL, _SCORE_KL = ("aisle_kl", "iwae_stl"), ("rws", "aisle_kl_norep")
+ON_A_MIXTURE = ("iwae", *_PATH_KL, *_SCORE_KL)
+# With labels, each draw comes from the very density that weighs it.
+_KL_WITH_LABELS = (*_PATH_KL, *_SCORE_KL, "rws_dreg")
+WITH_LABELS = ("iwae", "iwae_dreg", "vimco", "reinforce", *_KL_WITH_LABELS)
+
+
+class Stratified(Composite):
+    """A mixture of proposals, which draws equally from each. K is the total number of particles.
+
+    Args:
+        components: the proposals, all of one shape.
+        logits: of the mixture's shares, with shape (*batch, components). None makes them equal.
+        labelled: z is (the component's number, its draw), which sums over a label.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> q = Stratified(Normal(torch.zeros(3), 1.0), Normal(torch.ones(3), 1.0), labelled=True)
+        >>> q.sample((4,))[0][:, 0]
+        tensor([0, 0, 1, 1])
+    """
+
+    def __init__(
+        self, *components: Proposal, logits: Tensor | None = None, labelled: bool = False
+    ) -> None:
+        if not components or any(isinstance(c, Stratified) for c in components):
+            raise ValueError("Give Stratified one or more components, none of them Stratified.")
+        for component in components:
+            check_proposal(component)
+        if logits is not None and (
+            not isinstance(logits, Tensor) or logits.shape[-1:] != (len(components),)
+        ):
+            raise ValueError(f"logits must be a tensor of shape (*batch, {len(components)}).")
+        self._components = [full_precision(component) for component in components]
+        self._logits, self._labelled = logits, labelled
+        self._validate_args = getattr(components[0], "_validate_args", True)
+
+    def log_prob(self, z: Latents) -> Tensor:
+        """The mixture's density. With labels, z must be in the order in which it was drawn."""
+        density = self._weighing_density(z)
+        return density + self._log_shares(density) if self._labelled else density
+
+    def _draw(
+        self, draw: Callable[[Proposal, tuple[int, ...]], Latents], shape: tuple[int, ...]
+    ) -> Latents:
+        M = len(self._components)
+        if len(shape) != 1 or shape[0] % M:
+            raise ImpossiblePairing(
+                f"Stratified draws equally from its {M} components, so K must be a multiple of "
+                f"{M}. It is a whole proposal, and cannot be a layer of one."
+            )
+        draws = [tensors_in(first := draw(self._components[0], (shape[0] // M,)))]
+        draws += [tensors_in(draw(c, (shape[0] // M,))) for c in self._components[1:]]
+        if len({tuple(part.shape for part in parts) for parts in draws}) > 1:
+            raise ValueError(
+                "Stratified's components must all draw the same shape. Expand them to the batch."
+            )
+        joined = iter([torch.cat(parts) for parts in zip(*draws, strict=True)])
+        z = map_tensors(lambda _: next(joined), first)
+        if not self._labelled:
+            return z
+        with torch.no_grad():
+            batch = self._components[0].log_prob(first).shape[1:]
+        return self._labels(torch.Size((*shape, *batch)), draws[0][0].device), z
+
+    def _weighing_density(self, z: Latents) -> Tensor:
+        """With labels, the shares π cancel from the weights, so they are left out."""
+        M = len(self._components)
+        if not self._labelled:
+            densities = torch.stack([component.log_prob(z) for component in self._components], -1)
+            shares = -math.log(M) if self._logits is None else self._logits.log_softmax(-1)
+            return (densities + shares).logsumexp(-1)
+        label, latent = z
+        if (
+            label.is_cpu
+            and not transformed()
+            and not torch.equal(label, self._labels(label.shape, label.device))
+        ):
+            raise ValueError("Stratified.log_prob takes labelled draws in the order of its own.")
+        each = len(label) // M
+        own = [map_tensors(itemgetter(slice(m * each, (m + 1) * each)), latent) for m in range(M)]
+        return torch.cat([c.log_prob(part) for c, part in zip(self._components, own, strict=True)])
+
+    def _log_shares(self, like: Tensor) -> Tensor:
+        """log π of each particle's own component, in the shape (K, *batch) of `like`."""
+        M = len(self._components)
+        if self._logits is None:
+            return torch.full_like(like, -math.log(M))
+        shares = self._logits.log_softmax(-1).expand(*like.shape[1:], M).movedim(-1, 0)
+        return shares[:, None].expand(M, len(like) // M, *like.shape[1:]).flatten(0, 1)
+
+    def _labels(self, shape: torch.Size, device: torch.device) -> Tensor:
+        labels = torch.arange(shape[0], device=device) // max(1, shape[0] // len(self._components))
+        return labels.view(-1, *[1] * (len(shape) - 1)).expand(shape)
+
+
+def count_strata(q: Proposal) -> int:
+    return len(q._components) if isinstance(q, Stratified) else 1
+
+
+def weighing_density(q: Proposal) -> Callable[[Latents], Tensor]:
+    """The log q in a particle's weight."""
+    density: Callable[[Latents], Tensor] = (
+        q._weighing_density if isinstance(q, Stratified) else q.log_prob
+    )
+    return density
+
+
+def allow_for_strata(q: Proposal, log_weights: Tensor, beta: float = 1.0) -> Tensor:
+    """A component's draws count for π_m, and not for the 1 / M of the particles that they are."""
+    if not isinstance(q, Stratified):
+        return log_weights
+    power = 1 - beta if q._labelled else 1
+    shares = power * q._log_shares(log_weights).detach() if power else 0
+    return log_weights + (shares + math.log(len(q._components)))
+
+
+def share_gradient(q: Proposal, estimator: Estimator, beta: float, regularised: bool) -> float:
+    """No draw moves with π. Its gradient is this multiple of Σ v ∇ log π, over the particles.
+
+    An estimator that is biased on these draws is refused.
+    """
+    if not isinstance(q, Stratified):
+        return 0.0
+    if regularised and (q._logits is not None):
+        raise ImpossiblePairing(
+            "Regularised weights would flatten the logits too. Use standard ones."
+        )
+    valid = WITH_LABELS if q._labelled else ON_A_MIXTURE
+    if estimator.name not in valid or estimator is not ESTIMATORS[estimator.name]:
+        raise ImpossiblePairing(
+            f"{estimator.name} is not known to be valid on these stratified draws. Use "
+            f"{', '.join(valid)}."
+        )
+    if q._labelled:
+        return 1.0 if estimator.name in _KL_WITH_LABELS else 1 - beta
+    return 0.0 if estimator.name in _SCORE_KL else 1.0  # the mixture's own score holds it

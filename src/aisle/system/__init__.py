@@ -1,0 +1,1 @@
+"""What aisle needs from Python and the operating system: files, output, memory and imports."""
