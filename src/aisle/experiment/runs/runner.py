@@ -170,7 +170,7 @@ class Runner:
         with training.finishing() as progress:
             final = task.finish(history, progress)
         self.log.add(training.step, final)
-        self._patiently(self.log.flush)
+        self._patiently(self.log.finish)
 
         with training.finishing() as progress:
             task.export(history, exports, progress)

@@ -13,7 +13,7 @@ from typing import Any, ParamSpec, TypeVar
 from filelock import FileLock
 
 from aisle.errors import InputError, RunDeleted, StoreError
-from aisle.experiment.store.local import insert_history, repair_paths
+from aisle.experiment.store.local import repair_paths
 from aisle.experiment.store.location import StoreLocation, mlflow_defaults, sqlite_uri
 from aisle.experiment.store.records import (
     AS_TYPED_TAG,
@@ -204,10 +204,6 @@ class Store:
 
     @_reporting_faults
     def log_points(self, run: Run, points: list[Point]) -> None:
-        if self.location.database:  # MLflow takes 0.2 ms a point, and a study's cell has 1,200
-            latest = {point[0]: point for point in points}
-            insert_history(self.location, run.id, [p for p in points if p is not latest[p[0]]])
-            points = list(latest.values())
         # MLflow would store ±inf as ±1.8e308, which passes for a number.
         metrics = [Metric(n, v if math.isfinite(v) else math.nan, t, s) for n, s, v, t in points]
         for start in range(0, len(metrics), METRICS_PER_BATCH):

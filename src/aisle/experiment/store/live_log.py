@@ -12,6 +12,8 @@ from aisle.experiment.store.formats import SECONDS
 from aisle.experiment.store.records import HEARTBEAT_TAG, Point, Run, now_ms, safe_names
 
 BEAT_SECONDS, MOST_BEATS_TO_A_FLUSH = 5.0, 12
+# MLflow gets only the last value of these, which spares it two thirds of a study's points.
+LAST_VALUE_ONLY = ("/q25", "/q75")
 
 # A group's cells would otherwise all wait for the database at once, and time out.
 _ONE_WRITER = threading.Lock()
@@ -25,6 +27,7 @@ class LiveLog:
         # A resumed run passes over its early steps again.
         self._seen = set(map(_as_stored, store.logged_points(run)))
         self._pending: list[Point] = []
+        self._held_back: dict[str, Point] = {}
         self._closed = threading.Event()
         self._deletion: RunDeleted | None = None
         self._thread = threading.Thread(target=self._flush_regularly, daemon=True)
@@ -33,8 +36,17 @@ class LiveLog:
     def add(self, step: int, metrics: dict[str, float]) -> None:
         if self._deletion:
             raise self._deletion
-        new = [(safe, step, metrics[name], now_ms()) for name, safe in safe_names(metrics).items()]
-        self._pending.extend(point for point in new if _as_stored(point) not in self._seen)
+        for name, safe in safe_names(metrics).items():
+            point = (safe, step, metrics[name], now_ms())
+            if name.endswith(LAST_VALUE_ONLY):
+                self._held_back[safe] = point
+            elif _as_stored(point) not in self._seen:
+                self._pending.append(point)
+
+    def finish(self) -> None:
+        """Send all that is left, with the last value of each metric that was held back."""
+        self._pending += [p for p in self._held_back.values() if _as_stored(p) not in self._seen]
+        self.flush()
 
     def flush(self) -> None:
         with _ONE_WRITER if self.store.location.database else nullcontext():
