@@ -16,7 +16,6 @@ from typing import IO, Any
 
 import pandas as pd
 
-from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import read_curves
 from aisle.experiment.store.location import StoreLocation
 
@@ -112,7 +111,7 @@ def mlflow_server(folder: Path, database: str, port: int) -> Iterator[str]:
 def finished_curves(place: Path | str) -> dict[str | None, pd.DataFrame]:
     """Each cell's curves, from a working folder or a server. Every cell must have just one run."""
     uri = place if isinstance(place, str) else f"sqlite:///{place}/mlruns/mlflow.db"
-    store, curves = Store(StoreLocation.find(uri)), {}
+    store, curves = StoreLocation.find(uri).open(), {}
     for run in (run for experiment in store.experiments() for run in store.runs(experiment)):
         assert run.status == "FINISHED" and run.key not in curves, f"{run.name} is {run.status}"
         with store.local_file(run, "curves.parquet") as path:

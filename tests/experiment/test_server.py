@@ -11,8 +11,8 @@ import pytest
 from workspace import TINY, start, wait_until
 
 from aisle.errors import StoreError
-from aisle.experiment.runs import locks as leases
 from aisle.experiment.store import live_log
+from aisle.experiment.store import server as leases
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.records import HEARTBEAT_TAG, WORKSPACE_TAG, now_ms
 

@@ -15,10 +15,8 @@ def main() -> None:
     parser.add_argument("--port", type=int, default=5000, help="default: 5000, on 127.0.0.1")
     port = parser.parse_args().port
     with short_errors(), mlflow_defaults():
-        from aisle.experiment.store.client import Store  # late, so that --help answers at once
-
         location = StoreLocation.find()
-        Store(location)  # it must exist, and this repairs its paths if it has moved
+        location.open()  # it must exist, and this repairs its paths if it has moved
         if location.is_server:
             print(f"The runs are on a server, which has its own UI: {location}")
             return

@@ -1,20 +1,17 @@
-"""Every read and write of the store, through MLflow's client."""
+"""What a local store and a server share: every read and write, through MLflow's client."""
 
-import functools
 import logging
 import math
-import shlex
+import re
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
-from filelock import FileLock
-
-from aisle.errors import InputError, RunDeleted, StoreError
-from aisle.experiment.store.local import repair_paths
-from aisle.experiment.store.location import StoreLocation, mlflow_defaults, sqlite_uri
+from aisle.errors import InputError, RunDeleted, Stopped, StoreError
+from aisle.experiment.store.location import StoreLocation, mlflow_defaults
 from aisle.experiment.store.records import (
     AS_TYPED_TAG,
     FORMAT_TAG,
@@ -28,7 +25,6 @@ from aisle.experiment.store.records import (
     safe_names,
     shortened,
 )
-from aisle.experiment.store.server import Retries, Retrying, explained
 from aisle.system.files import write_atomically
 
 with mlflow_defaults():  # some are read at import
@@ -39,225 +35,227 @@ with mlflow_defaults():  # some are read at import
 METRICS_PER_BATCH, PARAMS_PER_BATCH = 1000, 100
 _INVALID, _NOT_FOUND = "INVALID_PARAMETER_VALUE", "RESOURCE_DOES_NOT_EXIST"
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def _reporting_faults(method: Callable[P, T]) -> Callable[P, T]:
-    @functools.wraps(method)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+class Store:
+    """Runs, their metrics and their artifacts. `StoreLocation.open` gives one.
+
+    A method that fails raises StoreError, or RunDeleted if its run is gone.
+    """
+
+    def __new__(cls, location: StoreLocation, create: bool = False) -> "Store":
+        from aisle.experiment.store import local, server
+
+        return super().__new__(local.LocalStore if location.database else server.ServerStore)
+
+    def __init__(self, location: StoreLocation, create: bool = False) -> None:
+        self.location = location
+        location.check(must_exist=not create)
+        self._client = self._request(self._connect)
+
+    def experiments(self) -> list[Experiment]:
+        return list(map(_as_experiment, self._pages(self._client.search_experiments)))
+
+    def find_experiment(self, name: str) -> Experiment | None:
+        if (found := self._request(lambda: self._client.get_experiment_by_name(name))) is None:
+            return None
+        if found.lifecycle_stage != "active":
+            raise InputError(
+                f"The experiment {name!r} was deleted, and still holds its name. Choose another "
+                f"tracking.experiment, or restore it: {self._mlflow_command()} "
+                f"experiments restore -x {found.experiment_id}"
+            )
+        return _as_experiment(found)
+
+    def ensure_experiment(self, name: str) -> Experiment:
+        """The experiment of this name, which is made if there is none."""
+        if found := self.find_experiment(name):
+            return found
+        tags = {"mlflow.experimentKind": "custom_model_development", AS_TYPED_TAG: "true"}
+        artifacts = self.location.artifact_root(name)
+        try:
+            self._request(lambda: self._client.create_experiment(name, artifacts, tags))
+        except StoreError:
+            if self.find_experiment(name) is None:  # else another process made it
+                raise
+        return self.ensure_experiment(name)
+
+    def mark_used(self, experiment: Experiment) -> None:
+        """Make it the report's default, even if the command finds every cell finished."""
+        now = str(now_ms())
+        with suppress(StoreError):  # two commands can race to insert the tag; either will do
+            self._request(lambda: self._client.set_experiment_tag(experiment.id, USED_TAG, now))
+
+    def runs(self, experiment: Experiment, key: str | None = None, limit: int = 0) -> list[Run]:
+        """aisle's runs, newest first. `limit` reads only that many."""
+        query = f"tags.`{KEY_TAG}` = '{key}'" if key else f"tags.`{KEY_TAG}` != ''"
+        search = partial(self._client.search_runs, [experiment.id], query)
+        found = self._request(lambda: search(max_results=limit)) if limit else self._pages(search)
+        return list(map(_as_run, found))
+
+    def run(self, run_id: str) -> Run:
+        if (found := self._request(lambda: self._find_run(run_id))) is None:
+            raise InputError(f"The store at {self.location} has no run {run_id!r}.")
+        return _as_run(found)
+
+    def deleted_run_ids(self, experiment: Experiment) -> list[str]:
+        deleted = ViewType.DELETED_ONLY
+        search = partial(self._client.search_runs, [experiment.id], run_view_type=deleted)
+        return [run.info.run_id for run in self._pages(search)]
+
+    def create_run(self, experiment: Experiment, key: str, name: str, tags: dict[str, str]) -> Run:
+        tags = {**tags, KEY_TAG: key, FORMAT_TAG: str(RUN_FORMAT_VERSION)}
+        return self._request(partial(self._create_run, experiment, name, tags, now_ms()))
+
+    def delete_run(self, run: Run) -> None:
+        self._request(lambda: self._client.delete_run(run.id), run)
+
+    def set_status(self, run: Run, status: str) -> None:
+        update = self._client.update_run if status == "RUNNING" else self._client.set_terminated
+        self._request(lambda: update(run.id, status), run)
+
+    def set_tags(self, run: Run, tags: dict[str, str]) -> None:
+        self._log_batch(run, tags=[RunTag(name, shortened(value)) for name, value in tags.items()])
+
+    def log_params(self, run: Run, params: dict[str, str]) -> None:
+        """Add the params that the run lacks. MLflow lets none of them change."""
+        cleaned = {safe: shortened(params[name]) for name, safe in safe_names(params).items()}
+        new = [Param(name, value) for name, value in cleaned.items() if name not in run.params]
+        for start in range(0, len(new), PARAMS_PER_BATCH):
+            self._log_batch(run, params=new[start : start + PARAMS_PER_BATCH])
+
+    def log_points(self, run: Run, points: list[Point]) -> None:
+        # MLflow would store ±inf as ±1.8e308, which passes for a number.
+        metrics = [Metric(n, v if math.isfinite(v) else math.nan, t, s) for n, s, v, t in points]
+        for start in range(0, len(metrics), METRICS_PER_BATCH):
+            self._log_batch(run, metrics=metrics[start : start + METRICS_PER_BATCH])
+
+    def logged_points(self, run: Run) -> list[Point]:
+        return [
+            (name, point.step, point.value, point.timestamp)
+            for name in run.metrics
+            for point in self._request(partial(self._client.get_metric_history, run.id, name), run)
+        ]
+
+    def upload(self, owner: Run | Experiment, folder: Path) -> None:
+        """Add every file under `folder` to the owner's artifacts."""
+        for path in filter(Path.is_file, folder.rglob("*")):
+            self._request(partial(self._upload, owner, path, path.relative_to(folder)), owner)
+
+    def file_sizes(self, owner: Run | Experiment, folder: str | None = None) -> dict[str, int]:
+        files = self._request(lambda: self._artifacts(owner).list_artifacts(folder), owner)
+        return {file.path: file.file_size or 0 for file in files}
+
+    @contextmanager
+    def local_file(self, owner: Run | Experiment, name: str) -> Iterator[Path]:
+        """A path at which an artifact can be read: the file itself, or a temporary copy."""
+        with tempfile.TemporaryDirectory() as folder:
+            yield self._request(lambda: self._download(owner, name, Path(folder)), owner)
+
+    def is_alive(self, experiment: Experiment, run: Run) -> bool:
+        """Whether a process is still training a run that is marked RUNNING."""
+        raise NotImplementedError
+
+    def lease_tags(self) -> dict[str, str]:
+        """The tags that claim a run for this process. A store that needs no leases has none."""
+        return {}
+
+    def renew_lease(self, run: Run) -> None:
+        """Show that this process is still training the run."""
+
+    def is_leased_elsewhere(self, run: Run) -> bool:
+        """Whether a process that cannot see our file locks is training the run."""
+        return False
+
+    def _request(self, request: Callable[[], T], about: Run | Experiment | None = None) -> T:
+        """Make one request of MLflow, and turn whatever it raises into one of our errors."""
         logger = logging.getLogger("mlflow")
         level = logger.level
         logger.setLevel(logging.CRITICAL)  # faults are raised, then reported
         try:
             with mlflow_defaults():
-                return method(*args, **kwargs)
-        except (InputError, StoreError):
+                return self._send(request)
+        except (InputError, StoreError, Stopped):
             raise
         except Exception as error:  # MLflow lets through those of SQLAlchemy, requests and the OS
-            store: Any = args[0]
             refused = getattr(error, "error_code", "") in (_INVALID, _NOT_FOUND)
-            if refused and any(isinstance(a, Run) and store._is_deleted(a.id) for a in args):
+            if refused and isinstance(about, Run) and self._is_deleted(about):
                 raise RunDeleted("Its run was deleted.") from error
-            message = f"The store at {store.location} failed: {explained(error)}"
-            raise StoreError(message) from error
+            raise StoreError(self._describe(error)) from error
         finally:
             logger.setLevel(level)
 
-    return wrapper
+    def _send(self, request: Callable[[], T]) -> T:
+        return request()
 
+    def _describe(self, error: BaseException) -> str:
+        return f"The store at {self.location} failed: {short_cause(error)}."
 
-class Store:
-    """Runs, their metrics and their artifacts. Without `create`, a missing store is an error."""
+    def _connect(self) -> Any:
+        return MlflowClient(self.location.uri)
 
-    @_reporting_faults
-    def __init__(self, location: StoreLocation, create: bool = False) -> None:
-        self.location, self._retries = location, Retries()
-        location.check(must_exist=not create)
-        if location.database:
-            if not location.database.exists():
-                self._create_database(location.database)
-            repair_paths(location)
-        self._client = self._retrying(MlflowClient(location.uri))
+    def _mlflow_command(self) -> str:
+        """How the user starts MLflow's own command on this store."""
+        return "mlflow"
 
-    def _create_database(self, database: Path) -> None:
-        """Build it aside and rename it: half-made databases never open, and makers race."""
-        from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+    def _pages(self, search: Callable[..., Any]) -> Iterator[Any]:
+        """Every result of a search, asked for a page at a time."""
+        yield from (page := self._request(search))
+        while page.token:
+            yield from (page := self._request(partial(search, page_token=page.token)))
 
-        database.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(database.parent / "locks" / "create.lock"):
-            if database.exists():
-                return
-            with tempfile.TemporaryDirectory(dir=database.parent / "locks") as folder:
-                draft = Path(folder) / database.name
-                artifacts = self.location.artifact_root("Default")
-                SqlAlchemyStore(sqlite_uri(draft), artifacts).engine.dispose()
-                draft.replace(database)
-
-    @_reporting_faults
-    def experiments(self) -> list[Experiment]:
-        found = _pages(lambda token: self._client.search_experiments(page_token=token))
-        return list(map(_as_experiment, found))
-
-    @_reporting_faults
-    def ensure_experiment(self, name: str) -> Experiment:
-        if found := self.find_experiment(name):
-            return found
-        tags = {"mlflow.experimentKind": "custom_model_development", AS_TYPED_TAG: "true"}
+    def _find_run(self, run_id: str) -> Any:
         try:
-            self._client.create_experiment(name, self.location.artifact_root(name), tags)
-        except Exception:
-            if self.find_experiment(name) is None:  # else a rival made it
-                raise
-        return self.ensure_experiment(name)
-
-    @_reporting_faults
-    def find_experiment(self, name: str) -> Experiment | None:
-        if (found := self._client.get_experiment_by_name(name)) is None:
-            return None
-        if found.lifecycle_stage != "active":
-            uri = shlex.quote(self.location.uri)
-            prefix = f"MLFLOW_TRACKING_URI={uri} " if self.location.database else ""
-            raise InputError(
-                f"The experiment {name!r} was deleted, and still holds its name. Choose another "
-                f"tracking.experiment, or restore it: {prefix}"
-                f"mlflow experiments restore -x {found.experiment_id}"
-            )
-        return _as_experiment(found)
-
-    @_reporting_faults
-    def mark_used(self, experiment: Experiment) -> None:
-        """Make it the report's default, even if the command finds every cell finished."""
-        with suppress(Exception):  # two commands can race to insert the tag; either will do
-            self._client.set_experiment_tag(experiment.id, USED_TAG, str(now_ms()))
-
-    @_reporting_faults
-    def runs(self, experiment: Experiment, key: str | None = None, limit: int = 0) -> list[Run]:
-        """aisle's runs, newest first. `limit` reads only that many."""
-        query = f"tags.`{KEY_TAG}` = '{key}'" if key else f"tags.`{KEY_TAG}` != ''"
-        search = functools.partial(self._client.search_runs, [experiment.id], query)
-        found = search(max_results=limit) if limit else _pages(lambda t: search(page_token=t))
-        return [_as_run(run) for run in found]
-
-    @_reporting_faults
-    def run(self, run_id: str) -> Run:
-        try:
-            return _as_run(self._client.get_run(run_id))
+            return self._client.get_run(run_id)
         except Exception as error:
             if getattr(error, "error_code", "") == _NOT_FOUND:
-                raise InputError(f"The store at {self.location} has no run {run_id!r}.") from None
+                return None
             raise
 
-    @_reporting_faults
-    def deleted_run_ids(self, experiment: Experiment) -> list[str]:
-        search = functools.partial(
-            self._client.search_runs, [experiment.id], run_view_type=ViewType.DELETED_ONLY
-        )
-        return [run.info.run_id for run in _pages(lambda token: search(page_token=token))]
+    def _is_deleted(self, run: Run) -> bool:
+        found = self._request(lambda: self._find_run(run.id))  # None after `mlflow gc`
+        return found is None or found.info.lifecycle_stage == "deleted"
 
-    @_reporting_faults
-    def _is_deleted(self, run_id: str) -> bool:
-        try:
-            return bool(self._client.get_run(run_id).info.lifecycle_stage == "deleted")
-        except Exception as error:
-            if getattr(error, "error_code", "") == _NOT_FOUND:  # `mlflow gc` has been by
-                return True
-            raise
+    def _create_run(self, experiment: Experiment, name: str, tags: dict, started: int) -> Run:
+        return _as_run(self._client.create_run(experiment.id, started, tags, name))
 
-    @_reporting_faults
-    def create_run(self, experiment: Experiment, key: str, name: str, tags: dict[str, str]) -> Run:
-        tags, started = {**tags, KEY_TAG: key, FORMAT_TAG: str(RUN_FORMAT_VERSION)}, now_ms()
-        if self.location.database:
-            return _as_run(self._client.create_run(experiment.id, started, tags, name))
+    def _log_batch(self, run: Run, **entries: list) -> None:
+        self._request(lambda: self._client.log_batch(run.id, **entries), run)
 
-        def create_once() -> Run:
-            """An earlier try may have made the run, and lost only the answer."""
-            for run in self.runs(experiment, key):
-                if run.started == started and tags.items() <= run.tags.items():
-                    return run
-            return _as_run(self._client.plain.create_run(experiment.id, started, tags, name))
+    def _artifacts(self, owner: Run | Experiment) -> Any:
+        """MLflow's repository of the owner's files. Its client reaches only those of runs."""
+        return get_artifact_repository(owner.artifact_uri, tracking_uri=self.location.uri)
 
-        return self._retries(create_once)
-
-    @_reporting_faults
-    def delete_run(self, run: Run) -> None:
-        self._client.delete_run(run.id)
-
-    @_reporting_faults
-    def set_status(self, run: Run, status: str) -> None:
-        if status == "RUNNING":
-            self._client.update_run(run.id, status)
-        else:
-            self._client.set_terminated(run.id, status)
-
-    @_reporting_faults
-    def set_tags(self, run: Run, tags: dict[str, str]) -> None:
-        self._client.log_batch(run.id, tags=[RunTag(k, shortened(v)) for k, v in tags.items()])
-
-    @_reporting_faults
-    def log_params(self, run: Run, params: dict[str, str]) -> None:
-        """Params cannot change, so a resumed run keeps those that it has."""
-        cleaned = {safe: shortened(params[name]) for name, safe in safe_names(params).items()}
-        new = [Param(name, value) for name, value in cleaned.items() if name not in run.params]
-        for start in range(0, len(new), PARAMS_PER_BATCH):
-            self._client.log_batch(run.id, params=new[start : start + PARAMS_PER_BATCH])
-
-    @_reporting_faults
-    def log_points(self, run: Run, points: list[Point]) -> None:
-        # MLflow would store ±inf as ±1.8e308, which passes for a number.
-        metrics = [Metric(n, v if math.isfinite(v) else math.nan, t, s) for n, s, v, t in points]
-        for start in range(0, len(metrics), METRICS_PER_BATCH):
-            self._client.log_batch(run.id, metrics[start : start + METRICS_PER_BATCH])
-
-    @_reporting_faults
-    def logged_points(self, run: Run) -> list[Point]:
-        history = self._client.get_metric_history
-        return [(n, p.step, p.value, p.timestamp) for n in run.metrics for p in history(run.id, n)]
-
-    @_reporting_faults
-    def upload(self, owner: Run | Experiment, folder: Path) -> None:
+    def _upload(self, owner: Run | Experiment, path: Path, name: Path) -> None:
         artifacts = self._artifacts(owner)
-        for path in filter(Path.is_file, folder.rglob("*")):
-            name = path.relative_to(folder)
-            if artifacts.artifact_uri.startswith("file:"):
-                # MLflow's copy is not synced, and the checkpoint is deleted soon after.
-                write_atomically(artifacts.artifact_dir / name, path.read_bytes())
-            else:
-                artifacts.log_artifact(str(path), "/".join(name.parent.parts) or None)
+        if artifacts.artifact_uri.startswith("file:"):
+            # MLflow's copy is not synced, and the checkpoint is deleted soon after.
+            write_atomically(artifacts.artifact_dir / name, path.read_bytes())
+        else:
+            artifacts.log_artifact(str(path), "/".join(name.parent.parts) or None)
 
-    @_reporting_faults
-    def file_sizes(self, owner: Run | Experiment, folder: str | None = None) -> dict[str, int]:
-        return {f.path: f.file_size or 0 for f in self._artifacts(owner).list_artifacts(folder)}
-
-    @contextmanager
-    def local_file(self, owner: Run | Experiment, name: str) -> Iterator[Path]:
-        with tempfile.TemporaryDirectory() as folder:
-            yield self._download(owner, name, folder)
-
-    @_reporting_faults
-    def _download(self, owner: Run | Experiment, name: str, folder: str) -> Path:
+    def _download(self, owner: Run | Experiment, name: str, folder: Path) -> Path:
         artifacts = self._artifacts(owner)
         if artifacts.artifact_uri.startswith("file:"):
             return Path(artifacts.download_artifacts(name))  # in place
         # Every artifact plugin has this method. The public one hides why a download failed.
-        artifacts._download_file(name, str(copy := Path(folder) / Path(name).name))
+        artifacts._download_file(name, str(copy := folder / Path(name).name))
         return copy
 
-    def _artifacts(self, owner: Run | Experiment) -> Any:
-        place = self.location.current_place(owner.artifact_uri)
-        return self._retrying(get_artifact_repository(place, tracking_uri=self.location.uri))
 
-    def _retrying(self, client: Any) -> Any:
-        """A local store's faults do not pass by themselves."""
-        return client if self.location.database else Retrying(client, self._retries)
+def root_cause(error: BaseException) -> BaseException:
+    """The first error in the chain that led to this one."""
+    while deeper := error.__cause__ or error.__context__:
+        error = deeper
+    return error
 
 
-def _pages(search: Callable[[Any], Any]) -> Iterator[Any]:
-    page = search(None)
-    yield from page
-    while page.token:
-        page = search(page.token)
-        yield from page
+def short_cause(error: BaseException) -> str:
+    """The first line of the root cause, without passwords."""
+    root = root_cause(error)
+    line = (str(root).strip() or type(root).__name__).splitlines()[0]
+    return re.sub(r"//[^/\s]*@", "//", line)[:200].rstrip(".")
 
 
 def _as_experiment(found: Any) -> Experiment:

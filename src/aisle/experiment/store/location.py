@@ -1,4 +1,7 @@
-"""Where a store lies, and MLflow's settings while aisle uses it."""
+"""Where a store lies, and MLflow's settings while aisle uses it.
+
+MLflow and SQLAlchemy are imported late, so that --help and a missing store answer at once.
+"""
 
 import hashlib
 import os
@@ -7,12 +10,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from aisle.errors import InputError
 
-# MLflow records absolute artifact paths. This tail marks the ones that aisle chose.
-_OWN_ARTIFACTS = re.compile(r"[/\\]artifacts[/\\](aisle-[0-9a-f]{12}.*)$")
+if TYPE_CHECKING:
+    from aisle.experiment.store.client import Store
+
 _SQLITE = "sqlite:///"
 
 # By default MLflow phones home, and retries for minutes. server.py does the retrying.
@@ -28,7 +32,10 @@ DEFAULTS = {
 
 @dataclass(frozen=True)
 class StoreLocation:
-    """`folder` holds checkpoints and locks and, unless a server keeps them, the artifacts."""
+    """A store's address, its SQLite file if it is local, and its folder on this machine.
+
+    The folder holds checkpoints and locks and, unless a server keeps them, the artifacts.
+    """
 
     uri: str
     folder: Path
@@ -36,6 +43,7 @@ class StoreLocation:
 
     @classmethod
     def find(cls, uri: str | None = None) -> "StoreLocation":
+        """The store at `uri`, or else at MLFLOW_TRACKING_URI, or else in ./mlruns."""
         uri = uri or os.environ.get("MLFLOW_TRACKING_URI") or f"{_SQLITE}mlruns/mlflow.db"
         if not uri.startswith(_SQLITE):
             return cls(uri, Path("mlruns").resolve(), None)
@@ -53,9 +61,16 @@ class StoreLocation:
     def exists(self) -> bool:
         return self.database is None or self.database.exists()
 
+    def open(self, create: bool = False) -> "Store":
+        """Connect to the store. Without `create`, a missing one is an error."""
+        from aisle.experiment.store import local, server
+
+        return (local.LocalStore if self.database else server.ServerStore)(self, create)
+
     def check(self, must_exist: bool = False) -> None:
+        """Refuse a server that does not answer, a plain folder, or a database that must exist."""
         if self.is_server:
-            from aisle.experiment.store.server import check_server  # it imports MLflow
+            from aisle.experiment.store.server import check_server
 
             check_server(self.uri, str(self))
         elif must_exist and not self.exists:
@@ -69,27 +84,37 @@ class StoreLocation:
                 "folders. Use sqlite:///PATH/mlflow.db or a server's http address."
             )
 
+    def check_for_cluster(self) -> None:
+        """Refuse a store that several machines cannot share."""
+        if self.database:
+            raise InputError(
+                "Slurm jobs need an MLflow server: SQLite is not safe on a shared file system. "
+                "Set MLFLOW_TRACKING_URI to the server's address."
+            )
+
+    def cell_lock(self, experiment_id: str, key: str) -> Path:
+        return self.folder / "locks" / f"{experiment_id}-{key}.lock"
+
     def checkpoint(self, run_id: str) -> Path:
         return self.folder / "checkpoints" / f"{run_id}.pt"
 
     def artifact_root(self, experiment: str) -> str | None:
+        """Where a new experiment's files go, or None if the server decides."""
         name = "aisle-" + hashlib.sha256(experiment.encode()).hexdigest()[:12]
         return None if self.is_server else (self.folder / "artifacts" / name).as_uri()
 
-    def current_place(self, artifact_uri: str) -> str:
-        """Where these artifacts are now, wherever the store was when it recorded them."""
-        own = _OWN_ARTIFACTS.search(artifact_uri) if self.database else None
-        return f"{self.folder.as_uri()}/artifacts/{own[1]}" if own else artifact_uri
-
 
 def sqlite_uri(database: Path, options: Mapping[str, Any] | None = None) -> str:
-    from sqlalchemy import URL  # late, so that --help answers at once
+    from sqlalchemy import URL
 
     return URL.create("sqlite", database=str(database), query=options or {}).render_as_string()
 
 
 def _read_sqlite_uri(uri: str) -> tuple[Path, Mapping[str, Any]]:
-    """As SQLAlchemy reads it, unless a folder that is there was put in unescaped, as by $PWD."""
+    """The database's path and SQLAlchemy's options.
+
+    The path is unescaped, unless it names a folder that exists as it stands, as $PWD does.
+    """
     from sqlalchemy import make_url
 
     url, path = make_url(uri), re.sub(r"\?[^/]*$", "", uri)
@@ -102,7 +127,7 @@ def _read_sqlite_uri(uri: str) -> tuple[Path, Mapping[str, Any]]:
 
 @contextmanager
 def mlflow_defaults() -> Iterator[None]:
-    """On leaving, the variables that were added are gone, those of imported libraries too."""
+    """Set those of DEFAULTS that are unset, and on leaving remove every variable that was added."""
     before = set(os.environ)
     os.environ.update({name: value for name, value in DEFAULTS.items() if name not in before})
     try:
