@@ -1,17 +1,15 @@
 """Take one cell from its settings to a finished MLflow run."""
 
 import os
-import tempfile
 import textwrap
 import traceback
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, TypeVar
+from tempfile import TemporaryDirectory
 
-import tenacity
 from omegaconf import OmegaConf
 
 from aisle.engines.cuda import poisoned_gpu
@@ -37,8 +35,7 @@ from aisle.experiment.store.formats import (
 from aisle.experiment.store.live_log import LiveLog
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.records import ERROR_TAG, LINES_TAG, NOTES_TAG, Run, shortened
-
-T = TypeVar("T")
+from aisle.experiment.store.server import patience
 
 _CURE = "No finished run or checkpoint is lost: put that right, and run the same command again."
 
@@ -55,44 +52,54 @@ class Placement:
 
     @cached_property
     def store(self) -> Store:
-        return Store(self.location, create=True)
+        return self.location.open(create=True)
 
 
 class Runner:
-    """Whichever way the cell ends, `tell` is called once."""
+    """Takes one cell through `begin`, `catch_up` at each step, and `publish_if_trained`.
+
+    The training loop takes the steps. Whichever way the cell ends, `tell` is called once.
+    """
 
     def __init__(self, cell: Cell, placement: Placement, tell: Callable[[Outcome], None]) -> None:
         self.cell, self.placement, self.tell = cell, placement, tell
-        self.location = placement.location
         self.run: Run | None = None
         self.ended = self._has_parameters = False
-        self._held = ExitStack()
+        self._held = ExitStack()  # the cell's lock and its log
+
+    @property
+    def store(self) -> Store:
+        return self.placement.store
 
     def begin(self) -> None:
         """Skip the cell if it is finished, resume it if it was begun, and else start it."""
-        try:
-            self._begin()
-        except (Exception, SystemExit) as error:
-            self.fail(error)
+        with self._stage():
+            STOP.check()
+            run = self._claim_run()
+            if run.status == "FINISHED":
+                self._succeed("reused", run.metrics)
+            else:
+                self._prepare_training(run)
 
     def catch_up(self) -> None:
         """Measure, log and save what is due at this step."""
-        try:
-            if not self.ended:
+        if not self.ended:
+            with self._stage():
                 self.training.catch_up(self.log.add)
-        except (Exception, SystemExit) as error:
-            self.fail(error)
 
     def publish_if_trained(self) -> None:
-        try:
-            if not self.ended and not self.training.unlogged:
-                with tempfile.TemporaryDirectory() as result, tempfile.TemporaryDirectory() as rest:
-                    metrics = self._publish(Path(result), Path(rest))
-                self._succeed("finished", metrics, list(self.training.task.extras.faults))
-        except (Exception, SystemExit) as error:
-            self.fail(error)
+        """Store the parameters, then the scores, and last what a run can do without."""
+        if self.ended or self.training.unlogged:
+            return
+        with self._stage():
+            with TemporaryDirectory() as result, TemporaryDirectory() as exports:
+                self._publish_result(Path(result))
+                metrics = self._publish_scores()
+                self._publish_exports(Path(exports), Path(result))
+            self._succeed("finished", metrics, list(self.training.task.extras.faults))
 
     def fail(self, error: BaseException) -> None:
+        """End the cell with the outcome that this error calls for."""
         if self.ended:  # the fault is in telling its outcome
             raise error
         if isinstance(error, Busy):
@@ -106,38 +113,53 @@ class Runner:
         elif isinstance(error, StoreError):
             self._end("halted", f"{error} {_CURE}", "KILLED")
         elif is_full_disk(error) or (isinstance(error, OSError) and not self.run):
-            self._end(
-                "halted", f"Cannot write to {self.location.folder}: {error}. {_CURE}", "KILLED"
-            )
+            folder = self.placement.location.folder
+            self._end("halted", f"Cannot write to {folder}: {error}. {_CURE}", "KILLED")
         elif lost := poisoned_gpu():  # every later cell of this process would fail too
             self._end("halted", f"{self._record_failure(error)} {lost}", "FAILED")
         else:
             self._end("failed", self._record_failure(error), "FAILED")
 
     def abandon(self) -> None:
-        """After an interrupt that did not wait for a safe moment."""
+        """End the cell without saving, after an interrupt that did not wait for a safe moment."""
         if not self.ended:
             self._end("stopped", "the same command continues it", "KILLED")
 
-    def _begin(self) -> None:
-        STOP.check()
-        cell, placement = self.cell, self.placement
-        self.store = store = self._patiently(lambda: placement.store)
-        experiment = self._patiently(store.ensure_experiment, cell.experiment)
+    @contextmanager
+    def _stage(self) -> Iterator[None]:
+        """Wait for a server that has gone away, and let any other error end the cell."""
+        seconds = self.cell.config.tracking.patience_seconds
+        say_once = cache(self._say)
+
+        def waiting(fault: str) -> None:
+            say_once(f"{fault} Trying again for {seconds:.0f} s.")
+            STOP.check()
+
+        try:
+            with patience(seconds, waiting):
+                yield
+        except (Exception, SystemExit) as error:
+            self.fail(error)
+
+    def _claim_run(self) -> Run:
+        """Lock the cell, and find or make its run."""
+        cell, store = self.cell, self.store
+        experiment = store.ensure_experiment(cell.experiment)
         self._held.enter_context(cell_lock(store, experiment, cell.key))
-        run = self._patiently(lease_run, store, experiment, cell, placement.launch, self._say)
-        self.run, self.checkpoint = run, self.location.checkpoint(run.id)
+        self.run = run = lease_run(store, experiment, cell, self.placement.launch, self._say)
+        self.checkpoint = store.location.checkpoint(run.id)
         for leftover in self.checkpoint.parent.glob(f"{self.checkpoint.name}.*.partial"):
             leftover.unlink()
         if cell.tags:
-            self._patiently(store.set_tags, run, cell.tags)
-        if run.status == "FINISHED":
-            self._succeed("reused", run.metrics)
-            return
-        self._patiently(store.log_params, run, relabelled(cell.params))
-        self.log = self._held.enter_context(
-            closing(self._patiently(LiveLog, store, run, self._say, placement.cells))
-        )
+            store.set_tags(run, cell.tags)
+        return run
+
+    def _prepare_training(self, run: Run) -> None:
+        """Build the task, and bring it to the step that the run had reached."""
+        cell, store, placement = self.cell, self.store, self.placement
+        store.log_params(run, relabelled(cell.params))
+        self.log = LiveLog(store, run, self._say, placement.cells)
+        self._held.callback(self.log.close)
         task = cell.task(replace(cell.config, device=placement.device))
         # A cluster's machines may round a simulation differently.
         drawn = task.data_params.items() if cell.simulates_own_data else set()
@@ -147,33 +169,40 @@ class Runner:
                 "generators of torch, NumPy or random, and run it again."
             )
         if start := cell.config.start_from:
-            task.start_from(self._patiently(finished_parameters, store, start))
+            task.start_from(finished_parameters(store, start))
         task.start(placement.threads)
         self.training = Training(task, self.checkpoint, self._say)
         if run.metrics and not self.checkpoint.exists():  # it may have been trained elsewhere
-            self._patiently(salvage, store, run)
+            salvage(store, run)
         self.training.restore()
 
-    def _publish(self, result: Path, exports: Path) -> dict[str, float]:
-        """The store gets the parameters, then the scores, and last what a run can do without."""
+    def _publish_result(self, folder: Path) -> None:
+        """Store the config, the curves and the parameters."""
         assert self.run
-        config, store, run, training = self.cell.config, self.store, self.run, self.training
-        task, history = training.task, training.history
-        task.keep_best(history)
-        OmegaConf.save(OmegaConf.create(asdict(config)), result / CONFIG_FILE)
-        write_curves(result / CURVES_FILE, history, training.elapsed)
+        training, task = self.training, self.training.task
+        task.keep_best(training.history)
+        OmegaConf.save(OmegaConf.create(asdict(self.cell.config)), folder / CONFIG_FILE)
+        write_curves(folder / CURVES_FILE, training.history, training.elapsed)
         summary = task.summary and asdict(task.summary)
-        save_state(result / PARAMETERS_FILE, training.parameters() | {"data": summary})
-        self._patiently(store.upload, run, result)
+        save_state(folder / PARAMETERS_FILE, training.parameters() | {"data": summary})
+        self.store.upload(self.run, folder)
         self._has_parameters = True
 
+    def _publish_scores(self) -> dict[str, float]:
+        """Log the final scores, and return them with the last step's metrics."""
+        training, task = self.training, self.training.task
         with training.finishing() as progress:
-            final = task.finish(history, progress)
-        self.log.add(training.step, final)
-        self._patiently(self.log.finish)
+            scores = task.finish(training.history, progress)
+        self.log.add(training.step, scores)
+        self.log.finish()
+        return task.summarise(training.history[training.step]) | scores
 
+    def _publish_exports(self, exports: Path, result: Path) -> None:
+        """Store the plots, tables and notes, and mark the run as finished."""
+        assert self.run
+        store, run, training, task = self.store, self.run, self.training, self.training.task
         with training.finishing() as progress:
-            task.export(history, exports, progress)
+            task.export(training.history, exports, progress)
         task.extras.write_warnings(exports)
         tags = {"aisle.engine": task.engine.name, "aisle.threads": str(self.placement.threads)}
         if notes := "\n".join(f"    {note}" for note in training.notes):
@@ -182,11 +211,10 @@ class Runner:
             (exports / "notes.txt").write_text("\n".join(training.notes), encoding="utf-8")
         tags |= {LINES_TAG: self.cell.table_lines} if self.cell.table_lines else {}
         tags |= {ERROR_TAG: ""} if ERROR_TAG in run.tags else {}
-        self._patiently(store.upload, run, exports)
-        self._patiently(store.set_tags, run, tags | sizes_tag(result, exports))
-        self._patiently(store.set_status, run, "FINISHED")
+        store.upload(run, exports)
+        store.set_tags(run, tags | sizes_tag(result, exports))
+        store.set_status(run, "FINISHED")
         self.run = replace(run, status="FINISHED")
-        return task.summarise(history[training.step]) | final
 
     def _succeed(
         self, status: Status, metrics: dict[str, float], left_out: Sequence[str] = ()
@@ -197,6 +225,7 @@ class Runner:
         self._end(status, headline(self.cell.task.headlines, metrics) + warning)
 
     def _end(self, status: Status, message: str = "", mark: str = "") -> None:
+        """Give the run the MLflow status `mark`, let go of the cell, and tell its outcome."""
         # If marking fails too, the next attempt finds the run unlocked and takes it up.
         with self._held, suppress(StoreError):
             self.ended = True
@@ -206,33 +235,17 @@ class Runner:
         self.tell(Outcome(status, message, self.run.id if self.run else ""))
 
     def _record_failure(self, error: BaseException) -> str:
+        """Store the error and its traceback with the run, and return the user's message."""
         message = users_fault(error)
         if not self.run:
             return message
-        with suppress(StoreError, OSError), tempfile.TemporaryDirectory() as folder:
+        with suppress(StoreError, OSError), TemporaryDirectory() as folder:
             text = "".join(traceback.format_exception(error))
             (Path(folder) / "traceback.txt").write_text(text, encoding="utf-8")
             self.store.set_tags(self.run, {ERROR_TAG: message})
             self.store.upload(self.run, Path(folder))
         kept = f" Its training is kept: load_run({self.run.id!r})." if self._has_parameters else ""
         return f"{message}; see traceback.txt.{kept}"
-
-    def _patiently(self, action: Callable[..., T], *arguments: Any) -> T:
-        """Wait for a server to come back. A local store's faults do not pass by themselves."""
-        patience = 0 if self.location.database else self.cell.config.tracking.patience_seconds
-
-        def before_sleep(attempt: Any) -> None:
-            if attempt.attempt_number == 1:
-                self._say(f"{attempt.outcome.exception()} Trying again for {patience:.0f} s.")
-            STOP.check()
-
-        return tenacity.Retrying(
-            retry=tenacity.retry_if_exception(lambda error: type(error) is StoreError),
-            stop=tenacity.stop_after_delay(patience),
-            wait=tenacity.wait_fixed(1),
-            before_sleep=before_sleep,
-            reraise=True,
-        )(action, *arguments)
 
     def _say(self, message: str) -> None:
         print(f"  {self.cell.name}: {message}", flush=True)
