@@ -10,7 +10,7 @@ import pytest
 import torch
 from workspace import TINY, interrupt_at, start, wait_until, write_images
 
-from aisle.experiment.store import formats as checkpoints
+from aisle.experiment.store.formats import CHECKPOINT_VERSION
 
 
 @pytest.mark.parametrize(
@@ -35,11 +35,12 @@ def test_a_resumed_run_ends_with_the_same_numbers(workspace, settings):
     assert resumed.status == "FINISHED"
     assert workspace.curves(resumed).equals(workspace.curves(whole))
     torch.testing.assert_close(*map(workspace.parameters, (resumed, whole)), atol=0, rtol=0)
-    for name in whole.metrics.keys() - {"seconds/train"}:
-        histories = [
-            workspace.store._client.get_metric_history(r.id, name) for r in (whole, resumed)
-        ]
-        assert len({repr(sorted((p.step, p.value) for p in h)) for h in histories}) == 1
+    points = [
+        sorted(repr(point[:3]) for point in workspace.store.logged_points(run))
+        for run in (whole, resumed)
+    ]
+    untimed = [[point for point in own if "seconds/train" not in point] for own in points]
+    assert untimed[0] and untimed[0] == untimed[1]
     assert list(Path("mlruns/checkpoints").iterdir()) == []
 
 
@@ -88,7 +89,7 @@ def test_a_damaged_checkpoint_starts_its_cell_again(workspace, damage):
 def test_a_checkpoint_from_a_later_release_is_kept(workspace):
     interrupt_at(workspace, 2, TINY)
     (path,) = Path("mlruns/checkpoints").iterdir()
-    torch.save({"version": checkpoints.CHECKPOINT_VERSION + 1}, path)
+    torch.save({"version": CHECKPOINT_VERSION + 1}, path)
     assert "Upgrade" in workspace.train(TINY, code=1)
     assert path.exists()
 

@@ -39,7 +39,11 @@ def test_a_store_that_fails_midway_loses_no_training(workspace):
         assert "same command again" in workspace.train(TINY, code=1)
     assert "Resuming from step 5 of 5" in workspace.train(TINY)
     (run,) = workspace.runs()
-    assert len(workspace.store._client.get_metric_history(run.id, "b_error/median")) == 6
+    points = workspace.store.logged_points(run)
+    assert sorted(step for name, step, *_ in points if name == "b_error/median") == list(range(6))
+    assert [step for name, step, *_ in points if name == "b_error/q25"] == [5]
+    last = workspace.curves(run).query("step == 5")["b_error"]
+    assert last.min() <= run.metrics["b_error/q25"] < last.median() < run.metrics["b_error/q75"]
 
 
 @pytest.mark.slow

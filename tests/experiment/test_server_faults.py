@@ -17,9 +17,9 @@ from workspace import TINY, wait_until
 
 from aisle.errors import RunDeleted, StoreError
 from aisle.experiment.store import server
-from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import damage
 from aisle.experiment.store.location import StoreLocation
+from aisle.experiment.store.records import HEARTBEAT_TAG, Run, now_ms
 
 FAULTS = [429, 500, 503, "drop", "lose", "cut"]
 
@@ -95,7 +95,7 @@ def test_a_refused_login_is_not_retried_and_names_its_cure():
         store_uri, asked = proxy.address.replace("//", "//me:secret@"), []
         proxy.fault = lambda request: asked.append(request.path) or 401
         with pytest.raises(StoreError, match="MLFLOW_TRACKING_PASSWORD") as caught:
-            Store(StoreLocation.find(store_uri)).experiments()
+            StoreLocation.find(store_uri).open().experiments()
         assert "secret" not in str(caught.value)
         assert sum("experiments/search" in path for path in asked) == 1
 
@@ -104,13 +104,33 @@ def test_one_outage_is_waited_out_once(monkeypatch):
     with closing(FaultyProxy(None)) as proxy:
         asked = []
         proxy.fault = lambda request: asked.append(request.path) or 503
-        store = Store(StoreLocation.find(proxy.address))
+        store = StoreLocation.find(proxy.address).open()
         monkeypatch.setattr(server, "RETRY_SECONDS", 1)
         for tries in (range(2, 100), [1]):
             asked.clear()
             with pytest.raises(StoreError, match="503"):
                 store.experiments()
             assert len(asked) in tries
+
+
+def test_patience_outlasts_the_usual_retries_but_not_a_refusal(monkeypatch):
+    monkeypatch.setattr(server, "RETRY_SECONDS", 0)
+    with closing(FaultyProxy(None)) as proxy:
+        told = []
+        proxy.fault = lambda request: 503 if len(told) < 3 else 401
+        store = StoreLocation.find(proxy.address).open()
+        with pytest.raises(StoreError, match="PASSWORD"), server.patience(600, told.append):
+            store.experiments()
+        assert len(told) == 3 and all("503" in fault for fault in told)
+
+
+def test_a_run_on_a_server_is_alive_while_its_heart_beats():
+    with closing(FaultyProxy(None)) as proxy:
+        proxy.fault = lambda request: 404
+        store = StoreLocation.find(proxy.address).open()
+    for age, alive in ((5_000, True), (100_000, False)):
+        run = Run("id", "0", "name", "RUNNING", "", {}, {HEARTBEAT_TAG: str(now_ms() - age)}, {}, 0)
+        assert store.is_alive(None, run) == alive
 
 
 @pytest.mark.slow
@@ -128,7 +148,7 @@ def test_a_sweep_and_its_report_pass_through_every_transient_fault(workspace, pr
     runs = store.runs(experiment := store.ensure_experiment("flaky"))
     assert [run.status for run in runs] == ["FINISHED"] * 2
     assert not store.deleted_run_ids(experiment)
-    assert len(store._client.get_metric_history(runs[0].id, "b_error/median")) == 6
+    assert [name for name, *_ in store.logged_points(runs[0])].count("b_error/median") == 6
 
     workspace.monkeypatch.setattr(server, "RETRY_SECONDS", 0.1)
     for path, fault in (("artifacts?path", 503), ("curves.parquet", 503), ("config.yaml", "cut")):

@@ -1,4 +1,4 @@
-"""Output that cannot be printed never stops the work, whoever prints it."""
+"""Keep output that cannot be printed from stopping the work, whoever prints it."""
 
 import os
 import sys
@@ -11,18 +11,18 @@ from typing import Any, TextIO
 
 @contextmanager
 def forgiving_output() -> Iterator[None]:
-    """Characters that a console lacks are escaped. What a stream refuses is dropped."""
-    streams = [sys.stdout or _nowhere("stdout"), sys.stderr or _nowhere("stderr")]
-    out, err = (_Forgiving(stream) for stream in streams)
+    """Escape the characters that a console lacks, and drop what a stream refuses."""
+    streams = [sys.stdout or _null_stream("stdout"), sys.stderr or _null_stream("stderr")]
+    out, err = (_ForgivingStream(stream) for stream in streams)
     try:
         with redirect_stdout(out), redirect_stderr(err):
             yield
     finally:
         for stream in streams:
-            _empty(stream)
+            _flush_or_discard(stream)
 
 
-class _Forgiving:
+class _ForgivingStream:
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
 
@@ -44,15 +44,15 @@ class _Forgiving:
 
 
 @cache
-def _nowhere(name: str) -> TextIO:
-    """For a stream that was closed at the start. It takes the free descriptor, for workers too."""
+def _null_stream(name: str) -> TextIO:
+    """Open the null device in place of a closed stream, on a descriptor that workers inherit."""
     stream = Path(os.devnull).open("w", encoding="utf-8")  # noqa: SIM115
     os.set_inheritable(stream.fileno(), True)
     return stream
 
 
-def _empty(stream: TextIO) -> None:
-    """Python flushes once more as it exits, and would end with status 120."""
+def _flush_or_discard(stream: TextIO) -> None:
+    """Flush the stream, or discard what it holds: Python would fail on it at exit."""
     with suppress(OSError, ValueError):
         try:
             stream.flush()

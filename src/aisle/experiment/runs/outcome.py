@@ -19,5 +19,6 @@ class Outcome:
 
 
 def headline(names: tuple[str, ...], metrics: dict[str, float]) -> str:
+    """The named metrics on one line, for the message of a finished cell."""
     text = ", ".join(f"{name} = {metrics[name]:.5g}" for name in names if name in metrics)
     return text + (" (with divergence)" if metrics.get("diverged") else "")

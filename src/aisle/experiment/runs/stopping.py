@@ -12,6 +12,8 @@ from aisle.errors import Stopped
 
 
 class StopRequest:
+    """Whether this process has been asked to stop, by a signal or by its sweep's stop file."""
+
     def __init__(self) -> None:
         self.signal: int | None = None
         self.file: Path | None = None
@@ -23,6 +25,7 @@ class StopRequest:
         return "STOP"  # a worker gets its own, not a copy of this one
 
     def listen(self) -> None:
+        """Record signals from now on, where they would have ended the process."""
         if self._earlier_handlers or threading.current_thread() is not threading.main_thread():
             return
         # submitit sends SIGUSR2 shortly before a job's time limit.
@@ -31,7 +34,7 @@ class StopRequest:
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        """A signal that came is still on record afterwards, for the exit status."""
+        """Listen within the block. A signal stays on record afterwards, for the exit status."""
         self.listen()
         try:
             yield
@@ -41,7 +44,7 @@ class StopRequest:
 
     @contextmanager
     def at_once(self) -> Iterator[None]:
-        """For work that can be done again, which a signal breaks off wherever it is."""
+        """Let a signal break off the block wherever it is. Its work must be repeatable."""
         try:
             self._nothing_to_save = True
             self.check()

@@ -23,21 +23,25 @@ from aisle.experiment.store.client import Store
 from aisle.experiment.store.records import SIZES_TAG, Experiment, Run
 from aisle.system.files import write_atomically
 
-CHECKPOINT_VERSION = 1
-
-CURVES_VERSION = 1
-INDEX = ("step", "replicate")
-SECONDS = "seconds/train"
-
-_VERSION_KEY = b"aisle.curves_version"
-
+CHECKPOINT_VERSION, CURVES_VERSION, PLAN_VERSION = 1, 1, 1
 CONFIG_FILE, CURVES_FILE, PARAMETERS_FILE = "config.yaml", "curves.parquet", "parameters.pt"
-
-PLAN_VERSION = 1
 PLANS_FOLDER = "sweeps"
+INDEX, SECONDS = ("step", "replicate"), "seconds/train"  # columns of the curves
+
+_CURVES_VERSION_KEY = b"aisle.curves_version"
+
+
+@dataclass(frozen=True)
+class PlannedCell:
+    """A cell in a sweep's plan. It has a `key`, or else the reason why it was `skipped`."""
+
+    label: str
+    key: str = ""
+    skipped: str = ""
 
 
 def save_state(path: Path, state: dict[str, Any]) -> None:
+    """Write a checkpoint or a run's parameters, whole or not at all."""
     # Through memory, because torch.save hides a full disk behind an error of its own.
     content = io.BytesIO()
     torch.save({"version": CHECKPOINT_VERSION, **state}, content)
@@ -45,6 +49,7 @@ def save_state(path: Path, state: dict[str, Any]) -> None:
 
 
 def load_state(path: Path) -> dict[str, Any]:
+    """Read what `save_state` wrote, or raise DamagedFile."""
     try:
         with zipfile.ZipFile(path) as archive:
             if archive.testzip():  # torch.load does not check the sums
@@ -54,29 +59,30 @@ def load_state(path: Path) -> dict[str, Any]:
     except OSError:
         raise
     except Exception as error:
-        raise DamagedFile(f"{path} is cut short or damaged.") from error
+        raise _damaged(path) from error
     if version > CHECKPOINT_VERSION:
         raise InputError(f"A later release of aisle wrote {path}. Upgrade aisle-vi.")
     return state
 
 
 def write_curves(path: Path, history: History, elapsed: dict[int, float]) -> None:
+    """Write a row for each logged step and replicate, with a column for each metric."""
     columns = {name: stacked(history, name) for name in metric_names(history)}
     points, replicates = next(iter(columns.values())).shape
     index = np.repeat(list(history), replicates), np.tile(np.arange(replicates), points)
     flat = dict(zip(INDEX, index, strict=True)) | {n: v.ravel() for n, v in columns.items()}
     flat[SECONDS] = np.repeat([elapsed.get(step, np.nan) for step in history], replicates)
-    pq.write_table(pa.table(flat, metadata={_VERSION_KEY: str(CURVES_VERSION)}), path)
+    pq.write_table(pa.table(flat, metadata={_CURVES_VERSION_KEY: str(CURVES_VERSION)}), path)
 
 
 def read_curves(path: Path) -> pd.DataFrame:
     try:
         with pq.ParquetFile(path) as file:
-            if int(file.schema_arrow.metadata[_VERSION_KEY]) > CURVES_VERSION:
+            if int(file.schema_arrow.metadata[_CURVES_VERSION_KEY]) > CURVES_VERSION:
                 raise InputError("A later release of aisle wrote these curves. Upgrade aisle-vi.")
             return file.read(use_threads=False).to_pandas()
     except (pa.ArrowException, OSError) as error:
-        raise DamagedFile(f"{path.name} is cut short or damaged.") from error
+        raise _damaged(path.name) from error
 
 
 def by_metric(curves: pd.DataFrame) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -87,6 +93,7 @@ def by_metric(curves: pd.DataFrame) -> tuple[np.ndarray, dict[str, np.ndarray]]:
 
 
 def read_artifact(store: Store, run: Run, name: str) -> Any:
+    """A run's config, curves, parameters or CSV export, or DamagedFile if it is not whole."""
     if name not in store.file_sizes(run):
         raise DamagedFile(f"{name} is missing.")
     readers = {CONFIG_FILE: _read_config, CURVES_FILE: read_curves, PARAMETERS_FILE: load_state}
@@ -95,6 +102,7 @@ def read_artifact(store: Store, run: Run, name: str) -> Any:
 
 
 def sizes_tag(*folders: Path) -> dict[str, str]:
+    """The tag that records the size of each file in these folders, for `damage` to check."""
     paths = [path for folder in folders for path in folder.iterdir()]
     return {SIZES_TAG: json.dumps({path.name: path.stat().st_size for path in paths})}
 
@@ -113,33 +121,8 @@ def damage(store: Store, run: Run) -> str | None:
     return None
 
 
-def _read_config(path: Path) -> dict[str, Any]:
-    try:
-        config: Any = OmegaConf.to_container(OmegaConf.load(path))
-        config["tracking"]["experiment"]  # the last section
-    except (yaml.YAMLError, ValueError, OSError, LookupError, TypeError) as error:
-        raise DamagedFile(f"{path.name} is cut short or damaged.") from error
-    return dict(config)
-
-
-def _read_export(path: Path) -> pd.DataFrame:
-    try:
-        return pd.read_csv(path)
-    except ValueError as error:
-        raise DamagedFile(f"{path.name} is cut short or damaged.") from error
-
-
-@dataclass(frozen=True)
-class PlannedCell:
-    """A cell has a `key`, or else the reason why it was `skipped`."""
-
-    label: str
-    key: str = ""
-    skipped: str = ""
-
-
 def save_plan(store: Store, experiment: Experiment, grid: object, cells: list[PlannedCell]) -> None:
-    """The same grid replaces its earlier plan."""
+    """Store a sweep's cells with the experiment, in place of the same grid's earlier plan."""
     name = hashlib.sha256(repr(grid).encode()).hexdigest()[:16]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / PLANS_FOLDER / f"{name}.json"
@@ -167,6 +150,22 @@ def load_plans(store: Store, experiment: Experiment) -> tuple[list[PlannedCell],
     return list(dict.fromkeys(cells)), faults
 
 
+def _read_config(path: Path) -> dict[str, Any]:
+    try:
+        config: Any = OmegaConf.to_container(OmegaConf.load(path))
+        config["tracking"]["experiment"]  # the last section
+    except (yaml.YAMLError, ValueError, OSError, LookupError, TypeError) as error:
+        raise _damaged(path.name) from error
+    return dict(config)
+
+
+def _read_export(path: Path) -> pd.DataFrame:
+    try:
+        return pd.read_csv(path)
+    except ValueError as error:
+        raise _damaged(path.name) from error
+
+
 def _read_plan(path: Path) -> list[PlannedCell]:
     damaged = DamagedFile("It is cut short or damaged. Run its sweep again, or delete the file.")
     try:
@@ -180,3 +179,7 @@ def _read_plan(path: Path) -> list[PlannedCell]:
     if not all(isinstance(field, str) for cell in cells for field in vars(cell).values()):
         raise damaged
     return cells
+
+
+def _damaged(file: Path | str) -> DamagedFile:
+    return DamagedFile(f"{file} is cut short or damaged.")

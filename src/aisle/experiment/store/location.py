@@ -127,7 +127,7 @@ def _read_sqlite_uri(uri: str) -> tuple[Path, Mapping[str, Any]]:
 
 @contextmanager
 def mlflow_defaults() -> Iterator[None]:
-    """Set those of DEFAULTS that are unset, and on leaving remove every variable that was added."""
+    """Set those of DEFAULTS that are unset. On leaving, remove every variable added since."""
     before = set(os.environ)
     os.environ.update({name: value for name, value in DEFAULTS.items() if name not in before})
     try:

@@ -21,15 +21,16 @@ SIZES_TAG, LINES_TAG = "aisle.artifact_sizes", "aisle.table_lines"
 HEARTBEAT_TAG, WORKSPACE_TAG, LAUNCH_TAG = "aisle.heartbeat", "aisle.workspace", "aisle.launch"
 AS_TYPED_TAG = "aisle.named_as_typed"
 
+LONGEST_VALUE = 6000  # of a param or a tag in MLflow
+RECORDED_PACKAGES = ("torch", "numpy", "numba", "hydra-core", "mlflow")
+
 Point = tuple[str, int, float, int]  # name, step, value, timestamp in ms
-
-LONGEST_VALUE = 6000
-
-PACKAGES = ("torch", "numpy", "numba", "hydra-core", "mlflow")
 
 
 @dataclass(frozen=True)
 class Run:
+    """An MLflow run as it stood when it was read. `metrics` has each one's last value."""
+
     id: str
     experiment_id: str
     name: str
@@ -59,7 +60,7 @@ def now_ms() -> int:
 
 
 def safe_names(names: Iterable[str]) -> dict[str, str]:
-    """MLflow refuses most punctuation in the names of metrics and params."""
+    """Map each name to a distinct one without the punctuation that MLflow refuses."""
     cleaned = {name: _cleaned(name) for name in names}
     uses = Counter(cleaned.values())
     return {
@@ -69,7 +70,21 @@ def safe_names(names: Iterable[str]) -> dict[str, str]:
 
 
 def shortened(value: str, limit: int = LONGEST_VALUE - 1) -> str:
+    """The value, or if it is too long, its start and a checksum of the whole."""
     return value if len(value) <= limit else f"{value[: limit - 9]}…{_checksum(value)}"
+
+
+@cache
+def provenance() -> dict[str, str]:
+    """The tags that say what made a run: versions, platform and, in a checkout, the commit."""
+    tags = {f"version.{package}": version(package) for package in RECORDED_PACKAGES}
+    tags |= {"version.aisle": aisle.__version__, "version.python": platform.python_version()}
+    tags |= {"aisle.platform": platform.platform(), "mlflow.source.name": "aisle-train"}
+    checkout = Path(aisle.__file__).resolve().parents[2]
+    if (checkout / ".git").exists() and (commit := _git(checkout, "rev-parse", "HEAD")):
+        changes = _git(checkout, "status", "--porcelain", "--", "src", "conf")
+        tags |= {"mlflow.source.git.commit": commit, "aisle.uncommitted": str(bool(changes))}
+    return tags
 
 
 def _cleaned(name: str) -> str:
@@ -79,18 +94,6 @@ def _cleaned(name: str) -> str:
 
 def _checksum(text: str) -> str:
     return f"{zlib.crc32(text.encode()):08x}"
-
-
-@cache
-def provenance() -> dict[str, str]:
-    tags = {f"version.{package}": version(package) for package in PACKAGES}
-    tags |= {"version.aisle": aisle.__version__, "version.python": platform.python_version()}
-    tags |= {"aisle.platform": platform.platform(), "mlflow.source.name": "aisle-train"}
-    checkout = Path(aisle.__file__).resolve().parents[2]
-    if (checkout / ".git").exists() and (commit := _git(checkout, "rev-parse", "HEAD")):
-        changes = _git(checkout, "status", "--porcelain", "--", "src", "conf")
-        tags |= {"mlflow.source.git.commit": commit, "aisle.uncommitted": str(bool(changes))}
-    return tags
 
 
 def _git(folder: Path, *arguments: str) -> str:
