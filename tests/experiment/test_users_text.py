@@ -15,11 +15,9 @@ from hypothesis import strategies as st
 from sqlalchemy import make_url
 from workspace import TINY
 
-from aisle.cli import endings
 from aisle.experiment import load_summary, train
 from aisle.experiment.config.quoting import as_typed, by_column
 from aisle.experiment.store.location import StoreLocation
-from aisle.experiment.sweeps.ending import Ending
 
 ODD_FOLDERS = ["My%20Project", "why?", "100% #1 it's é&a=b"]
 
@@ -104,9 +102,9 @@ def test_any_list_of_names(names):
 
 
 @pytest.mark.parametrize("name", ["quick", "it's $HOME `x`!", "-a", 'a"\\b'])
-def test_the_next_command_can_be_pasted(name, capsys):
-    endings.conclude(Ending([], 0, name, False, False, 0.0, False))
-    words = shlex.split(capsys.readouterr().out.partition("Next: ")[2])
+def test_the_next_command_can_be_pasted(workspace, name):
+    text = workspace.train(f"-m {TINY} {shlex.quote(f'tracking.experiment={name}')}")
+    words = shlex.split(text.partition("Next: ")[2].splitlines()[0])
     assert words[1:] == ([f"--experiment={name}"] if name == "-a" else ["--experiment", name])
 
 

@@ -5,24 +5,32 @@ import atexit
 import gc
 import logging
 import os
+import shlex
 import sys
+import time
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import hydra
-from hydra.errors import HydraException
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig
-from omegaconf.errors import OmegaConfBaseException
+from tqdm import tqdm
 
-from aisle.cli.endings import conclude
 from aisle.cli.failure import short_errors
 from aisle.errors import IncompleteSweep
-from aisle.experiment.config.messages import explain
 from aisle.experiment.config.overrides import find_user_configs
 from aisle.experiment.config.quoting import as_typed
-from aisle.experiment.config.schema import config_folder, schema_registered
+from aisle.experiment.config.schema import config_folder
+from aisle.experiment.hydra_adapter import running_hydra
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.sweeps.command import Command
 from aisle.system.console import forgiving_output
+
+if TYPE_CHECKING:
+    from aisle.experiment.sweeps.route import Ending
+
+_BEGAN = time.monotonic()
 
 
 class _CommandLine(Command):
@@ -39,20 +47,20 @@ def main() -> None:
     # The libraries bring a million objects, which the collector would visit again and again.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    _let_optuna_speak()
-    with short_errors(), schema_registered():
+    _show_optunas_log()
+    with short_errors():
         sys.argv[1:] = map(as_typed, sys.argv[1:])
         user_folder = _add_user_configs()
-        command = _CommandLine(conclude, STOP.listening)
+        command = _CommandLine(_conclude, STOP.listening)
         try:
-            hydra.main(str(config_folder()), "config", version_base="1.3")(command)()
-        except (HydraException, OmegaConfBaseException) as error:
-            raise explain(error, sys.argv[1:], user_folder) from error
+            with running_hydra(sys.argv[1:], user_folder):
+                hydra.main(str(config_folder()), "config", version_base="1.3")(command)()
         except IncompleteSweep:  # Hydra's own sweeper raises its first failed job's error
             sys.exit("The sweep is incomplete. The same command continues it.")
 
 
 def _add_user_configs() -> Path | None:
+    """Find the user's folder of configs, and pass it to Hydra if it was not given."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--config-dir", "-cd", type=Path)
     given = parser.parse_known_args()[0].config_dir
@@ -62,8 +70,47 @@ def _add_user_configs() -> Path | None:
     return folder
 
 
-def _let_optuna_speak() -> None:
-    """Its sweeper tells the best settings through Hydra's log, which is otherwise off."""
+def _show_optunas_log() -> None:
+    """Print the Optuna sweeper's log, which tells the best settings. Hydra's own log is off."""
     logger = logging.getLogger("hydra_plugins.hydra_optuna_sweeper")
     logger.handlers, logger.propagate = [logging.StreamHandler(sys.stdout)], False
     logger.setLevel(logging.INFO)
+
+
+def _conclude(ending: "Ending") -> None:
+    """Say how the cells ended, and set the exit status."""
+    (_print_run if ending.alone else _print_sweep)(ending)
+    if STOP.signal and (ending.alone or not ending.complete):
+        raise SystemExit(128 + STOP.signal)
+    if ending.complete:
+        return
+    failed_alone = ending.alone and all(o and o.status == "failed" for _, o in ending.outcomes)
+    if not (failed_alone and HydraConfig.get().mode == RunMode.MULTIRUN):
+        raise SystemExit(1)
+    if not ending.tuned:
+        raise IncompleteSweep  # an exit would keep the sweeper from its other jobs
+
+
+def _print_run(ending: "Ending") -> None:
+    for name, outcome in ending.outcomes:
+        lines = [f"{name}: {outcome.status}. {outcome.message}" if outcome else f"{name}: stopped."]
+        if outcome and outcome.status == "reused":
+            lines.append("This run was already finished. Add force=true to train it again.")
+        if outcome and outcome.run_id:
+            lines.append(f"Run {outcome.run_id} in experiment {ending.experiment!r}.")
+        print("\n".join(lines), file=sys.stdout if ending.complete else sys.stderr, flush=True)
+
+
+def _print_sweep(ending: "Ending") -> None:
+    print(
+        f"Sweep ended after {tqdm.format_interval(time.monotonic() - _BEGAN)}: {ending.counts()}.",
+        flush=True,
+    )
+    if ending.complete:
+        joint = "=" if ending.experiment.startswith("-") else " "  # else it reads as an option
+        print("aisle-ui shows the runs.")
+        print(f"Next: aisle-report --experiment{joint}{shlex.quote(ending.experiment)}")
+        return
+    for fault in ending.faults:
+        print(f"  {fault}", file=sys.stderr)
+    print("The sweep is incomplete. The same command continues it.", file=sys.stderr)

@@ -1,16 +1,11 @@
 """Every config key, with its type and default. docs/configuration.md explains them."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
-
-from aisle.experiment.config.sweep_limits import refusals_as_errors
 
 GROUPS = ("model", "proposal", "estimator", "optimiser", "weights", "data")
 CODE_GROUPS = ("model", "proposal", "estimator")
@@ -95,23 +90,10 @@ class Sweeper:
 
 @cache
 def schema() -> DictConfig:
-    """`Config` is frozen once it is read, but not while it is composed."""
+    """`Config` as a node that Hydra can compose into, and so not read-only."""
     node: DictConfig = OmegaConf.structured(Config)
     OmegaConf.set_readonly(node, None)
     return node
-
-
-@contextmanager
-def schema_registered() -> Iterator[None]:
-    """Hydra runs aisle's configs inside this."""
-    store = ConfigStore.instance()
-    store.store(name="aisle_schema", node=schema())
-    store.store(group="hydra/sweeper", name="aisle", node=Sweeper)
-    try:
-        with refusals_as_errors():
-            yield
-    finally:
-        del store.repo["aisle_schema.yaml"], store.repo["hydra"]["sweeper"]["aisle.yaml"]
 
 
 def config_folder() -> Path:

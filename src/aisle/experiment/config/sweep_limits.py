@@ -1,8 +1,6 @@
 """Refuse too large a grid, or too many workers, before any sweeper lists its cells."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
@@ -21,29 +19,21 @@ MOST_JOBS = 1024
 WORKER_BYTES = 250e6  # less than a worker's libraries take
 
 
-class _Refusal(BaseException):
-    """Hydra turns a callback's Exception into a warning, and goes on."""
+class Refusal(BaseException):
+    """Carries an InputError out of a callback, where Hydra would make a warning of it."""
 
 
 class SweepLimits(Callback):
-    """conf/config.yaml names this."""
+    """The Hydra callback that checks a sweep's size. conf/config.yaml names it."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         try:
             _check_workers(config.hydra)
             _check_grid(config.hydra)
         except InputError as error:
-            raise _Refusal(error) from None
+            raise Refusal(error) from None
         except (HydraException, ValueError):
             pass  # the sweeper meets the same fault, and raises it
-
-
-@contextmanager
-def refusals_as_errors() -> Iterator[None]:
-    try:
-        yield
-    except _Refusal as refusal:
-        raise refusal.args[0] from None
 
 
 def _check_workers(hydra: DictConfig) -> None:
@@ -59,7 +49,10 @@ def _check_workers(hydra: DictConfig) -> None:
 
 
 def _check_grid(hydra: DictConfig) -> None:
-    """A sweeper that samples, as Optuna's does, lists only the ranges that are shuffled."""
+    """Refuse a grid of too many cells, or one axis of too many values.
+
+    A sweeper that samples, as Optuna's does, lists only the ranges that are shuffled.
+    """
     sweeper = hydra.sweeper
     is_grid = str(sweeper._target_).endswith((".AisleSweeper", ".BasicSweeper"))
     preset = [f"{key}={value}" for key, value in (sweeper.get("params") or {}).items()]
@@ -86,7 +79,7 @@ def _check_grid(hydra: DictConfig) -> None:
 
 
 def _length(axis: Override) -> int:
-    """Counted only until it is too many."""
+    """Count the axis's values, stopping once they are too many."""
     sweep = axis.value()
     values = sweep.range() if isinstance(sweep, RangeSweep) else axis.sweep_iterator()
     return sum(1 for _ in islice(values, MOST_CELLS + 1))

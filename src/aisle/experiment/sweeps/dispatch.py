@@ -29,6 +29,8 @@ SMALLEST_WORTHWHILE = 6
 
 
 class Dispatcher:
+    """Launches a plan's pending cells until each has an outcome, or the sweep is stopped."""
+
     def __init__(self, plan: Plan, store: Store, progress: Progress, launcher: Launcher) -> None:
         self.plan, self.store, self.progress, self.launcher = plan, store, progress, launcher
         self.broken = self.interrupted = False
@@ -38,11 +40,8 @@ class Dispatcher:
         if not (cells := self.plan.pending):
             return
         location, launcher = self.store.location, self.launcher
-        launch = LaunchId(location, list(self.plan.cells.values()))
-        with launcher.job_folder() as folder:
-            self.jobs = launcher.prepare(
-                folder, location, launch.value, code_folders, list(cells.values())
-            )
+        launch, marker = _launch_id(location, list(self.plan.cells.values()))
+        with launcher.jobs(list(cells.values()), location, launch, code_folders) as self.jobs:
             STOP.file, STOP.on_signal = None, None if launcher.in_process else self._stop_workers
             try:
                 self._run_all(list(cells))
@@ -51,15 +50,15 @@ class Dispatcher:
                 self.jobs.stop_file.touch()
             finally:
                 STOP.file = STOP.on_signal = None
-        if sum(outcome.succeeded for outcome in self.progress.outcomes.values()) == len(cells):
-            launch.complete()
+        if marker and sum(o.succeeded for o in self.progress.outcomes.values()) == len(cells):
+            marker.unlink(missing_ok=True)
 
     def _run_all(self, queue: list[int]) -> None:
         announced = False
         while queue and not self._halted():
             groups = make_groups({i: self.plan.cells[i] for i in queue}, self.launcher.workers)
             self.progress.expect(groups)
-            size = self.launcher.jobs_to_a_launch or len(groups)
+            size = self.launcher.largest_launch or len(groups)
             queue = self._launch_each([groups[i : i + size] for i in range(0, len(groups), size)])
             if queue and not announced:
                 print(f"Waiting for {len(queue)} cells that another process holds.", flush=True)
@@ -68,10 +67,11 @@ class Dispatcher:
                 time.sleep(random.uniform(0.5, 1.5))
 
     def _launch_each(self, batches: list[list[list[int]]]) -> list[int]:
-        """Returns the cells that another process holds."""
+        """Launch one batch after another, and return the cells that another process holds."""
         return [i for batch in batches if batch and not self._halted() for i in self._launch(batch)]
 
     def _launch(self, groups: list[list[int]]) -> list[int]:
+        """Launch a job for each group, and return the cells that another process holds."""
         self.in_flight = {i: self.plan.requests[i].overrides for group in groups for i in group}
         for group in groups:
             self.jobs.post([(self.in_flight[index], self.plan.cells[index]) for index in group])
@@ -88,7 +88,7 @@ class Dispatcher:
         if not (begun or waiting):
             return busy
         # On a cluster the other jobs run on, and a dead job may be one that the user cancelled.
-        if self.launcher.kind == "slurm" or self.launcher.in_process or not begun:
+        if self.launcher.traits.on_cluster or self.launcher.in_process or not begun:
             print(f"The launcher failed: {fault}", file=sys.stderr)
             self.broken = True
             return []
@@ -119,7 +119,7 @@ class Dispatcher:
             self._collect()
 
     def _collect(self) -> dict[int, str | None]:
-        """The status of each job that was still open. None is for one that has not begun."""
+        """Record new outcomes, and return each open cell's status: None if it has not begun."""
         statuses: dict[int, str | None] = {}
         for index, overrides in self.in_flight.items():
             if index not in self.progress.outcomes:
@@ -147,7 +147,10 @@ class Dispatcher:
 
 
 def make_groups(cells: dict[int, Cell], workers: int) -> list[list[int]]:
-    """For several workers, the longest come first, and none is so long that the rest must wait."""
+    """Group the cells that draw the same noise, so that one job steps them together.
+
+    For several workers, the longest come first, and none is so long that the rest must wait.
+    """
     alike: dict[object, list[int]] = defaultdict(list)
     for index, cell in cells.items():
         alike[cell.task.shared_noise(cell.config) or index].append(index)
@@ -168,19 +171,15 @@ def make_groups(cells: dict[int, Cell], workers: int) -> list[list[int]]:
     return groups
 
 
-class LaunchId:
-    """Forced cells keep one id from command to command, until `complete` is called."""
+def _launch_id(location: StoreLocation, cells: list[Cell]) -> tuple[str, Path | None]:
+    """Name this launch. Forced cells keep their launch's name in a file, which is returned too.
 
-    def __init__(self, location: StoreLocation, cells: list[Cell]) -> None:
-        self.value = uuid.uuid4().hex
-        self._file: Path | None = None
-        if forced := sorted((c.experiment, c.key) for c in cells if c.config.force):
-            name = hashlib.sha256(repr(forced).encode()).hexdigest()[:24]
-            self._file = location.folder / "checkpoints" / f"forced-{name}"
-            if not self._file.exists():
-                write_atomically(self._file, self.value.encode())
-            self.value = self._file.read_text()
-
-    def complete(self) -> None:
-        if self._file:
-            self._file.unlink(missing_ok=True)
+    Until that file is removed, an interrupted `force=true` command recognises its own runs.
+    """
+    if not (forced := sorted((c.experiment, c.key) for c in cells if c.config.force)):
+        return uuid.uuid4().hex, None
+    name = hashlib.sha256(repr(forced).encode()).hexdigest()[:24]
+    marker = location.folder / "checkpoints" / f"forced-{name}"
+    if not marker.exists():
+        write_atomically(marker, uuid.uuid4().hex.encode())
+    return marker.read_text(), marker

@@ -11,14 +11,13 @@ from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 
-from hydra._internal.config_loader_impl import get_overrides_dirname
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from aisle.engines.cuda import worker_device
 from aisle.errors import InputError
 from aisle.experiment.config.overrides import importing_from
+from aisle.experiment.hydra_adapter import job_config
 from aisle.experiment.runs.cell import Cell
 from aisle.experiment.runs.loop import run_together
 from aisle.experiment.runs.outcome import Outcome
@@ -55,6 +54,7 @@ class Jobs:
         return self.folder / "STOP"
 
     def post(self, group: Group) -> None:
+        """Write a job's cells for its worker, and reserve room for their outcomes."""
         self._file(group[0][0], "pickle").write_bytes(pickle.dumps(group))
         for overrides, _ in group:
             self._file(overrides, "json").write_text(" " * OUTCOME_BYTES)
@@ -66,6 +66,7 @@ class Jobs:
 
     @forgiving_output()
     def run(self, overrides: list[str]) -> None:
+        """Train the job's cells in this process, and write each one's outcome."""
         if self.sender != this_process() and STOP.file != self.stop_file:
             STOP.signal = None  # joblib keeps its workers from one sweep to the next
             STOP.listen()
@@ -87,20 +88,12 @@ class Jobs:
             STOP.hand_back_to_scheduler()
 
     def __call__(self, composed: DictConfig) -> None:
-        """A launcher's task function."""
+        """Run the job that a launcher has started: this is its task function."""
         self.run(list(HydraConfig.get().overrides.task))
 
     def load_sweep_config(self, base: DictConfig, overrides: list[str]) -> DictConfig:
-        """Stands in for Hydra's loader, which would compose the cell a second time."""
-        config = OmegaConf.create(
-            {**asdict(self._group(overrides)[0][1].config), "hydra": base.hydra}
-        )
-        OmegaConf.copy_cache(base, config)  # the sweep's folder is named after the time
-        OmegaConf.set_readonly(config.hydra, False)
-        config.hydra.overrides.task = overrides
-        parsed, naming = OverridesParser.create().parse_overrides(overrides), base.hydra.job.config
-        config.hydra.job.override_dirname = get_overrides_dirname(parsed, **naming.override_dirname)
-        return config
+        """Stand in for Hydra's loader, which would compose the cell a second time."""
+        return job_config(base, asdict(self._group(overrides)[0][1].config), overrides)
 
     def _train(self, group: Group) -> None:
         first, locks = group[0][1], self.location.folder / "locks"

@@ -1,35 +1,58 @@
-"""What a sweep must know about each of Hydra's launchers."""
+"""Start jobs through any of Hydra's launchers, and share the cores among them."""
 
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import joblib
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext, RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, read_write
 
 from aisle.errors import InputError
 from aisle.experiment.runs.cell import Cell
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.sweeps.job import Jobs, this_process
 
-# Slurm refuses an array beyond its MaxArraySize, which is 1,001 by default.
-LARGEST_ARRAY = 1000
+
+class Traits(NamedTuple):
+    """What a sweep must know about a launcher. The defaults serve one that is not in the table."""
+
+    in_process: bool = False
+    on_cluster: bool = False
+    workers_key: str = ""  # the setting for how many jobs run at once
+    threads_key: str = ""  # the setting for each job's cores
+    queues: bool = True  # if not, it is given no more jobs than should run at once
+    largest_launch: int | None = None
+
+
+LAUNCHERS = {
+    "BasicLauncher": Traits(in_process=True, queues=False),
+    "JoblibLauncher": Traits(workers_key="n_jobs"),
+    "LocalLauncher": Traits(threads_key="cpus_per_task", queues=False),  # submitit's
+    "SlurmLauncher": Traits(
+        on_cluster=True,
+        workers_key="array_parallelism",
+        threads_key="cpus_per_task",
+        largest_launch=1000,  # Slurm's MaxArraySize is 1,001 by default
+    ),
+}
 
 
 class Launcher:
-    """With no `sweep`, Hydra has already launched this process, and its one job runs here."""
+    """The launcher that `hydra` names.
+
+    With no `sweep`, Hydra has already launched this process, and its one job runs here.
+    """
 
     def __init__(self, hydra: Any, sweep: tuple[DictConfig, HydraContext] | None) -> None:
         self.hydra, self.sweep, self.launched, self.workers = hydra, sweep, 0, 1
-        # basic, joblib, local (submitit's), slurm, or another launcher's own name
-        self.kind = str(hydra.launcher._target_).rpartition(".")[2].removesuffix("Launcher").lower()
-        if hydra.mode != RunMode.MULTIRUN:
-            self.kind = "basic"
-        self.in_process = sweep is None or self.kind == "basic"
+        name = str(hydra.launcher._target_).rpartition(".")[2]
+        is_used = hydra.mode == RunMode.MULTIRUN
+        self.traits = LAUNCHERS.get(name if is_used else "BasicLauncher", Traits())
+        self.in_process = sweep is None or self.traits.in_process
         self.batch_size: int | None = hydra.sweeper.max_batch_size if sweep else None
         if self.batch_size is not None and self.batch_size < 1:
             raise InputError(
@@ -38,84 +61,78 @@ class Launcher:
 
     @property
     def threads(self) -> int:
-        """Share the cores that this process may use among the jobs that run beside it."""
-        if self.kind == "joblib":
-            return _fitting(joblib.effective_n_jobs(self.hydra.launcher.n_jobs))
-        if self.kind in ("local", "slurm"):
-            return int(self.hydra.launcher.cpus_per_task or 1)
-        return _fitting(1)
+        """Each job's cores: as the launcher is set, or else an equal share of this process's."""
+        if key := self.traits.threads_key:
+            return int(self.hydra.launcher[key] or 1)
+        return _cores_divided_by(self._workers_asked_for())
 
     @property
     def requests_gpu(self) -> bool | None:
-        """What `device=auto` means on a cluster, where the submitting host's GPUs do not count."""
-        if self.kind != "slurm":
+        """Whether a cluster's jobs ask for a GPU. None if this host's own GPUs decide."""
+        if not self.traits.on_cluster:
             return None
         asked = self.hydra.launcher
         return bool(asked.gpus_per_node or asked.gpus_per_task or "gpu" in (asked.gres or ""))
 
-    @contextmanager
-    def job_folder(self) -> Iterator[Path]:
-        """A new one each time. Workers share the sweep's folder, and may outlive the command."""
-        if self.in_process:
-            with tempfile.TemporaryDirectory() as folder:
-                yield Path(folder)
-        else:
-            (shared := Path(self.hydra.sweep.dir).resolve()).mkdir(parents=True, exist_ok=True)
-            yield Path(tempfile.mkdtemp(prefix="jobs-", dir=shared))
-
-    def prepare(
-        self,
-        folder: Path,
-        location: StoreLocation,
-        launch: str,
-        code_folders: list[str],
-        cells: list[Cell],
-    ) -> Jobs:
-        self.workers = self._count_workers(max(cell.config.threads or 0 for cell in cells))
-        beside = 1 if self.kind == "slurm" else min(self.workers, len(cells))
-        if self.sweep is None and self.kind == "joblib":  # another sweeper launched this job
-            beside = joblib.effective_n_jobs(self.hydra.launcher.n_jobs)
-        self.jobs = Jobs(
-            folder, location, launch, self.threads, beside, code_folders, this_process()
-        )
-        if self.sweep:
-            base, context = self.sweep
-            context = HydraContext(self.jobs, context.callbacks)  # type: ignore[arg-type]
-            plugin: Any = Plugins.instance().instantiate_launcher(context, self.jobs, base)
-            if self.kind == "joblib":
-                plugin.joblib["n_jobs"] = self.workers
-            self.plugin = plugin
-        return self.jobs
-
-    def _count_workers(self, threads: int) -> int:
-        """`threads` is the most that a cell asks for, or 0."""
-        if self.in_process:
-            return 1
-        if self.kind == "slurm":
-            return int(self.hydra.launcher.array_parallelism)
-        if self.kind == "joblib" and self.hydra.launcher.n_jobs != -1:
-            return int(joblib.effective_n_jobs(self.hydra.launcher.n_jobs))
-        return _fitting(threads or self.threads)
-
     @property
-    def jobs_to_a_launch(self) -> int | None:
-        """None for all. submitit's local launcher starts every job that it is given at once."""
-        if self.in_process or self.kind == "local":
-            return min(self.workers, self.batch_size or self.workers)
-        return self.batch_size or (LARGEST_ARRAY if self.kind == "slurm" else None)
+    def largest_launch(self) -> int | None:
+        """The most jobs to hand over at once, or None for all."""
+        if self.traits.queues:
+            return self.batch_size or self.traits.largest_launch
+        return min(self.workers, self.batch_size or self.workers)
+
+    @contextmanager
+    def jobs(
+        self, cells: list[Cell], location: StoreLocation, launch: str, code_folders: list[str]
+    ) -> Iterator[Jobs]:
+        """Get ready to launch these cells, and yield what their workers will be given."""
+        threads = self.threads
+        self.workers = self._count_workers(max(c.config.threads or 0 for c in cells) or threads)
+        at_once = min(self.workers, len(cells)) if self.sweep else self._workers_asked_for()
+        at_once = 1 if self.traits.on_cluster else at_once
+        with tempfile.TemporaryDirectory() as private:
+            folder = Path(private) if self.in_process else self._shared_folder()
+            jobs = Jobs(folder, location, launch, threads, at_once, code_folders, this_process())
+            self._jobs, self.plugin = jobs, self.sweep and self._plugin(jobs, *self.sweep)
+            yield jobs
 
     def launch(self, batch: list[list[str]]) -> str:
-        """Returns what went wrong, in case a job leaves no outcome."""
-        if self.sweep is None:
-            self.jobs.run(*batch)
+        """Run these jobs, each given by its overrides. Return the first fault's text, if any."""
+        if self.plugin is None:
+            self._jobs.run(*batch)
             return ""
         first, self.launched = self.launched, self.launched + len(batch)
         try:
-            faults = [job._return_value for job in self.plugin.launch(batch, initial_job_idx=first)]
+            for job in self.plugin.launch(batch, initial_job_idx=first):
+                job.return_value  # noqa: B018 (it raises what the job raised)
         except Exception as error:
-            faults = [error]
-        return next(((str(f).strip() or repr(f)).splitlines()[0] for f in faults if f), "")
+            return (str(error).strip() or repr(error)).splitlines()[0]
+        return ""
+
+    def _plugin(self, jobs: Jobs, base: DictConfig, context: HydraContext) -> Any:
+        if key := self.traits.workers_key:
+            with read_write(base.hydra.launcher):
+                base.hydra.launcher[key] = self.workers
+        context = HydraContext(jobs, context.callbacks)  # type: ignore[arg-type]
+        return Plugins.instance().instantiate_launcher(context, jobs, base)
+
+    def _shared_folder(self) -> Path:
+        """Make a folder that the workers can reach. It stays, as they may outlive the command."""
+        (sweep := Path(self.hydra.sweep.dir).resolve()).mkdir(parents=True, exist_ok=True)
+        return Path(tempfile.mkdtemp(prefix="jobs-", dir=sweep))
+
+    def _workers_asked_for(self) -> int:
+        key = self.traits.workers_key
+        return int(joblib.effective_n_jobs(self.hydra.launcher[key])) if key else 1
+
+    def _count_workers(self, threads: int) -> int:
+        """As many as were asked for, or else as many as fit with `threads` cores each."""
+        if self.in_process:
+            return 1
+        if (key := self.traits.workers_key) and self.hydra.launcher[key] != -1:
+            return self._workers_asked_for()
+        return _cores_divided_by(threads)
 
 
-def _fitting(cores_each: int) -> int:
-    return max(1, int(joblib.cpu_count()) // cores_each)
+def _cores_divided_by(count: int) -> int:
+    return max(1, int(joblib.cpu_count()) // count)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from aisle.experiment.config.quoting import hydras_reading
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation
-from aisle.experiment.sweeps.grid import Request
+from aisle.experiment.sweeps.command import Request
 
 
 def in_their_experiments(requests: list[Request], location: StoreLocation) -> list[Request]:

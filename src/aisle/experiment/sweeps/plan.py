@@ -16,7 +16,7 @@ from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import PlannedCell, save_plan
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.records import Run, now_ms
-from aisle.experiment.sweeps.grid import Request
+from aisle.experiment.sweeps.command import Request
 from aisle.inference.estimators.base import ImpossiblePairing
 
 

@@ -43,7 +43,7 @@ class Progress:
                 print(f"{count} {self.plan.label(index)}: {details}", flush=True)
 
     def _time_left(self, index: int) -> str:
-        """Only as a group ends, since its cells end together."""
+        """The estimate to print after this cell. Only the last cell of a group gets one."""
         if not all(member in self.outcomes for member in self._groups[index]):
             return ""
         work = sum(self._left[member] for member in self._groups[index] if member in self._left)

@@ -1,8 +1,10 @@
 """The one route: requests → checked cells → plan → launcher → runner → store → outcomes."""
 
-import math
+from collections import Counter
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from math import inf, isnan, nan
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +17,40 @@ from aisle.experiment.runs.locks import drop_deleted_checkpoints
 from aisle.experiment.runs.outcome import Outcome
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation, mlflow_defaults
+from aisle.experiment.sweeps.command import Request
 from aisle.experiment.sweeps.dispatch import Dispatcher
-from aisle.experiment.sweeps.ending import Ending
-from aisle.experiment.sweeps.grid import Request
 from aisle.experiment.sweeps.launchers import Launcher
 from aisle.experiment.sweeps.older_names import in_their_experiments
 from aisle.experiment.sweeps.plan import make_plan
 from aisle.experiment.sweeps.progress import Progress
+
+
+@dataclass(frozen=True)
+class Ending:
+    """What a command's cells came to."""
+
+    outcomes: list[tuple[str, Outcome | None]]  # by label; None if it was never reached
+    skipped: int
+    experiment: str
+    alone: bool  # a single run, or a job of another sweeper
+    tuned: bool  # a sweeper reads `objective`, and expects that some settings fail
+    objective: float
+    interrupted: bool
+
+    @property
+    def complete(self) -> bool:
+        return all(outcome and outcome.succeeded for _, outcome in self.outcomes)
+
+    @property
+    def faults(self) -> list[str]:
+        failed = ("failed", "halted")
+        return [f"{label}: {o.message}" for label, o in self.outcomes if o and o.status in failed]
+
+    def counts(self) -> str:
+        counts = Counter[str](o.status if o else "not run" for _, o in self.outcomes)
+        counts["skipped"] = self.skipped
+        order = ("finished", "reused", "failed", "halted", "stopped", "not run", "skipped")
+        return ", ".join(f"{counts[status]} {status}" for status in order if counts[status])
 
 
 def follow(
@@ -29,8 +58,9 @@ def follow(
     launcher: Launcher,
     while_training: Callable[[], AbstractContextManager],
 ) -> Ending:
+    """Plan the requests, reuse the cells that are finished, and train the rest."""
     location = StoreLocation.find()
-    hydra, alone, on_cluster = launcher.hydra, launcher.sweep is None, launcher.kind == "slurm"
+    hydra, alone, on_cluster = launcher.hydra, launcher.sweep is None, launcher.traits.on_cluster
     in_sweep, folders = hydra.mode == RunMode.MULTIRUN, _code_folders(hydra)
     _check_set_up(hydra, location, on_cluster)
     with importing_from(folders), mlflow_defaults():
@@ -51,16 +81,13 @@ def follow(
 
     outcomes = reused | progress.outcomes
     tuned = alone and in_sweep and "direction" in hydra.sweeper
-    maximise = tuned and "maximize" in str(hydra.sweeper.direction)
     return Ending(
         outcomes=[(plan.label(index), outcomes.get(index)) for index in plan.cells],
         skipped=len(plan.skipped),
         experiment=requests[0].config.tracking.experiment,
         alone=alone,
         tuned=tuned,
-        objective=_objective(store, plan.cells.get(0), outcomes.get(0), maximise)
-        if tuned
-        else math.nan,
+        objective=_objective(store, plan.cells.get(0), outcomes.get(0), hydra) if tuned else nan,
         interrupted=dispatcher.interrupted,
     )
 
@@ -76,17 +103,18 @@ def _check_set_up(hydra: Any, location: StoreLocation, on_cluster: bool) -> None
 
 
 def _code_folders(hydra: Any) -> list[str]:
-    """The working folder, and a folder of the user's configs with the one above it."""
+    """The folders that hold the user's code: the working one, their configs' and its parent."""
     runtime = hydra.runtime
     configs = [Path(s.path) for s in runtime.config_sources if s.provider == "command-line"]
     return [str(folder) for folder in (runtime.cwd, *configs, *(c.parent for c in configs))]
 
 
-def _objective(store: Store, cell: Cell | None, outcome: Outcome | None, maximise: bool) -> float:
-    """Signed to suit the sweeper. A cell with no sound result is the worst that there can be."""
+def _objective(store: Store, cell: Cell | None, outcome: Outcome | None, hydra: Any) -> float:
+    """The cell's score for a tuner, signed to suit it. With no sound result, the worst there is."""
+    maximise = "maximize" in str(hydra.sweeper.direction)
     if cell and outcome and outcome.succeeded:
         metrics = store.run(outcome.run_id).metrics
         value = next(metrics[name] for name in cell.task.objectives if name in metrics)
-        if not math.isnan(value):
+        if not isnan(value):
             return value if cell.task.higher_is_better == maximise else -value
-    return -math.inf if maximise else math.inf
+    return -inf if maximise else inf
