@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from aisle.experiment.config import fingerprints
-from aisle.experiment.runs import released_code
+from aisle.experiment.runs import legacy
 from aisle.experiment.store.records import USED_TAG
 
 MODEL = b"import library.part\n"
@@ -58,7 +58,7 @@ def test_a_released_run_that_hashed_another_environment_is_reused(mine):
     mine.store._client.delete_tag(old.id, USED_TAG)
 
     assert "already finished" in mine.train("model=mine")
-    mine.monkeypatch.delattr(released_code, "released_digest")  # once is enough
+    mine.monkeypatch.delattr(legacy, "released_digest")  # once is enough
     assert "1 finished, 1 reused" in mine.train("-m model=mine seed=0,1")
     Path("mine.py").write_bytes(Path("mine.py").read_bytes() + b"# edited\n")
     mine.train("model=mine")

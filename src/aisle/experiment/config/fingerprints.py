@@ -90,7 +90,7 @@ def source_digests(sections: dict[str, dict[str, Any]]) -> dict[str, str]:
 
 
 def released_digest(section: dict[str, Any]) -> str:
-    """As release 0.1.0 had it, with the packages that are installed in other environments."""
+    """The section's digest in release 0.1.0, which took in other environments' packages."""
     return _digest(_files(section, _is_installed_here))
 
 

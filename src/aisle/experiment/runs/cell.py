@@ -1,6 +1,6 @@
 """One cell of a sweep: settings that were checked once, without building a model."""
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 
 from aisle.engines.choice import why_not_fused
@@ -23,20 +23,17 @@ from aisle.inference.estimators.table import GDREG
 
 @dataclass(frozen=True)
 class Cell:
+    """One point of a sweep, with all that is needed to find or train its run."""
+
     config: Config
-    params: dict[str, str]
+    params: dict[str, str]  # what MLflow gets, and what the key hashes
+    digests: dict[str, str]  # of the user's code and data, as they were read for the plan
+    table_lines: str  # a digest of where the table's rows lie in their file
     null_by_default: frozenset[str]  # the options for which null is the same as no value
-    table_lines: str
+    key: str = ""
     varied: tuple[str, ...] = ()  # the overrides that set it apart in its sweep
     asked_at: int = 0  # in ms; the same for all the cells of a command
-    older_key: str = ""  # that of a stored run which release 0.1.0 knew by less
-    code_digests: dict[str, str] = field(default_factory=dict)  # where params has that release's
     footprint: Footprint | None = None  # of a fit that was rehearsed
-
-    @cached_property
-    def key(self) -> str:
-        unset = [name for name in self.null_by_default if self.params.get(name) == "None"]
-        return self.older_key or run_key(self.params, unset)
 
     @property
     def task(self) -> type[Task]:
@@ -48,7 +45,7 @@ class Cell:
 
     @property
     def tags(self) -> dict[str, str]:
-        """The user's, and the time by which a report knows the current code and data."""
+        """The run's tags: the user's, and the time by which a report knows the current code."""
         own = {name: str(value) for name, value in self.config.tracking.tags.items()}
         has_versions = any(name.endswith("digest") for name in self.params)
         return own | ({USED_TAG: str(self.asked_at)} if has_versions else {})
@@ -61,7 +58,7 @@ class Cell:
 
     @cached_property
     def name(self) -> str:
-        """The estimator, then what the sweep varies, since MLflow's list cuts long names short."""
+        """The run's name: the estimator and what the sweep varies first, as MLflow cuts it short."""
         labels, config = relabelled(self.params), self.config
         usual = {"K": f"K={config.K}", "D": config.D and f"D={config.D}"}
         usual |= {
@@ -74,15 +71,17 @@ class Cell:
         return " ".join(str(word) for word in words.values() if word)[:240]
 
     def with_params(self, params: dict[str, str]) -> "Cell":
-        return replace(self, params=self.params | params)
+        """A copy with these params added, and the key that follows from them."""
+        params = self.params | params
+        unset = [name for name in self.null_by_default if params.get(name) == "None"]
+        return replace(self, params=params, key=run_key(params, unset))
 
     def check_inputs_unchanged(self) -> None:
-        """A worker reads the user's files for itself, perhaps hours after they were checked."""
+        """Refuse code or data that changed since the plan. A worker may start hours after it."""
 
         def unchanged() -> bool:
             code, (data, lines) = _code_digests(self.config), _data_digests(self.config)
-            planned = self.params | self.code_digests
-            return (code | data).items() <= planned.items() and lines == self.table_lines
+            return code | data == self.digests and lines == self.table_lines
 
         if not unchanged():
             forget_inputs()  # this worker may remember them from an earlier sweep
@@ -91,8 +90,9 @@ class Cell:
 
 
 def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cell:
-    """`gpu` says whether `device=auto` means CUDA; if None, it does where a GPU works.
+    """Check a config, fill in its defaults, and make its cell.
 
+    `gpu` says whether `device=auto` means CUDA; if None, it does where a GPU works.
     Raises InputError for a bad setting, and ImpossiblePairing for a cell that a sweep skips.
     """
     check_choice("task", config.task, TASKS)
@@ -115,7 +115,7 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
     data, lines = _data_digests(config)
     settings = asdict(config)
     del settings["tracking"]["tags"]  # a param could never change
-    params = flatten(settings) | choices | code | data
+    params = flatten(settings) | choices
     params |= {"device": config.device.partition(":")[0], "numbers_version": str(NUMBERS_VERSION)}
     null_by_default = frozenset(
         f"{group}.{name}"
@@ -124,7 +124,7 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
         if (default is None or default is components.REQUIRED)
         and getattr(config, group).get(name) != "None"
     )
-    return Cell(config, params, null_by_default, lines)
+    return Cell(config, params, code | data, lines, null_by_default).with_params(code | data)
 
 
 def forget_inputs() -> None:

@@ -2,8 +2,7 @@
 
 import re
 import warnings
-from contextlib import nullcontext, suppress
-from dataclasses import replace
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,16 +13,14 @@ from aisle.data.dataset import DataSummary
 from aisle.data.tables.formats import opened, sheet_from_frame
 from aisle.data.tables.load import rows_like
 from aisle.data.tables.sheet import Reading
-from aisle.data.tables.spreadsheets import as_written
 from aisle.errors import InputError
 from aisle.evaluation.scores import score_rows
-from aisle.evaluation.table_exports import IMPUTED_FILE
 from aisle.experiment.config.components import build_model, build_proposal, parameter_dtype
 from aisle.experiment.config.overrides import importing_from
+from aisle.experiment.runs.legacy import with_column_names
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import CONFIG_FILE, PARAMETERS_FILE, read_artifact
 from aisle.experiment.store.location import StoreLocation
-from aisle.experiment.store.records import Run
 from aisle.experiment.tasks.fit import offered_to_modules
 
 _ROUTINE_NOTE = re.compile(r"overrules? (that|it)\.$|by data\.missing")
@@ -76,7 +73,7 @@ class LoadedRun(_Parts):
 
 
 def finished_parameters(store: Store, run_id: str) -> dict[str, Any]:
-    """Of a run whose training has ended, even if it was never scored."""
+    """Read the parameters of a run whose training has ended, even if it was never scored."""
     run = store.run(run_id)
     if not run.key or (run.status != "FINISHED" and PARAMETERS_FILE not in store.file_sizes(run)):
         raise InputError(f"Run {run_id} is not a finished aisle run: its status is {run.status}.")
@@ -108,14 +105,5 @@ def load_run(run_id: str, *, tracking_uri: str | None = None) -> LoadedRun:
         module.to(parameter_dtype(config["dtype"])).eval().load_state_dict(state[name])
     loaded = LoadedRun(model, proposal, config)
     if summary and config["data"].get("source") == "table":
-        loaded._table = summary if summary.names else _named_by_exports(summary, store, run)
+        loaded._table = summary if summary.names else with_column_names(summary, store, run)
     return loaded
-
-
-def _named_by_exports(summary: DataSummary, store: Store, run: Run) -> DataSummary | None:
-    """Release 0.1.0 kept the columns' names only in its exports."""
-    if IMPUTED_FILE in store.file_sizes(run):
-        with store.local_file(run, IMPUTED_FILE) as path, suppress(ValueError):
-            names = tuple(map(as_written, pd.read_csv(path, nrows=0).columns))
-            return replace(summary, names=names) if len(names) == summary.features else None
-    return None

@@ -11,7 +11,7 @@ from aisle.experiment.runs.cell import Cell, check_cell
 from aisle.experiment.runs.identity import deciding_settings
 from aisle.experiment.runs.outcome import Outcome, headline
 from aisle.experiment.runs.rehearsal import Rehearsal, check_footprint, check_machine
-from aisle.experiment.runs.reuse import FinishedRuns
+from aisle.experiment.runs.reuse import StoredRuns
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import PlannedCell, save_plan
 from aisle.experiment.store.location import StoreLocation
@@ -22,7 +22,7 @@ from aisle.inference.estimators.base import ImpossiblePairing
 
 @dataclass
 class Plan:
-    """Each mapping is keyed by the request's place in the grid."""
+    """A command's cells, and which are finished or skipped. Each mapping's keys index `requests`."""
 
     requests: list[Request]
     cells: dict[int, Cell] = field(default_factory=dict)
@@ -59,26 +59,25 @@ class Plan:
 def make_plan(
     requests: list[Request], location: StoreLocation, gpu: bool | None, remote: bool
 ) -> Plan:
-    """No run is made. `remote` cells will run elsewhere.
+    """Check each request and look for its finished run. `remote` cells will run elsewhere.
 
-    A finished cell builds no model, unless its data are known only from the model's `simulate`.
+    No run is made. A finished cell builds no model, unless only `simulate` shows its data.
     """
-    plan, finished, rehearse = Plan(requests), FinishedRuns(location), Rehearsal(location)
-    seen, now = set(), now_ms()
+    names = dict.fromkeys(request.config.tracking.experiment for request in requests)
+    experiments = {name: StoredRuns(location, name) for name in names}
+    plan, rehearse, seen, now = Plan(requests), Rehearsal(location), set(), now_ms()
     for index, request in enumerate(requests):
+        stored = experiments[request.config.tracking.experiment]
+        tracking = replace(request.config.tracking, experiment=stored.name)
         try:
-            cell = replace(
-                check_cell(request.config, request.choices, gpu),
-                varied=request.varied,
-                asked_at=now,
-            )
-            cell = finished.with_stored_digests(cell)
-            if cell.simulates_own_data or not (run := finished.of(cell)):
+            cell = check_cell(replace(request.config, tracking=tracking), request.choices, gpu)
+            cell = replace(cell, varied=request.varied, asked_at=now)
+            cell, run = stored.find(rehearse(cell) if cell.simulates_own_data else cell)
+            if not run:
                 if not remote:
                     check_machine(cell, cell.config.device)
-                cell = rehearse(cell)
-                cell = finished.recognised(cell) if cell.simulates_own_data else cell
-                if not (run := finished.of(cell)) and not remote:
+                cell = cell if cell.simulates_own_data else rehearse(cell)
+                if not remote:
                     check_footprint(cell, cell.config.device)
         except ImpossiblePairing as pairing:
             plan.skipped[index] = str(pairing)
@@ -94,7 +93,7 @@ def make_plan(
 
 
 def idle_settings(cells: list[tuple[Cell, list[str]]]) -> list[str]:
-    """Warnings for these cells, each with its overrides.
+    """Warn of settings that change a key and not the training. Each cell has its overrides.
 
     A setting is named if cells differ in nothing else, or if it was given and no cell uses it.
     """
@@ -130,7 +129,7 @@ def idle_settings(cells: list[tuple[Cell, list[str]]]) -> list[str]:
 
 
 def _ignored(config: Config) -> Iterator[tuple[str, str]]:
-    """Patterns of keys that nothing reads, whatever their value."""
+    """Yield the patterns of keys that nothing reads, whatever their value, each with a reason."""
     optimiser, weights = config.optimiser, config.weights
     if config.task == "snr":
         yield "optimiser*", "under task=snr, which takes no steps"
@@ -146,7 +145,7 @@ def _ignored(config: Config) -> Iterator[tuple[str, str]]:
 
 
 def _equivalent(config: Config) -> Iterator[tuple[str, str]]:
-    """Patterns of keys whose value here does the same as some other value."""
+    """Yield the patterns of keys whose value here acts as some other does, each with a reason."""
     for group in GROUPS:
         yield group, "where other settings overrule what it chooses"
     if config.engine == "autograd" and config.dtype != "float32":
@@ -158,7 +157,7 @@ def _equivalent(config: Config) -> Iterator[tuple[str, str]]:
 
 
 def _reasons(params: dict[str, str], rules: Iterator[tuple[str, str]]) -> dict[str, str]:
-    """The first rule to match a key gives its reason."""
+    """Each param that a rule matches, with the reason of the first rule that does."""
     reasons: dict[str, str] = {}
     for pattern, reason in rules:
         reasons = {key: reason for key in params if fnmatchcase(key, pattern)} | reasons

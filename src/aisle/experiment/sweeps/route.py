@@ -20,7 +20,6 @@ from aisle.experiment.store.location import StoreLocation, mlflow_defaults
 from aisle.experiment.sweeps.command import Request
 from aisle.experiment.sweeps.dispatch import Dispatcher
 from aisle.experiment.sweeps.launchers import Launcher
-from aisle.experiment.sweeps.older_names import in_their_experiments
 from aisle.experiment.sweeps.plan import make_plan
 from aisle.experiment.sweeps.progress import Progress
 
@@ -65,7 +64,6 @@ def follow(
     _check_set_up(hydra, location, on_cluster)
     with importing_from(folders), mlflow_defaults():
         forget_inputs()
-        requests = in_their_experiments(requests, location)
         plan = make_plan(requests, location, launcher.requests_gpu, remote=on_cluster and not alone)
         if not plan.cells and not (alone and in_sweep):
             raise InputError(next(iter(plan.skipped.values())))
@@ -84,7 +82,7 @@ def follow(
     return Ending(
         outcomes=[(plan.label(index), outcomes.get(index)) for index in plan.cells],
         skipped=len(plan.skipped),
-        experiment=requests[0].config.tracking.experiment,
+        experiment=next(iter(plan.cells.values()), requests[0]).config.tracking.experiment,
         alone=alone,
         tuned=tuned,
         objective=_objective(store, plan.cells.get(0), outcomes.get(0), hydra) if tuned else nan,

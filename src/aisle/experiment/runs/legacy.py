@@ -1,0 +1,120 @@
+"""Recognise and read the runs of release 0.1.0, which recorded less than today's runs do."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from aisle.data.dataset import DataSummary
+from aisle.data.tables.spreadsheets import as_written
+from aisle.evaluation.table_exports import IMPUTED_FILE, MEANS_FILE
+from aisle.experiment.config.components import named_code
+from aisle.experiment.config.fingerprints import released_digest
+from aisle.experiment.config.quoting import hydras_reading
+from aisle.experiment.runs.cell import Cell
+from aisle.experiment.runs.identity import null_options, run_key
+from aisle.experiment.store.client import Store
+from aisle.experiment.store.formats import read_artifact
+from aisle.experiment.store.records import KEY_TAG, USED_TAG, Run
+
+
+class OlderRuns:
+    """Matches cells to an experiment's runs of release 0.1.0. `by_key` holds all its runs."""
+
+    def __init__(self, store: Store, by_key: dict[str | None, list[Run]]) -> None:
+        self.store, self.by_key = store, by_key
+        self._digests: dict[tuple[str, str], str] = {}
+
+    def adopt(self, cell: Cell) -> Cell:
+        """Give the cell the key of its older run, if it has one."""
+        code = {name: d for name, d in cell.params.items() if name.endswith(".source_digest")}
+        for name, digest in code.items() - self._digests.keys():
+            self._digests[name, digest] = self._stored_digest(cell, name, digest)
+        cell = cell.with_params({name: self._digests[name, d] for name, d in code.items()})
+        if self._runs(cell) or not cell.simulates_own_data:
+            return cell
+        # That release left simulated data out of the key.
+        older, digest = cell.with_params({"data.digest": "None"}), cell.params.get("data.digest")
+        for run in self._runs(older)[:1]:
+            if digest and (run.params.get("data.digest") == digest or self._began_alike(cell, run)):
+                self.store.log_params(run, {"data.digest": digest})
+                return replace(cell, key=older.key)
+        return cell
+
+    def _stored_digest(self, cell: Cell, name: str, digest: str) -> str:
+        """The digest that stored runs have for this code. 0.1.0 hashed some libraries too."""
+        runs = [run for same in self.by_key.values() for run in same if name in run.params]
+        tag = f"aisle.{name}"  # remembers what an old digest, which is slow to compute, stands for
+        if known := [run for run in runs if digest in (run.params[name], run.tags.get(tag))]:
+            return min(known, key=lambda run: run.started).params[name]
+        if released := [run for run in runs if USED_TAG not in run.tags]:
+            older = released_digest(named_code(cell.config)[name.partition(".")[0]])
+            if same := [run for run in released if run.params[name] == older]:
+                for run in same:
+                    self.store.set_tags(run, {tag: digest})
+                return older
+        return digest
+
+    def _runs(self, cell: Cell) -> list[Run]:
+        """The cell's runs. 0.1.0 left nulls out of keys, so those with one that counts move."""
+        nulls = null_options(cell.params)
+        plain = {name: value for name, value in cell.params.items() if name not in nulls}
+        for run in list(old := self.by_key[run_key(plain, ())]):
+            if meant := null_options(run.params) - cell.null_by_default:
+                key = run_key(plain | dict.fromkeys(meant, "None"), ())
+                self.store.set_tags(run, {KEY_TAG: key})
+                old.remove(run)
+                self.by_key[key].append(run)
+        return self.by_key[cell.key]
+
+    def _began_alike(self, cell: Cell, run: Run) -> bool:
+        """Whether today's data give the bounds that the run logged before its first step."""
+        logged = {name: v for name, step, v, _ in self.store.logged_points(run) if step == 0}
+        if "data.digest" in run.params or "bound/train" not in logged:
+            return False
+        try:
+            measured = cell.task(cell.config).measure(0)
+        except Exception:  # a new run meets the same fault, and records it
+            return False
+        bounds = [name for name in measured if name.startswith("bound/")]
+        return all(np.isclose(measured[n], logged.get(n, np.nan), rtol=1e-6) for n in bounds)
+
+
+def experiment_name(store: Store, typed: str) -> str:
+    """The name under which this experiment is stored. 0.1.0 read the name 1.10 as 1.1."""
+    number = hydras_reading(typed)
+    if not isinstance(number, int | float) or str(number) == typed:
+        return typed
+    stored = {experiment.name: experiment for experiment in store.experiments()}
+    if typed in stored or not (older := stored.get(str(number))) or older.named_as_typed:
+        return typed
+    print(
+        f"Continuing in the experiment {older.name!r}, where release 0.1.0 put the runs of "
+        f"{typed!r}. To end that, rename the experiment in aisle-ui."
+    )
+    return older.name
+
+
+def exports_match_table(store: Store, cell: Cell, run: Run) -> bool:
+    """Whether the run's exports have the table's rows on today's lines. 0.1.0 set no tag."""
+    dataset = cell.task.given_data(cell.config)
+    assert dataset and dataset.table
+    try:
+        if read_artifact(store, run, MEANS_FILE)["row"].tolist() != list(dataset.table.row_numbers):
+            return False
+        if IMPUTED_FILE not in store.file_sizes(run):
+            return True
+        imputed, values = read_artifact(store, run, IMPUTED_FILE).to_numpy(), dataset.table.values
+        return bool((np.isclose(imputed, values) | np.isnan(values)).all())
+    except (LookupError, TypeError, ValueError):  # damaged
+        return False
+
+
+def with_column_names(summary: DataSummary, store: Store, run: Run) -> DataSummary | None:
+    """Add the columns' names, which 0.1.0 kept only in its exports. None if those are lost."""
+    if IMPUTED_FILE in store.file_sizes(run):
+        with store.local_file(run, IMPUTED_FILE) as path, suppress(ValueError):
+            names = tuple(map(as_written, pd.read_csv(path, nrows=0).columns))
+            return replace(summary, names=names) if len(names) == summary.features else None
+    return None
