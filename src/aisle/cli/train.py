@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from aisle.cli.failure import short_errors
 from aisle.errors import IncompleteSweep
-from aisle.experiment.config.overrides import find_user_configs
+from aisle.experiment.config.folders import find_user_configs
 from aisle.experiment.config.quoting import as_typed
 from aisle.experiment.config.schema import config_folder
 from aisle.experiment.hydra_adapter import running_hydra

@@ -33,6 +33,7 @@ _ACCEPTED_TYPES: dict[Any, tuple[type, ...]] = {
 
 
 def locate(group: str, section: dict[str, Any]) -> Any:
+    """Import what the section's `_target_` names."""
     if "_target_" not in section:
         raise InputError(f"No {group} is chosen. Add {group}=NAME, or give its YAML a _target_.")
     try:
@@ -122,7 +123,7 @@ def optimiser_choice(config: Config) -> OptimiserChoice:
 
 
 def named_code(config: Config) -> dict[str, Any]:
-    """Each section that may name a user's code, with every such name under a `_target_`."""
+    """The config's sections that may name a user's code, with each such name as a `_target_`."""
     settings = config.optimiser
     named = [settings._target_, *filter(_is_own, (settings.schedule, settings.theta.schedule))]
     own = [name for name in named if name and not name.startswith("torch.optim.")]
@@ -131,7 +132,7 @@ def named_code(config: Config) -> dict[str, Any]:
 
 
 def step_sizes(config: Config) -> tuple[StepSize, StepSize]:
-    """The optimiser's settings for φ and for θ."""
+    """Build the optimiser's settings for φ and for θ."""
     shared = {name: getattr(config.optimiser, name) for name in vars(config.optimiser.theta)}
     own = {name: value for name, value in vars(config.optimiser.theta).items() if value is not None}
     return _step_size(**shared), _step_size(**shared | own)
@@ -142,7 +143,7 @@ def parameter_dtype(dtype: str) -> torch.dtype:
 
 
 def _parameters(function: Callable) -> dict[str, inspect.Parameter]:
-    """`**options: Unpack[SomeTypedDict]` stands for that dict's keys."""
+    """The function's parameters, with `**options: Unpack[SomeTypedDict]` as that dict's keys."""
     parameters = dict(inspect.signature(function).parameters)
     for name, parameter in list(parameters.items()):
         if parameter.kind is parameter.VAR_KEYWORD and get_origin(parameter.annotation) is Unpack:

@@ -35,7 +35,148 @@ class SourceFile(NamedTuple):
 _in_use: dict[str, SourceFile] = {}
 
 
-def unload_edited(files: dict[str, SourceFile]) -> None:
+def source_digests(sections: dict[str, dict[str, Any]]) -> dict[str, str]:
+    """Hash the user's code in each section: the files that it names, and those they import.
+
+    After this, importing those files runs the text that was hashed, even in a notebook.
+    """
+    digests: dict[str, str] = {}
+    everything: dict[str, SourceFile] = {}
+    for group, section in sections.items():
+        if files := _files(section, _is_installed):
+            digests[group] = _digest(files)
+        everything |= files
+    _unload_edited(everything)
+    return digests
+
+
+def released_digest(section: dict[str, Any]) -> str:
+    """The section's digest in release 0.1.0, which took in other environments' packages."""
+    return _digest(_files(section, _is_installed_here))
+
+
+def forget_source_files() -> None:
+    """Drop the files read so far. A command reads each once, so all its cells run one text."""
+    _read.cache_clear()
+    _recorded_files.cache_clear()
+    importlib.invalidate_caches()
+
+
+def _targets(section: Any) -> Iterator[str]:
+    if isinstance(section, dict):
+        for key, value in section.items():
+            yield from [value] if key == "_target_" else _targets(value)
+
+
+def _defining_module(target: str) -> str:
+    name = target.partition(":")[0]
+    while name and name not in sys.modules and not _find(name):
+        name = name.rpartition(".")[0]
+    if name and not _find(name) and not getattr(sys.modules[name], "__spec__", None):
+        raise InputError(
+            f"{target} is not defined in a file, so a change to it would go unnoticed. "
+            "Move it to a .py file in this folder, and name that in _target_."
+        )
+    return name
+
+
+def _digest(files: dict[str, SourceFile]) -> str:
+    texts = sorted((name, file.text) for name, file in files.items())
+    return hashlib.sha256(repr(texts).encode()).hexdigest()[:12]
+
+
+def _files(section: dict[str, Any], skips: Skips) -> dict[str, SourceFile]:
+    """Read the section's modules and the user's modules that they import, by name.
+
+    A file that a target names counts even if it is installed.
+    """
+    files: dict[str, SourceFile] = {}
+    queue: list[tuple[str, Skips | None]] = [
+        (_defining_module(str(target)), None) for target in _targets(section)
+    ]
+    for name, skipping in queue:
+        is_new = name and name not in files and name.partition(".")[0] != "aisle"
+        if is_new and (file := _read(name, skipping)):
+            files[name] = file
+            queue += [(imported, skips) for imported in file.imports]
+    return files
+
+
+@cache
+def _read(name: str, skips: Skips | None) -> SourceFile | None:
+    spec = _find(name)
+    if spec is None or not (spec.origin or "").endswith(".py"):
+        return None
+    path = Path(str(spec.origin)).resolve()
+    if skips and skips(name, path):
+        return None
+    text = path.read_bytes().replace(b"\r\n", b"\n")
+    return SourceFile(path, text, frozenset(_imports(text, path, spec.parent)))
+
+
+def _is_installed_here(name: str, path: Path) -> bool:
+    return any(path.is_relative_to(folder) for folder in _INSTALLED)
+
+
+def _is_installed(name: str, path: Path) -> bool:
+    """Whether a module is installed, in any environment. An editable install does not count."""
+    if _is_installed_here(name, path):
+        return True
+    root = path.parents[: name.count(".") + (path.stem == "__init__") + 1][-1]
+    in_site = root.name in ("site-packages", "dist-packages")
+    return in_site or path.relative_to(root).as_posix() in _recorded_files(root)
+
+
+@cache
+def _recorded_files(folder: Path) -> set[str]:
+    """The files that `pip install --target` put in this folder.
+
+    An egg-info's list is not used, since it names the user's sources.
+    """
+    packages = importlib.metadata.distributions(path=[str(folder)])
+    records = (package.read_text("RECORD") or "" for package in packages)
+    return {line.partition(",")[0] for record in records for line in record.splitlines()}
+
+
+def _imports(text: bytes, path: Path, package: str | None) -> Iterator[str]:
+    try:
+        tree = ast.parse(text)
+    except SyntaxError as error:
+        raise InputError(f"Cannot import {path}: line {error.lineno}: {error.msg}.") from error
+    for node in ast.walk(tree):
+        modules = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        if isinstance(node, ast.ImportFrom):
+            try:
+                base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            except ImportError:
+                continue
+            modules = [f"{base}.{alias.name}" for alias in node.names]
+        for parts in (module.split(".") for module in modules):
+            # Importing a.b runs a's own file too.
+            yield from (".".join(parts[: depth + 1]) for depth in range(len(parts)))
+
+
+def _find(name: str) -> ModuleSpec | None:
+    """Find where an import would get this module now, without importing anything."""
+    parent, _, child = name.rpartition(".")
+    if name == "__main__":
+        script = getattr(sys.modules[name], "__file__", "")
+        return ModuleSpec(name, None, origin=script) if Path(script).is_file() else None
+    try:
+        if not parent:
+            on_path = PathFinder.find_spec(name)
+            return on_path if on_path and on_path.origin else importlib.util.find_spec(name)
+        package = _find(parent)
+        folders = list(package.submodule_search_locations or []) if package else []
+        spec = PathFinder.find_spec(child, folders)
+    except (ImportError, ValueError):
+        return None
+    if spec:
+        spec.name = name
+    return spec
+
+
+def _unload_edited(files: dict[str, SourceFile]) -> None:
     """Unload the modules whose files have changed, and the modules that import those."""
     # Reloading needlessly is harmless, but a script can only be restarted.
     slack = CLOCK_SLACK_SECONDS if "__main__" in files else -CLOCK_SLACK_SECONDS
@@ -67,143 +208,8 @@ def _was_edited(name: str, file: SourceFile, slack: float) -> bool:
 
 
 def _drop_older_bytecode(path: Path) -> None:
-    """Python itself misses an edit that keeps the size and falls within the same second."""
+    """Delete stale bytecode. Python misses an edit of the same size within the same second."""
     with suppress(OSError):
         bytecode = Path(cache_from_source(str(path)))
         if bytecode.stat().st_mtime_ns <= path.stat().st_mtime_ns:
             bytecode.unlink()
-
-
-def source_digests(sections: dict[str, dict[str, Any]]) -> dict[str, str]:
-    """For each section that names a user's code: its files, and the user's files they import.
-
-    After this, importing those files runs the text that was hashed.
-    """
-    digests: dict[str, str] = {}
-    everything: dict[str, SourceFile] = {}
-    for group, section in sections.items():
-        if files := _files(section, _is_installed):
-            digests[group] = _digest(files)
-        everything |= files
-    unload_edited(everything)
-    return digests
-
-
-def released_digest(section: dict[str, Any]) -> str:
-    """The section's digest in release 0.1.0, which took in other environments' packages."""
-    return _digest(_files(section, _is_installed_here))
-
-
-def forget_source_files() -> None:
-    """Files are read once for each command, so that its cells all run the same text."""
-    _read.cache_clear()
-    _recorded_files.cache_clear()
-    importlib.invalidate_caches()
-
-
-def _targets(section: Any) -> Iterator[str]:
-    if isinstance(section, dict):
-        for key, value in section.items():
-            yield from [value] if key == "_target_" else _targets(value)
-
-
-def _defining_module(target: str) -> str:
-    name = target.partition(":")[0]
-    while name and name not in sys.modules and not _find(name):
-        name = name.rpartition(".")[0]
-    if name and not _find(name) and not getattr(sys.modules[name], "__spec__", None):
-        raise InputError(
-            f"{target} is not defined in a file, so a change to it would go unnoticed. "
-            "Move it to a .py file in this folder, and name that in _target_."
-        )
-    return name
-
-
-def _digest(files: dict[str, SourceFile]) -> str:
-    texts = sorted((name, file.text) for name, file in files.items())
-    return hashlib.sha256(repr(texts).encode()).hexdigest()[:12]
-
-
-def _files(section: dict[str, Any], skips: Skips) -> dict[str, SourceFile]:
-    """A file that a target names counts even if it is installed."""
-    files: dict[str, SourceFile] = {}
-    queue: list[tuple[str, Skips | None]] = [
-        (_defining_module(str(target)), None) for target in _targets(section)
-    ]
-    for name, skipping in queue:
-        is_new = name and name not in files and name.partition(".")[0] != "aisle"
-        if is_new and (file := _read(name, skipping)):
-            files[name] = file
-            queue += [(imported, skips) for imported in file.imports]
-    return files
-
-
-@cache
-def _read(name: str, skips: Skips | None) -> SourceFile | None:
-    spec = _find(name)
-    if spec is None or not (spec.origin or "").endswith(".py"):
-        return None
-    path = Path(str(spec.origin)).resolve()
-    if skips and skips(name, path):
-        return None
-    text = path.read_bytes().replace(b"\r\n", b"\n")
-    return SourceFile(path, text, frozenset(_imports(text, path, spec.parent)))
-
-
-def _is_installed_here(name: str, path: Path) -> bool:
-    return any(path.is_relative_to(folder) for folder in _INSTALLED)
-
-
-def _is_installed(name: str, path: Path) -> bool:
-    """In this environment or any other. An editable install's sources are the user's own."""
-    if _is_installed_here(name, path):
-        return True
-    root = path.parents[: name.count(".") + (path.stem == "__init__") + 1][-1]
-    in_site = root.name in ("site-packages", "dist-packages")
-    return in_site or path.relative_to(root).as_posix() in _recorded_files(root)
-
-
-@cache
-def _recorded_files(folder: Path) -> set[str]:
-    """What `pip install --target` put there. An egg-info's list would name the user's sources."""
-    packages = importlib.metadata.distributions(path=[str(folder)])
-    records = (package.read_text("RECORD") or "" for package in packages)
-    return {line.partition(",")[0] for record in records for line in record.splitlines()}
-
-
-def _imports(text: bytes, path: Path, package: str | None) -> Iterator[str]:
-    try:
-        tree = ast.parse(text)
-    except SyntaxError as error:
-        raise InputError(f"Cannot import {path}: line {error.lineno}: {error.msg}.") from error
-    for node in ast.walk(tree):
-        modules = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        if isinstance(node, ast.ImportFrom):
-            try:
-                base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-            except ImportError:
-                continue
-            modules = [f"{base}.{alias.name}" for alias in node.names]
-        for parts in (module.split(".") for module in modules):
-            # Importing a.b runs a's own file too.
-            yield from (".".join(parts[: depth + 1]) for depth in range(len(parts)))
-
-
-def _find(name: str) -> ModuleSpec | None:
-    """Where an import would find it now. Nothing is imported."""
-    parent, _, child = name.rpartition(".")
-    if name == "__main__":
-        script = getattr(sys.modules[name], "__file__", "")
-        return ModuleSpec(name, None, origin=script) if Path(script).is_file() else None
-    try:
-        if not parent:
-            on_path = PathFinder.find_spec(name)
-            return on_path if on_path and on_path.origin else importlib.util.find_spec(name)
-        package = _find(parent)
-        folders = list(package.submodule_search_locations or []) if package else []
-        spec = PathFinder.find_spec(child, folders)
-    except (ImportError, ValueError):
-        return None
-    if spec:
-        spec.name = name
-    return spec

@@ -9,6 +9,7 @@ from aisle.experiment.config.schema import GROUPS, config_folder
 
 
 def flatten(section: dict[str, Any], prefix: str = "") -> dict[str, str]:
+    """Turn a nested config into dotted keys with text values."""
     flat: dict[str, str] = {}
     for key, value in section.items():
         if isinstance(value, dict):
@@ -30,7 +31,7 @@ def relabelled(params: dict[str, str]) -> dict[str, str]:
 
 
 def _traits(group: str, params: dict[str, str]) -> tuple:
-    """What tells the group's built-in options apart."""
+    """The params that tell the group's built-in options apart."""
 
     def get(key: str) -> str:
         return params.get(f"{group}.{key}", "None")

@@ -28,7 +28,7 @@ _TOKEN = re.compile(r"""(?<![^,:=\[{(\s])(['"])(?:\\.|(?!\1)[^\\])*\1(?![^,:\]})
 
 
 def as_typed(argument: str) -> str:
-    """One word of a command, in a form that Hydra takes for what the user typed."""
+    """Quote one word of a command, so that Hydra reads it as the user typed it."""
     written, _, value = argument.partition("=")
     key = written.lstrip("+")
     if key.startswith("-") or value in ("", "null") or _OWN_OPTION.fullmatch(f"{key}={value}"):
@@ -76,7 +76,7 @@ def stored_text(key: str, typed: str) -> str:
 
 
 def by_column(missing: Any) -> Any:
-    """`data.missing`, which arrives as text if it is a mapping with unusual names."""
+    """Parse `data.missing`, which arrives as text if it is a mapping with unusual names."""
     if not (isinstance(missing, str) and (entries := _entries(_BY_COLUMN, missing))):
         return missing
     return {
@@ -89,6 +89,7 @@ def _elements(key: str, text: str) -> str:
 
 
 def _element(key: str, written: str) -> str:
+    """Quote one value of this key, or the values inside it, where Hydra needs that."""
     text, nests = written.strip(), key in _COLLECTIONS or not is_text(key)
     if found := re.fullmatch(r"choice\((.*)\)", text):
         choices = _elements(key, found[1])  # Hydra's function would drop their quotes
@@ -109,7 +110,7 @@ def _element(key: str, written: str) -> str:
 
 
 def _entries(key: str, text: str) -> dict[str, str] | None:
-    """A mapping's names as they stand, with its values quoted. None if it is no mapping."""
+    """Split a mapping into its names as typed and its quoted values. None if it is no mapping."""
     if text[:1] + text[-1:] != "{}":
         return None
     pairs = [split(entry, ":") for entry in split(text[1:-1]) if entry.strip()]

@@ -14,7 +14,7 @@ PRESET_GROUPS = ("variant", "experiment")
 
 @dataclass
 class ThetaOptimiser:
-    """Settings for the model's parameters. None means the same as for the proposal's."""
+    """The optimiser's settings for the model. None means the same as for the proposal."""
 
     rate: float | None = None
     schedule: str | None = None
@@ -97,6 +97,6 @@ def schema() -> DictConfig:
 
 
 def config_folder() -> Path:
-    """The wheel's copy of conf/, or the checkout's."""
+    """The folder of built-in configs: the wheel's copy of conf/, or the checkout's."""
     package = Path(__file__).resolve().parents[2]
     return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"

@@ -58,7 +58,7 @@ class Cell:
 
     @cached_property
     def name(self) -> str:
-        """The run's name: the estimator and what the sweep varies first, as MLflow cuts it short."""
+        """The run's name: first the estimator and what is varied, as MLflow cuts it short."""
         labels, config = relabelled(self.params), self.config
         usual = {"K": f"K={config.K}", "D": config.D and f"D={config.D}"}
         usual |= {

@@ -12,14 +12,14 @@ NUMBERS_VERSION = 1
 # The data enter through their digest, so where they lie and how they were spelled do not matter.
 _WHEREABOUTS = ["path", "folder", "separator", "decimal", "encoding", "header"]
 _WHEREABOUTS += ["sheet", "quotes", "row_names", "keep", "keep_rows", "skip_rows"]
-NO_BEARING = {"force", *PRESET_GROUPS, *(f"data.{name}" for name in _WHEREABOUTS)}
+EXCLUDED_FROM_KEY = {"force", *PRESET_GROUPS, *(f"data.{name}" for name in _WHEREABOUTS)}
 
 SEPARATE_TRUTH = {"data.truth": "separate"}
 
 
 def deciding_settings(params: dict[str, str]) -> dict[str, str]:
     """The params that decide a run's result. Unset ones are left out, so keys can be added."""
-    ignored = NO_BEARING | ({"threads"} if params.get("engine") == "fused" else set())
+    ignored = EXCLUDED_FROM_KEY | ({"threads"} if params.get("engine") == "fused" else set())
     nulls = null_options(params)
     return {
         name: value
@@ -31,11 +31,12 @@ def deciding_settings(params: dict[str, str]) -> dict[str, str]:
 
 
 def null_options(params: dict[str, str]) -> set[str]:
-    """The nulls that a constructor gets, to which they may mean something."""
+    """The names of the options that reach a constructor as null, which may mean something to it."""
     sections = (*(f"{group}." for group in CODE_GROUPS), "optimiser.options.")
     return {name for name, value in params.items() if value == "None" and name.startswith(sections)}
 
 
 def run_key(params: dict[str, str], left_out: Collection[str]) -> str:
+    """Hash the deciding settings, apart from those named in `left_out`."""
     settings = {k: v for k, v in deciding_settings(params).items() if k not in left_out}
     return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:24]

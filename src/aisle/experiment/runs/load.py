@@ -16,7 +16,7 @@ from aisle.data.tables.sheet import Reading
 from aisle.errors import InputError
 from aisle.evaluation.scores import score_rows
 from aisle.experiment.config.components import build_model, build_proposal, parameter_dtype
-from aisle.experiment.config.overrides import importing_from
+from aisle.experiment.config.folders import importing_from
 from aisle.experiment.runs.legacy import with_column_names
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import CONFIG_FILE, PARAMETERS_FILE, read_artifact

@@ -38,7 +38,7 @@ class StoredRuns:
                 self.by_key[run.key].append(run)
 
     def find(self, cell: Cell) -> tuple[Cell, Run | None]:
-        """The cell under its stored key, and its finished run if that is whole and may be reused."""
+        """The cell under its stored key, and its finished run if that may be reused."""
         if not self.by_key:
             return cell, None
         cell = self.older.adopt(cell)

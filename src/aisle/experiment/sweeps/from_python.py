@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from aisle.errors import IncompleteSweep, InputError
-from aisle.experiment.config.overrides import find_user_configs
+from aisle.experiment.config.folders import find_user_configs
 from aisle.experiment.config.quoting import as_typed
 from aisle.experiment.hydra_adapter import multirun
 from aisle.experiment.results.frames import summarise_runs

@@ -16,7 +16,7 @@ from omegaconf import DictConfig
 
 from aisle.engines.cuda import worker_device
 from aisle.errors import InputError
-from aisle.experiment.config.overrides import importing_from
+from aisle.experiment.config.folders import importing_from
 from aisle.experiment.hydra_adapter import job_config
 from aisle.experiment.runs.cell import Cell
 from aisle.experiment.runs.loop import run_together

@@ -22,7 +22,7 @@ from aisle.inference.estimators.base import ImpossiblePairing
 
 @dataclass
 class Plan:
-    """A command's cells, and which are finished or skipped. Each mapping's keys index `requests`."""
+    """A command's cells, and which are finished or skipped, by their index in `requests`."""
 
     requests: list[Request]
     cells: dict[int, Cell] = field(default_factory=dict)

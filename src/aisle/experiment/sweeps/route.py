@@ -11,7 +11,7 @@ from typing import Any
 from hydra.types import RunMode
 
 from aisle.errors import InputError
-from aisle.experiment.config.overrides import importing_from
+from aisle.experiment.config.folders import importing_from
 from aisle.experiment.runs.cell import Cell, forget_inputs
 from aisle.experiment.runs.locks import drop_deleted_checkpoints
 from aisle.experiment.runs.outcome import Outcome

@@ -10,7 +10,7 @@ from aisle.experiment.config.schema import config_folder
 
 
 def find_user_configs(given: Path | None) -> Path | None:
-    """The given folder, or else ./conf, unless that holds the built-in configs."""
+    """Find the user's configs: in the given folder, or else in ./conf if that is not aisle's."""
     folder, built_in = (given or Path("conf")).resolve(), config_folder()
     if not folder.is_dir() or folder == built_in or (folder.parent / "src" / "aisle").is_dir():
         return None
@@ -24,7 +24,7 @@ def find_user_configs(given: Path | None) -> Path | None:
 
 @contextmanager
 def importing_from(folders: list[str]) -> Iterator[None]:
-    """Look for a `_target_` in these folders too."""
+    """Let a `_target_` be imported from these folders too."""
     added = [folder for folder in dict.fromkeys(folders) if folder not in sys.path]
     sys.path += added
     try:
