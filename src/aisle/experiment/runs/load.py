@@ -87,7 +87,7 @@ def load_run(run_id: str, *, tracking_uri: str | None = None) -> LoadedRun:
     runs that you trust, and start in the folder of your own model's file. A run that failed or
     was stopped after its last step loads too, with a warning.
     """
-    store = Store(StoreLocation.find(tracking_uri))
+    store = StoreLocation.find(tracking_uri).open()
     state = finished_parameters(store, run_id)
     if (run := store.run(run_id)).status != "FINISHED":
         warnings.warn(f"Run {run_id} was trained, but its status is {run.status}.", stacklevel=2)

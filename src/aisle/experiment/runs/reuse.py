@@ -30,7 +30,7 @@ class StoredRuns:
         self.name = typed_name
         self.by_key: dict[str | None, list[Run]] = defaultdict(list)
         if location.exists:
-            self.store = Store(location)
+            self.store = location.open()
             self.name = legacy.experiment_name(self.store, typed_name)
             self.older = legacy.OlderRuns(self.store, self.by_key)
             experiment = self.store.find_experiment(self.name)

@@ -67,7 +67,7 @@ def follow(
         plan = make_plan(requests, location, launcher.requests_gpu, remote=on_cluster and not alone)
         if not plan.cells and not (alone and in_sweep):
             raise InputError(next(iter(plan.skipped.values())))
-        progress, store = Progress(plan, alone), Store(location, create=True)
+        progress, store = Progress(plan, alone), location.open(create=True)
         for name in dict.fromkeys(cell.experiment for cell in plan.cells.values()):
             store.mark_used(experiment := store.ensure_experiment(name))
             drop_deleted_checkpoints(store, experiment)
