@@ -1,11 +1,12 @@
-"""Write the keys and the store that tests/released holds later releases to.
+"""Write the names, numbers, keys and store that tests/released holds later releases to.
 
-Run it with the release to be pinned installed: python scripts/write_released_fixture.py FOLDER
-tests/released was written by 8a1d304. Never write over it: give a later release its own folder.
+Run it on the release's own commit: python scripts/write_released_fixture.py tests/released/VERSION
+It refuses a folder that exists, since a release is pinned once.
 """
 
 import json
 import os
+import re
 import shlex
 import shutil
 import sqlite3
@@ -15,110 +16,185 @@ import sys
 import tarfile
 import tempfile
 import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import chdir, closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import yaml
+
+from aisle.experiment import train
 
 ROOT = Path(__file__).resolve().parents[1]
 NEUTRAL_STORE = "file:///released/mlruns"
 
-IMAGES = "data=mnist data.folder=images data.validation_rows=40"
-IMAGE_MODELS = "model=vae,vae_two_layer,sigmoid_belief_net"
-ESTIMATORS = (
-    "aisle_alpha,aisle_alpha_norep,aisle_chi2,aisle_chi2_norep,aisle_f,aisle_f_norep,aisle_kl,"
-    "aisle_kl_norep,exclusive_kl,iwae,iwae_dreg,iwae_stl,reinforce,rws,rws_dreg,vimco"
+OPTIONS = {
+    group.name: sorted(path.stem for path in group.glob("*.yaml"))
+    for group in sorted((ROOT / "conf").iterdir())
+    if group.is_dir() and group.name != "hydra"
+}
+# Between them, these configs have every key.
+CONFIGS = [
+    "",
+    "model=vae estimator=aisle_alpha",
+    "model=vae_two_layer data=fashion_mnist estimator=aisle_f",
+    "model=sigmoid_belief_net estimator=sleep",
+    "model=mixture estimator=ovis",
+    "model=factor estimator=ciwae",
+    "model=linear_gaussian estimator=dreg_alpha",
+    "model=volatility estimator=grouped",
+    "model=random_intercept estimator=miwae",
+    "model=two_level_intercept estimator=tvo",
+]
+
+IMAGES = "data.folder=images data.validation_rows=40"
+TYPED = "experiment=table data.path=survey.csv D=1 data.types=auto data.order=[never,often,always]"
+GROUPED = (
+    "experiment=random_intercept data.path=visits.csv data.group=patient data.outcome=outcome "
+    "data.terms=[arm*visit]"
 )
+SERIES = "experiment=volatility data.path=prices.csv"
+OWN = "model=sensor data=readings optimiser.schedule=units.halving"
 # device=cpu gives the key that device=auto gives on a machine with no GPU.
 SWEEPS = {
-    "quick": "experiment=quick",
-    "paper": "experiment=paper",
-    "sensitivity": "experiment=sensitivity",
-    "snr": "experiment=snr",
-    "mixture": "experiment=mixture device=cpu",
-    "table": "-m experiment=table data.path=survey.csv data.test=0.0,0.2 device=cpu",
-    "own_model": "-m model=counts estimator=iwae_dreg,blend,vimco K=1,4 device=cpu",
-    "images": f"-m {IMAGE_MODELS} data.binarisation=dynamic,static,threshold,none estimator=rws "
-    f"{IMAGES} device=cpu",
-    "estimators": f"-m estimator={ESTIMATORS} device=cpu",
-    "options": "-m proposal=affine_fixed,affine_full weights=fixed_exponent,regularised_proposal "
-    "model.learn=false,true device=cpu",
+    **{name: f"experiment={name}" for name in ("quick", "paper", "sensitivity", "snr")},
+    **{name: f"experiment={name} device=cpu" for name in ("mixture", "sequences", "comparison")},
+    **{
+        name: f"experiment={name} {IMAGES} data.test_rows=20 device=cpu"
+        for name in ("belief_net", "burda", "mnist_estimators", "mnist_tuned")
+    },
+    **{
+        name: f"-m experiment={name} seed=0,1 {IMAGES} device=cpu"
+        for name in ("mnist", "mnist_two_layer")
+    },
+    "table": "-m experiment=table data.path=survey.csv data.types=null,auto device=cpu",
+    "volatility": f"-m {SERIES} proposal=sites,bootstrap device=cpu",
+    "random_intercept": f"-m {GROUPED} model=random_intercept,two_level_intercept device=cpu",
+    "own_model": "-m model=counts estimator=blend,vimco K=1,4 device=cpu",
+    "own_data": f"-m {OWN} patience=null,10 device=cpu",
+    "estimators": f"-m estimator={','.join(OPTIONS['estimator'])} device=cpu",
+    "optimisers": "-m optimiser=adam,adamw optimiser.clip=null,1.0 optimiser.warmup=5 device=cpu",
+    "torch_optimiser": "-m optimiser._target_=torch.optim.RMSprop +optimiser.options.alpha=0.9 "
+    "seed=0,1 device=cpu",
 }
+assert set(OPTIONS["experiment"]) <= set(SWEEPS), "each preset needs its keys"
 
-STUDY = "D=2 replicates=8 steps=500 device=cpu tracking.experiment=released"
-FIT = "steps=20 evaluation_K=20 device=cpu"
-TABLE = "experiment=table data.path=survey.csv D=1 data.validation=0.1 data.test=0.2"
-OWN = f"model=counts proposal.hidden=4 batch_size=20 {FIT}"
-LONG = f"{OWN} N=60 model._target_=unusual.Noted tracking.experiment=long_setting +model.note="
+REPORTED, OTHERS = "tracking.experiment=released", "tracking.experiment=others"
+STUDY = f"D=2 replicates=8 steps=500 device=cpu {REPORTED}"
+FIT = "K=4 steps=8 evaluation_K=20 device=cpu"
+SMALL_IMAGES = f"{IMAGES} D=2 batch_size=20 {FIT} {OTHERS}"
 FINISHED = {
-    "study": f"estimator=iwae K=1 {STUDY}",
-    "snr": "task=snr proposal=affine_fixed estimator=rws D=2 N=8 replicates=8 steps=20 "
-    "tracking.experiment=released",
-    "table": f"{TABLE} {FIT} tracking.experiment=released",
-    "own_model": f"{OWN} N=60 tracking.experiment=released",
-    "set_by_key": "estimator.name=iwae optimiser.name=sga weights.ess_target=0.8 "
-    "D=2 replicates=8 steps=5 tracking.experiment=set_by_key",
-    "null_setting": f"{OWN} model._target_=unusual.Clipped +model.clip=null "
-    "data=table data.path=counts.csv N=null tracking.experiment=null_setting",
-    "odd_metrics": f"{OWN} N=60 model._target_=unusual.Scored tracking.experiment=odd_metrics",
-    "own_truth": f"{OWN} N=60 model._target_=unusual.OwnTruth tracking.experiment=own_truth",
-    "long_setting_a": LONG + "x" * 6000 + "a",
-    "long_setting_b": LONG + "x" * 6000 + "b",
+    "study": f"estimator=iwae {STUDY}",
+    "own_estimator": f"estimator=blend model.learn=true D=2 replicates=8 steps=8 device=cpu "
+    f"{OTHERS}",
+    "snr": f"task=snr proposal=affine_fixed estimator=rws D=2 N=8 replicates=8 steps=20 {OTHERS}",
+    "own_model": f"{OWN} {FIT} +tracking.tags.site=Zürich {REPORTED}",
+    "early_stopped": f"{OWN} estimator=iwae K=4 steps=200 patience=4 optimiser.rate=0.3 "
+    f"evaluation_K=20 device=cpu {REPORTED}",
+    "continued": f"{OWN} {FIT} start_from={{own_model}} optimiser=adamw {OTHERS}",
+    "simulated": f"model=counts proposal.hidden=4 batch_size=20 N=60 {FIT} {OTHERS}",
+    "typed_table": f"{TYPED} data.validation=0.1 data.test=0.2 {FIT} {REPORTED}",
+    "sequence": f"model=linear_gaussian model.length=5 N=16 {FIT} {OTHERS}",
+    "series": f"{SERIES} {FIT} {OTHERS}",
+    "grouped_table": f"{GROUPED} {FIT} {OTHERS}",
+    "hierarchy": f"{GROUPED} model=two_level_intercept local_K=3 {FIT} {OTHERS}",
+    "mixture": f"model=mixture estimator=vimco N=200 {FIT} {OTHERS}",
+    "vae": f"model=vae model.hidden=4 proposal.hidden=4 {SMALL_IMAGES}",
+    "vae_two_layer": "model=vae_two_layer model.lower=3 model.hidden=4 proposal.hidden=4 "
+    f"{SMALL_IMAGES}",
+    "belief_net": f"model=sigmoid_belief_net estimator=sleep {SMALL_IMAGES}",
 }
-INTERRUPTED = {
-    "interrupted_study": f"estimator=iwae K=10 {STUDY}",
-    "interrupted_fit": f"{TABLE} steps=150 batch_size=8 evaluation_K=20 device=cpu "
-    "tracking.experiment=released",
-}
-# In order: interrupted, finished, missing and skipped.
-PARTIAL_SWEEP = f"-m estimator=iwae,vimco K=10,1 {STUDY}"
+INTERRUPTED_FIT = (
+    f"{TYPED} data.validation=0.2 K=4 steps=80 patience=80 batch_size=8 optimiser.rate=0.3 "
+    f"evaluation_K=20 device=cpu {OTHERS}"
+)
+# These draw the same noise as the finished study, so the sweep steps them together.
+GROUP = {"group_ahead": "aisle_kl", "group_behind": "rws_dreg", "group_abreast": "aisle_chi2"}
+GROUP_SWEEP = f"-m estimator=iwae,{','.join(GROUP.values())} {STUDY}"
 SAVE_OFTEN = "tracking.checkpoint_seconds=0"  # no part of a key, but part of a plan's name
 
-UNUSUAL = '''"""Models whose settings, metrics or data are out of the ordinary."""
+OWN_FILES = {
+    "units.py": '''"""A helper, which the model and the data both import."""
 
-import torch
-from counts import Counts
+CHANNELS = 3  # the columns of readings.csv
 
 
-class Clipped(Counts):
-    def __init__(self, D: int, features: int | None = None, clip: float | None = 0.1):
-        super().__init__(D, features)
-        self.clip = clip
+def in_volts(millivolts):
+    """A power of two, so that no machine rounds it."""
+    return millivolts / 1024
+
+
+def halving(step, steps):
+    # A schedule of one's own.
+    return 0.5 ** (step / steps)
+''',
+    "readings.py": '''"""Data of one's own, from a file."""
+
+import numpy as np
+from units import in_volts
+
+
+def splits(path, held_out):
+    """The last rows are held out."""
+    rows = in_volts(np.loadtxt(path, delimiter=","))  # it has no header
+    return rows[: -2 * held_out], rows[-2 * held_out : -held_out], rows[-held_out:]
+''',
+    "sensor.py": '''"""A model of one's own, with its proposal."""
+
+import units
+from torch import nn
+from torch.distributions import Independent, Normal
+
+
+class Sensor(nn.Module):
+    """Each channel is linear in z, with noise of spread σ."""
+
+    def __init__(self, D, noise):
+        super().__init__()
+        self.gain, self.noise = nn.Linear(D, units.CHANNELS), noise
 
     def log_joint(self, z, x):
-        return super().log_joint(z if self.clip is None else z.clamp(-self.clip, self.clip), x)
+        # The prior is a standard normal.
+        channels = Normal(self.gain(z), self.noise).log_prob(x)
+        return Normal(0.0, 1.0).log_prob(z).sum(-1) + channels.sum(-1)
+
+    def held_out_metrics(self, proposal, x):
+        return {"error (V)": (self.gain(proposal(x).mean) - x).abs().mean()}
 
 
-class Scored(Counts):
-    def metrics(self, proposal, x):
-        return {"top@1": 0.25, "top%1": 0.75, "error (%)": 12.5}
+class Encoder(nn.Module):
+    def __init__(self, D):
+        super().__init__()
+        self.linear = nn.Linear(units.CHANNELS, D)
 
-
-class OwnTruth(Counts):
-    def simulate(self, N):
-        return torch.poisson(self.log_rate(torch.randn(N, self.log_rate.in_features)).exp())
-
-
-class Noted(Counts):
-    def __init__(self, D: int, note: str, features: int | None = None):
-        super().__init__(D, features)
-        self.note = note
-'''
+    def forward(self, x):
+        return Independent(Normal(self.linear(x), 0.5), 1)  # a fixed spread
+''',
+    "conf/data/readings.yaml": "_target_: readings.splits\npath: readings.csv\nheld_out: 10\n",
+    "conf/model/sensor.yaml": """\
+# @package _global_
+model:
+  _target_: sensor.Sensor
+  noise: 0.5
+proposal:
+  _target_: sensor.Encoder
+D: 1
+batch_size: 8
+dtype: float64
+""",
+}
 
 
 def write_inputs() -> None:
     ignore = shutil.ignore_patterns("mlruns", "outputs", "report", "__pycache__")
-    shutil.copytree(ROOT / "examples/own_model", ".", dirs_exist_ok=True, ignore=ignore)
-    Path("unusual.py").write_text(UNUSUAL)
-
-    rng = np.random.default_rng(0)
-    values = rng.normal(size=(40, 1)) + 0.6 * rng.normal(size=(40, 3))
-    rows = [f"{170 + 9 * a:.1f},{70 + 12 * b:.1f},{int(c > 0)}" for a, b, c in values]
-    rows[4], rows[11] = "NA,NA,NA", "181.5,NA,1"
-    Path("survey.csv").write_text("\n".join(["A made-up survey", "height,mass,agrees", *rows, ""]))
-    counts = [",".join(map(str, row)) for row in rng.poisson([2, 5, 9], (30, 3))]
-    Path("counts.csv").write_text("\n".join(["a,b,c", *counts, ""]))
+    for example in ("own_model", "comparison"):
+        shutil.copytree(ROOT / "examples" / example, ".", dirs_exist_ok=True, ignore=ignore)
+    for name, text in OWN_FILES.items():
+        Path(name).write_text(text, encoding="utf-8")
+    write_tables()
 
     Path("images").mkdir()
     for seed, (name, count) in enumerate({"train": 240, "t10k": 20}.items()):
@@ -128,6 +204,35 @@ def write_inputs() -> None:
         Path(f"images/{name}-images-idx3-ubyte").write_bytes(header + pixels.tobytes())
 
 
+def write_tables() -> None:
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(60, 1)) + 0.6 * rng.normal(size=(60, 6))
+    np.savetxt("readings.csv", 1000 * values[:, :3], fmt="%d", delimiter=",")
+
+    survey = {
+        "height": (170 + 9 * values[:, 0]).round(1),
+        "rating": np.digitize(values[:, 1], [-1, 0, 1]) + 1,
+        "uses": np.array(["never", "often", "always"])[np.digitize(values[:, 2], [-0.5, 0.5])],
+        "plan": np.array(["basic", "family", "pro"])[np.digitize(values[:, 3], [-0.5, 0.5])],
+        "visits": rng.poisson(np.exp(1 + values[:, 4])),
+        "renewed": np.where(values[:, 5] > 0, "yes", "no"),
+    }
+    answers = pd.DataFrame(survey).astype(object).mask(rng.random(values.shape) < 0.05)
+    answers.to_csv("survey.csv", index=False)
+
+    prices = 100 * np.exp(0.02 * rng.normal(size=(12, 2)).cumsum(axis=0))
+    pd.DataFrame(prices.round(2), columns=["gold", "tin"]).to_csv("prices.csv", index=False)
+
+    patient = np.arange(48) // 4
+    visits = {
+        "patient": [f"p{number}" for number in patient],
+        "arm": np.where(patient % 2, "drug", "placebo"),
+        "visit": np.arange(48) % 4,
+        "outcome": (rng.normal(size=12)[patient] + rng.logistic(size=48) > 0).astype(int),
+    }
+    pd.DataFrame(visits).to_csv("visits.csv", index=False)
+
+
 def start(arguments: str, store: str, command: str = "aisle-train") -> subprocess.Popen[str]:
     print(command, arguments[:150], flush=True)
     words = [str(Path(sys.executable).with_name(command)), *shlex.split(arguments)]
@@ -135,22 +240,22 @@ def start(arguments: str, store: str, command: str = "aisle-train") -> subproces
     return subprocess.Popen(words, stdout=subprocess.PIPE, text=True, env=environment)
 
 
-def complete(arguments: str, store: str, command: str = "aisle-train") -> None:
+def complete(arguments: str, store: str, command: str = "aisle-train") -> str:
     process = start(arguments, store, command)
     output = process.communicate()[0]
     assert process.returncode == 0, output
+    return output
 
 
 def address(store: str) -> str:
     return f"sqlite:///{Path(store).resolve()}/mlflow.db"
 
 
-def newest_run(arguments: str, store: str) -> dict[str, Any]:
+def record(arguments: str, store: str, run_id: str) -> dict[str, Any]:
     from mlflow import MlflowClient
 
     client = MlflowClient(address(store))
-    experiments = [experiment.experiment_id for experiment in client.search_experiments()]
-    (run,) = client.search_runs(experiments, max_results=1)
+    run = client.get_run(run_id)
     metrics, histories = run.data.metrics, {}
     for name in metrics.keys() & {"b_error/median", "bound/train"}:
         points = client.get_metric_history(run.info.run_id, name)
@@ -159,44 +264,107 @@ def newest_run(arguments: str, store: str) -> dict[str, Any]:
     return where | {"status": run.info.status, "metrics": metrics, "histories": histories}
 
 
-def interrupt(arguments: str) -> None:
-    """Stop after a dozen checkpoints, so that the optimiser has a state of its own."""
+def finish(arguments: str, store: str) -> dict[str, Any]:
+    print("train", arguments, flush=True)
+    os.environ["MLFLOW_TRACKING_URI"] = address(store)
+    (run_id,) = train(*shlex.split(arguments))["run_id"]
+    return record(arguments, store, run_id)
+
+
+def interrupt(arguments: str, checkpoints: int) -> set[str]:
+    """Stop after that many checkpoints of a new run. Returns the new runs' ids."""
     folder, saves = Path("mlruns/checkpoints"), set[int]()
     earlier = set(folder.glob("*.pt"))
     with start(f"{arguments} {SAVE_OFTEN}", "mlruns") as process:
-        while len(saves) < 12:
+        while len(saves) < checkpoints:
             assert process.poll() is None, "it ended before it could be stopped"
-            saves |= {path.stat().st_mtime_ns for path in set(folder.glob("*.pt")) - earlier}
+            newer = sorted(set(folder.glob("*.pt")) - earlier)
+            saves |= {path.stat().st_mtime_ns for path in newer[:1]}
             time.sleep(0.002)
         process.terminate()
         process.communicate()
+    return {path.stem for path in set(folder.glob("*.pt")) - earlier}
+
+
+def with_undisturbed(arguments: str, stopped: set[str]) -> dict[str, Any]:
+    """The record of the stopped run that this command makes, with the numbers it should reach."""
+    whole = finish(arguments, "scratch")
+    records = [record(arguments, "mlruns", run_id) for run_id in stopped]
+    (own,) = [run for run in records if run["key"] == whole["key"]]
+    assert own["status"] == "KILLED"
+    return own | {"undisturbed": {part: whole[part] for part in ("metrics", "histories")}}
 
 
 def make_runs() -> dict[str, Any]:
-    runs = {}
+    runs: dict[str, Any] = {}
     for name, arguments in FINISHED.items():
-        complete(arguments, "mlruns")
-        runs[name] = newest_run(arguments, "mlruns")
-    for name, arguments in INTERRUPTED.items():
-        interrupt(PARTIAL_SWEEP if name == "interrupted_study" else arguments)
-        runs[name] = newest_run(arguments, "mlruns")
-        assert runs[name]["status"] == "KILLED"
-        complete(arguments, "scratch")
-        whole = newest_run(arguments, "scratch")
-        runs[name]["undisturbed"] = {part: whole[part] for part in ("metrics", "histories")}
-    runs["interrupted_study"]["sweep"] = f"{PARTIAL_SWEEP} {SAVE_OFTEN}"
+        ids = {earlier: run["id"] for earlier, run in runs.items()}
+        runs[name] = finish(arguments.format(**ids), "mlruns")
+    assert max(runs["early_stopped"]["histories"]["bound/train"]) < 100, "it did not stop early"
+    runs["interrupted_fit"] = with_undisturbed(INTERRUPTED_FIT, interrupt(INTERRUPTED_FIT, 12))
+    cells = {name: f"estimator={estimator} {STUDY}" for name, estimator in GROUP.items()}
+    stopped = interrupt(cells["group_ahead"], 14) | interrupt(GROUP_SWEEP, 7)
+    runs |= {name: with_undisturbed(arguments, stopped) for name, arguments in cells.items()}
+    runs["group_ahead"]["sweep"] = f"{GROUP_SWEEP} {SAVE_OFTEN}"
     return runs
 
 
 def planned_keys(arguments: str) -> dict[str, str | None]:
     """A sweep stores its plan before it trains. A skipped cell has no key."""
-    pattern = "scratch/artifacts/*/sweeps/*.json"
+    pattern = "plans/artifacts/*/sweeps/*.json"
     earlier = set(Path().glob(pattern))
-    with start(arguments, "scratch") as process:
-        assert process.stdout and any("to run." in line for line in process.stdout)
+    with start(arguments, "plans") as process:
+        while not (plans := set(Path().glob(pattern)) - earlier):
+            assert process.poll() is None, "it ended with no plan"
+            time.sleep(0.05)
+        time.sleep(0.5)  # for the file to be whole
         process.kill()
-    (plan,) = set(Path().glob(pattern)) - earlier
+    (plan,) = plans
     return {cell["label"]: cell["key"] or None for cell in json.loads(plan.read_text())["cells"]}
+
+
+def write_keys(path: Path) -> None:
+    write_json(path, {name: {"command": s, "keys": planned_keys(s)} for name, s in SWEEPS.items()})
+
+
+def dotted_keys(section: dict[str, Any]) -> Iterator[str]:
+    for name, value in section.items():
+        inner = list(dotted_keys(value)) if isinstance(value, dict) else []
+        yield from [f"{name}.{key}" for key in inner] or [name]
+
+
+def public_names() -> dict[str, Any]:
+    """From docs/api.md, conf/ and the commands' help."""
+    import aisle
+
+    api = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    calls = re.findall(r"```py\naisle\.([\w.]+)\((.*?)\)\n```", api, re.DOTALL)
+    methods = {
+        "Layered.log_prob": "self, z",
+        "Stratified.log_prob": "self, z",
+        "Posterior.resample": "self, count",
+        "experiment.LoadedRun.score": "self, rows, *, K=1000",
+    }
+    configs = [yaml.safe_load(complete(f"--cfg job {choices}", "plans")) for choices in CONFIGS]
+    keys = [set(dotted_keys(config)) for config in configs]
+    common = set.intersection(*keys)
+    texts = "".join(path.read_text() for path in (ROOT / "conf").glob("*/*.yaml"))
+    helps = {name: complete("--help", "plans", name) for name in ("aisle-report", "aisle-ui")}
+    return {
+        "signatures": {name: " ".join(text.split()) for name, text in calls} | methods,
+        "classes": sorted(name for name in dir(aisle) if name[0].isupper()),
+        "groups": {group: " ".join(options) for group, options in OPTIONS.items()},
+        "keys": {
+            choices: " ".join(sorted(own - common if choices else own))
+            for choices, own in zip(CONFIGS, keys, strict=True)
+        },
+        "import_paths": sorted(set(re.findall(r"_target_: (\S+)", texts))),
+        "flags": {name: sorted(set(re.findall(r"--[\w-]+", text))) for name, text in helps.items()},
+    }
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    path.write_text(json.dumps(content, indent=1) + "\n")
 
 
 def pack(archive: Path) -> None:
@@ -207,7 +375,7 @@ def pack(archive: Path) -> None:
             database.execute(f"UPDATE {table} SET {column} = replace({column}, ?, ?)", places)
         database.execute("UPDATE tags SET value = 'Linux' WHERE key = 'aisle.platform'")
         database.execute("VACUUM")
-    left_out = {"scratch", "outputs", "report", "locks", "__pycache__"}
+    left_out = {"scratch", "plans", "outputs", "report", "locks", "__pycache__"}
     files = [p for p in Path().rglob("*") if p.is_file() and left_out.isdisjoint(p.parts)]
     with tarfile.open(archive, "w:xz") as tar:
         for path in sorted(files, key=lambda path: (path.suffix, path)):
@@ -220,15 +388,19 @@ def pack(archive: Path) -> None:
 
 def main(folder: Path) -> None:
     os.environ |= {"MLFLOW_DISABLE_TELEMETRY": "true", "LOKY_MAX_CPU_COUNT": "1"}
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+    folder.mkdir(parents=True)
+    calls = [sys.executable, str(ROOT / "tests/released/seeded_calls.py")]
+    (folder / "numbers.json").write_bytes(subprocess.check_output(calls))
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch), ThreadPoolExecutor() as pool:
         write_inputs()
-        (folder / "runs.json").write_text(json.dumps(make_runs(), indent=1) + "\n")
+        keys = pool.submit(write_keys, folder / "keys.json")
+        write_json(folder / "runs.json", make_runs())
         complete("--experiment released --out report", "mlruns", "aisle-report")
-        shutil.copy("report/summary.csv", folder)
+        for table in ("summary.csv", "ranking.csv"):
+            shutil.copy(f"report/{table}", folder)
         pack(folder / "store.tar.xz")
-        keys = {name: {"command": s, "keys": planned_keys(s)} for name, s in SWEEPS.items()}
-        (folder / "keys.json").write_text(json.dumps(keys, indent=1) + "\n")
+        write_json(folder / "names.json", public_names())
+        keys.result()
 
 
 if __name__ == "__main__":

@@ -48,8 +48,14 @@ def workspace(tmp_path, monkeypatch, capsys, empty_database):
 
 
 @pytest.fixture
-def released(workspace):
-    """Unpacks 8a1d304's store and its inputs into the workspace. Returns its runs, by name."""
-    with tarfile.open(RELEASED / "store.tar.xz") as archive:
+def release():
+    """The release whose store `released` unpacks. Parametrise `release` to get another."""
+    return "0.1.0"
+
+
+@pytest.fixture
+def released(workspace, release):
+    """Unpacks the release's store and its inputs into the workspace. Returns its runs, by name."""
+    with tarfile.open(RELEASED / release / "store.tar.xz") as archive:
         archive.extractall(filter="data")
-    return json.loads((RELEASED / "runs.json").read_text())
+    return json.loads((RELEASED / release / "runs.json").read_text())

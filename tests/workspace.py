@@ -15,6 +15,7 @@ import pytest
 import torch
 
 from aisle.cli import report, train
+from aisle.experiment.runs.reuse import FinishedRuns, without_data
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.runs.training import Training
 from aisle.experiment.store.client import Store
@@ -23,7 +24,13 @@ from aisle.experiment.store.location import StoreLocation
 
 ROOT = Path(__file__).parents[1]
 RELEASED = ROOT / "tests/released"
+RELEASES = sorted(path.parent.name for path in RELEASED.glob("*/runs.json"))
 TINY = "D=2 replicates=8 steps=5"
+
+
+def pinned(name):
+    """Each release's copy of this JSON file."""
+    return {release: json.loads((RELEASED / release / name).read_text()) for release in RELEASES}
 
 
 class Workspace:
@@ -36,12 +43,18 @@ class Workspace:
     def report(self, arguments="", code=0):
         return self._run(report.main, arguments, code)
 
-    def planned_keys(self, arguments):
-        """Each label's key, or None if it is skipped. A sweep stores these before it trains."""
+    def planned_keys(self, arguments, simulated_data=True):
+        """Each label's key, or None if it is skipped. A sweep stores these before it trains.
+
+        Without `simulated_data`, they are the keys by which a run of release 0.1.0 is looked up:
+        that release left out what a user's `simulate` returns.
+        """
         pattern = "mlruns/artifacts/*/sweeps/*.json"
         earlier = set(Path().glob(pattern))
         with self.monkeypatch.context() as patch:
             patch.setattr("aisle.experiment.sweeps.dispatch.Dispatcher.run", lambda *_: sys.exit(0))
+            if not simulated_data:
+                patch.setattr(FinishedRuns, "recognised", lambda _, cell: without_data(cell))
             self.train(arguments)
         (plan,) = set(Path().glob(pattern)) - earlier
         cells = json.loads(plan.read_text())["cells"]

@@ -1,4 +1,4 @@
-"""The runs that 8a1d304 stored are reused, resumed, loaded and reported."""
+"""The runs that each release stored are reused, resumed, loaded and reported."""
 
 import re
 from pathlib import Path
@@ -6,12 +6,26 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from workspace import RELEASED
+from workspace import RELEASED, RELEASES, pinned
 
 import aisle
-from aisle.experiment import load_run
+from aisle.experiment import load_curves, load_run, load_summary, train
 
-ORDINARY = ["study", "snr", "table", "own_model"]
+RUNS = pinned("runs.json")
+ORDINARY = ["study", "snr", "table", "own_model"]  # of 0.1.0, whose other runs are odd on purpose
+FINISHED = [name for name, run in RUNS["0.2.0"].items() if run["status"] == "FINISHED"]
+NOT_RESPELLED = "^(?!error _V_)"  # as MLflow spells the own model's metric "error (V)"
+REUSED_QUICKLY = ["own_estimator", "early_stopped", "typed_table", "sequence", "grouped_table"]
+
+
+def runs_of(release, names, quick=None):
+    """Given `quick`, the runs that it does not name are marked slow."""
+    marks = {name: () if name in (quick or names) else pytest.mark.slow for name in names}
+    return [pytest.param(release, name, marks=marks[name]) for name in names]
+
+
+def for_runs(*groups):
+    return pytest.mark.parametrize(("release", "name"), [run for runs in groups for run in runs])
 
 
 def stored(workspace, record):
@@ -30,7 +44,10 @@ def assert_same_numbers(workspace, run, record):
         assert {str(step): v for step, v in curve.items()} == pytest.approx(history, **close)
 
 
-@pytest.mark.parametrize("name", [*ORDINARY, "set_by_key", "null_setting", "odd_metrics"])
+@for_runs(
+    runs_of("0.1.0", [*ORDINARY, "set_by_key", "null_setting", "odd_metrics"]),
+    runs_of("0.2.0", FINISHED, quick=REUSED_QUICKLY),
+)
 def test_a_finished_run_is_reused(workspace, released, name):
     record = released[name]
     assert record["id"] in workspace.train(record["command"])
@@ -41,7 +58,7 @@ def test_a_finished_run_is_reused(workspace, released, name):
     assert run.metrics["seconds/train"] == record["metrics"]["seconds/train"]
 
 
-@pytest.mark.parametrize("name", ORDINARY)
+@for_runs(runs_of("0.1.0", ORDINARY), runs_of("0.2.0", FINISHED, quick=["early_stopped"]))
 def test_a_fresh_run_has_the_same_metrics_and_files(workspace, released, name):
     record = released[name]
     workspace.train(f"{record['command']} force=true")
@@ -58,7 +75,10 @@ def test_a_fresh_run_has_the_same_metrics_and_files(workspace, released, name):
             pd.testing.assert_frame_equal(pd.read_csv(fresh)[list(table)], table, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["interrupted_study", "interrupted_fit"])
+@for_runs(
+    runs_of("0.1.0", ["interrupted_study", "interrupted_fit"]),
+    runs_of("0.2.0", ["interrupted_fit"]),
+)
 def test_an_interrupted_run_is_resumed(workspace, released, name):
     record = released[name]
     assert stored(workspace, record).status == "KILLED"
@@ -79,7 +99,32 @@ def test_an_interrupted_sweep_is_completed(workspace, released):
     assert stored(workspace, released["interrupted_study"]).status == "FINISHED"
 
 
-@pytest.mark.parametrize("name", [*ORDINARY, "null_setting"])
+@pytest.mark.parametrize("release", ["0.2.0"])
+def test_a_half_finished_group_ends_as_if_undisturbed(workspace, released):
+    group = [record for name, record in released.items() if name.startswith("group_")]
+    assert [stored(workspace, record).status for record in group] == ["KILLED"] * 3
+    text = workspace.train(released["group_ahead"]["sweep"])
+    steps = re.findall(r"Resuming from step (\d+) of", text)
+    assert "1 already finished" in text and len(steps) == 3 and len(set(steps)) == 2
+    assert len(workspace.runs()) == len(released)
+    for record in group:
+        run = stored(workspace, record)
+        assert run.status == "FINISHED"
+        assert_same_numbers(workspace, run, record["undisturbed"])
+        assert not Path(f"mlruns/checkpoints/{run.id}.pt").exists()
+
+
+@pytest.mark.parametrize("release", ["0.2.0"])
+def test_python_reuses_a_run_until_its_helper_module_changes(workspace, released):
+    record = released["own_model"]
+    assert train(*record["command"].split())["run_id"].tolist() == [record["id"]]
+    helper = Path("units.py")
+    helper.write_text(helper.read_text().replace("/ 1024", "/ 512"))
+    assert record["id"] not in workspace.train(record["command"])
+    assert len(workspace.runs()) == len(released) + 1
+
+
+@for_runs(runs_of("0.1.0", [*ORDINARY, "null_setting"]), runs_of("0.2.0", FINISHED))
 def test_a_finished_run_loads(workspace, released, name):
     for table in Path().glob("*.csv"):
         table.unlink()
@@ -111,18 +156,85 @@ def test_a_loaded_fit_scores_its_own_file_by_name(workspace, released):
     assert abs(found - means["z1"]).mean() < 0.3 * means["z1"].std()
 
 
-def test_the_store_is_reported(workspace, released):
+@pytest.mark.parametrize("release", ["0.2.0"])
+def test_a_loaded_typed_table_scores_its_own_file(workspace, released):
+    run = stored(workspace, released["typed_table"])
+    scores = load_run(run.id).score("survey.csv")
+    means = pd.read_csv(workspace.artifact(run, "posterior_means.csv"), index_col="row")["z1"]
+    assert {"z1", "z1_sd", "log_likelihood"} <= set(scores) and len(scores) == len(means)
+    assert abs(scores["z1"] - means).mean(skipna=False) < 0.3 * means.std()
+
+
+@pytest.mark.filterwarnings("ignore:.*cells have no result")
+@pytest.mark.parametrize(
+    ("release", "experiment"),
+    [
+        *((name, "released") for name in RELEASES),
+        pytest.param("0.2.0", "others", marks=pytest.mark.slow),
+    ],
+)
+def test_the_loaders_give_the_stored_numbers(workspace, released, experiment):
+    # 0.2.0 takes the two models of one grouped table for two versions of its data.
+    options = {"all_versions": experiment == "others"}
+    summary = load_summary(experiment, **options).set_index("run_id")
+    curves = load_curves(experiment, **options)
+    records = [
+        record
+        for record in released.values()
+        if record["status"] == "FINISHED" and f"experiment={experiment}" in record["command"]
+    ]
+    assert set(summary.index) == set(curves["run_id"]) == {record["id"] for record in records}
+    for record in records:
+        run = stored(workspace, record)
+        written = pd.read_parquet(workspace.artifact(run, "curves.parquet"))
+        loaded = curves[curves["run_id"] == run.id].reset_index(drop=True)
+        pd.testing.assert_frame_equal(loaded[list(written)], written, check_dtype=False)
+        finals = pd.Series(record["metrics"]).dropna()  # MLflow shows an infinity as NaN
+        finals = finals.filter(regex=NOT_RESPELLED)
+        if "step/best" in finals:  # the summary is of that step, and MLflow shows the last
+            best = written.set_index("step").loc[finals["step/best"]]
+            finals.update(best.drop("seconds/train"))
+        assert dict(summary.loc[run.id, finals.index]) == pytest.approx(dict(finals))
+
+
+# What the report says of the experiment's cells, and the figures that it draws.
+REPORTS = {
+    "0.1.0": (
+        [
+            "4 finished",
+            "2 interrupted",
+            "1 missing",
+            "1 skipped",
+            "missing: estimator=vimco K=10",
+            "skipped: estimator=vimco K=1 ",
+        ],
+        ["study-gaussian_diagonal", "snr", "fit-factor", "fit-counts"],
+    ),
+    "0.2.0": (
+        ["4 finished", "3 interrupted"],
+        ["study-gaussian_diagonal", "fit-factor", "fit-sensor", "metrics-sensor", "responses"],
+    ),
+}
+
+
+@pytest.mark.parametrize("release", ["0.1.0", pytest.param("0.2.0", marks=pytest.mark.slow)])
+def test_the_store_is_reported(workspace, released, release):
+    phrases, figures = REPORTS[release]
     text = workspace.report("--experiment released --out out --ui http://127.0.0.1:5001")
-    for count in ("4 finished", "2 interrupted", "1 missing", "1 skipped"):
-        assert count in text
-    assert "missing: estimator=vimco K=10" in text and "skipped: estimator=vimco K=1 " in text
+    for phrase in phrases:
+        assert phrase in text
     expected, found = (
         pd.read_csv(path, dtype={"run_id": str}).set_index("run_id").sort_index()
-        for path in (RELEASED / "summary.csv", "out/summary.csv")
+        for path in (RELEASED / release / "summary.csv", "out/summary.csv")
     )
-    found["diverged"] = found["diverged"].where(expected["task"] != "fit")  # blank in 8a1d304
+    expected = expected.filter(regex=NOT_RESPELLED)
+    if release == "0.1.0":  # it left a fit's `diverged` blank, and wrote no ranking
+        found["diverged"] = found["diverged"].where(expected["task"] != "fit")
+    else:
+        ranking = pd.read_csv(RELEASED / release / "ranking.csv").drop(columns="notes")
+        pd.testing.assert_frame_equal(pd.read_csv("out/ranking.csv")[list(ranking)], ranking)
     pd.testing.assert_frame_equal(found[list(expected)], expected, rtol=1e-12)
     page = Path("out/index.html").read_text()
-    assert all(f"/runs/{released[name]['id']}" in page for name in ORDINARY)
-    for figure in ("study-gaussian_diagonal", "snr", "fit-factor", "fit-counts"):
+    assert all(f"/runs/{run_id}" in page for run_id in expected.index)
+    for figure in figures:
         assert Path(f"out/{figure}.png").exists() and Path(f"out/{figure}.pdf").exists()
