@@ -10,7 +10,6 @@ import torch
 from hypothesis import settings
 from workspace import RELEASED, Workspace
 
-from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -33,7 +32,7 @@ def seeded_single_thread():
 @pytest.fixture(scope="session")
 def empty_database(tmp_path_factory):
     location = StoreLocation.find(f"sqlite:///{tmp_path_factory.mktemp('empty')}/mlflow.db")
-    Store(location, create=True)
+    location.open(create=True)
     return location.database
 
 

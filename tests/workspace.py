@@ -15,10 +15,9 @@ import pytest
 import torch
 
 from aisle.cli import report, train
-from aisle.experiment.runs.reuse import FinishedRuns, without_data
+from aisle.experiment.runs.reuse import StoredRuns
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.runs.training import Training
-from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import read_curves
 from aisle.experiment.store.location import StoreLocation
 
@@ -54,7 +53,7 @@ class Workspace:
         with self.monkeypatch.context() as patch:
             patch.setattr("aisle.experiment.sweeps.dispatch.Dispatcher.run", lambda *_: sys.exit(0))
             if not simulated_data:
-                patch.setattr(FinishedRuns, "recognised", lambda _, cell: without_data(cell))
+                patch.setattr(StoredRuns, "find", _without_simulated_data)
             self.train(arguments)
         (plan,) = set(Path().glob(pattern)) - earlier
         cells = json.loads(plan.read_text())["cells"]
@@ -81,7 +80,7 @@ class Workspace:
 
     @property
     def store(self):
-        return Store(StoreLocation.find())
+        return StoreLocation.find().open()
 
     def runs(self):
         """Oldest first."""
@@ -144,3 +143,7 @@ def write_images():
     Path("images/train-images-idx3-ubyte").write_bytes(idx_bytes(240))
     Path("images/t10k-images-idx3-ubyte").write_bytes(idx_bytes(20, seed=1))
     return "data.folder=images data.validation_rows=40 batch_size=20 evaluation_K=50"
+
+
+def _without_simulated_data(_, cell):
+    return cell.with_params({"data.digest": "None"} if cell.simulates_own_data else {}), None
