@@ -51,7 +51,7 @@ def check_peers() -> None:
         partial(eager_pytorch(problem, 2), 500),
         jitted_jax(problem, 500, "rbg", 2),
     ]
-    FusedEngine(problem, 1, mixed=True).advance(range(500))
+    FusedEngine.advance([FusedEngine(problem, 1, mixed=True)], range(500))
     for run in peers:
         gap = np.abs(np.asarray(run()) - problem.proposal.b.detach().numpy())
         assert np.median(gap) < 0.1

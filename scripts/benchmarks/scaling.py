@@ -20,7 +20,7 @@ def measure(D: int, K: int, replicates: int, steps: int) -> dict[str, str]:
     torch.set_num_threads(1)
     engine = FusedEngine(study_problem(D, K, replicates), 1, mixed=True)
     seconds = median_seconds({"step": stepper([engine], steps)}, rounds=1)["step"] / steps
-    engine.summarise_weights(0)
+    engine.summarise_weights([engine], 0)
     return {
         "ms a step": f"{seconds * 1e3:,.1f}",
         "ns for each normal draw": f"{seconds * 1e9 / (25 * K * D * replicates):.2f}",

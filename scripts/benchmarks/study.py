@@ -64,4 +64,4 @@ def grid_group(D: int, K: int, replicates: int, single: bool = False) -> list[Pr
 
 def stepper(engines: Sequence[Engine], steps: int, first: int = 0) -> Callable[[], None]:
     starts = itertools.count(first, steps)
-    return lambda: engines[0].advance_together(engines, range(at := next(starts), at + steps))
+    return lambda: engines[0].advance(engines, range(at := next(starts), at + steps))

@@ -118,7 +118,7 @@ def autograd_agrees(target: Target) -> str:
         ]
         for problem in both:
             with noise_from_the_cpu():
-                AutogradEngine(problem).advance(range(10))
+                AutogradEngine.advance([AutogradEngine(problem)], range(10))
         torch.testing.assert_close(*map(parameters, both), atol=1e-7, rtol=0)
     return "ten steps under each optimiser"
 
@@ -131,9 +131,9 @@ def fused_agrees(target: Target) -> str:
         for where in (target.card(), 1):
             problems = grid_group(D, K, 2 * WIDTH, single=dtype == "float32")
             engines = [FusedEngine(problem, where, dtype == "mixed") for problem in problems]
-            summaries = FusedEngine.summarise_together(engines, 3)
+            summaries = FusedEngine.summarise_weights(engines, 3)
             gradients = FusedEngine.sample_gradients(engines, 3)
-            FusedEngine.advance_together(engines, range(2))
+            FusedEngine.advance(engines, range(2))
             results.append(
                 [torch.stack([part.double() for part in summary], 1) for summary in summaries]
                 + [torch.cat([part.flatten(1) for part in g.values()], 1) for g in gradients]
@@ -173,7 +173,7 @@ def discrete_training_repeats(target: Target) -> str:
             size,
         )
         with deterministic_cuda():
-            AutogradEngine(problem).advance(range(20))
+            AutogradEngine.advance([AutogradEngine(problem)], range(20))
         return torch.cat(
             [p.detach().flatten() for p in (model.logits, *problem.proposal.parameters())]
         )
@@ -193,24 +193,24 @@ def resuming_is_exact(target: Target) -> str:
 
     for name in ("fused", "autograd"):
         problem, engine = start(name)
-        engine.advance(range(7))
+        engine.advance([engine], range(7))
         state = [problem.proposal.state_dict(), problem.optimiser.state_dict()]
         torch.save([*state, random_state(target.device)], checkpoint := io.BytesIO())
-        engine.advance(range(7, 20))
+        engine.advance([engine], range(7, 20))
 
         resumed, engine = start(name)
         saved = torch.load(io.BytesIO(checkpoint.getvalue()), "cpu", weights_only=True)
         resumed.proposal.load_state_dict(saved[0])
         resumed.optimiser.load_state_dict(saved[1])
         set_random_state(saved[2], target.device)
-        engine.advance(range(7, 12))
-        engine.advance(range(12, 20))
+        engine.advance([engine], range(7, 12))
+        engine.advance([engine], range(12, 20))
         assert torch.equal(parameters(resumed), parameters(problem)), name
     return "both engines, bit for bit"
 
 
 def take_steps(engines: list[FusedEngine], steps: int) -> None:
-    FusedEngine.advance_together(engines, range(steps))
+    FusedEngine.advance(engines, range(steps))
 
 
 def seconds_a_step(target: Target, run: Callable[[int], object]) -> float:

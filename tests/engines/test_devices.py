@@ -88,7 +88,7 @@ def test_steps_stay_on_the_device_and_never_make_the_host_wait(
         torch.cuda.set_sync_debug_mode("error")
     try:
         with deterministic_cuda():
-            AutogradEngine(problem).advance(range(2))
+            AutogradEngine.advance([AutogradEngine(problem)], range(2))
     finally:
         if device == "cuda":
             torch.cuda.set_sync_debug_mode("default")
@@ -98,9 +98,9 @@ def test_steps_stay_on_the_device_and_never_make_the_host_wait(
 @pytest.mark.parametrize("pair", ["mixture", "belief_net"])
 def test_discrete_models_add_in_a_fixed_order_off_the_cpu(pair):
     model, proposal, x, _ = built_in_pairs()[pair]
-    engine = AutogradEngine(problem_on("meta", model, proposal, x, estimator="vimco"))
+    problem = problem_on("meta", model, proposal, x, estimator="vimco")
     with Watch() as watch:
-        engine.estimate(engine.problem.x[:1]).loss.backward()
+        problem.estimate(problem.x[:1]).loss.backward()
     assert not watch.unordered
 
 
@@ -132,7 +132,7 @@ def test_one_seed_gives_the_same_bits_on_cuda(pair):
         *parts, estimator = built_in_pairs()[pair]
         problem = problem_on("cuda", *parts, estimator=estimator)
         with deterministic_cuda():
-            AutogradEngine(problem).advance(range(2))
+            AutogradEngine.advance([AutogradEngine(problem)], range(2))
         return [*problem.model.parameters(), *problem.proposal.parameters()]
 
     torch.testing.assert_close(trained(), trained(), rtol=0, atol=0)
@@ -145,7 +145,7 @@ def test_a_diverged_proposal_leaves_cuda_usable(pair):
     problem = problem_on("cuda", *parts, estimator=estimator)
     for parameter in problem.proposal.parameters():
         parameter.data.fill_(torch.nan)
-    assert AutogradEngine(problem).estimate(problem.x).loss.isnan()
+    assert problem.estimate(problem.x).loss.isnan()
     torch.cuda.synchronize()
 
 
@@ -157,11 +157,11 @@ def test_cuda_gives_the_cpus_gradient(monkeypatch, estimator):
         torch.distributions.Normal, "rsample", lambda q, _: q.loc + q.scale * noise.to(q.loc)
     )
     problem = gaussian_problem(estimator, ess_target=0.8)
-    on_cpu = AutogradEngine(problem).sample_gradient(0)
+    on_cpu = AutogradEngine.sample_gradients([AutogradEngine(problem)], 0)[0]
     problem.model.cuda(), problem.proposal.cuda()
     problem.x = problem.x.cuda()
     torch.testing.assert_close(
-        AutogradEngine(problem).sample_gradient(0), on_cpu, check_device=False
+        AutogradEngine.sample_gradients([AutogradEngine(problem)], 0)[0], on_cpu, check_device=False
     )
 
 

@@ -29,9 +29,9 @@ def replay(monkeypatch):
 
 def ten_steps_apart(replay, **settings):
     fused, autograd = gaussian_problem(**settings), gaussian_problem(**settings)
-    FusedEngine(fused, 1, mixed=False).advance(range(10))
+    FusedEngine.advance([FusedEngine(fused, 1, mixed=False)], range(10))
     replay(range(10))
-    AutogradEngine(autograd).advance(range(10))
+    AutogradEngine.advance([AutogradEngine(autograd)], range(10))
     assert (parameters(fused) != parameters(gaussian_problem(**settings))).any()
     return (parameters(fused) - parameters(autograd)).abs().max()
 
@@ -55,11 +55,13 @@ class TestEveryCell:
         replay(range(10))
         for step in range(10):
             mixed, exact = (
-                torch.cat([g.flatten(1) for g in engine.sample_gradient(step).values()], 1)
+                torch.cat(
+                    [g.flatten(1) for g in engine.sample_gradients([engine], step)[0].values()], 1
+                )
                 for engine in (fused, autograd)
             )
             assert ((mixed - exact).norm(dim=1) < 1e-3 * exact.norm(dim=1)).all()
-            fused.advance(range(step, step + 1))
+            fused.advance([fused], range(step, step + 1))
 
 
 @pytest.mark.parametrize(
@@ -85,9 +87,11 @@ def test_other_settings_agree(replay, settings):
 @pytest.mark.parametrize("ess_target", [None, 0.8])
 def test_weight_summaries_agree(replay, ess_target):
     problem = gaussian_problem(ess_target=ess_target)
-    fused = FusedEngine(problem, 1, mixed=False).summarise_weights(3)
+    fused = FusedEngine.summarise_weights([FusedEngine(problem, 1, mixed=False)], 3)[0]
     replay([3], Stream.EVALUATION)
-    torch.testing.assert_close(fused, AutogradEngine(problem).summarise_weights(3))
+    torch.testing.assert_close(
+        fused, AutogradEngine.summarise_weights([AutogradEngine(problem)], 3)[0]
+    )
 
 
 @pytest.mark.parametrize("ess_target", [None, 0.8])
@@ -98,19 +102,19 @@ def test_mixed_gradient_keeps_its_relative_accuracy_near_the_optimum(replay, est
         optimum = (torch.eye(3) / 2, problem.model.mu / 2, torch.tensor(0.5).double().log() / 2)
         for parameter, best in zip(problem.proposal.parameters(), optimum, strict=True):
             parameter.mul_(1e-9).add_(best)
-    fused = FusedEngine(problem, 1, mixed=True).sample_gradient(0)
+    fused = FusedEngine.sample_gradients([FusedEngine(problem, 1, mixed=True)], 0)[0]
     replay([0])
-    for name, exact in AutogradEngine(problem).sample_gradient(0).items():
+    for name, exact in AutogradEngine.sample_gradients([AutogradEngine(problem)], 0)[0].items():
         assert (fused[name] - exact).norm() < 1e-4 * exact.norm()
 
 
 def test_a_run_can_change_engine_midway(replay):
     whole, halves = gaussian_problem(), gaussian_problem()
-    FusedEngine(whole, 1, mixed=False).advance(range(9))
+    FusedEngine.advance([FusedEngine(whole, 1, mixed=False)], range(9))
     replay([0, 1, 2, 6, 7, 8])
-    AutogradEngine(halves).advance(range(3))
-    FusedEngine(halves, 1, mixed=False).advance(range(3, 6))
-    AutogradEngine(halves).advance(range(6, 9))
+    AutogradEngine.advance([AutogradEngine(halves)], range(3))
+    FusedEngine.advance([FusedEngine(halves, 1, mixed=False)], range(3, 6))
+    AutogradEngine.advance([AutogradEngine(halves)], range(6, 9))
     torch.testing.assert_close(parameters(halves), parameters(whole), atol=1e-8, rtol=0)
 
 
@@ -119,8 +123,8 @@ def test_fused_numbers_ignore_threads_chunks_and_other_replicates():
         problem = gaussian_problem(replicates=replicates, ess_target=0.8, batch_size=6)
         engine = FusedEngine(problem, threads, mixed=True)
         for span in spans:
-            engine.advance(span)
-            engine.summarise_weights(span.stop)
+            engine.advance([engine], span)
+            engine.summarise_weights([engine], span.stop)
         return parameters(problem)
 
     reference = run(1, 40, [range(50)])
@@ -135,7 +139,7 @@ def test_a_diverged_replicate_leaves_the_others_alone(make, optimiser):
     broken.proposal.c.data[2] = 1000
     for problem in (healthy, broken):
         torch.manual_seed(0)
-        make(problem).advance(range(5))
+        (engine := make(problem)).advance([engine], range(5))
     assert parameters(broken)[2].isnan().any()
     assert torch.equal(parameters(broken)[[0, 1, 3, 4]], parameters(healthy)[[0, 1, 3, 4]])
 
@@ -144,5 +148,5 @@ def test_a_diverged_replicate_leaves_the_others_alone(make, optimiser):
 def test_a_zero_gradient_moves_nothing(make):
     problem = gaussian_problem("rws_dreg", "sga", K=1)
     start = parameters(problem)
-    make(problem).advance(range(3))
+    (engine := make(problem)).advance([engine], range(3))
     assert torch.equal(parameters(problem), start)

@@ -32,18 +32,18 @@ def engines(threads=1, **shape):
 )
 def test_a_group_gives_each_cell_its_own_numbers(threads, shape):
     together, alone = engines(threads, **shape), engines(**shape)
-    FusedEngine.advance_together(together, range(4))
-    FusedEngine.advance_together(together[::-1], range(4, 9))
-    summaries = FusedEngine.summarise_together(together, 9)
+    FusedEngine.advance(together, range(4))
+    FusedEngine.advance(together[::-1], range(4, 9))
+    summaries = FusedEngine.summarise_weights(together, 9)
     gradients = FusedEngine.sample_gradients(together, 9)
     for shared, lone, summary, gradient in zip(together, alone, summaries, gradients, strict=True):
-        lone.advance(range(9))
+        lone.advance([lone], range(9))
         assert torch.equal(parameters(shared.problem), parameters(lone.problem))
         torch.testing.assert_close(
             (summary, gradient, shared.problem.optimiser.state_dict()["state"]),
             (
-                lone.summarise_weights(9),
-                lone.sample_gradient(9),
+                lone.summarise_weights([lone], 9)[0],
+                lone.sample_gradients([lone], 9)[0],
                 lone.problem.optimiser.state_dict()["state"],
             ),
             atol=0,
@@ -56,9 +56,9 @@ def test_cells_that_are_one_computation_are_computed_once(monkeypatch):
     monkeypatch.setattr(
         cpu.Threads, "run", lambda t, c, w: counts.append(len(c.settings)) or run(t, c, w)
     )
-    FusedEngine.advance_together(group, range(2))
+    FusedEngine.advance(group, range(2))
     group[0].problem.proposal.b.data += 1
-    FusedEngine.advance_together(group, range(2, 4))
+    FusedEngine.advance(group, range(2, 4))
     # The weights make no difference, and rws is aisle_chi2_norep.
     assert counts == [4 * 2 * 2 + 1, 4 * 2 * 2 + 2]
     assert not torch.equal(parameters(group[0].problem), parameters(group[1].problem))

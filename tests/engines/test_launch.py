@@ -22,8 +22,8 @@ KINDS = [
 
 def stepped(processor, mixed=False, **shape):
     group = [FusedEngine(gaussian_problem(**kind, **shape), processor, mixed) for kind in KINDS]
-    FusedEngine.advance_together(group, range(3, 10))
-    return [parameters(e.problem) for e in group], FusedEngine.summarise_together(group, 10)
+    FusedEngine.advance(group, range(3, 10))
+    return [parameters(e.problem) for e in group], FusedEngine.summarise_weights(group, 10)
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,9 @@
 """Train any model through `aisle.estimate` and its kin, on CPU or CUDA."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -10,7 +11,6 @@ from torch import Tensor
 from aisle.data.rows import Rows, count, pieces, take
 from aisle.engines.base import Engine, Problem, WeightSummary
 from aisle.inference.draw_guard import guarded_draws
-from aisle.inference.estimate import Estimate
 from aisle.optimisers import clip_gradients
 from aisle.streams import (
     Stream,
@@ -30,7 +30,20 @@ class AutogradEngine(Engine):
         closure = inspect.signature(problem.optimiser.step).parameters.get("closure")
         self.needs_closure = closure is not None and closure.default is closure.empty
 
-    def advance(self, span: range) -> None:
+    @classmethod
+    def advance(cls, group: Sequence[Self], span: range) -> None:
+        for engine in group:
+            engine._take_steps(span)
+
+    @classmethod
+    def summarise_weights(cls, group: Sequence[Self], step: int) -> list[WeightSummary]:
+        return [engine._weigh(step) for engine in group]
+
+    @classmethod
+    def sample_gradients(cls, group: Sequence[Self], step: int) -> list[dict[str, Tensor]]:
+        return [engine._ascent(step) for engine in group]
+
+    def _take_steps(self, span: range) -> None:
         problem, optimiser = self.problem, self.problem.optimiser
         rates = [size.rates(span, problem.steps).tolist() for size in problem.step_sizes]
         for i, x in enumerate(self._batches(span)):
@@ -42,24 +55,22 @@ class AutogradEngine(Engine):
                 self._differentiate(x)
                 optimiser.step()
 
-    def summarise_weights(self, step: int) -> WeightSummary:
+    def _weigh(self, step: int) -> WeightSummary:
         problem = self.problem
         seed = torch_seed(problem.seed, Stream.EVALUATION, step)
         with torch.no_grad(), separate_stream(seed, problem.device):
-            results = [self.estimate(x) for x in pieces(problem.x, problem.batch_size)]
+            batches = pieces(problem.x, problem.batch_size)
+            results = [problem.estimate(problem.prepare(x)) for x in batches]
         return WeightSummary._make(
             torch.cat([getattr(result, name) for result in results]).mean(0).cpu()
             for name in WeightSummary._fields
         )
 
-    def sample_gradient(self, step: int) -> dict[str, Tensor]:
+    def _ascent(self, step: int) -> dict[str, Tensor]:
         (x,) = self._batches(range(step, step + 1))
         named = {n: p for n, p in self.problem.proposal.named_parameters() if p.requires_grad}
         gradients = torch.autograd.grad(-self._loss(x), list(named.values()))
         return dict(zip(named, gradients, strict=True))
-
-    def estimate(self, rows: Rows) -> Estimate:
-        return self.problem.estimate(self.problem.prepare(rows))
 
     def _differentiate(self, rows: Rows) -> Tensor:
         problem = self.problem
@@ -70,13 +81,14 @@ class AutogradEngine(Engine):
         return loss.detach()
 
     def _differentiate_again(self, rows: Rows, state: list[Tensor]) -> Tensor:
-        """An optimiser that looks several times in a step, as L-BFGS does, sees the same noise."""
+        """Differentiate on the same noise, for an optimiser such as L-BFGS that looks again."""
         set_random_state(state, self.problem.device)
         return self._differentiate(rows)
 
     def _loss(self, rows: Rows) -> Tensor:
+        problem = self.problem
         # Replicates share no parameter, so their sum gives each its own gradient.
-        problem, loss = self.problem, self.estimate(rows).losses.mean(0).sum()
+        loss = problem.estimate(problem.prepare(rows)).losses.mean(0).sum()
         if problem.sleep is None:
             return loss
         with torch.no_grad(), guarded_draws():  # a diverged model's wake loss is NaN already

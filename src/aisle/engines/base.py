@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -94,33 +94,28 @@ class WeightSummary(NamedTuple):
 
 
 class Engine(ABC):
-    name: str
+    """Trains one problem. Each method takes a group of engines, which may share their noise.
 
+    A group has one seed, precision and shape, and each member gets the numbers that it would alone.
+    """
+
+    name: str
+    problem: Problem
+
+    @classmethod
     @abstractmethod
-    def advance(self, span: range) -> None:
+    def advance(cls, group: Sequence[Self], span: range) -> None:
         """Take these optimiser steps, counted from 0."""
 
+    @classmethod
     @abstractmethod
-    def summarise_weights(self, step: int) -> WeightSummary:
+    def summarise_weights(cls, group: Sequence[Self], step: int) -> list[WeightSummary]:
         """Weigh fresh particles, without disturbing training."""
 
+    @classmethod
     @abstractmethod
-    def sample_gradient(self, step: int) -> dict[str, Tensor]:
-        """The proposal's ascent direction on this step's batch, without taking the step."""
-
-    @classmethod
-    def advance_together(cls, engines: Sequence[Any], span: range) -> None:
-        """Each ends as it would have alone. An engine may share their noise."""
-        for engine in engines:
-            engine.advance(span)
-
-    @classmethod
-    def summarise_together(cls, engines: Sequence[Any], step: int) -> list[WeightSummary]:
-        return [engine.summarise_weights(step) for engine in engines]
-
-    @classmethod
-    def sample_gradients(cls, engines: Sequence[Any], step: int) -> list[dict[str, Tensor]]:
-        return [engine.sample_gradient(step) for engine in engines]
+    def sample_gradients(cls, group: Sequence[Self], step: int) -> list[dict[str, Tensor]]:
+        """Each proposal's ascent direction on this step's batch, without taking the step."""
 
 
 def batch_rows(seed: int, rows: int, batch_size: int, steps: range) -> np.ndarray:

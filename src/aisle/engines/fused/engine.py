@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import chain, product
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 import torch
@@ -73,49 +73,37 @@ class FusedEngine(Engine):
         )
         _run([self], Stream.PARTICLES, 0, np.empty((0, 1), int))  # compile before the clock starts
 
-    def advance(self, span: range) -> None:
-        self.advance_together([self], span)
-
     @classmethod
-    def advance_together(cls, engines: Sequence["FusedEngine"], span: range) -> None:
-        """They must have one seed, precision and shape. Each ends as it would have alone."""
-        states = [state_of(engine.problem) for engine in engines]
-        rates = np.stack([e.problem.phi.rates(span, e.problem.steps) for e in engines])
-        twin = _first_twins(engines, states, rates)
+    def advance(cls, group: Sequence[Self], span: range) -> None:
+        states = [state_of(engine.problem) for engine in group]
+        rates = np.stack([e.problem.phi.rates(span, e.problem.steps) for e in group])
+        twin = _first_twins(group, states, rates)
         distinct = sorted(set(twin))
-        rows = engines[0].problem.rows(span)
+        rows = group[0].problem.rows(span)
         cells = _run(
-            [engines[i] for i in distinct], Stream.PARTICLES, span.start, rows, rates[distinct]
+            [group[i] for i in distinct], Stream.PARTICLES, span.start, rows, rates[distinct]
         )
-        for engine, state, index in zip(engines, states, map(distinct.index, twin), strict=True):
+        for engine, state, index in zip(group, states, map(distinct.index, twin), strict=True):
             for blocks, parts in zip(_state_arrays(cells), state, strict=True):
                 unpack(blocks[:, index], parts)
             for adam in adam_states(engine.problem):
                 adam["step"].fill_(span.stop)
 
-    def summarise_weights(self, step: int) -> WeightSummary:
-        return self.summarise_together([self], step)[0]
-
     @classmethod
-    def summarise_together(cls, engines: Sequence["FusedEngine"], step: int) -> list[WeightSummary]:
-        N = len(engines[0].problem.x)
-        means = _run(engines, Stream.EVALUATION, step, np.arange(N)[None]).summary.sum(2) / N
-        found = torch.from_numpy(from_blocks(means, engines[0].problem.replicates)).permute(1, 2, 0)
+    def summarise_weights(cls, group: Sequence[Self], step: int) -> list[WeightSummary]:
+        N = len(group[0].problem.x)
+        means = _run(group, Stream.EVALUATION, step, np.arange(N)[None]).summary.sum(2) / N
+        found = torch.from_numpy(from_blocks(means, group[0].problem.replicates)).permute(1, 2, 0)
         return [
             WeightSummary(log_ratio + _log_weight_at_mean(engine.problem), ess, exponent)
-            for engine, (log_ratio, ess, exponent) in zip(engines, found, strict=True)
+            for engine, (log_ratio, ess, exponent) in zip(group, found, strict=True)
         ]
 
-    def sample_gradient(self, step: int) -> dict[str, Tensor]:
-        return self.sample_gradients([self], step)[0]
-
     @classmethod
-    def sample_gradients(
-        cls, engines: Sequence["FusedEngine"], step: int
-    ) -> list[dict[str, Tensor]]:
-        rows = engines[0].problem.rows(range(step, step + 1))
-        blocks, gradients = _run(engines, Stream.PARTICLES, step, rows).gradient, []
-        for index, engine in enumerate(engines):
+    def sample_gradients(cls, group: Sequence[Self], step: int) -> list[dict[str, Tensor]]:
+        rows = group[0].problem.rows(range(step, step + 1))
+        blocks, gradients = _run(group, Stream.PARTICLES, step, rows).gradient, []
+        for index, engine in enumerate(group):
             named = engine.problem.proposal.named_parameters()
             gradients.append({name: torch.empty_like(p) for name, p in named if p.requires_grad})
             unpack(blocks[:, index], [g.view(len(g), -1).numpy() for g in gradients[-1].values()])
@@ -130,11 +118,11 @@ def _log_weight_at_mean(problem: Problem) -> Tensor:
     return problem.model.log_joint(problem.proposal.mean(problem.x), problem.x).mean(0) - log_q
 
 
-def _first_twins(engines: Sequence[FusedEngine], states: list, rates: np.ndarray) -> list[int]:
+def _first_twins(group: Sequence[FusedEngine], states: list, rates: np.ndarray) -> list[int]:
     """For each engine, the first that would compute the very same numbers."""
     alike: dict[tuple, list[int]] = {}
     twins = []
-    for i, engine in enumerate(engines):
+    for i, engine in enumerate(group):
         earlier = alike.setdefault((engine._constants, rates[i].tobytes()), [])
         same = (
             j for j in earlier if all(map(np.array_equal, chain(*states[i]), chain(*states[j])))
@@ -149,21 +137,21 @@ def _state_arrays(cells: Cell) -> tuple[np.ndarray, ...]:
 
 
 def _run(
-    engines: Sequence[FusedEngine],
+    group: Sequence[FusedEngine],
     stream: Stream,
     first_step: int,
     rows: np.ndarray,
     rates: np.ndarray = NO_RATES,
 ) -> Cell:
-    first = engines[0]
+    first = group[0]
     (blocks, N, D, _), work, state = first.x.shape, first.x.dtype, first.prior_pull.dtype
-    lead, size = (blocks, len(engines)), D * D + 2 * D
+    lead, size = (blocks, len(group)), D * D + 2 * D
     slots = first.processor.slots(rows.shape[1])
     cells = Cell(
-        settings=np.stack([engine.settings for engine in engines]),
-        precision=np.stack([engine.precision for engine in engines]),
-        x=np.stack([engine.x for engine in engines], 1, out=zeros(work, *lead, N, D)),
-        prior_pull=np.stack([engine.prior_pull for engine in engines], 1),
+        settings=np.stack([engine.settings for engine in group]),
+        precision=np.stack([engine.precision for engine in group]),
+        x=np.stack([engine.x for engine in group], 1, out=zeros(work, *lead, N, D)),
+        prior_pull=np.stack([engine.prior_pull for engine in group], 1),
         parameters=zeros(state, *lead, size),
         first_moment=zeros(state, *lead, size),
         second_moment=zeros(state, *lead, size),
@@ -174,7 +162,7 @@ def _run(
         linear_map=zeros(work, *lead, D, D + 1),
         quadratic=zeros(work, *lead, D, 3),
     )
-    for index, engine in enumerate(engines):
+    for index, engine in enumerate(group):
         pairs = list(zip(state_of(engine.problem), _state_arrays(cells), strict=True))
         for parts, array in pairs if rates.size else pairs[:1]:
             pack(parts, array[:, index])

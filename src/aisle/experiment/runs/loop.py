@@ -70,13 +70,11 @@ def _advance(runners: list[Runner], span: range) -> float:
 
 
 def _measure(trainings: list[Training], step: int) -> None:
-    """Ahead of their runners, which is faster. After a fault, each runner measures for itself."""
+    """Measure the whole group in one pass. After a fault, each runner measures for itself."""
     if len(trainings) > 1:
         with suppress(Exception):
             tasks = [training.task for training in trainings]
-            for training, values in zip(
-                trainings, tasks[0].measure_together(tasks, step), strict=True
-            ):
+            for training, values in zip(trainings, tasks[0].measure(tasks, step), strict=True):
                 training.history[step] = values
 
 

@@ -65,7 +65,7 @@ class Training:
             if (step := self.unlogged.popleft()) not in self.history:
                 if not self.unlogged:  # measuring runs the user's code, which may never return
                     self.save()
-                self.history[step] = self.task.measure(step)
+                (self.history[step],) = self.task.measure([self.task], step)
                 self._say_notes()
             if step == self.step:
                 self.elapsed[step] = self.seconds

@@ -4,12 +4,12 @@ import copy
 import json
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -142,7 +142,11 @@ class Fit(Task):
             )
         return sorted(evenly.union(super().logged_steps()))
 
-    def measure(self, step: int) -> dict[str, Tensor]:
+    @classmethod
+    def measure(cls, group: Sequence[Self], step: int) -> list[dict[str, Tensor]]:
+        return [task._monitor(step) for task in group]
+
+    def _monitor(self, step: int) -> dict[str, Tensor]:
         problem, values = self.problem, {}
         # One seed for every step, so that a curve's wiggles come from training.
         with self._evaluating():

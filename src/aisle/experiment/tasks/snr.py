@@ -6,6 +6,7 @@ Every replicate holds the same data and parameters, and each step draws one more
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from aisle.errors import InputError
 from aisle.evaluation.history import History
 from aisle.experiment.config.schema import Config
 from aisle.experiment.tasks.study import Study
-from aisle.experiment.tasks.task import Progress, Task, refuse_key
+from aisle.experiment.tasks.task import Progress, refuse_key
 from aisle.proposals.affine_errors import exact_divergences
 from aisle.streams import Stream, generator
 
@@ -52,7 +53,7 @@ class SignalToNoise(Study):
         return [self.config.steps]
 
     @classmethod
-    def advance(cls, group: Sequence[Task], span: range) -> None:
+    def advance(cls, group: Sequence[Self], span: range) -> None:
         engines, totals = [task.engine for task in group], [dict(task.totals) for task in group]
         for step in span:
             for own, parts in zip(totals, engines[0].sample_gradients(engines, step), strict=True):
@@ -62,7 +63,11 @@ class SignalToNoise(Study):
         for task, own in zip(group, totals, strict=True):
             task.totals = own
 
-    def measure(self, step: int) -> dict[str, Tensor]:
+    @classmethod
+    def measure(cls, group: Sequence[Self], step: int) -> list[dict[str, Tensor]]:
+        return [task._left_out_statistics(step) for task in group]
+
+    def _left_out_statistics(self, step: int) -> dict[str, Tensor]:
         """Each statistic with one replicate left out, for the jackknife."""
         draws = step * (len(self.totals["sum"]) - 1)
         totals = (self.totals["sum"], self.totals["squares"])
@@ -81,10 +86,6 @@ class SignalToNoise(Study):
             exact = self._exact_ascent(divergence)
             values[f"{name}_squared"] = squared_distance(exact) / exact.square().sum()
         return values
-
-    @classmethod
-    def measure_together(cls, group: Sequence[Study], step: int) -> list[dict[str, Tensor]]:
-        return [task.measure(step) for task in group]
 
     def summarise(self, measured: dict[str, Tensor]) -> dict[str, float]:
         summary: dict[str, float] = {}

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -123,13 +123,10 @@ class Study(Task):
         """What is not trained follows from this run's own settings and data."""
         return {name: state[name] for name, p in module.named_parameters() if p.requires_grad}
 
-    def measure(self, step: int) -> dict[str, Tensor]:
-        return self._errors(self.engine.summarise_weights(step))
-
     @classmethod
-    def measure_together(cls, group: Sequence["Study"], step: int) -> list[dict[str, Tensor]]:
+    def measure(cls, group: Sequence[Self], step: int) -> list[dict[str, Tensor]]:
         first = group[0]
-        weights = first.engine.summarise_together([task.engine for task in group], step)
+        weights = first.engine.summarise_weights([task.engine for task in group], step)
         with ThreadPoolExecutor(first.threads if first.x.numel() >= WORTH_THREADS else 1) as pool:
             return list(pool.map(cls._errors, group, weights))
 

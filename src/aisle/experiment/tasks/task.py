@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -110,16 +110,13 @@ class Task(ABC):
         return sorted({0, steps} | {step for step in grid if step < steps})
 
     @classmethod
-    def advance(cls, group: Sequence["Task"], span: range) -> None:
-        group[0].engine.advance_together([task.engine for task in group], span)
-
-    @abstractmethod
-    def measure(self, step: int) -> dict[str, Tensor]:
-        """Each metric, as a CPU tensor with one value for each replicate."""
+    def advance(cls, group: Sequence[Self], span: range) -> None:
+        group[0].engine.advance([task.engine for task in group], span)
 
     @classmethod
-    def measure_together(cls, group: Sequence[Any], step: int) -> list[dict[str, Tensor]]:
-        return [task.measure(step) for task in group]
+    @abstractmethod
+    def measure(cls, group: Sequence[Self], step: int) -> list[dict[str, Tensor]]:
+        """Each task's metrics, as CPU tensors with one value for each replicate."""
 
     def stops_early(self, history: History) -> bool:
         """Called after each measurement, with the parameters as they were measured."""
