@@ -7,7 +7,7 @@ import numpy as np
 from numba import cuda
 
 from aisle.engines.fused.gpu import MOST_SLOTS, PHASES, Card, draw_stream, run_phase
-from aisle.engines.fused.layout import Cell, Scratch
+from aisle.engines.fused.layout import CellArrays, Scratch
 from aisle.engines.fused.simd import WIDTH
 
 # Small thread blocks spread the few, long streams over all the multiprocessors.
@@ -21,7 +21,7 @@ def draw_kernel(keys: Any, first_step: int, noise: Any) -> None:
 
 @cuda.jit(lto=False, launch_bounds=WIDTH * MOST_SLOTS)
 def step_kernel(
-    cells: Cell, scratches: Scratch, noise: Any, first_step: int, rows: Any, rates: Any
+    cells: CellArrays, scratches: Scratch, noise: Any, first_step: int, rows: Any, rates: Any
 ) -> None:
     thread = (cuda.blockIdx.x, cuda.blockIdx.y, cuda.threadIdx.y, cuda.threadIdx.x)
     for i in range(len(rows)):

@@ -14,7 +14,7 @@ from torch import Tensor
 from aisle.engines.base import Engine, Problem, WeightSummary
 from aisle.engines.fused.kernel import run_block
 from aisle.engines.fused.layout import (
-    Cell,
+    CellArrays,
     Pass,
     Scratch,
     Settings,
@@ -44,14 +44,15 @@ class Processor(Protocol):
     def slots(self, batch_size: int) -> int:
         """How many slots share a step's observations."""
 
-    def run(self, cells: Cell, work: Pass) -> None:
-        """Leave the results in `cells`."""
+    def run(self, cells: CellArrays, work: Pass) -> None:
+        """Run one pass, and leave its results in `cells`."""
 
 
 class FusedEngine(Engine):
-    """With `mixed`, weights and moments are float32, whatever the parameters' precision.
+    """Steps the Gaussian study in the compiled kernel, on a GPU or on a number of CPU threads.
 
-    The problem lies on the CPU, wherever the kernel runs. A number of threads stands for the CPU.
+    With `mixed`, weights and moments are float32, whatever the parameters' precision. The problem
+    lies on the CPU, wherever the kernel runs.
     """
 
     name = "fused"
@@ -132,7 +133,7 @@ def _first_twins(group: Sequence[FusedEngine], states: list, rates: np.ndarray) 
     return twins
 
 
-def _state_arrays(cells: Cell) -> tuple[np.ndarray, ...]:
+def _state_arrays(cells: CellArrays) -> tuple[np.ndarray, ...]:
     return cells.parameters, cells.first_moment, cells.second_moment
 
 
@@ -142,12 +143,13 @@ def _run(
     first_step: int,
     rows: np.ndarray,
     rates: np.ndarray = NO_RATES,
-) -> Cell:
+) -> CellArrays:
+    """Pack the group into the kernel's arrays, and run a pass. Without rates it only measures."""
     first = group[0]
     (blocks, N, D, _), work, state = first.x.shape, first.x.dtype, first.prior_pull.dtype
     lead, size = (blocks, len(group)), D * D + 2 * D
     slots = first.processor.slots(rows.shape[1])
-    cells = Cell(
+    cells = CellArrays(
         settings=np.stack([engine.settings for engine in group]),
         precision=np.stack([engine.precision for engine in group]),
         x=np.stack([engine.x for engine in group], 1, out=zeros(work, *lead, N, D)),
@@ -171,12 +173,13 @@ def _run(
 
 
 def precision_of(problem: Problem) -> np.ndarray:
+    """The posterior precision's diagonal, and the one beside it."""
     precision = problem.model.posterior_precision().double().numpy()
     return np.stack([precision.diagonal(), np.append(precision.diagonal(1), 0.0)])
 
 
 def settings_of(problem: Problem) -> np.ndarray:
-    """Cells that compute the same thing get the same row, as many do at K = 1."""
+    """The kernel's `Settings` as a row, equal for cells that compute the same, as at K = 1."""
     estimator, regularisation = problem.estimator, problem.regularisation
     assert isinstance(estimator, QuadraticEstimator)
     a, b = estimator.coefficients(problem.K)
@@ -204,7 +207,7 @@ def settings_of(problem: Problem) -> np.ndarray:
 
 
 def adam_states(problem: Problem) -> list[dict[str, Tensor]]:
-    """As torch keeps them, so that a checkpoint is the same thing from either engine."""
+    """Adam's state for each parameter, as torch keeps it so either engine can resume."""
     if not isinstance(problem.optimiser, torch.optim.Adam):
         return []
     trained = [p for p in problem.proposal.parameters() if p.requires_grad]
@@ -235,13 +238,15 @@ def unpack(blocks: np.ndarray, parts: Sequence[np.ndarray]) -> None:
 
 
 class Threads:
+    """Runs a pass on the CPU, a block of replicates to a thread."""
+
     def __init__(self, threads: int) -> None:
         self.threads = threads
 
     def slots(self, batch_size: int) -> int:
         return 1
 
-    def run(self, cells: Cell, work: Pass) -> None:
+    def run(self, cells: CellArrays, work: Pass) -> None:
         blocks, count, _, D, _ = cells.x.shape
         length = noise_length(work.K, D)
         tile = (SHARED_TILE_BYTES if count > 1 else LONE_TILE_BYTES) // (4 * WIDTH * length)

@@ -13,7 +13,7 @@ import numpy as np
 from aisle.engines.fused.gradient import add_observation, begin_step, finish_gradient, set_quadratic
 from aisle.engines.fused.kernel import compiled, take_step
 from aisle.engines.fused.layout import (
-    Cell,
+    CellArrays,
     Pass,
     Scratch,
     cell_at,
@@ -31,13 +31,13 @@ RESULTS = ("parameters", "first_moment", "second_moment", "gradient", "summary")
 
 
 def count_slots(batch_size: int) -> int:
-    """As many as keep every slot equally busy."""
+    """How many slots share a batch: up to MOST_SLOTS, all about equally busy."""
     return -(-batch_size // -(-batch_size // MOST_SLOTS))
 
 
 @inline
 def draw_stream(thread: int, keys: Any, first_step: int, noise: Any) -> None:
-    """One replicate's noise for one step, which is a serial stream across its observations.
+    """Draw one replicate's noise for one step, which is a serial stream across its observations.
 
     `noise` has shape (steps, blocks, observations, length, WIDTH).
     """
@@ -53,14 +53,14 @@ def run_phase(
     phase: int,
     i: int,
     thread: tuple[int, int, int, int],
-    cells: Cell,
+    cells: CellArrays,
     scratches: Scratch,
     noise: Any,
     first_step: int,
     rows: Any,
     rates: Any,
 ) -> None:
-    """One thread's part in one phase of the launch's step i. With no `rates`, only measure."""
+    """Do one thread's part in one phase of the launch's step i. With no `rates`, only measure."""
     block, index, slot, lane = thread
     cell = cell_at(cells, block, index, lane)
     slots, batch_size, measuring = len(cell.sums), rows.shape[1], rates.size == 0
@@ -82,18 +82,20 @@ def run_phase(
 
 
 class Card(ABC):
+    """Runs a pass as launches on a GPU. A subclass moves the arrays and starts the threads."""
+
     # The noise of many steps is drawn at once, since one step has only a thread for each replicate.
     noise_bytes = 2**30
 
     def slots(self, batch_size: int) -> int:
         return count_slots(batch_size)
 
-    def run(self, cells: Cell, work: Pass) -> None:
+    def run(self, cells: CellArrays, work: Pass) -> None:
         (blocks, count, slots, _, _), D = cells.sums.shape, cells.sigma.shape[2]
         steps, batch_size = work.rows.shape
         one_step = (blocks, batch_size, noise_length(work.K, D), WIDTH)
         at_once = max(1, min(steps, self.noise_bytes // (4 * int(np.prod(one_step)))))
-        there, keys = Cell._make(map(self.send, cells)), self.send(work.keys)
+        there, keys = CellArrays._make(map(self.send, cells)), self.send(work.keys)
         shapes = scratch_shapes(blocks * count * slots, work.K, D)
         scratches = Scratch._make(self.empty((*shape, WIDTH), cells.x.dtype) for shape in shapes)
         noise = self.empty((at_once, *one_step), np.float32)
@@ -140,21 +142,12 @@ def _step(
     for i in range(len(rows)):
         for phase in range(PHASES):
             for t in threads:
-                run_phase(
-                    phase,
-                    i,
-                    (t[0], t[1], t[2], t[3]),
-                    cells,
-                    scratches,
-                    noise,
-                    first_step,
-                    rows,
-                    rates,
-                )
+                thread = (t[0], t[1], t[2], t[3])
+                run_phase(phase, i, thread, cells, scratches, noise, first_step, rows, rates)
 
 
 class EmulatedCard(Card):
-    """Between barriers, threads run in a random order, so a race shows as a changed result."""
+    """Runs a GPU's threads on the CPU in a random order, so a race shows as a changed result."""
 
     def __init__(self, seed: int = 0) -> None:
         self.order = np.random.default_rng(seed)

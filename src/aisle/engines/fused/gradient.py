@@ -9,13 +9,13 @@ A step calls the public functions in order. Those that take `dims` do those dime
 
 import math
 
-from aisle.engines.fused.layout import Cell, Scratch
+from aisle.engines.fused.layout import CellArrays, Scratch
 from aisle.engines.fused.simd import LaneArray, Lanes, exp, inline, like, log, maximum
 from aisle.engines.fused.weighting import raw_sums, solve_exponent, to_coefficients
 
 
 @inline
-def begin_step(cell: Cell, slot: int, dims: range) -> None:
+def begin_step(cell: CellArrays, slot: int, dims: range) -> None:
     D, sums = len(cell.sigma), cell.sums[slot]
     for d in dims:
         cell.sigma[d] = exp(cell.parameters[D * D + D + d])
@@ -24,8 +24,8 @@ def begin_step(cell: Cell, slot: int, dims: range) -> None:
 
 
 @inline
-def set_quadratic(cell: Cell, dims: range) -> None:
-    """l and H cancel to zero at the optimum, so they are formed in the parameters' precision."""
+def set_quadratic(cell: CellArrays, dims: range) -> None:
+    """Form l's map and H, in the parameters' precision since they cancel at the optimum."""
     sigma, linear_map, quadratic, D = cell.sigma, cell.linear_map, cell.quadratic, len(cell.sigma)
     for d in dims:
         for j in range(D):
@@ -40,7 +40,7 @@ def set_quadratic(cell: Cell, dims: range) -> None:
 
 @inline
 def add_observation(
-    cell: Cell, slot: int, scratch: Scratch, row: int, noise: LaneArray, summarise: bool
+    cell: CellArrays, slot: int, scratch: Scratch, row: int, noise: LaneArray, summarise: bool
 ) -> None:
     settings, u, x = cell.settings, scratch.particles, cell.x[row]
     _set_linear_term(cell, scratch, x)
@@ -66,7 +66,7 @@ def add_observation(
 
 
 @inline
-def finish_gradient(cell: Cell, batch_size: int, dims: range) -> None:
+def finish_gradient(cell: CellArrays, batch_size: int, dims: range) -> None:
     """Fill `cell.gradient` with the mean ascent direction over the batch."""
     gradient, D = cell.gradient, len(cell.sigma)
     for d in dims:
@@ -78,7 +78,7 @@ def finish_gradient(cell: Cell, batch_size: int, dims: range) -> None:
 
 
 @inline
-def _over_slots(cell: Cell, i: int) -> Lanes:
+def _over_slots(cell: CellArrays, i: int) -> Lanes:
     total = cell.sums[0, i]
     for slot in range(1, len(cell.sums)):
         total += cell.sums[slot, i]
@@ -86,7 +86,7 @@ def _over_slots(cell: Cell, i: int) -> Lanes:
 
 
 @inline
-def _precision_times(cell: Cell, start: int, stride: int, d: int) -> Lanes:
+def _precision_times(cell: CellArrays, start: int, stride: int, d: int) -> Lanes:
     """Entry d of Λy, for the vector y = parameters[start::stride]."""
     values, at = cell.parameters, start + d * stride
     result = values[at] * cell.precision[0, d]
@@ -98,7 +98,7 @@ def _precision_times(cell: Cell, start: int, stride: int, d: int) -> Lanes:
 
 
 @inline
-def _set_linear_term(cell: Cell, scratch: Scratch, x: LaneArray) -> None:
+def _set_linear_term(cell: CellArrays, scratch: Scratch, x: LaneArray) -> None:
     linear_map, D = cell.linear_map, len(x)
     for d in range(D):
         value = linear_map[d, D]
@@ -108,8 +108,8 @@ def _set_linear_term(cell: Cell, scratch: Scratch, x: LaneArray) -> None:
 
 
 @inline
-def _set_log_weights(cell: Cell, scratch: Scratch, noise: LaneArray, coupled: bool) -> Lanes:
-    """Returns the largest. Two particles at a time share each coefficient's load."""
+def _set_log_weights(cell: CellArrays, scratch: Scratch, noise: LaneArray, coupled: bool) -> Lanes:
+    """Fill in the log-weights and return the largest. Two particles share each load."""
     log_w, linear, quadratic = scratch.particles, scratch.linear, cell.quadratic
     K, last = len(log_w), len(linear) - 1
     largest = like(-math.inf, log_w)
@@ -140,7 +140,7 @@ def _add_summary(summary: LaneArray, log_w: LaneArray, largest: Lanes, exponent:
 
 @inline
 def _set_moments(scratch: Scratch, noise: LaneArray, scale: Lanes) -> None:
-    """Two dimensions at a time, so that one's sums need not wait for their last addition."""
+    """Sum u e and u e², two dimensions at a time so that additions need not wait."""
     u, moments, K = scratch.particles, scratch.moments, len(scratch.particles)
     for d in range(0, len(moments), 2):
         c = min(d + 1, len(moments) - 1)
@@ -156,7 +156,7 @@ def _set_moments(scratch: Scratch, noise: LaneArray, scale: Lanes) -> None:
 
 @inline
 def _set_coupled_moments(scratch: Scratch, noise: LaneArray, scale: Lanes) -> None:
-    """The last dimension pairs with itself: its H_d,d+1 is 0."""
+    """Sum u e, u e² and u e_d e_d+1. The last dimension pairs with itself: its H_d,d+1 is 0."""
     u, moments, K = scratch.particles, scratch.moments, len(scratch.particles)
     for d in range(len(moments)):
         c = min(d + 1, len(moments) - 1)
@@ -170,9 +170,12 @@ def _set_coupled_moments(scratch: Scratch, noise: LaneArray, scale: Lanes) -> No
 
 @inline
 def _add_gradient(
-    cell: Cell, sums: LaneArray, scratch: Scratch, x: LaneArray, total: Lanes
+    cell: CellArrays, sums: LaneArray, scratch: Scratch, x: LaneArray, total: Lanes
 ) -> None:
-    """For σb, path is l + He and score is e. For c, they are e ⊙ (l + He) and e² − 1."""
+    """Add one observation's gradient to `sums`.
+
+    For σb, path is l + He and score is e. For c, they are e ⊙ (l + He) and e² − 1.
+    """
     moments, linear, quadratic, D = scratch.moments, scratch.linear, cell.quadratic, len(x)
     path, score = like(cell.settings.path, sums), like(cell.settings.score, sums)
     for d in range(D):

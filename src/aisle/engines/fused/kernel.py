@@ -1,4 +1,7 @@
-"""The CPU's entry points. A call steps one block of several cells, on noise that they share."""
+"""The CPU's kernel, and the optimiser's step that it shares with the GPU's.
+
+A call steps one block of several cells, on noise that they share.
+"""
 
 import hashlib
 import math
@@ -10,7 +13,7 @@ import numpy as np
 from numba import njit
 
 from aisle.engines.fused.gradient import add_observation, begin_step, finish_gradient, set_quadratic
-from aisle.engines.fused.layout import Cell, Scratch, cell_at, scratch_at
+from aisle.engines.fused.layout import CellArrays, Scratch, cell_at, scratch_at
 from aisle.engines.fused.noise import fill_normal, start_stream
 from aisle.engines.fused.simd import absolute, inline, lanes, like, sqrt, where
 
@@ -19,16 +22,16 @@ _DIGEST = hashlib.sha256(_sources).hexdigest()[:12]
 
 
 def compiled(function: Callable) -> Any:
-    """Numba watches only the function's own file, and fails on an older release's cache.
+    """Compile with Numba, and cache the result under a name that hashes this folder's sources.
 
-    So the cache's file is named after every source in this folder.
+    Numba itself watches only the function's own file, and fails on an older release's cache.
     """
     function.__qualname__ += f"_{_DIGEST}"
     return njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function)
 
 
 @inline
-def take_step(cell: Cell, step: int, rate: float, slot: int, slots: int) -> None:
+def take_step(cell: CellArrays, step: int, rate: float, slot: int, slots: int) -> None:
     """Move this slot's share of the parameters."""
     share = range(slot, cell.settings.trained, slots)
     if cell.settings.adam:
@@ -38,7 +41,7 @@ def take_step(cell: Cell, step: int, rate: float, slot: int, slots: int) -> None
 
 
 @inline
-def _adam_step(cell: Cell, step: int, rate: float, share: range) -> None:
+def _adam_step(cell: CellArrays, step: int, rate: float, share: range) -> None:
     gradient, first, second = cell.gradient, cell.first_moment, cell.second_moment
     beta1, beta2, eps = cell.settings.beta1, cell.settings.beta2, cell.settings.eps
     size = rate / (1 - beta1 ** (step + 1.0))
@@ -50,7 +53,7 @@ def _adam_step(cell: Cell, step: int, rate: float, share: range) -> None:
 
 
 @inline
-def _normalised_step(cell: Cell, rate: float, share: range) -> None:
+def _normalised_step(cell: CellArrays, rate: float, share: range) -> None:
     gradient, norm = cell.gradient, like(0, cell.gradient)
     for i in range(cell.settings.trained):
         norm += absolute(gradient[i])
@@ -61,7 +64,7 @@ def _normalised_step(cell: Cell, rate: float, share: range) -> None:
 
 @compiled
 def run_block(
-    cells: Cell,
+    cells: CellArrays,
     block: int,
     chosen: np.ndarray,
     key: np.ndarray,
@@ -75,11 +78,8 @@ def run_block(
 
     The noise comes in tiles of as many observations as `buffer` holds.
     """
-    measuring, scratch, noise = (
-        rates.size == 0,
-        scratch_at(scratches, 0, None),
-        lanes(buffer, None),
-    )
+    measuring = rates.size == 0
+    scratch, noise = scratch_at(scratches, 0, None), lanes(buffer, None)
     dims, batch_size = range(len(scratch.linear)), rows.shape[1]
     for i in range(len(rows)):
         state = start_stream(lanes(key, None), first_step + i)
@@ -102,7 +102,7 @@ def run_block(
 
 @compiled
 def draw_noise(key: np.ndarray, step: int, observations: int, out: np.ndarray) -> None:
-    """The noise that `run_block` uses, for tests and benchmarks. `out`'s rows are reused."""
+    """Fill `out` with `run_block`'s noise, reusing its rows. For tests and benchmarks."""
     state = start_stream(lanes(key, None), step)
     for n in range(observations):
         state = fill_normal(state, lanes(out[n % len(out)], None))

@@ -31,7 +31,7 @@ class Settings(NamedTuple):
     trained: int  # how many of the parameters move
 
 
-class Cell(NamedTuple):
+class CellArrays(NamedTuple):
     """One cell's block. Parameter vectors hold A row by row, then b, then c.
 
     With noise e, log w = constant + l·e + ½ eᵀHe. In the kernel's arguments, `settings` and
@@ -72,9 +72,9 @@ class Pass(NamedTuple):
 
 
 @inline
-def cell_at(cells: Cell, block: int, index: int, lane: int | None) -> Cell:
+def cell_at(cells: CellArrays, block: int, index: int, lane: int | None) -> CellArrays:
     s = cells.settings[index]
-    return Cell(
+    return CellArrays(
         Settings(
             s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], s[8], s[9] > 0, s[10] > 0, int(s[11])
         ),
@@ -107,7 +107,7 @@ def scratch_shapes(count: int, K: int, D: int) -> list[tuple[int, ...]]:
 
 
 def noise_length(K: int, D: int) -> int:
-    """One observation's noise, dimension by dimension. Normals come in pairs."""
+    """How many normals an observation takes: K × D, rounded up since they come in pairs."""
     return K * D + K * D % 2
 
 
@@ -119,13 +119,9 @@ def zeros(dtype: Any, *shape: int) -> np.ndarray:
     return memory[start : start + size].view(dtype).reshape(*shape, WIDTH)
 
 
-def count_blocks(replicates: int) -> int:
-    return -(-replicates // WIDTH)
-
-
 def to_blocks(values: np.ndarray, dtype: Any) -> np.ndarray:
-    """(replicates, ...) to (blocks, ..., WIDTH). Spare lanes hold zeros."""
-    return fill_blocks(zeros(dtype, count_blocks(len(values)), *values.shape[1:]), values)
+    """Copy (replicates, ...) into (blocks, ..., WIDTH). Spare lanes hold zeros."""
+    return fill_blocks(zeros(dtype, math.ceil(len(values) / WIDTH), *values.shape[1:]), values)
 
 
 def fill_blocks(blocks: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 WIDTH = 16
 
 Lanes = Any
+LaneArray = Any
 
 # Kernel code never allocates, so it needs no reference counts.
 inline = njit(
@@ -31,8 +32,6 @@ inline = njit(
     no_cpython_wrapper=True,
     no_cfunc_wrapper=True,
 )
-
-LaneArray = Any
 
 
 class LanesType(types.Type):
@@ -206,7 +205,7 @@ register_model(LaneArrayType)(models.ArrayModel)
 
 
 def _index_unsigned(function: Any, *value: Any) -> None:
-    """Numba's test for a negative index is a fifth of the instructions in an inner loop."""
+    """Index without Numba's test for a negative index, a fifth of an inner loop's instructions."""
 
     @lower_builtin(function, LaneArrayType, types.Integer, *value)
     @lower_builtin(function, LaneArrayType, types.BaseTuple, *value)
@@ -292,7 +291,7 @@ def _horner(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
 
 @inline
 def _split_horner(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
-    """Even and odd powers apart, which halves the chain of dependent operations."""
+    """Evaluate even and odd powers apart, which halves the chain of dependent operations."""
     return _horner(coefficients[1::2], x * x) * x + _horner(coefficients[::2], x * x)
 
 
@@ -319,6 +318,6 @@ def minus_twice_log(x: Lanes, shift: int) -> Lanes:
 
 @inline
 def sine_cosine(angle: Lanes) -> tuple[Lanes, Lanes]:
-    """For angles in [−π/2, π/2]."""
+    """The sine and the cosine of an angle in [−π/2, π/2]."""
     square = angle * angle
     return _horner(_SINE, square) * angle, _horner(_COSINE, square)
