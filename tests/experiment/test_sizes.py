@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from workspace import ROOT
 
-from aisle.engines.budget import OverBudget, budget
+from aisle.engines.meter import OverBudget, budget
 from aisle.experiment import train
 from aisle.experiment.config import limits
 from aisle.experiment.config.schema import Config
@@ -43,6 +43,17 @@ class Model(Mixture):
     def simulate(self, N):
         layer = nn.TransformerEncoderLayer(8, 2, 16, batch_first=True).eval()
         return super().simulate(N) + layer(torch.randn(N, 5, 8))[:, 0, :1]
+"""
+GREEDY = """
+import torch
+
+from aisle.models.mixture import Mixture
+
+
+class Model(Mixture):
+    def log_joint(self, z, x):
+        torch.empty(2**60 if len(z) == {K} else 0)
+        return super().log_joint(z, x)
 """
 MINE = "model=mixture estimator=rws ~model.components model._target_=wide.Model"
 TABLE = "data=table data.path=rows.csv"
@@ -78,6 +89,7 @@ ABSURD = PAST_A_FIXED_LIMIT | {
     f"{MIXTURE} K=10000 batch_size=1000000000": "batch_size",
     "model=linear_gaussian proposal.window=1000000000": "proposal.window",
     "model=linear_gaussian N=100000000": "N (100,000,000)",
+    "model=linear_gaussian model.length=20000 K=1000000": "K (1,000,000)",
     "model=linear_gaussian N=16 model.length=2000 K=100000": "K (100,000)",
     "model=two_level_intercept data.path=rows.csv data.group=g data.outcome=y local_K=10000000": (
         "local_K"
@@ -111,6 +123,20 @@ def test_a_grid_that_is_too_large_is_a_value_error_in_python(workspace):
         train("seed=range(300)", "K=range(1,201)")
 
 
+def test_settings_that_cannot_fit_are_refused_before_any_data_are_drawn(workspace):
+    workspace.monkeypatch.setattr("aisle.models.linear_gaussian.LinearGaussian.simulate", None)
+    text = workspace.train("model=linear_gaussian model.length=20000 K=1000000", code=2)
+    assert "Lower K (1,000,000) or model.length (20,000)" in text
+
+
+@pytest.mark.parametrize(("K", "key"), [(11, "K (11)"), (13, "evaluation_K (13)")])
+def test_running_out_of_memory_names_the_key_to_lower(workspace, K, key):
+    Path("greedy.py").write_text(GREEDY.format(K=K))
+    sizes = "K=11 evaluation_K=13 N=4 steps=1"
+    text = workspace.train(f"{MIXTURE} model._target_=greedy.Model {sizes}", code=1)
+    assert "The memory ran out" in text and f" {key}" in text
+
+
 def test_each_limit_is_allowed_is_the_last_and_is_in_the_docs():
     page = (ROOT / "docs/limits.md").read_text(encoding="utf-8")
     for key, largest in (limits.LARGEST | limits.LARGEST_BUILT_IN).items():
@@ -124,11 +150,16 @@ def test_each_limit_is_allowed_is_the_last_and_is_in_the_docs():
 
 def test_the_meter_counts_what_is_held_at_once_and_no_view():
     given = torch.zeros(1000)
-    with budget(1e6) as meter:
+
+    def double():
+        return (given[:500].double() * 2).view(2, -1)
+
+    with budget(8000) as meter:
         for _ in range(5):
-            doubled = (given[:500].double() * 2).view(2, -1)
-            del doubled
-    assert (max(meter.peaks.values()), meter.live) == (8000, 0)
+            double()
+    assert (meter.total, meter.live) == (40_000, 0)
+    with pytest.raises(OverBudget), budget(7999):
+        double()
 
 
 @pytest.mark.parametrize(
@@ -202,12 +233,12 @@ def fit_config(kind, dtype="float32"):
 def test_a_footprint_is_near_the_memory_that_the_profiler_sees_in_a_whole_step(kind, dtype):
     config = fit_config(kind, dtype)
     task = Fit(config)
-    footprint = measure_footprint(task.problem, task.dataset, 1e9)
+    footprint = measure_footprint(task.problem, 1e9)
     with torch.profiler.profile(profile_memory=True) as profile:
         task.problem.estimate(task.problem.x[:50])
     events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
     seen = torch.tensor([e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())])
-    step = footprint.parts(config, torch.device("cpu"))[1]
+    step = footprint.step_bytes((50, config.K, footprint.length))
     assert 0.6 < step / seen.cumsum(0).max() < 1.4
 
 

@@ -23,6 +23,8 @@ from aisle.streams import (
 
 
 class AutogradEngine(Engine):
+    """Takes one step at a time with torch. A group's members share nothing."""
+
     name = "autograd"
 
     def __init__(self, problem: Problem) -> None:

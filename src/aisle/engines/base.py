@@ -21,10 +21,6 @@ from aisle.schedules import StepSize
 from aisle.streams import Stream, generator
 
 
-def _unchanged(x: Rows) -> Rows:
-    return x
-
-
 @dataclass
 class Problem:
     """A model, its proposal and their data, with all that decides how they are trained.
@@ -46,7 +42,7 @@ class Problem:
     phi: StepSize
     theta: StepSize
     replicates: int = 1
-    prepare: Callable[[Rows], Rows] = _unchanged
+    prepare: Callable[[Rows], Rows] = lambda x: x
     redraw: Callable[[Sequence[int]], Rows] | None = None  # stands in for `x` in training
     sleep: Sleep | None = None
     local_K: int | None = None
@@ -70,14 +66,19 @@ class Problem:
     def kind(self) -> Kind:
         return kind_of(self.model)
 
-    def estimate(self, x: Rows, K: int | None = None) -> Estimate:
-        """On a batch that is prepared."""
-        options = {"K": K or self.K, "estimator": self.estimator}
+    def estimate(self, x: Rows, **overrides: Any) -> Estimate:
+        """The estimate on a batch that `prepare` has made."""
+        options = {"K": self.K, "estimator": self.estimator}
         options |= {"local_K": self.local_K} if self.local_K else {}
         options |= vars(self.regularisation) if self.regularisation != Regularisation() else {}
-        return self.kind.estimate(self.model, self.proposal, x, **options)
+        return self.kind.estimate(self.model, self.proposal, x, **options | overrides)
+
+    def trial(self, x: Rows, K: int, size: int) -> Estimate:
+        """A cheap estimate, with at most `size` steps or local particles."""
+        return self.estimate(x, K=K, **self.kind.trial_options(self.model, x, size))
 
     def rows(self, span: range) -> np.ndarray:
+        """The row numbers of each step's batch."""
         return batch_rows(self.seed, count(self.x), self.batch_size, span)
 
 
@@ -86,7 +87,7 @@ def _trainable(module: nn.Module) -> list[nn.Parameter]:
 
 
 class WeightSummary(NamedTuple):
-    """Averages over all observations, for each replicate."""
+    """The weights' statistics for each replicate, averaged over all observations."""
 
     log_evidence: Tensor
     ess: Tensor

@@ -18,6 +18,7 @@ from aisle.proposals.affine import Affine
 def why_not_fused(
     model: type, learn: bool, proposal: type, estimator: Estimator, optimiser: OptimiserChoice
 ) -> str | None:
+    """What keeps the fused engine from this run, or None."""
     # Exact types: a subclass may change the formulas that the kernel has built in.
     if model is not Gaussian:
         return "it knows only the Gaussian models"

@@ -35,14 +35,14 @@ _WARN = 1
 
 
 def has_usable_gpu() -> bool:
-    """A card that is only busy counts: the device is in a run's key, which must not come and go."""
+    """Whether a card works. A busy one counts, since the device is in a run's key."""
     return any(
         not (fault := _fault(card)) or any(s in fault for s in _PASSING) for card in _cards()
     )
 
 
 def check_gpu(device: torch.device) -> None:
-    """A bare `cuda` needs one card that works, and `cuda:N` needs that one."""
+    """Refuse `cuda` if no card works, and `cuda:N` if that one does not."""
     if device.type != "cuda":
         return
     if (device.index or 0) >= (visible := torch.cuda.device_count()):
@@ -61,6 +61,7 @@ def check_gpu(device: torch.device) -> None:
 
 
 def check_memory(needed: float, device: torch.device, cure: str) -> None:
+    """Refuse a run that needs more bytes than its share of the device."""
     total: float
     jobs = 1
     if device.type == "cuda":
@@ -120,7 +121,7 @@ def _cards() -> list[int]:
 
 
 def _fault(card: int) -> str | None:
-    """Trying a card takes some of its memory for good, so only try one that is wanted."""
+    """Why a card cannot run a kernel, or None. Asking takes some of its memory for good."""
     if card not in _faults:
         try:
             _run_tiny_kernel(card)
@@ -139,7 +140,7 @@ def _first_line(error: Exception) -> str:
 
 
 def _take_slot(jobs_at_once: int, folder: Path, stack: ExitStack) -> tuple[int, int]:
-    """A card with the fewest jobs, and how many will share it. No job ever waits for a slot."""
+    """Claim a card with the fewest jobs, without waiting. Returns it, and how many share it."""
     # Other machines may share the folder, and a scheduler numbers each job's cards from 0.
     view = repr((socket.gethostname(), os.environ.get("CUDA_VISIBLE_DEVICES")))
     name = hashlib.sha256(view.encode()).hexdigest()[:16]
@@ -184,7 +185,10 @@ def _working_on(card: int) -> Iterator[None]:
 
 @contextmanager
 def deterministic_cuda() -> Iterator[None]:
-    """An operation with no deterministic form warns, unless the caller has made that an error."""
+    """Turn on torch's deterministic algorithms for a block.
+
+    An operation with no deterministic form warns, unless the caller has made that an error.
+    """
     with ExitStack() as stack:
         # Unlike use_deterministic_algorithms, this leaves the compiler's settings alone.
         mode = torch.get_deterministic_debug_mode()

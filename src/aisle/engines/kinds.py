@@ -1,64 +1,180 @@
-"""The kinds of model. Each has its own methods, and its own way to make particles."""
+"""The kinds of model: how each makes particles, and how it is scored a piece at a time.
 
+A new kind is a subclass of `Kind` with an entry in `KINDS`. No other file names one.
+"""
+
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
 
 from aisle.data.rows import Rows, count
+from aisle.errors import InputError
 from aisle.inference.estimate import Estimate, estimate
 from aisle.inference.estimators.base import Estimator
 from aisle.inference.hierarchy.estimate import check_hierarchy_estimator, estimate_hierarchy
 from aisle.inference.latents import tensors_in
+from aisle.inference.posterior import log_evidence, posterior
 from aisle.inference.sequences.estimate import check_sequence_estimator, estimate_sequence
+from aisle.inference.weights import log_mean
+
+if TYPE_CHECKING:
+    from aisle.engines.base import Problem
+
+# These decide which random numbers a row gets when it is scored, and so every stored score.
+CHUNK = 250  # particles that are drawn at once
+PIECE = 2**20  # numbers in the rows that are scored at once, over all their particles
 
 
-class Kind(NamedTuple):
-    """`estimate` takes the model, the proposal, a batch of rows, and the estimate's options."""
+class Kind(ABC):
+    """What training and scoring need to know of a family of models."""
 
-    methods: tuple[str, ...]
-    estimate: Callable[..., Estimate]
-    check_estimator: Callable[[Estimator], Any]
+    methods: tuple[str, ...]  # a model that has all these is of this kind
+    # Whether `posterior` can weigh draws from proposal(x) by log_joint. Regularised weights, the
+    # sleep phase and the built-in exports all need that.
+    independent = False
+    has_local_particles = False  # whether it reads local_K
+    piece = PIECE
+    check_estimator: Callable[[Estimator], Any]  # raises ImpossiblePairing for an unfit estimator
+
+    @abstractmethod
+    def estimate(self, model: Any, proposal: Any, x: Rows, **options: Any) -> Estimate:
+        """The estimate on a batch of rows."""
+
+    def bound_and_ess(self, problem: "Problem", x: Rows) -> tuple[Tensor, Tensor]:
+        """Each row's K-particle bound and effective sample size."""
+        result = problem.estimate(x)
+        return result.log_evidence, result.ess
+
+    def chunk(self, K: int, local_K: int | None) -> int:
+        """How many of a score's K particles are drawn at once."""
+        return min(K, max(1, CHUNK // (local_K or 1)))
+
+    def log_likelihood(self, problem: "Problem", x: Rows, K: int, on_chunk: Callable) -> Tensor:
+        """Estimate each row's log p(x) from K particles, calling `on_chunk` before each chunk."""
+        chunk, parts = self.chunk(K, problem.local_K), []
+        for done in range(0, K, chunk):
+            on_chunk()
+            size = min(chunk, K - done)
+            parts.append(problem.estimate(x, K=size).log_evidence + math.log(size / K))
+        return torch.stack(parts).logsumexp(0)
+
+    def length(self, model: Any, x: Rows) -> int:
+        """The most steps that a particle takes on a row."""
+        return 1
+
+    @abstractmethod
+    def trial_options(self, model: Any, x: Rows, size: int) -> dict[str, Any]:
+        """Options that make `estimate` cheap to try, with this many steps or local particles."""
 
 
-def _independent(model: Any, proposal: Any, x: Rows, **options: Any) -> Estimate:
-    return estimate(lambda z: model.log_joint(z, x), proposal(x), **options)
+class Independent(Kind):
+    """Each row has its own latents, and each particle is a separate draw of them."""
+
+    methods = ("log_joint",)
+    independent = True
+    check_estimator = staticmethod(lambda estimator: None)
+
+    def estimate(self, model: Any, proposal: Any, x: Rows, **options: Any) -> Estimate:
+        return estimate(lambda z: model.log_joint(z, x), proposal(x), **options)
+
+    def bound_and_ess(self, problem: "Problem", x: Rows) -> tuple[Tensor, Tensor]:
+        drawn = posterior(lambda z: problem.model.log_joint(z, x), problem.proposal(x), K=problem.K)
+        return log_mean(drawn.log_weights), drawn.ess
+
+    def log_likelihood(self, problem: "Problem", x: Rows, K: int, on_chunk: Callable) -> Tensor:
+        def log_joint(z: Tensor) -> Any:
+            on_chunk()
+            return problem.model.log_joint(z, x)
+
+        return log_evidence(log_joint, problem.proposal(x), K=K, chunk=CHUNK)
+
+    def trial_options(self, model: Any, x: Rows, size: int) -> dict[str, Any]:
+        return {"estimator": "rws"}  # it suits any proposal, so one trial serves every estimator
 
 
-def _sequence(model: Any, proposal: Any, x: Rows, **options: Any) -> Estimate:
-    def given_x(method: Callable) -> Callable:
-        return lambda *state: method(*state, x)
+class Sequential(Kind):
+    """Each row is a sequence, whose particles come from a filter."""
 
-    steps = proposal(x)
-    steps, memory = steps if isinstance(steps, tuple) else (steps, None)
-    return estimate_sequence(
-        given_x(model.transition),
-        given_x(model.log_likelihood),
-        steps,
-        model_memory=given_x(model.model_memory) if hasattr(model, "model_memory") else None,
-        proposal_memory=memory,
-        keep_trajectories=False,
-        length=sequence_lengths(model, x),
-        batch_shape=(count(x),),
-        **options,
-    )
+    methods = ("transition", "log_likelihood")
+    piece = 16 * PIECE  # a step touches only a part of each row, and a small one is mostly overhead
+    check_estimator = staticmethod(check_sequence_estimator)
+
+    def estimate(self, model: Any, proposal: Any, x: Rows, **options: Any) -> Estimate:
+        def given_x(method: Callable) -> Callable:
+            return lambda *state: method(*state, x)
+
+        steps = proposal(x)
+        steps, memory = steps if isinstance(steps, tuple) else (steps, None)
+        return estimate_sequence(
+            given_x(model.transition),
+            given_x(model.log_likelihood),
+            steps,
+            model_memory=given_x(model.model_memory) if hasattr(model, "model_memory") else None,
+            proposal_memory=memory,
+            keep_trajectories=False,
+            batch_shape=(count(x),),
+            **{"length": _lengths(model, x)} | options,
+        )
+
+    def chunk(self, K: int, local_K: int | None) -> int:
+        return K  # a filter's particles depend on one another
+
+    def length(self, model: Any, x: Rows) -> int:
+        return int(torch.as_tensor(_lengths(model, x)).max())
+
+    def trial_options(self, model: Any, x: Rows, size: int) -> dict[str, Any]:
+        lengths = torch.as_tensor(_lengths(model, x)).clamp(max=size)
+        return {"length": lengths if lengths.ndim else int(lengths)}
 
 
-def sequence_lengths(model: Any, x: Rows) -> Any:
-    """Each row's steps, if the model tells them, or else one number for all."""
-    return model.lengths(x) if hasattr(model, "lengths") else tensors_in(x)[0].shape[1]
+class Hierarchical(Kind):
+    """Each row has global latents, and local ones for each of its groups."""
+
+    methods = ("log_prior", "log_groups")
+    has_local_particles = True
+    check_estimator = staticmethod(check_hierarchy_estimator)
+
+    def estimate(self, model: Any, proposal: Any, x: Rows, **options: Any) -> Estimate:
+        q, local_q = proposal(x)
+        return estimate_hierarchy(
+            lambda g: model.log_prior(g, x),
+            q,
+            lambda z, g: model.log_groups(z, g, x),
+            local_q,
+            **options,
+        )
+
+    def trial_options(self, model: Any, x: Rows, size: int) -> dict[str, Any]:
+        return {"local_K": size}
 
 
-def _hierarchy(model: Any, proposal: Any, x: Rows, **options: Any) -> Estimate:
-    q, local_q = proposal(x)
-    log_prior, log_groups = lambda g: model.log_prior(g, x), lambda z, g: model.log_groups(z, g, x)
-    return estimate_hierarchy(log_prior, q, log_groups, local_q, **options)
-
-
-INDEPENDENT = Kind(("log_joint",), _independent, lambda estimator: None)
-SEQUENCE = Kind(("transition", "log_likelihood"), _sequence, check_sequence_estimator)
-HIERARCHY = Kind(("log_prior", "log_groups"), _hierarchy, check_hierarchy_estimator)
+INDEPENDENT = Independent()
+KINDS = (INDEPENDENT, Sequential(), Hierarchical())
 
 
 def kind_of(model: Any) -> Kind:
-    """Of a model or its class."""
-    kinds = (INDEPENDENT, SEQUENCE, HIERARCHY)
-    return next((k for k in kinds if all(hasattr(model, m) for m in k.methods)), INDEPENDENT)
+    """The first kind whose methods a model, or its class, has. By default it is `Independent`."""
+    return next((kind for kind in KINDS if _has_methods(model, kind)), KINDS[0])
+
+
+def check_methods(model: Any) -> None:
+    """Refuse a built model that is of no kind."""
+    if not _has_methods(model, kind_of(model)):
+        raise InputError(
+            f"The model {type(model).__name__} needs a method log_joint(z, x). A model of "
+            "sequences has transition and log_likelihood instead, and one of two levels log_prior "
+            "and log_groups."
+        )
+
+
+def _has_methods(model: Any, kind: Kind) -> bool:
+    return all(hasattr(model, method) for method in kind.methods)
+
+
+def _lengths(model: Any, x: Rows) -> Any:
+    """Each row's steps, if the model tells them, or else one number for all."""
+    return model.lengths(x) if hasattr(model, "lengths") else tensors_in(x)[0].shape[1]

@@ -26,7 +26,10 @@ IMAGES_ACROSS = 16
 
 
 class Extras:
-    """`hook` is the model's method whose result is in use, to be named if that result is unfit."""
+    """Runs the parts that a run can do without, and turns their faults into warnings.
+
+    `hook` is the model's method whose result is in use, to be named if that result is unfit.
+    """
 
     def __init__(self) -> None:
         # For each thing that was left out, its first fault and that fault's traceback.
@@ -48,7 +51,7 @@ class Extras:
 
     @contextmanager
     def file(self, path: Path, hook: Callable | None = None) -> Iterator[Path]:
-        """It is whole, or it is not there."""
+        """Guard the writing of an optional file, which ends up whole or absent."""
         with self.optional(path.name, hook):
             try:
                 with valid_draws():
@@ -75,7 +78,7 @@ class Extras:
 
 @contextmanager
 def valid_draws() -> Iterator[None]:
-    """A GPU raises no error of its own for these."""
+    """Raise if the block drew from invalid probabilities, which a GPU does not report."""
     with guarded_draws() as guard:
         yield
     if not guard.all_valid():
@@ -88,7 +91,7 @@ def valid_draws() -> Iterator[None]:
 def write_images(
     problem: Problem, x: Tensor, shape: tuple[int, int], folder: Path, extras: Extras
 ) -> None:
-    """Reconstructions stand under their originals."""
+    """Write a sheet of rows with their reconstructions beneath, and one of samples."""
     model = problem.model
     with extras.file(folder / "reconstructions.png", model.expected_observation) as path:
         particles = posterior(lambda z: model.log_joint(z, x), problem.proposal(x), K=50)
@@ -111,7 +114,7 @@ def _write_sheet(rows: list[Tensor], shape: tuple[int, int], path: Path) -> None
 
 
 def write_own_tables(problem: Problem, x: Rows, folder: Path, extras: Extras) -> None:
-    """A model's own tables, each a dict of columns."""
+    """Write the model's own tables, each a dict of columns, as CSV files."""
     model = problem.model
     for name, columns in extras.call(model, "tables", problem.proposal, x).items():
         with extras.file(_free_path(folder, name, "csv"), model.tables) as path:
@@ -128,7 +131,7 @@ def _free_path(folder: Path, name: str, suffix: str) -> Path:
 
 
 def write_figures(problem: Problem, x: Rows, folder: Path, extras: Extras) -> None:
-    """A model's own matplotlib figures, in the user's own style."""
+    """Save the model's own matplotlib figures, in the user's own style."""
     model = problem.model
     for name, figure in extras.call(model, "figures", problem.proposal, x).items():
         with extras.file(_free_path(folder, f"figure-{name}", "png"), model.figures) as path:

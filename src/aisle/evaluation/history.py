@@ -37,7 +37,7 @@ def has_blown_up(bounds: np.ndarray, log_likelihood: float) -> bool:
 
 
 def quartiles(values: np.ndarray) -> np.ndarray:
-    """Along the last axis. A quartile that rests on an infinite value is infinite, not NaN."""
+    """The quartiles along the last axis. One that rests on an infinity is infinite, not NaN."""
     ordered = np.sort(values, -1)
     position = np.array([0.25, 0.5, 0.75]) * (ordered.shape[-1] - 1)
     below, above = (ordered[..., f(position).astype(int)] for f in (np.floor, np.ceil))

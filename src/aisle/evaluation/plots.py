@@ -13,13 +13,14 @@ CURVES_PLOT = "curves.png"
 
 
 def plain_style() -> AbstractContextManager:
-    """matplotlib's defaults, whatever the user's matplotlibrc holds. A name is never a formula."""
+    """Use matplotlib's defaults and not matplotlibrc, and read no name as a formula."""
     from matplotlib.style import context  # a sweep with nothing left to train draws nothing
 
     return context({"text.parse_math": False}, after_reset=True)
 
 
 def plot_curves(history: History, names: list[str], path: Path, label: str, log: bool) -> None:
+    """Plot each metric's median over the replicates, in a band between its quartiles."""
     with plain_style():
         _plot(history, names, path, label, log)
 

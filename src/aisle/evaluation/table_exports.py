@@ -33,6 +33,7 @@ def write_tables(
     extras: Extras,
     progress: Callable[[float], None],
 ) -> None:
+    """Write the posterior means, and the imputed table and loadings if the model has them."""
     model, filled = problem.model, None
     with extras.file(folder / MEANS_FILE) as path:
         means, filled = _infer_rows(problem, table, data, min(K, MOST_PARTICLES), extras, progress)
@@ -93,7 +94,7 @@ def response_curves(model: Factor, data: DataSummary) -> pd.DataFrame:
 
 
 def _best_guesses(expected: Tensor, data: DataSummary) -> Tensor:
-    """With types, the likeliest answers and whole counts. Otherwise the means as they are."""
+    """What to fill gaps with: the means, or in a typed table likely answers and whole counts."""
     if not data.types:
         return expected
     # A user's model may give one mean for a labelled column, and no probabilities.

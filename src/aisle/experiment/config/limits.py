@@ -27,11 +27,18 @@ NAMED_IN_A_CURE = 4
 
 
 def check_limits(config: Config) -> None:
-    largest = LARGEST | (LARGEST_BUILT_IN if _target(config.model).startswith("aisle.") else {})
+    """Refuse a size that is past its fixed limit."""
+    largest = LARGEST | (LARGEST_BUILT_IN if _is_built_in(config.model) else {})
     largest |= {"D": LARGEST_DENSE_D} if _target(config.proposal).startswith(DENSE) else {}
     for key, value in _whole_numbers(config):
         if key in largest and value > largest[key]:
             raise InputError(f"{key} may be at most {largest[key]:,}, not {value:,}. Lower {key}.")
+
+
+def known_length(config: Config) -> int:
+    """The steps in a built-in model's sequences, or 1 where the settings do not tell."""
+    length = config.model.get("length")
+    return length if _is_built_in(config.model) and isinstance(length, int) else 1
 
 
 def lower_the_largest(config: Config, *keys: str) -> str:
@@ -46,12 +53,16 @@ def lower_the_largest(config: Config, *keys: str) -> str:
     return f"Lower {named or 'the sizes in the model or the proposal'}."
 
 
+def _is_built_in(section: dict[str, Any]) -> bool:
+    return _target(section).startswith("aisle.")
+
+
 def _target(section: dict[str, Any]) -> str:
     return str(section.get("_target_"))
 
 
 def _whole_numbers(value: Any, key: str = "") -> Iterator[tuple[str, int]]:
-    """With their dotted keys. Those in a list, such as of widths, share its key."""
+    """Every integer in the settings, with its dotted key. Those in a list share its key."""
     if type(value) is int:
         yield key, value
     elif isinstance(value, list):

@@ -15,7 +15,7 @@ LONGEST_SLICE = 5000
 
 
 def run_together(runners: list[Runner]) -> None:
-    """Take each to its outcome. One that fails, or is held elsewhere, leaves the rest to go on."""
+    """Train each to its outcome. One that fails, or is held elsewhere, leaves the rest to go on."""
     with ExitStack() as stack:
         for runner in runners:
             stack.callback(runner.abandon)
@@ -39,6 +39,7 @@ def run_together(runners: list[Runner]) -> None:
 
 
 def _still_training(runners: list[Runner]) -> list[Runner]:
+    """Let each runner log, save and publish what is due, and return those that go on."""
     if STOP.requested and len(runners) > 1:  # all save first, since the store may be slow to answer
         for runner in runners:
             with suppress(OSError):  # its runner meets the fault again, and reports it
@@ -52,10 +53,11 @@ def _still_training(runners: list[Runner]) -> list[Runner]:
 
 
 def _advance(runners: list[Runner], span: range) -> float:
-    """Each cell is charged an equal share of the time, which is returned."""
+    """Take the steps, and return their seconds. Each cell is charged an equal share."""
     began, first = time.perf_counter(), runners[0].training
     try:
-        first.task.advance([runner.training.task for runner in runners], span)
+        with first.explaining_memory():
+            first.task.advance([runner.training.task for runner in runners], span)
         if first.task.device.type == "cuda" and span.stop == first.unlogged[0]:
             torch.cuda.synchronize(first.task.device)  # so that the clock sees queued work
     except (Exception, SystemExit) as error:

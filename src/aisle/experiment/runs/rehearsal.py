@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 
 from aisle.data.rows import take
-from aisle.engines.budget import OverBudget, budget
 from aisle.engines.choice import open_card
 from aisle.engines.cuda import check_gpu
-from aisle.engines.kinds import INDEPENDENT, kind_of
+from aisle.engines.kinds import kind_of
+from aisle.engines.meter import OverBudget, budget
 from aisle.errors import InputError
 from aisle.experiment.config.components import build_estimator, locate
 from aisle.experiment.config.limits import lower_the_largest
@@ -19,7 +19,7 @@ from aisle.experiment.runs.load import finished_parameters
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.tasks.fit import Fit
-from aisle.experiment.tasks.footprint import Footprint, bytes_of, measure_footprint, shortened
+from aisle.experiment.tasks.footprint import Footprint, bytes_of, measure_footprint
 from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.inference.latents import tensors_in
 from aisle.inference.sampling import draw_reparametrised
@@ -30,13 +30,15 @@ TRIAL_SHARE = 0.25
 
 
 class _Findings(NamedTuple):
+    """What a trial showed: the data's params, why a pairing is impossible, and the memory."""
+
     params: dict[str, str]
     refusal: str = ""
     footprint: Footprint | None = None
 
 
 class Rehearsal:
-    """Cells with the same model, proposal, data and optimiser share one small copy of them."""
+    """Builds and tries each cell's model. Cells that would build the same share one trial."""
 
     def __init__(self, location: StoreLocation) -> None:
         self.location = location
@@ -45,17 +47,13 @@ class Rehearsal:
     def __call__(self, cell: Cell) -> Cell:
         """The cell as it will run. Raises InputError, or ImpossiblePairing if it is skipped."""
         c = cell.config
-        optimiser = (
-            c.optimiser._target_,
-            c.optimiser.options and c.optimiser.name,
-            c.optimiser.options,
-        )
+        options = c.optimiser.options
+        optimiser = (c.optimiser._target_, options and c.optimiser.name, options)
         start = c.start_from and (c.start_from, c.replicates)
         # For independent draws, one draw tells of every estimator.
-        tried = kind_of(locate("model", c.model)) is not INDEPENDENT and (c.estimator, c.weights)
-        built_from = repr(tried) + repr(
-            (c.task, c.model, c.proposal, c.data, c.D, c.N, c.dtype, optimiser, start)
-        )
+        tried = not kind_of(locate("model", c.model)).independent and (c.estimator, c.weights)
+        parts = (c.task, c.model, c.proposal, c.data, c.D, c.N, c.dtype, optimiser, start, tried)
+        built_from = repr(parts)
         if built_from not in self._findings:
             self._findings[built_from] = self._build_and_draw(cell)
         findings = self._findings[built_from]
@@ -82,13 +80,13 @@ class Rehearsal:
                 task.start_from(start)
             if isinstance(task, Fit):
                 with suppress(Exception):  # what follows, or the run, tells of the model's faults
-                    footprint = measure_footprint(problem, task.dataset, limit)
+                    footprint = measure_footprint(problem, limit)
                     findings = findings._replace(footprint=footprint)
             x = problem.prepare(take(problem.x, slice(2)))
-            if problem.kind is INDEPENDENT:
+            if problem.kind.independent:
                 draw_reparametrised(problem.proposal(x), (1,))
             else:
-                shortened(problem, 2).estimate(x, min(config.K, 2))
+                problem.trial(x, min(config.K, 2), 2)
         except OverBudget as excess:
             cure = lower_the_largest(config, "N", "D")
             raise InputError(f"A trial of this model and its data {excess}. {cure}") from None
@@ -102,6 +100,7 @@ class Rehearsal:
 
 
 def check_machine(cell: Cell, device: str) -> None:
+    """Refuse a cell whose device is missing here, or is too small for it."""
     check_gpu(torch.device(device))
     if cell.config.engine == "fused" and device != "cpu":
         open_card(device)
@@ -110,11 +109,12 @@ def check_machine(cell: Cell, device: str) -> None:
 
 
 def check_footprint(cell: Cell, device: str) -> None:
+    """Refuse a rehearsed fit that the device cannot hold."""
     if cell.footprint:
         cell.footprint.check(cell.config, torch.device(device))
 
 
 def _trial_bytes(cell: Cell) -> float:
-    """Data that are loaded already may be summarised, and copied in the run's dtype."""
+    """What a trial may take: a share of the memory, and room to copy data that are loaded."""
     dataset = cell.task.given_data(cell.config)
     return TRIAL_SHARE * host_memory() + 3 * (bytes_of(tensors_in(dataset.train)) if dataset else 0)

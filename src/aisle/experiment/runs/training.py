@@ -11,12 +11,15 @@ from tqdm import tqdm
 
 from aisle.errors import DamagedFile, Stopped
 from aisle.evaluation.history import History
+from aisle.experiment.config.limits import lower_the_largest
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.store.formats import SECONDS, load_state, save_state
 from aisle.experiment.tasks.task import Progress, Task
 from aisle.streams import random_state, set_random_state
+from aisle.system.memory import is_out_of_memory
 
 REPORT_SECONDS = 30.0
+TRAINING_SIZES = ("K", "local_K", "batch_size", "D", "replicates")
 
 
 def time_left(done: float, total: float, seconds: float) -> str:
@@ -24,6 +27,8 @@ def time_left(done: float, total: float, seconds: float) -> str:
 
 
 class Training:
+    """A task's progress. It measures and saves when they are due, and resumes a checkpoint."""
+
     def __init__(self, task: Task, checkpoint: Path, say: Callable[[str], None]) -> None:
         self.task, self.checkpoint, self.say = task, checkpoint, say
         self.step = 0
@@ -65,7 +70,8 @@ class Training:
             if (step := self.unlogged.popleft()) not in self.history:
                 if not self.unlogged:  # measuring runs the user's code, which may never return
                     self.save()
-                (self.history[step],) = self.task.measure([self.task], step)
+                with self.explaining_memory():
+                    (self.history[step],) = self.task.measure([self.task], step)
                 self._say_notes()
             if step == self.step:
                 self.elapsed[step] = self.seconds
@@ -81,7 +87,7 @@ class Training:
 
     @contextmanager
     def finishing(self) -> Iterator[Progress]:
-        """For scores and exports, which can take minutes. A signal breaks them off."""
+        """Yield a progress reporter for the slow scores and exports, which a signal breaks off."""
         began: dict[str, float] = {}
 
         def progress(doing: str, share: float) -> None:
@@ -91,9 +97,20 @@ class Training:
                 left = time_left(share, 1, seconds)
                 self.report(f"Trained and saved; {doing}: {share:.0%}, about {left} left.")
 
-        with STOP.at_once():
+        with STOP.at_once(), self.explaining_memory(("evaluation_K", "local_K", "D")):
             yield progress
         self._say_notes()
+
+    @contextmanager
+    def explaining_memory(self, keys: tuple[str, ...] = TRAINING_SIZES) -> Iterator[None]:
+        """If the memory runs out, name the largest among these keys and the model's options."""
+        try:
+            yield
+        except Exception as error:
+            if is_out_of_memory(error):
+                cure = lower_the_largest(self.task.config, *keys)
+                raise MemoryError(f"The memory ran out. {cure}") from error
+            raise
 
     @property
     def notes(self) -> list[str]:

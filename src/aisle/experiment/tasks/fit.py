@@ -19,7 +19,8 @@ from aisle.data.own import as_dataset, simulate
 from aisle.data.rows import Rows, count, layout, placed, take
 from aisle.data.sources import SOURCES
 from aisle.data.tables.groups import as_one_row
-from aisle.engines.kinds import HIERARCHY, INDEPENDENT, kind_of
+from aisle.engines.cuda import check_memory
+from aisle.engines.kinds import kind_of
 from aisle.errors import InputError, users_fault
 from aisle.evaluation.exports import valid_draws, write_figures, write_images, write_own_tables
 from aisle.evaluation.history import History, best_step, has_blown_up, metric_names, stacked
@@ -35,6 +36,7 @@ from aisle.experiment.config.components import (
     locate,
     parameter_dtype,
 )
+from aisle.experiment.config.limits import known_length, lower_the_largest
 from aisle.experiment.config.schema import Config, WeightSettings
 from aisle.experiment.config.validation import check_choice
 from aisle.experiment.store.formats import INDEX
@@ -51,6 +53,7 @@ from aisle.streams import (
 
 MONITORED_ROWS = 1000
 EVALUATION_K = 5000
+NUMBERS_IN_A_PARTICLE = 4  # at least: a latent, its two densities and its weight
 CHECKS_IN_PATIENCE, MOST_CHECKS = 4, 10_000
 _OWN_METRICS = re.compile(
     r"ess|active_units|diverged|seconds/train|step/best|(bound|log_likelihood)/(train|validation|test)(_se)?"
@@ -63,6 +66,8 @@ def offered_to_modules(D: int | None, summary: DataSummary | None) -> dict[str, 
 
 
 class Fit(Task):
+    """Monitors a bound as it trains, then scores each split and writes the exports."""
+
     headlines = ("log_likelihood/validation", "log_likelihood/test", "log_likelihood/train")
     objectives = (
         "log_likelihood/validation",
@@ -104,9 +109,9 @@ class Fit(Task):
         if "D" not in taken:
             refuse_key(config, "D", "this model has no latent dimension to set")
         kind = kind_of(locate("model", config.model))
-        if kind is not INDEPENDENT and config.weights != WeightSettings():
+        if not kind.independent and config.weights != WeightSettings():
             raise InputError("Only independent draws can be regularised. Use weights=standard.")
-        if kind is HIERARCHY:
+        if kind.has_local_particles:
             config = replace(config, local_K=config.local_K or config.K)
         else:
             refuse_key(config, "local_K", "this model has one level")
@@ -127,11 +132,28 @@ class Fit(Task):
 
     @classmethod
     def given_data(cls, config: Config) -> Dataset | None:
-        return given_data(config)
+        dataset = _load_once(json.dumps(config.data, sort_keys=True))
+        model, source = locate("model", config.model), config.data.get("source")
+        if (needed := getattr(model, "data_source", None)) and source != needed:
+            raise InputError(f"This model reads its data with data={needed}. Choose that.")
+        if dataset and source == "groups" and kind_of(model).has_local_particles:
+            return as_one_row(dataset)
+        if dataset is None or not getattr(model, "takes_columns", False):
+            return dataset
+        if len(tensors_in(dataset.train)) > 1:
+            raise InputError(
+                f"This model takes one tensor, but a row of the data is {layout(dataset.train)}. "
+                "Leave out the labels, or use a model of your own."
+            )
+        return dataset.flattened
 
     @classmethod
     def check_size(cls, config: Config) -> None:
-        """Only a built model tells, so the rehearsal measures its `Footprint`."""
+        """Count only the particles' own numbers. The rehearsal measures the rest."""
+        particles = config.K * (config.batch_size or 1) * (config.local_K or known_length(config))
+        needed = NUMBERS_IN_A_PARTICLE * particles * parameter_dtype(config.dtype).itemsize
+        cure = lower_the_largest(config, "K", "local_K", "batch_size")
+        check_memory(needed, torch.device(config.device), cure)
 
     def logged_steps(self) -> list[int]:
         steps, patience = self.config.steps, self.config.patience
@@ -158,7 +180,7 @@ class Fit(Task):
                 raise FloatingPointError(
                     f"Training diverged: the bound is NaN at step {step}. Lower optimiser.rate."
                 )
-            if problem.kind is INDEPENDENT:
+            if problem.kind.independent:
                 values["active_units"] = active_units(problem.proposal(x))
             values |= self._own_metrics("metrics", x)
             values |= self._held_out_metrics("validation", MONITORED_ROWS)
@@ -208,7 +230,7 @@ class Fit(Task):
 
     def export(self, history: History, folder: Path, progress: Progress) -> None:
         problem, dataset, extras = self.problem, self.dataset, self.extras
-        independent, K = problem.kind is INDEPENDENT, self.config.evaluation_K or EVALUATION_K
+        independent, K = problem.kind.independent, self.config.evaluation_K or EVALUATION_K
         with extras.file(folder / CURVES_PLOT) as path:
             late = {step: v for step, v in history.items() if step >= max(history) // 50}
             bounds = [name for name in metric_names(late) if name.startswith("bound/")]
@@ -251,7 +273,7 @@ class Fit(Task):
         return self._own_metrics("held_out_metrics", self._rows(split, limit), f"/{split}")
 
     def _own_metrics(self, method: str, x: Rows, suffix: str = "") -> dict[str, float]:
-        """With `model/` before any name that aisle uses."""
+        """What one of the model's methods measures, with `model/` before any name of aisle's."""
         model, values = self.problem.model, {}
         if hasattr(model, method):
             for stem, value in self.extras.call(model, method, self.problem.proposal, x).items():
@@ -272,6 +294,7 @@ class Fit(Task):
 
     @contextmanager
     def _evaluating(self) -> Iterator[None]:
+        """Turn off training mode and gradients, and draw from the evaluation's own stream."""
         modules = (self.problem.model, self.problem.proposal)
         modes = {part: part.training for module in modules for part in module.modules()}
         seed = torch_seed(self.config.seed, Stream.EVALUATION)
@@ -288,25 +311,6 @@ def _check_patience(config: Config, dataset: Dataset) -> None:
         raise InputError(
             "patience needs validation rows. Hold some out, as data.validation=0.1 does in a table."
         )
-
-
-def given_data(config: Config) -> Dataset | None:
-    """None if the model draws its own."""
-    dataset = _load_once(json.dumps(config.data, sort_keys=True))
-    model = locate("model", config.model)
-    needed = getattr(model, "data_source", None)
-    if needed and config.data.get("source") != needed:
-        raise InputError(f"This model reads its data with data={needed}. Choose that.")
-    if dataset and config.data.get("source") == "groups" and kind_of(model) is HIERARCHY:
-        return as_one_row(dataset)
-    if dataset is None or not getattr(model, "takes_columns", False):
-        return dataset
-    if len(tensors_in(dataset.train)) > 1:
-        raise InputError(
-            f"This model takes one tensor, but a row of the data is {layout(dataset.train)}. "
-            "Leave out the labels, or use a model of your own."
-        )
-    return dataset.flattened
 
 
 def forget_data() -> None:

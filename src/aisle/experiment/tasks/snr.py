@@ -37,6 +37,7 @@ class SignalToNoise(Study):
 
     @torch.no_grad()
     def _place(self) -> Tensor:
+        """Give every replicate the same data, and the same point near the optimum."""
         model, proposal = self.exact_model, self.exact_proposal
         first = model.simulate(self.config.N, self.config.seed)[:, :1]
         x: Tensor = first.repeat(1, len(model.mu), 1)
@@ -102,7 +103,7 @@ class SignalToNoise(Study):
         return {}
 
     def export(self, history: History, folder: Path, progress: Progress) -> None:
-        """One step makes no curve."""
+        """Write nothing, since one measurement makes no curve."""
 
     def _exact_ascent(self, divergence: str) -> Tensor:
         value = exact_divergences(self.exact_model, self.exact_proposal, self.x)[divergence][0]

@@ -40,6 +40,8 @@ WORTH_THREADS = 10_000
 
 
 class Study(Task):
+    """Trains every replicate at once, and measures each against its exact posterior."""
+
     headlines = objectives = ("b_error/median",)
     higher_is_better = False
     _evidence: Tensor | None = None
@@ -120,7 +122,7 @@ class Study(Task):
         return max(1, min(LARGEST_GROUP, GROUP_BYTES // _bytes_needed(config)))
 
     def _inherited(self, module: Any, state: dict[str, Any]) -> dict[str, Any]:
-        """What is not trained follows from this run's own settings and data."""
+        """Only the trained parameters: the rest follow from this run's own settings and data."""
         return {name: state[name] for name, p in module.named_parameters() if p.requires_grad}
 
     @classmethod
@@ -174,6 +176,7 @@ class Study(Task):
 
 
 def _bytes_needed(config: Config) -> int:
+    """The memory of one cell: its state, and one step's work on its engine."""
     assert config.D and config.N and config.replicates and config.batch_size
     K, D, replicates, batch_size = config.K, config.D, config.replicates, config.batch_size
     state = 8 * replicates * D * (14 * D + 10 * config.N)  # with the exact copies, in float64

@@ -32,6 +32,8 @@ Progress = Callable[[str, float], None]
 
 
 class Task(ABC):
+    """A built run. The class methods that take a config answer before anything is built."""
+
     problem: Problem
     engine: Engine
     summary: DataSummary | None = None
@@ -42,9 +44,8 @@ class Task(ABC):
 
     def __init__(self, config: Config) -> None:
         self.config = config
-        self.device = torch.device(
-            "cpu" if config.engine == "fused" else config.device
-        )  # of the modules
+        # The modules' device. The fused engine keeps them on the CPU, wherever its kernel runs.
+        self.device = torch.device("cpu" if config.engine == "fused" else config.device)
         self.notes: list[str] = []
         self.extras = Extras()
         self.data_params: dict[str, str] = {}  # what only a built model tells of its data
@@ -57,7 +58,7 @@ class Task(ABC):
 
     @classmethod
     def given_data(cls, config: Config) -> Dataset | None:
-        """None if the model draws its own."""
+        """The data set that the config names, or None if the model draws its own."""
         return None
 
     @classmethod
@@ -67,7 +68,7 @@ class Task(ABC):
 
     @classmethod
     def expected_seconds(cls, config: Config) -> float:
-        """A rough guess, which weighs the cells of a sweep against one another."""
+        """Guess the run's time, to weigh the cells of a sweep against one another."""
         draws = (
             (config.replicates or 1) * (config.batch_size or 1) * (config.K + 3) * (config.D or 1)
         )
@@ -75,7 +76,7 @@ class Task(ABC):
 
     @classmethod
     def shared_noise(cls, config: Config) -> tuple | None:
-        """Equal for the cells that can take their steps together."""
+        """A key that is equal for cells that can step together, or None if this one cannot."""
         return None
 
     @classmethod
@@ -96,9 +97,11 @@ class Task(ABC):
             module.load_state_dict(self._inherited(module, theirs), strict=False)
 
     def _inherited(self, module: Any, state: dict[str, Any]) -> dict[str, Any]:
+        """The part of another run's state that this run takes."""
         return state
 
     def start(self, threads: int) -> None:
+        """Make the engine, and seed the particles."""
         config, mixed, self.threads = self.config, self.config.dtype == "mixed", threads
         self.engine = make_engine(config.engine, self.problem, config.device, threads, mixed)
         seed_torch(torch_seed(config.seed, Stream.PARTICLES), self.device)
@@ -119,7 +122,7 @@ class Task(ABC):
         """Each task's metrics, as CPU tensors with one value for each replicate."""
 
     def stops_early(self, history: History) -> bool:
-        """Called after each measurement, with the parameters as they were measured."""
+        """Whether to stop here. It is asked after each measurement, before any further step."""
         return False
 
     def summarise(self, measured: dict[str, Tensor]) -> dict[str, float]:
@@ -159,7 +162,7 @@ class Task(ABC):
 
 
 def _fits(ours: Any, theirs: Any) -> bool:
-    """Masks, such as that of the binary columns, are part of a model's structure."""
+    """Whether two entries of a state have one shape, and are equal if they are masks."""
     if not isinstance(ours, Tensor) or torch.nn.parameter.is_lazy(ours):
         return True
     same_shape = ours.shape == theirs.shape
