@@ -11,7 +11,6 @@ from torch.distributions import Bernoulli, Independent, MultivariateNormal, Norm
 import aisle
 from aisle import estimators
 from aisle.inference.estimators.base import ImpossiblePairing
-from aisle.inference.hierarchy.estimate import check_hierarchy_estimator
 
 FOUR = ("aisle_kl", "rws", "iwae", "iwae_dreg")
 F64 = torch.float64
@@ -300,8 +299,8 @@ def test_other_estimators_are_refused_by_name(estimator):
 
 
 def test_regularised_weights_are_refused():
-    with pytest.raises(ImpossiblePairing, match="Regularised"):
-        check_hierarchy_estimator("rws", regularised=True)
+    with pytest.raises(TypeError, match="ess_target"):
+        aisle.estimate_hierarchy(**model(leaves()), estimator="rws", ess_target=0.5)
 
 
 ZEROS = torch.zeros(3, dtype=F64)

@@ -2,12 +2,12 @@
 
 import math
 from copy import deepcopy
-from dataclasses import replace
 
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from oracle import NINE
 from state_spaces import NOISE, kalman
 from torch import nn
 from torch.distributions import Bernoulli, Independent, Normal, TransformedDistribution
@@ -15,12 +15,11 @@ from torch.testing import assert_close
 
 import aisle
 from aisle.inference.estimators.base import ImpossiblePairing
-from aisle.inference.estimators.table import ESTIMATORS
 from aisle.inference.sequences.filter import systematic
-from aisle.inference.sequences.gradient import ON_A_SEQUENCE, check_sequence_estimator
 
 T, B, K = 6, 3, 5
 X = torch.randn(T, B, dtype=torch.float64, generator=torch.Generator().manual_seed(1)) * 2
+ON_A_SEQUENCE = ["aisle_kl", "iwae_stl", "rws", "aisle_kl_norep", "iwae"]
 ROWS = ["aisle_kl", "rws", "iwae"]
 
 
@@ -268,12 +267,13 @@ def test_a_tuple_may_hold_a_discrete_state_under_rws_alone():
 
 
 def test_other_estimators_are_refused_by_name():
-    others = [e for name, e in ESTIMATORS.items() if name not in ON_A_SEQUENCE]
-    impostor = replace(ESTIMATORS["iwae_dreg"], name="rws")
+    others = [name for name in NINE if name not in ON_A_SEQUENCE]
+    others += ["exclusive_kl", "reinforce", "vimco", "iwae_gdreg"]
+    impostor = aisle.Estimator("rws", path_over_weight=lambda w: w.normalised)
     for estimator in [*others, aisle.estimators.vr_iwae(0.5), impostor]:
         with pytest.raises(ImpossiblePairing) as refusal:
-            check_sequence_estimator(estimator)
-        assert str(refusal.value).startswith(estimator.name)
+            Linear().run(estimator=estimator)
+        assert str(refusal.value).startswith(getattr(estimator, "name", estimator))
     with pytest.raises(ImpossiblePairing, match="iwae_dreg is not valid"):
         Linear().run(estimator="iwae_dreg")
 

@@ -11,21 +11,12 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from aisle.inference.estimators.base import Estimator, Facts
+from aisle.inference.estimators.base import Estimator
 from aisle.inference.torch_compat import transformed
 from aisle.inference.weights import Weights
 
 # Stands in for y = 0, where f may be undefined. Its square is still a normal float64.
 SMALLEST_RATIO = 1e-150
-
-
-def _equal_shares(w: Weights) -> Tensor:
-    return torch.full_like(w.log, 1 / w.K)
-
-
-EXCLUSIVE_KL = Estimator(
-    "exclusive_kl", path=_equal_shares, _facts=Facts(own_objective=_equal_shares)
-)
 
 
 def alpha_divergence(order: float, *, reparametrised: bool = True) -> Estimator:

@@ -17,11 +17,13 @@ from aisle.inference.estimators.base import (
     ImpossiblePairing,
     check_particles,
     evaluate,
+    has,
     path_of,
     theta_of,
 )
+from aisle.inference.estimators.catalogue import with_beta
 from aisle.inference.estimators.table import find_estimator
-from aisle.inference.joint import Joint, add_prior, prior_terms, with_beta
+from aisle.inference.joint import Joint, add_prior, prior_terms
 from aisle.inference.latents import Latents, tensors_in, with_floats
 from aisle.inference.proposals.precision import Widened, needs_widening
 from aisle.inference.proposals.stratified import Stratified, allow_for_strata, share_gradient
@@ -136,7 +138,7 @@ def estimate(
     call = Call(log_joint, q, K, rule, regularisation, has_aux)
     if transformed():
         return answer(call)
-    if not rule._facts.plain:
+    if not has(rule, "plain"):
         warn_of_moving_support(q)
     return (STAND_IN.get() or answer)(call)
 
@@ -180,7 +182,7 @@ def answer(call: Call) -> Estimate:
             dials = [Term(dial, factor.to(dial.dtype)) for dial in log_gamma.dials]
         if for_shares:
             terms.append(Term(q._log_shares(raw.log), for_shares * weights.normalised))
-        if rule._facts.redraws_prior:
+        if has(rule, "redraws_prior"):
             terms += prior_terms(call.log_joint, q, z, theta, second_pass, regularisation.active)
         objective = with_gradient(log_evidence, terms + second_pass, dials)
         if not transformed():

@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 from torch import distributions as D
 
-from aisle.inference.estimators.base import Estimator, ImpossiblePairing, Rule, path_of, theta_of
+from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.inference.latents import Latents, align_left
 from aisle.inference.sampling import Proposal
 from aisle.inference.surrogate import Term
 from aisle.inference.torch_compat import transformed
-from aisle.inference.weights import Weights
 
 
 @dataclass(frozen=True, eq=False)  # torch 2.11 hashes one before its fields are set
@@ -64,34 +63,6 @@ def add_prior(joint: Joint, z: Latents, beta: float) -> Any:
         )
     total = value + (log_prior if beta == 1 else beta * log_prior)
     return (total, *returned[1:]) if isinstance(returned, tuple) else total
-
-
-def with_beta(base: Estimator, beta: float) -> Estimator:
-    """The estimator of the same objective, once the explicit score in log w is scaled by β.
-
-    With c the objective's derivative in log w, a path estimator becomes β (p, s) + (1 − β) (c, 0),
-    and a score estimator's s gains (1 − β) c.
-    """
-    facts, score, over_weight = base._facts, base.score, base.path_over_weight
-    if not (facts.one_objective or facts.own_objective):
-        raise ImpossiblePairing(
-            f"{base.name} follows a divergence from the posterior, so it has no β. Use an "
-            "estimator of a bound, such as iwae_dreg, iwae, vimco or exclusive_kl."
-        )
-
-    def rest(w: Weights) -> Tensor:
-        return (1 - beta) * (facts.own_objective(w) if facts.own_objective else theta_of(base, w))
-
-    rules: dict[str, Rule] = {}
-    if score is not None:
-        rules["score"] = lambda w: beta * score(w) if base.needs_rsample else score(w) + rest(w)
-    if over_weight is not None and facts.one_objective:
-        rules["path_over_weight"] = lambda w: beta * over_weight(w) + (1 - beta)
-    elif base.needs_rsample:
-        rules["path"] = lambda w: beta * path_of(base, w) + rest(w)
-    return Estimator(
-        base.name, theta=base.theta, min_particles=base.min_particles, _facts=facts, **rules
-    )
 
 
 def prior_terms(

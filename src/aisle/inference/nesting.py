@@ -10,8 +10,7 @@ from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
-from aisle.inference.estimators.base import Estimator
-from aisle.inference.estimators.table import ESTIMATORS
+from aisle.inference.estimators.base import Estimator, has
 from aisle.inference.torch_compat import depends_on, transformed
 
 T = TypeVar("T")
@@ -22,8 +21,6 @@ MISLED = (
     "inner call estimator='iwae'."
 )
 EXACT_WITHIN_NATS = 1e-3
-# At K = 1 these are unbiased for the ELBO's gradient.
-_ELBO_AT_ONE = ("aisle_kl", "iwae_stl", "exclusive_kl")
 
 
 class InnerCall(NamedTuple):
@@ -38,7 +35,7 @@ _INNER_CALLS: ContextVar[list[InnerCall] | None] = ContextVar("inner_calls", def
 
 def note(call: InnerCall) -> None:
     """Tell any enclosing call of this one. A plain form is autograd, which is right anywhere."""
-    if not call.rule._facts.plain and (calls := _INNER_CALLS.get()) is not None:
+    if not has(call.rule, "plain") and (calls := _INNER_CALLS.get()) is not None:
         calls.append(call)
 
 
@@ -61,7 +58,7 @@ def misled(
     calls: list[InnerCall], rule: Estimator, unweighted: bool, draws: list[Tensor], output: Tensor
 ) -> bool:
     """The other arguments are the outer call's. `unweighted` means that its draws count equally."""
-    linear = unweighted or rule is ESTIMATORS["exclusive_kl"]
+    linear = unweighted or has(rule, "elbo")
     return rule.needs_rsample and any(
         not (linear and _unbiased(call))
         and depends_on(call.from_proposal, draws)
@@ -72,8 +69,8 @@ def misled(
 
 
 def _unbiased(call: InnerCall) -> bool:
-    at_one = len(call.log_weights) == 1 and any(call.rule is ESTIMATORS[n] for n in _ELBO_AT_ONE)
-    return at_one or call.rule._facts.one_objective
+    at_one = len(call.log_weights) == 1 and has(call.rule, "elbo_at_one")
+    return at_one or has(call.rule, "one_objective")
 
 
 def _is_exact(call: InnerCall) -> bool:

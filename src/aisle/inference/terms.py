@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from aisle.inference.checks import LogJoint, check_agreement, joint_density, proposal_density
-from aisle.inference.estimators.base import Estimator
+from aisle.inference.estimators.base import Estimator, has
 from aisle.inference.latents import Latents, align_left, detached, tensors_in, with_floats
 from aisle.inference.proposals.stratified import Stratified, weighing_density
 from aisle.inference.sampling import Proposal, density_and_slope, no_path, plain_normal
@@ -122,7 +122,7 @@ def proposal_densities(q: Proposal, z: Latents, K: int, rule: Estimator) -> Prop
         and not any(part.requires_grad for part in tensors_in(z))
     ):
         raise no_path("the proposal's rsample returned draws without a gradient")
-    if rule._facts.plain or not torch.is_grad_enabled():  # a plain form has p + s = 0
+    if has(rule, "plain") or not torch.is_grad_enabled():  # a plain form has p + s = 0
         return ProposalDensities(log_q, through_both=log_q)
     at_copy = log_prob(detached(z))
     if not transformed():

@@ -15,10 +15,10 @@ from torch import Tensor
 from aisle.inference.checks import AGREEMENT_NATS
 from aisle.inference.diagnostics.recording import Recording, Subject, as_leaves
 from aisle.inference.estimate import Call
-from aisle.inference.estimators.table import ESTIMATORS
+from aisle.inference.estimators.base import has
 from aisle.inference.latents import Latents, align_left, map_tensors, tensors_in, with_floats
 from aisle.inference.nesting import MISLED
-from aisle.inference.proposals.stratified import ON_A_MIXTURE, Stratified, weighing_density
+from aisle.inference.proposals.stratified import Stratified, weighing_density
 from aisle.inference.sampling import Proposal, draw_any, draw_fixed
 
 ROUNDING = 64  # in units of the last place
@@ -30,8 +30,6 @@ FALSE_ALARMS = 1e-4  # for each call, over all of its tries
 GAINS_NATS = (30, 300, 3000)  # what the step would gain on the first sample, if log q were linear
 ENOUGH_DRAWS, FEWEST_ROUNDS, MOST_ROUNDS = 2000, 4, 300
 
-# Their p is t, so z passes into log_joint unscaled.
-_UNSCALED = ("aisle_kl", "iwae_stl")
 DISTURBANCE_NATS = 3.0
 
 
@@ -72,7 +70,7 @@ def knows_earlier_draws(call: Call) -> bool:
 def log_prob_remembers(subject: Subject, recording: Recording) -> Iterator[str]:
     for call in recording.calls:
         # A plain form asks only for the density of the latest draw.
-        if not call.estimator._facts.plain and not knows_earlier_draws(call):
+        if not has(call.estimator, "plain") and not knows_earlier_draws(call):
             yield (
                 "The proposal's log_prob uses values that its last draw kept, in place of the z "
                 f"that it is given, so {call.estimator.name} loses a part of the gradient. Compute "
@@ -164,7 +162,7 @@ def draws_from_another_density(subject: Subject, recording: Recording) -> Iterat
             continue
         places = [slice(None)]
         # Experts drawn in turn are right on the whole, which is enough for some estimators.
-        if call.K > 1 and not any(call.estimator is ESTIMATORS[name] for name in ON_A_MIXTURE):
+        if call.K > 1 and not has(call.estimator, "mixture"):
             places += [slice(1), slice(-1, None)]
         bar = math.log(len(places) * len(GAINS_NATS) / FALSE_ALARMS)
         rounds = min(
@@ -254,7 +252,7 @@ def nonlinear_use(subject: Subject, recording: Recording) -> Iterator[str]:
         recording.slopes(recording.losses), disturbed.slopes(disturbed.losses), strict=False
     )
     for call, (before, after) in zip(recording.calls, pairs, strict=False):
-        is_autograd = call.estimator is ESTIMATORS["iwae"] and not call.regularisation.active
+        is_autograd = has(call.estimator, "autograd") and not call.regularisation.active
         if not is_autograd and not torch.allclose(before, after, 1e-4, 0, True):
             yield (
                 "The loss is a nonlinear function of estimate's losses, such as a logsumexp over "
@@ -266,9 +264,9 @@ def nonlinear_use(subject: Subject, recording: Recording) -> Iterator[str]:
 def shared_parameters(subject: Subject, recording: Recording) -> Iterator[str]:
     named = subject.parameters
     for call in recording.calls:
-        facts, options = call.estimator._facts, call.regularisation
-        renyi = facts.plain and options.ess_target is None and options.regularise == "both"
-        if facts.one_objective and (renyi or not options.active):
+        rule, options = call.estimator, call.regularisation
+        renyi = has(rule, "plain") and options.ess_target is None and options.regularise == "both"
+        if has(rule, "one_objective") and (renyi or not options.active):
             continue
         if not knows_earlier_draws(call):
             continue
@@ -302,5 +300,4 @@ def _scales_z(call: Call) -> bool:
     rule = call.estimator
     raw_theta = call.regularisation.active and call.regularisation.regularise == "proposal"
     two_passes = call.has_aux or rule.path is not None or (raw_theta and rule.needs_rsample)
-    plain = rule._facts.plain and rule._facts.one_objective
-    return not (two_passes or plain or any(rule is ESTIMATORS[name] for name in _UNSCALED))
+    return not (two_passes or has(rule, "unscaled"))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
-from typing import NamedTuple
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -16,16 +16,20 @@ class ImpossiblePairing(ValueError):
     """The estimator cannot work with this proposal or this number of particles."""
 
 
-class Facts(NamedTuple):
-    """What is proved of a built-in estimator. Nothing is assumed of a user's own."""
-
-    # The φ-gradient is unbiased for an objective F(log w): the one that θ ascends too, or else
-    # one whose derivative in log w is `own_objective`.
-    one_objective: bool = False
-    own_objective: Rule | None = None
-    plain: bool = False  # it is autograd of that objective, so log q is needed at the draw only
-    groups: int = 1  # K is a multiple of this
-    redraws_prior: bool = False  # GDReG
+# What is proved of a built-in estimator. `table.TRAITS` says which has which.
+Trait = Literal[
+    "one_objective",  # θ and φ both get an unbiased gradient of one objective F(log w)
+    "plain",  # it is autograd of an objective, so p + s = 0, and log q is needed at the draw only
+    "autograd",  # it is autograd of log Ẑ itself
+    "unscaled",  # p = t, so the gradient through z needs no scaling
+    "elbo",  # φ ascends the ELBO
+    "elbo_at_one",  # at K = 1 it is unbiased for the ELBO's gradient
+    "redraws_prior",  # the prior's gradient is doubly reparametrised too
+    "sequence",  # it is valid on a particle filter,
+    "hierarchy",  # on two levels,
+    "mixture",  # on stratified draws from a mixture,
+    "labels",  # and on stratified draws with labels
+]
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,10 @@ class Estimator:
     path_over_weight: Rule | None = None
     theta: Rule | None = None
     min_particles: int = 1
-    _facts: Facts = field(default=Facts(), repr=False)
+    _traits: tuple[Trait, ...] = field(default=(), repr=False)
+    _groups: int = field(default=1, repr=False)  # K is a multiple of this
+    # Where φ ascends another objective than θ does, that objective's derivative in log w.
+    _own_objective: Rule | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         rules = [r for r in (self.path, self.score, self.path_over_weight) if r is not None]
@@ -75,8 +82,12 @@ class Estimator:
         return self.path is not None or self.path_over_weight is not None
 
 
+def has(estimator: Estimator, trait: Trait) -> bool:
+    return trait in estimator._traits
+
+
 def check_particles(estimator: Estimator, K: int) -> None:
-    name, least, groups = estimator.name, estimator.min_particles, estimator._facts.groups
+    name, least, groups = estimator.name, estimator.min_particles, estimator._groups
     if least > K:
         raise ImpossiblePairing(f"{name} needs K of at least {least}, not {K}.")
     if K % groups:

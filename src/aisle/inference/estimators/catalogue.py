@@ -7,36 +7,47 @@ doubly reparametrised (DReG) form has the same mean, with p = c − ∂c/∂l an
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from numbers import Real
 
 import torch
 from torch import Tensor
 
-from aisle.inference.estimators.base import Estimator, Facts, Rule, evaluate, path_of, theta_of
+from aisle.inference.estimators.base import (
+    Estimator,
+    ImpossiblePairing,
+    Rule,
+    Trait,
+    evaluate,
+    has,
+    path_of,
+    theta_of,
+)
 from aisle.inference.estimators.table import find_estimator, log_sum_of_others
 from aisle.inference.latents import Latents, detached
 from aisle.inference.sampling import Proposal, check_count
 from aisle.inference.weights import Weights, log_mean, normalise, temper
+
+_ONE_OBJECTIVE: tuple[Trait, ...] = ("one_objective",)
 
 
 def grouped(estimator: str | Estimator, groups: int) -> Estimator:
     """For φ, the mean of any estimator over equal groups of the particles. θ uses them all."""
     base = find_estimator(estimator)
     check_count("groups", groups)
-    facts = base._facts
-    if facts.redraws_prior:
+    if has(base, "redraws_prior"):
         raise ValueError(f"{base.name} cannot be grouped. Group iwae_dreg instead.")
-    objective = (lambda w: theta_of(base, w)) if facts.one_objective else facts.own_objective
+    objective = _objective_of(base)
     return Estimator(
         f"grouped({base.name}, {groups})",
         theta=base.theta,
         path=_by_group(lambda w: path_of(base, w), groups) if base.needs_rsample else None,
         score=base.score and _by_group(base.score, groups),
         min_particles=groups * base.min_particles,
-        _facts=Facts(
-            False, objective and _by_group(objective, groups), facts.plain, groups * facts.groups
-        ),
+        _traits=("plain",) if has(base, "plain") else (),
+        _groups=groups * base._groups,
+        _own_objective=objective and _by_group(objective, groups),
     )
 
 
@@ -52,7 +63,7 @@ def miwae(groups: int, dreg: bool = False) -> Estimator:
     check_count("groups", groups)
     slope = _by_group(lambda w: w.normalised, groups)
     estimator = _ascending("miwae", groups, slope, dreg, over_slope=lambda w: groups * slope(w))
-    return replace(estimator, _facts=estimator._facts._replace(groups=groups))
+    return replace(estimator, _groups=groups)
 
 
 def ciwae(beta: float, dreg: bool = False) -> Estimator:
@@ -102,9 +113,8 @@ def dreg_alpha(alpha: float) -> Estimator:
     def over_weight(w: Weights) -> Tensor:
         return alpha * log_sum_of_others(w.log_normalised).exp() + (1 - alpha) * w.normalised
 
-    return Estimator(
-        f"dreg_alpha({alpha:g})", path_over_weight=over_weight, _facts=Facts(alpha == 0)
-    )
+    traits = _ONE_OBJECTIVE if alpha == 0 else ()
+    return Estimator(f"dreg_alpha({alpha:g})", path_over_weight=over_weight, _traits=traits)
 
 
 def ovis(gamma: float = 0) -> Estimator:
@@ -117,7 +127,8 @@ def ovis(gamma: float = 0) -> Estimator:
         signal = torch.where(rest.isneginf(), log_mean(w.log), -rest)
         return signal - (1 - gamma) * w.normalised + gamma * math.log(1 - 1 / w.K)
 
-    return Estimator(f"ovis({gamma:g})", score=score, min_particles=2, _facts=Facts(gamma == 0))
+    traits = _ONE_OBJECTIVE if gamma == 0 else ()
+    return Estimator(f"ovis({gamma:g})", score=score, min_particles=2, _traits=traits)
 
 
 def tvo(partition: Sequence[float]) -> Estimator:
@@ -148,6 +159,75 @@ def tvo(partition: Sequence[float]) -> Estimator:
     return Estimator("tvo", theta=rule(True), score=rule(False), min_particles=2)
 
 
+@dataclass(frozen=True)
+class Sleep:
+    """What `sleep` returns. Give its `wake` to `estimate`, and add its `loss` to that result's."""
+
+    wake: Estimator
+    share: float
+
+    def loss(self, q: Proposal, z: Latents) -> Tensor:
+        """For draws (z, x) from the model, and the proposal q given that x. Its value is zero."""
+        surprise: Tensor = -self.share * q.log_prob(detached(z)).mean()
+        return surprise - surprise.detach()
+
+
+def sleep(wake: str | Estimator = "rws", share: float = 0.5) -> Sleep:
+    """φ ascends `share` × log q(z | x) on the model's own draws (Bornschein and Bengio 2015).
+
+    The rest of its gradient, and all of θ's, is the `wake` estimator's.
+    """
+    if isinstance(share, bool) or not isinstance(share, Real) or not 0 <= share <= 1:
+        raise ValueError(f"share must be a number from 0 to 1, not {share!r}.")
+    base = find_estimator(wake)
+    if has(base, "redraws_prior"):
+        raise ValueError(f"{base.name} cannot be mixed with sleep. Use iwae_dreg.")
+
+    def rest(rule: Rule | None) -> Rule | None:
+        return None if rule is None else lambda w: torch.mul(rule(w), 1 - share)
+
+    awake = Estimator(
+        f"sleep({base.name}, {share:g})",
+        theta=base.theta,
+        path=rest(base.path),
+        score=rest(base.score),
+        path_over_weight=rest(base.path_over_weight),
+        min_particles=base.min_particles,
+        _traits=("plain",) if has(base, "plain") else (),
+        _groups=base._groups,
+    )
+    return Sleep(awake, share)
+
+
+def with_beta(base: Estimator, beta: float) -> Estimator:
+    """The estimator of the same objective, once the explicit score in log w is scaled by β.
+
+    With c the objective's derivative in log w, a path estimator becomes β (p, s) + (1 − β) (c, 0),
+    and a score estimator's s gains (1 − β) c.
+    """
+    objective, score, over_weight = _objective_of(base), base.score, base.path_over_weight
+    if objective is None:
+        raise ImpossiblePairing(
+            f"{base.name} follows a divergence from the posterior, so it has no β. Use an "
+            "estimator of a bound, such as iwae_dreg, iwae, vimco or exclusive_kl."
+        )
+
+    def rest(w: Weights) -> Tensor:
+        return (1 - beta) * objective(w)
+
+    rules: dict[str, Rule] = {}
+    if score is not None:
+        rules["score"] = lambda w: beta * score(w) if base.needs_rsample else score(w) + rest(w)
+    if over_weight is not None and has(base, "one_objective"):
+        rules["path_over_weight"] = lambda w: beta * over_weight(w) + (1 - beta)
+    elif base.needs_rsample:
+        rules["path"] = lambda w: beta * path_of(base, w) + rest(w)
+    traits = tuple(trait for trait in base._traits if trait != "elbo_at_one")
+    return Estimator(
+        base.name, theta=base.theta, min_particles=base.min_particles, _traits=traits, **rules
+    )
+
+
 def _ascending(
     name: str,
     argument: float | None,
@@ -157,16 +237,21 @@ def _ascending(
     over_slope: Rule | None = None,
 ) -> Estimator:
     """The plain form for an objective with this `slope`, or the DReG form with this p."""
-    name, facts = _name(name, dreg, argument), Facts(one_objective=True, plain=not dreg)
+    name, traits = _name(name, dreg, argument), _ONE_OBJECTIVE
     if dreg:
-        return Estimator(name, theta=slope, path=path, path_over_weight=over_slope, _facts=facts)
+        return Estimator(name, theta=slope, path=path, path_over_weight=over_slope, _traits=traits)
     return Estimator(
         name,
         theta=slope,
         path_over_weight=lambda w: torch.ones_like(w.log),
         score=lambda w: -slope(w),
-        _facts=facts,
+        _traits=(*traits, "plain", "unscaled"),
     )
+
+
+def _objective_of(base: Estimator) -> Rule | None:
+    """The derivative in log w of the objective that φ ascends, if there is one."""
+    return partial(theta_of, base) if has(base, "one_objective") else base._own_objective
 
 
 def _by_group(rule: Rule, groups: int) -> Rule:
@@ -190,42 +275,3 @@ def _check_range(name: str, value: float, low: float, high: float) -> None:
         raise TypeError(f"{name} must be a number, not {value!r}.")
     if not (low <= value <= high and math.isfinite(value)):
         raise ValueError(f"{name} must be from {low:g} to {high:g}, not {value}.")
-
-
-@dataclass(frozen=True)
-class Sleep:
-    """What `sleep` returns. Give its `wake` to `estimate`, and add its `loss` to that result's."""
-
-    wake: Estimator
-    share: float
-
-    def loss(self, q: Proposal, z: Latents) -> Tensor:
-        """For draws (z, x) from the model, and the proposal q given that x. Its value is zero."""
-        surprise: Tensor = -self.share * q.log_prob(detached(z)).mean()
-        return surprise - surprise.detach()
-
-
-def sleep(wake: str | Estimator = "rws", share: float = 0.5) -> Sleep:
-    """φ ascends `share` × log q(z | x) on the model's own draws (Bornschein and Bengio 2015).
-
-    The rest of its gradient, and all of θ's, is the `wake` estimator's.
-    """
-    if isinstance(share, bool) or not isinstance(share, Real) or not 0 <= share <= 1:
-        raise ValueError(f"share must be a number from 0 to 1, not {share!r}.")
-    base = find_estimator(wake)
-    if base._facts.redraws_prior:
-        raise ValueError(f"{base.name} cannot be mixed with sleep. Use iwae_dreg.")
-
-    def rest(rule: Rule | None) -> Rule | None:
-        return None if rule is None else lambda w: torch.mul(rule(w), 1 - share)
-
-    awake = Estimator(
-        f"sleep({base.name}, {share:g})",
-        theta=base.theta,
-        path=rest(base.path),
-        score=rest(base.score),
-        path_over_weight=rest(base.path_over_weight),
-        min_particles=base.min_particles,
-        _facts=Facts(plain=base._facts.plain, groups=base._facts.groups),
-    )
-    return Sleep(awake, share)

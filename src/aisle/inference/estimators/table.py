@@ -1,4 +1,4 @@
-"""The estimators that have a name: the paper's nine, and those with a baseline."""
+"""The estimators that have a name: their rules, and what each can do."""
 
 import math
 from collections.abc import Callable
@@ -8,15 +8,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from aisle.inference.divergences import EXCLUSIVE_KL
-from aisle.inference.estimators.base import Estimator, Facts
+from aisle.inference.estimators.base import Estimator, ImpossiblePairing, Trait, has
 from aisle.inference.weights import Weights, log_mean
 
-GDREG = Estimator(
-    "iwae_gdreg",
-    path=lambda w: w.normalised**2,
-    _facts=Facts(one_objective=True, redraws_prior=True),
-)
+_ANY_DRAWS: tuple[Trait, ...] = ("sequence", "hierarchy", "mixture", "labels")
+TRAITS: dict[str, tuple[Trait, ...]] = {
+    "iwae": (*_ANY_DRAWS, "unscaled", "one_objective", "plain", "autograd"),
+    "iwae_stl": (*_ANY_DRAWS, "unscaled", "elbo_at_one"),
+    "iwae_dreg": ("hierarchy", "labels", "one_objective"),
+    "iwae_gdreg": ("one_objective", "redraws_prior"),
+    "rws": _ANY_DRAWS,
+    "rws_dreg": ("labels",),
+    "aisle_kl": (*_ANY_DRAWS, "unscaled", "elbo_at_one"),
+    "aisle_kl_norep": _ANY_DRAWS,
+    "aisle_chi2": (),
+    "aisle_chi2_norep": (),
+    "exclusive_kl": ("elbo", "elbo_at_one"),
+    "reinforce": ("labels", "one_objective"),
+    "vimco": ("labels", "one_objective"),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,12 +38,8 @@ class QuadraticEstimator(Estimator):
     score_sign: int
 
 
-def _row(
-    name: str,
-    coefficients: Callable[[int], tuple[float, float]],
-    path: int = 0,
-    score: int = 0,
-    **facts: Any,
+def _quadratic(
+    name: str, coefficients: Callable[[int], tuple[float, float]], path: int = 0, score: int = 0
 ) -> QuadraticEstimator:
     def over_weight(sign: int, weights: Weights) -> Tensor:
         a, b = (sign * c for c in coefficients(weights.K))
@@ -51,27 +57,26 @@ def _row(
         coefficients=coefficients,
         path_sign=path,
         score_sign=score,
-        _facts=Facts(**facts),
+        _traits=TRAITS[name],
     )
 
 
-IWAE = _row("iwae", lambda K: (1, 0), path=1, score=-1, one_objective=True, plain=True)
-
+# The paper's nine.
 TABLE = (
-    IWAE,
-    _row("iwae_stl", lambda K: (1, 0), path=1),
-    _row("iwae_dreg", lambda K: (0, 1), path=1, one_objective=True),
-    _row("rws", lambda K: (1, 0), score=1),
-    _row("rws_dreg", lambda K: (1, -1), path=1),
-    _row("aisle_kl", lambda K: (1, 0), path=1),
-    _row("aisle_kl_norep", lambda K: (1, 0), score=1),
-    _row("aisle_chi2", lambda K: (0, 2 * K), path=1),
-    _row("aisle_chi2_norep", lambda K: (0, K), score=1),
+    _quadratic("iwae", lambda K: (1, 0), path=1, score=-1),
+    _quadratic("iwae_stl", lambda K: (1, 0), path=1),
+    _quadratic("iwae_dreg", lambda K: (0, 1), path=1),
+    _quadratic("rws", lambda K: (1, 0), score=1),
+    _quadratic("rws_dreg", lambda K: (1, -1), path=1),
+    _quadratic("aisle_kl", lambda K: (1, 0), path=1),
+    _quadratic("aisle_kl_norep", lambda K: (1, 0), score=1),
+    _quadratic("aisle_chi2", lambda K: (0, 2 * K), path=1),
+    _quadratic("aisle_chi2_norep", lambda K: (0, K), score=1),
 )
 
 
-def _reinforce_score(w: Weights) -> Tensor:
-    return log_mean(w.log) - w.normalised
+def _equal_shares(w: Weights) -> Tensor:
+    return torch.full_like(w.log, 1 / w.K)
 
 
 def _vimco_score(w: Weights) -> Tensor:
@@ -104,11 +109,17 @@ def _before_and_after(
     return before, after
 
 
-REINFORCE = Estimator("reinforce", score=_reinforce_score, _facts=Facts(one_objective=True))
-VIMCO = Estimator("vimco", score=_vimco_score, min_particles=2, _facts=Facts(one_objective=True))
+def _named(name: str, **rules: Any) -> Estimator:
+    return Estimator(name, _traits=TRAITS[name], **rules)
 
 
-ESTIMATORS: dict[str, Estimator] = {e.name: e for e in (*TABLE, EXCLUSIVE_KL, REINFORCE, VIMCO)}
+_OTHERS = (
+    _named("exclusive_kl", path=_equal_shares, _own_objective=_equal_shares),
+    _named("reinforce", score=lambda w: log_mean(w.log) - w.normalised),
+    _named("vimco", score=_vimco_score, min_particles=2),
+)
+ESTIMATORS: dict[str, Estimator] = {e.name: e for e in (*TABLE, *_OTHERS)}
+GDREG = _named("iwae_gdreg", path=lambda w: w.normalised**2)  # apart: it needs an aisle.Joint
 
 
 def find_estimator(estimator: str | Estimator) -> Estimator:
@@ -116,10 +127,19 @@ def find_estimator(estimator: str | Estimator) -> Estimator:
         return estimator
     if not isinstance(estimator, str):
         raise TypeError(f"estimator must be a name or an aisle.Estimator, not {estimator!r}.")
-    if estimator == GDREG.name:  # apart from the rest, which need no aisle.Joint
+    if estimator == GDREG.name:
         return GDREG
     if estimator not in ESTIMATORS:
         raise ValueError(
             f"Unknown estimator {estimator!r}. Choose from {', '.join(ESTIMATORS)}, {GDREG.name}."
         )
     return ESTIMATORS[estimator]
+
+
+def find_valid(estimator: str | Estimator, draws: Trait, complaint: str) -> Estimator:
+    """The estimator, if it is valid on these draws. Otherwise this raises `ImpossiblePairing`."""
+    rule = find_estimator(estimator)
+    if not has(rule, draws):
+        valid = ", ".join(name for name, traits in TRAITS.items() if draws in traits)
+        raise ImpossiblePairing(f"{rule.name} {complaint}. Use the built-in {valid}.")
+    return rule

@@ -17,8 +17,8 @@ from torch import Tensor
 from aisle.inference.checks import log_ratio
 from aisle.inference.draw_guard import guarded_draws
 from aisle.inference.estimate import Estimate, _refusing_if_discrete
-from aisle.inference.estimators.base import Estimator, ImpossiblePairing, evaluate, path_of
-from aisle.inference.estimators.table import ESTIMATORS, find_estimator
+from aisle.inference.estimators.base import Estimator, ImpossiblePairing, evaluate, has, path_of
+from aisle.inference.estimators.table import find_valid
 from aisle.inference.hierarchy import shapes
 from aisle.inference.hierarchy.groups import (
     Groups,
@@ -40,8 +40,6 @@ from aisle.inference.surrogate import Term, with_gradient
 from aisle.inference.terms import proposal_densities, proposal_terms
 from aisle.inference.torch_compat import parameters_behind, transformed
 from aisle.inference.weights import Weights, effective_sample_size, log_mean, normalise
-
-ON_TWO_LEVELS = ("aisle_kl", "iwae_stl", "rws", "aisle_kl_norep", "iwae", "iwae_dreg")
 
 
 @dataclass(frozen=True)
@@ -71,18 +69,9 @@ class HierarchyEstimate(Estimate):
         return _overall(normalise(self.log_weights), normalise(self.local_log_weights)).normalised
 
 
-def check_hierarchy_estimator(estimator: str | Estimator, regularised: bool = False) -> Estimator:
-    """The estimator, if it is valid on two levels. Otherwise this raises `ImpossiblePairing`."""
-    rule = find_estimator(estimator)
-    if rule.name not in ON_TWO_LEVELS or rule is not ESTIMATORS[rule.name]:
-        raise ImpossiblePairing(
-            f"{rule.name} is not known to be valid on a hierarchy. Use {', '.join(ON_TWO_LEVELS)}."
-        )
-    if regularised:
-        raise ImpossiblePairing(
-            "Regularised weights are not defined on a hierarchy. Use standard ones."
-        )
-    return rule
+def check_hierarchy_estimator(estimator: str | Estimator) -> Estimator:
+    """The estimator, if it is valid on two levels."""
+    return find_valid(estimator, "hierarchy", "is not known to be valid on a hierarchy")
 
 
 def estimate_hierarchy(
@@ -126,13 +115,13 @@ def estimate_hierarchy(
     shapes.check_functions(log_prior=log_prior, log_groups=log_groups, local_q=local_q)
     q = shapes.usable_proposal(q)
     # Only in iwae_dreg does a draw get another coefficient than θ does.
-    scaled = rule is ESTIMATORS["iwae_dreg"] and torch.is_grad_enabled()
+    scaled = rule.needs_rsample and not has(rule, "unscaled") and torch.is_grad_enabled()
     if scaled and transformed():
         raise ImpossiblePairing(
             "On a hierarchy, iwae_dreg does not run under torch.compile or torch.func. Call it "
             "outside them, or use aisle_kl, rws or iwae."
         )
-    if not rule._facts.plain and not transformed():
+    if not has(rule, "plain") and not transformed():
         warn_of_moving_support(q)
 
     with guarded_draws() as guard:
@@ -144,7 +133,7 @@ def estimate_hierarchy(
     groups = draw_groups(log_groups, local_q, seen, log_q.value, local_K, rule, scaled)
     if not transformed() and getattr(q, "_validate_args", True):
         shapes.check_alignment(log_groups, local_q, groups.z, g, groups.log_weights)
-    if not transformed() and not rule._facts.one_objective:
+    if not transformed() and not has(rule, "one_objective"):
         _refuse_shared_parameters(rule, g, prior, log_q.value, groups)
 
     within = normalise(groups.log_weights)

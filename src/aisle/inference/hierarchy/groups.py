@@ -8,7 +8,7 @@ from torch import Tensor
 
 from aisle.inference.checks import check_agreement, log_ratio, proposal_density
 from aisle.inference.draw_guard import guarded_draws
-from aisle.inference.estimators.base import Estimator, evaluate
+from aisle.inference.estimators.base import Estimator, evaluate, has
 from aisle.inference.hierarchy import shapes
 from aisle.inference.latents import Latents, align_left, detached, tensors_in, with_floats
 from aisle.inference.sampling import (
@@ -49,7 +49,7 @@ def draw_groups(
 ) -> Groups:
     """`like` has the shape (K, *batch). With `scaled`, the draws come with a dial."""
     q = shapes.usable_proposal(local_q(g))
-    if not rule._facts.plain and not transformed():
+    if not has(rule, "plain") and not transformed():
         warn_of_moving_support(q)
     with guarded_draws() as guard:
         z = (draw_reparametrised if rule.needs_rsample else draw_fixed)(q, (local_K,))
@@ -66,7 +66,7 @@ def draw_groups(
     own_score = None
     if not rule.needs_rsample:
         own_score = log_q
-    elif not rule._facts.plain and torch.is_grad_enabled():
+    elif not has(rule, "plain") and torch.is_grad_enabled():
         own_score = shapes.usable_proposal(local_q(detached(g))).log_prob(detached(z))
         if not transformed():
             check_agreement(q, log_q, own_score)

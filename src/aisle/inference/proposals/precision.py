@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Beta, Dirichlet, Gamma, Independent
 
-from aisle.inference.estimators.base import Estimator
+from aisle.inference.estimators.base import Estimator, has
 from aisle.inference.sampling import Proposal
 from aisle.inference.torch_compat import transformed
 
 
 def needs_widening(q: Proposal, rule: Estimator) -> bool:
-    if not rule.needs_rsample or rule._facts.plain or rule._facts.redraws_prior or transformed():
+    if not rule.needs_rsample or has(rule, "plain") or has(rule, "redraws_prior") or transformed():
         return False
     base = q.base_dist if type(q) is Independent else q
     if type(base) not in (Dirichlet, Beta, Gamma):

@@ -7,17 +7,11 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from aisle.inference.estimators.base import Estimator, ImpossiblePairing
-from aisle.inference.estimators.table import ESTIMATORS
+from aisle.inference.estimators.base import Estimator, ImpossiblePairing, Trait, has
+from aisle.inference.estimators.table import find_valid
 from aisle.inference.latents import Latents, map_tensors, tensors_in
 from aisle.inference.sampling import Composite, Proposal, check_proposal, full_precision
 from aisle.inference.torch_compat import transformed
-
-_PATH_KL, _SCORE_KL = ("aisle_kl", "iwae_stl"), ("rws", "aisle_kl_norep")
-ON_A_MIXTURE = ("iwae", *_PATH_KL, *_SCORE_KL)
-# With labels, each draw comes from the very density that weighs it.
-_KL_WITH_LABELS = (*_PATH_KL, *_SCORE_KL, "rws_dreg")
-WITH_LABELS = ("iwae", "iwae_dreg", "vimco", "reinforce", *_KL_WITH_LABELS)
 
 
 class Stratified(Composite):
@@ -141,12 +135,8 @@ def share_gradient(q: Proposal, estimator: Estimator, beta: float, regularised: 
         raise ImpossiblePairing(
             "Regularised weights would flatten the logits too. Use standard ones."
         )
-    valid = WITH_LABELS if q._labelled else ON_A_MIXTURE
-    if estimator.name not in valid or estimator is not ESTIMATORS[estimator.name]:
-        raise ImpossiblePairing(
-            f"{estimator.name} is not known to be valid on these stratified draws. Use "
-            f"{', '.join(valid)}."
-        )
+    draws: Trait = "labels" if q._labelled else "mixture"
+    find_valid(estimator, draws, "is not known to be valid on these stratified draws")
     if q._labelled:
-        return 1.0 if estimator.name in _KL_WITH_LABELS else 1 - beta
-    return 0.0 if estimator.name in _SCORE_KL else 1.0  # the mixture's own score holds it
+        return 1 - beta if has(estimator, "one_objective") else 1.0
+    return 1.0 if estimator.needs_rsample else 0.0  # the mixture's own score holds it

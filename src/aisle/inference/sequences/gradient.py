@@ -14,28 +14,22 @@ from aisle.inference.estimators.base import (
     Estimator,
     ImpossiblePairing,
     evaluate,
+    has,
     path_of,
     theta_of,
 )
-from aisle.inference.estimators.table import ESTIMATORS, find_estimator
+from aisle.inference.estimators.table import find_valid
 from aisle.inference.sequences.filter import Record, credit_ancestors
 from aisle.inference.surrogate import Term
 from aisle.inference.terms import ProposalDensities, proposal_terms
 from aisle.inference.torch_compat import parameters_behind
 from aisle.inference.weights import Weights, all_zero
 
-ON_A_SEQUENCE = ("aisle_kl", "iwae_stl", "rws", "aisle_kl_norep", "iwae")
-
 
 def check_sequence_estimator(estimator: str | Estimator) -> Estimator:
     """The estimator, if it is valid on a particle filter."""
-    rule = find_estimator(estimator)
-    if rule.name not in ON_A_SEQUENCE or rule != ESTIMATORS[rule.name]:
-        raise ImpossiblePairing(
-            f"{rule.name} is not valid on a particle filter, whose particles are not independent "
-            "draws. Use the built-in aisle_kl, rws or iwae."
-        )
-    return rule
+    complaint = "is not valid on a particle filter, whose particles are not independent draws"
+    return find_valid(estimator, "sequence", complaint)
 
 
 def sequence_terms(rule: Estimator, record: Record, ended: Tensor | None) -> list[Term]:
@@ -45,13 +39,13 @@ def sequence_terms(rule: Estimator, record: Record, ended: Tensor | None) -> lis
         for steps in zip(*record.densities, strict=True)
     )
     assert log_gamma is not None
-    if log_q is not None and not rule._facts.plain:
+    if log_q is not None and not has(rule, "plain"):
         at_fixed_draws = log_q if held_log_q is None else held_log_q
         refuse_shared_parameters(rule.name, log_gamma, at_fixed_draws, record.draws)
     if log_q is not None and held_log_q is not None:
         _check_agreement(log_q, held_log_q)
 
-    if rule._facts.plain:
+    if has(rule, "plain"):
         coefficients = _coefficients(rule, _at_next_resampling(record))
     else:
         coefficients = credit_ancestors(

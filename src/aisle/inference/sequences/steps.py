@@ -9,7 +9,7 @@ from torch import Tensor
 
 from aisle.inference.checks import log_ratio
 from aisle.inference.draw_guard import guarded_draws
-from aisle.inference.estimators.base import Estimator, ImpossiblePairing
+from aisle.inference.estimators.base import Estimator, ImpossiblePairing, has
 from aisle.inference.latents import Latents, map_tensors, tensors_in
 from aisle.inference.sampling import (
     Proposal,
@@ -63,7 +63,7 @@ class Stepper:
 
     def __post_init__(self) -> None:
         training, bootstrap = torch.is_grad_enabled(), self.functions.proposal is None
-        self._plain = self.rule._facts.plain
+        self._plain = has(self.rule, "plain")
         # The bootstrap filter has no φ, so the KL rows have no use for a path there.
         self._moving = training and (self._plain if bootstrap else self.rule.needs_rsample)
         self._two_copies = self._moving and not self._plain
@@ -73,7 +73,7 @@ class Stepper:
         """The new state, the log of the factor by which each weight grows, and its parts."""
         user, guessed = self.functions, self.batch is None
         given = tensors_in([part for part in last if part is not None])
-        versions = _versions(given)
+        versions = _step_versions(given)
         state = before = self._remember(t, last)
         f = user.transition(t, state.z, *_present(state.model))
         q = None if user.proposal is None else self._propose(t, state)
@@ -91,11 +91,11 @@ class Stepper:
                 warn_of_moving_support(source)
         with guarded_draws() as guard:
             z = self._draw(source)
-        given, versions = given + tensors_in(z), versions + _versions(tensors_in(z))
+        given, versions = given + tensors_in(z), versions + _step_versions(tensors_in(z))
 
         likelihood = user.log_likelihood(t, z, *_present(state.model))
         log_gamma = checked_density(likelihood, shape, "log_likelihood", t)
-        if _versions(given) != versions:
+        if _step_versions(given) != versions:
             raise ValueError(f"At step {t}, z or a memory was changed in place. Work on a copy.")
         if guessed and not self.batch and self.K > 1:
             shapes.refuse_hidden_batch(user.log_likelihood, [z, *_present(state.model)], self.K)
@@ -202,5 +202,5 @@ def _without_parameters(memory: Tensor, held: Tensor) -> Tensor:
     return memory - (held - held.detach()) if held.requires_grad else memory
 
 
-def _versions(tensors: list[Tensor]) -> list[int]:
+def _step_versions(tensors: list[Tensor]) -> list[int]:
     return [tensor._version for tensor in tensors if not tensor.is_inference()]
