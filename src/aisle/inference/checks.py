@@ -8,7 +8,7 @@ from torch import Tensor
 
 from aisle.inference.latents import Latents, tensors_in
 from aisle.inference.sampling import Proposal
-from aisle.inference.torch_compat import transformed
+from aisle.inference.torch_compat import is_traced, validates, versions
 
 LogJoint = Callable[[Latents], Any]
 
@@ -19,7 +19,7 @@ AGREEMENT_NATS = 0.05
 def proposal_density(log_prob: Callable[[Latents], Tensor], z: Latents, K: int) -> Tensor:
     """log q(z), of shape (K, *batch)."""
     parts = tensors_in(z)
-    random_state = None if transformed() else _random_state(parts[0].device)
+    random_state = None if is_traced() else _random_state(parts[0].device)
     log_q = log_prob(z)
     if not isinstance(log_q, Tensor):
         raise TypeError(f"The proposal's log_prob must give a tensor, not {type(log_q).__name__}.")
@@ -47,13 +47,13 @@ def joint_density(
     """log γ(z), which must have the very shape of log q(z), and what came with it."""
     if not callable(log_joint):
         raise TypeError(f"log_joint must be a function of z, not {type(log_joint).__name__}.")
-    versions = _versions(z)
+    before = versions(tensors_in(z))
     log_gamma, aux = log_joint(z), None
     if has_aux:
         if not isinstance(log_gamma, tuple) or len(log_gamma) != 2:
             raise TypeError("With has_aux=True, log_joint must return a pair: (log-density, aux).")
         log_gamma, aux = log_gamma
-    if _versions(z) != versions:
+    if versions(tensors_in(z)) != before:
         raise ValueError("log_joint changed z in place. Work on a copy, or drop inplace=True.")
     if not isinstance(log_gamma, Tensor):
         hint = " For a pair, give estimate has_aux=True." if isinstance(log_gamma, tuple) else ""
@@ -76,7 +76,7 @@ def log_ratio(log_gamma: Tensor, log_q: Tensor) -> Tensor:
 def check_agreement(q: Proposal, at_draw: Tensor, at_copy: Tensor) -> None:
     """log q must not depend on whether it is given the draw itself or a detached copy."""
     # Reading values stalls an accelerator, so there the check follows torch's own validation.
-    if at_draw.device.type != "cpu" and not getattr(q, "_validate_args", True):
+    if at_draw.device.type != "cpu" and not validates(q):
         return
     tolerance = 16 * torch.finfo(at_draw.dtype).eps
     if not torch.allclose(at_draw, at_copy, rtol=tolerance, atol=AGREEMENT_NATS, equal_nan=True):
@@ -85,12 +85,6 @@ def check_agreement(q: Proposal, at_draw: Tensor, at_copy: Tensor) -> None:
             "deterministic and work on a detached z: look for dropout, or for a cached transform "
             "such as TanhTransform that has saturated (use float64 or a narrower base)."
         )
-
-
-def _versions(z: Latents) -> list[int]:
-    if transformed():
-        return []
-    return [part._version for part in tensors_in(z) if not part.is_inference()]
 
 
 def _random_state(device: torch.device) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from aisle.inference.estimators.base import Estimator
-from aisle.inference.torch_compat import transformed
+from aisle.inference.torch_compat import is_traced
 from aisle.inference.weights import Weights
 
 # Stands in for y = 0, where f may be undefined. Its square is still a normal float64.
@@ -80,7 +80,7 @@ def jensen_shannon(y: Tensor) -> Tensor:
 
 @torch.enable_grad()
 def _derivatives(f: Callable[[Tensor], Tensor], y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    if transformed():
+    if is_traced():
         slope = torch.func.grad(lambda y: f(y).sum())
         return (
             f(y).detach(),

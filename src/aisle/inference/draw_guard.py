@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from aisle.inference.torch_compat import transformed
+from aisle.inference.torch_compat import is_traced
 
 
 def _is_probability(p: Tensor) -> Tensor:
@@ -80,7 +80,7 @@ class DrawGuard(TorchFunctionMode):
 def guarded_draws() -> Iterator[DrawGuard]:
     """Watching costs a little for each operation, which a process without a GPU is spared."""
     guard = DrawGuard()
-    with guard if not transformed() and _gpu_in_use() else nullcontext():
+    with guard if not is_traced() and _gpu_in_use() else nullcontext():
         yield guard
 
 

@@ -39,7 +39,7 @@ from aisle.inference.sampling import (
 )
 from aisle.inference.surrogate import Term, refusing_gradient, with_gradient
 from aisle.inference.terms import proposal_densities, proposal_terms
-from aisle.inference.torch_compat import transformed, under_torch_func
+from aisle.inference.torch_compat import is_traced, under_torch_func
 from aisle.inference.weights import effective_sample_size, log_mean, normalise, temper
 
 _NO_PATH = (
@@ -136,7 +136,7 @@ def estimate(
     check_proposal(q)
     check_particles(rule, K)
     call = Call(log_joint, q, K, rule, regularisation, has_aux)
-    if transformed():
+    if is_traced():
         return answer(call)
     if not has(rule, "plain"):
         warn_of_moving_support(q)
@@ -185,12 +185,12 @@ def answer(call: Call) -> Estimate:
         if has(rule, "redraws_prior"):
             terms += prior_terms(call.log_joint, q, z, theta, second_pass, regularisation.active)
         objective = with_gradient(log_evidence, terms + second_pass, dials)
-        if not transformed():
+        if not is_traced():
             nesting.note(nesting.InnerCall(rule, objective, [*tensors_in(z), log_q.value], raw.log))
 
     if widened:
         z = z.float()
-    elif log_q.value.requires_grad and not rule.needs_rsample and not transformed():
+    elif log_q.value.requires_grad and not rule.needs_rsample and not is_traced():
         z = _refusing_if_discrete(q, z, log_q.value)
     losses, ess = -objective, effective_sample_size(raw)
     return Estimate(losses.mean(), losses, log_evidence, raw.log, ess, alpha, z, log_gamma.aux)

@@ -14,7 +14,7 @@ from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.inference.latents import Latents, align_left
 from aisle.inference.sampling import Proposal
 from aisle.inference.surrogate import Term
-from aisle.inference.torch_compat import transformed
+from aisle.inference.torch_compat import is_traced
 
 
 @dataclass(frozen=True, eq=False)  # torch 2.11 hashes one before its fields are set
@@ -79,7 +79,7 @@ def prior_terms(
         )
     if regularised:
         raise ImpossiblePairing("iwae_gdreg holds for standard weights only. Use iwae_dreg.")
-    if not transformed() and hasattr(q, "support") and _support(q) != _support(joint.prior):
+    if not is_traced() and hasattr(q, "support") and _support(q) != _support(joint.prior):
         raise ImpossiblePairing(
             "iwae_gdreg needs a proposal with the prior's support. Use iwae_dreg."
         )

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 from torch import Tensor
 
 from aisle.inference.estimators.base import Estimator, has
-from aisle.inference.torch_compat import depends_on, transformed
+from aisle.inference.torch_compat import depends_on, is_traced
 
 T = TypeVar("T")
 
@@ -42,7 +42,7 @@ def note(call: InnerCall) -> None:
 def with_inner_calls(run: Callable[[], T]) -> tuple[T, list[InnerCall]]:
     """What `run` returns, and the calls at any depth within it."""
     calls: list[InnerCall] = []
-    if transformed():
+    if is_traced():
         return run(), calls
     token = _INNER_CALLS.set(calls)
     try:

@@ -7,7 +7,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from aisle.inference.torch_compat import transformed
+from aisle.inference.torch_compat import is_traced
 
 # An accelerator or a transform runs a fixed count, and reads no value. A CPU stops once it is done.
 ACCELERATOR_ITERATIONS = 16
@@ -80,7 +80,7 @@ def solve_exponent(log_weights: Tensor, ess_target: float) -> Tensor:
     variance = unit.square().sum(0) / count - (unit.sum(0) / count).square()
     alpha = ((allowed / variance).sqrt() / spread).clamp(low, high)
 
-    on_cpu = log_weights.device.type == "cpu" and not transformed()
+    on_cpu = log_weights.device.type == "cpu" and not is_traced()
     unsolved = needed
     for _ in range(CPU_ITERATIONS if on_cpu else ACCELERATOR_ITERATIONS):
         if on_cpu and not unsolved.any():

@@ -13,7 +13,7 @@ from aisle.inference.latents import Latents, align_left, detached, tensors_in, w
 from aisle.inference.proposals.stratified import Stratified, weighing_density
 from aisle.inference.sampling import Proposal, density_and_slope, no_path, plain_normal
 from aisle.inference.surrogate import Term, copy_with_dial
-from aisle.inference.torch_compat import transformed
+from aisle.inference.torch_compat import is_traced
 
 _vjp: Callable = torch.func.vjp  # whose number of results depends on has_aux
 
@@ -49,7 +49,7 @@ def for_two_passes(log_joint: LogJoint, z: Latents, log_q: Tensor, has_aux: bool
         return joint_density(log_joint, with_floats(z, list(copies)), log_q, has_aux)
 
     differentiate: Callable
-    if not transformed():
+    if not is_traced():
         copies = [
             part.view_as(part) if part.requires_grad else part.detach().requires_grad_()
             for part in parts
@@ -125,7 +125,7 @@ def proposal_densities(q: Proposal, z: Latents, K: int, rule: Estimator) -> Prop
     if has(rule, "plain") or not torch.is_grad_enabled():  # a plain form has p + s = 0
         return ProposalDensities(log_q, through_both=log_q)
     at_copy = log_prob(detached(z))
-    if not transformed():
+    if not is_traced():
         check_agreement(q, log_q, at_copy)
     return ProposalDensities(log_q, through_both=log_q, through_parameters=at_copy)
 

@@ -1,4 +1,7 @@
-"""What aisle needs from PyTorch that its public API does not offer."""
+"""What aisle needs from PyTorch that its public API does not offer.
+
+Every private name of torch's that inference uses is here. Check this file against a new release.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -6,14 +9,36 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
+from torch.distributions import Beta
+
+# The Gamma sampler, and the derivatives of Gamma and Dirichlet draws in their concentrations.
+standard_gamma = torch._standard_gamma
+standard_gamma_grad = torch._standard_gamma_grad
+dirichlet_grad = torch._dirichlet_grad
 
 
 def under_torch_func() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
-def transformed() -> bool:
+def is_traced() -> bool:
+    """Whether torch.compile or torch.func is running, under which no value can be read."""
     return torch.compiler.is_compiling() or under_torch_func()
+
+
+def versions(tensors: Iterable[Tensor]) -> list[int]:
+    """Counters that rise when a tensor is changed in place. A traced tensor has none."""
+    return [] if is_traced() else [t._version for t in tensors if not t.is_inference()]
+
+
+def validates(distribution: Any) -> bool:
+    """Whether the distribution was built with `validate_args`, which is torch's default."""
+    return getattr(distribution, "_validate_args", True)
+
+
+def beta_as_dirichlet(distribution: Any) -> Any:
+    """The Dirichlet through which a Beta draws. Any other distribution is returned as it is."""
+    return distribution._dirichlet if type(distribution) is Beta else distribution
 
 
 def depends_on(outputs: Iterable[Tensor], inputs: Iterable[Tensor]) -> bool:
@@ -22,6 +47,7 @@ def depends_on(outputs: Iterable[Tensor], inputs: Iterable[Tensor]) -> bool:
 
 
 def parameters_behind(outputs: Iterable[Tensor], stopping_at: Iterable[Tensor] = ()) -> set[Tensor]:
+    """The leaves that a gradient sent into `outputs` would reach, short of `stopping_at`."""
     return {node.variable for node in _behind(outputs, stopping_at) if hasattr(node, "variable")}
 
 

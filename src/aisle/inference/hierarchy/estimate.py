@@ -38,7 +38,7 @@ from aisle.inference.sampling import (
 )
 from aisle.inference.surrogate import Term, with_gradient
 from aisle.inference.terms import proposal_densities, proposal_terms
-from aisle.inference.torch_compat import parameters_behind, transformed
+from aisle.inference.torch_compat import is_traced, parameters_behind, validates
 from aisle.inference.weights import Weights, effective_sample_size, log_mean, normalise
 
 
@@ -116,12 +116,12 @@ def estimate_hierarchy(
     q = shapes.usable_proposal(q)
     # Only in iwae_dreg does a draw get another coefficient than θ does.
     scaled = rule.needs_rsample and not has(rule, "unscaled") and torch.is_grad_enabled()
-    if scaled and transformed():
+    if scaled and is_traced():
         raise ImpossiblePairing(
             "On a hierarchy, iwae_dreg does not run under torch.compile or torch.func. Call it "
             "outside them, or use aisle_kl, rws or iwae."
         )
-    if not has(rule, "plain") and not transformed():
+    if not has(rule, "plain") and not is_traced():
         warn_of_moving_support(q)
 
     with guarded_draws() as guard:
@@ -131,9 +131,9 @@ def estimate_hierarchy(
     seen = seen if rule.needs_rsample else detached(seen)
     prior = shapes.log_density("log_prior", log_prior, (seen,), log_q.value, "(K, *batch)")
     groups = draw_groups(log_groups, local_q, seen, log_q.value, local_K, rule, scaled)
-    if not transformed() and getattr(q, "_validate_args", True):
+    if not is_traced() and validates(q):
         shapes.check_alignment(log_groups, local_q, groups.z, g, groups.log_weights)
-    if not transformed() and not has(rule, "one_objective"):
+    if not is_traced() and not has(rule, "one_objective"):
         _refuse_shared_parameters(rule, g, prior, log_q.value, groups)
 
     within = normalise(groups.log_weights)
@@ -148,7 +148,7 @@ def estimate_hierarchy(
         factors = [Term(dial, weights.normalised.to(dial.dtype)) for dial in dials]
         objective = with_gradient(log_evidence, terms + local_terms, factors + local_dials)
 
-    if log_q.value.requires_grad and not rule.needs_rsample and not transformed():
+    if log_q.value.requires_grad and not rule.needs_rsample and not is_traced():
         g = _refusing_if_discrete(q, g, log_q.value)
     losses = -objective
     return HierarchyEstimate(

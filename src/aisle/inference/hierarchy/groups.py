@@ -19,7 +19,7 @@ from aisle.inference.sampling import (
     warn_of_moving_support,
 )
 from aisle.inference.surrogate import Term, copy_with_dial
-from aisle.inference.torch_compat import transformed
+from aisle.inference.torch_compat import is_traced
 from aisle.inference.weights import Weights
 
 LogGroups = Callable[[Latents, Latents], Tensor]
@@ -49,7 +49,7 @@ def draw_groups(
 ) -> Groups:
     """`like` has the shape (K, *batch). With `scaled`, the draws come with a dial."""
     q = shapes.usable_proposal(local_q(g))
-    if not has(rule, "plain") and not transformed():
+    if not has(rule, "plain") and not is_traced():
         warn_of_moving_support(q)
     with guarded_draws() as guard:
         z = (draw_reparametrised if rule.needs_rsample else draw_fixed)(q, (local_K,))
@@ -68,7 +68,7 @@ def draw_groups(
         own_score = log_q
     elif not has(rule, "plain") and torch.is_grad_enabled():
         own_score = shapes.usable_proposal(local_q(detached(g))).log_prob(detached(z))
-        if not transformed():
+        if not is_traced():
             check_agreement(q, log_q, own_score)
     log_weights = guard.spoil(log_ratio(log_gamma, log_q))
     return Groups(z, log_weights, log_gamma, log_q, own_score, dials)

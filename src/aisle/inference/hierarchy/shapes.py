@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from aisle.inference.checks import AGREEMENT_NATS, _versions, log_ratio
+from aisle.inference.checks import AGREEMENT_NATS, log_ratio
 from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.inference.joint import Joint
-from aisle.inference.latents import Latents, map_tensors
+from aisle.inference.latents import Latents, map_tensors, tensors_in
 from aisle.inference.proposals.stratified import Stratified
 from aisle.inference.sampling import Proposal, check_proposal, full_precision
+from aisle.inference.torch_compat import versions
 
 
 def check_functions(**functions: Any) -> None:
@@ -32,9 +33,9 @@ def usable_proposal(q: Proposal) -> Proposal:
 
 def log_density(name: str, function: Callable, draws: tuple, log_q: Tensor, axes: str) -> Tensor:
     """function(*draws), which must have the very shape of its level's log q."""
-    versions = _versions(draws)
+    before = versions(tensors_in(draws))
     value = function(*draws)
-    if _versions(draws) != versions:
+    if versions(tensors_in(draws)) != before:
         raise ValueError(f"{name} changed a draw in place. Work on a copy, or drop inplace=True.")
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must return a tensor, not {type(value).__name__}.")

@@ -8,6 +8,7 @@ from torch import Tensor
 from aisle.inference.latents import Latents
 from aisle.inference.proposals.stratified import Stratified
 from aisle.inference.sampling import Composite, Proposal, full_precision
+from aisle.inference.torch_compat import validates
 
 
 class Layered(Composite):
@@ -33,7 +34,7 @@ class Layered(Composite):
         self._layers = layers or tuple(named_layers.values())
         if not _is_distribution(self._layers[0]):
             raise TypeError("The first layer must be a distribution: it has no earlier draws.")
-        self._validate_args = getattr(self._layers[0], "_validate_args", True)
+        self._validate_args = validates(self._layers[0])
 
     def log_prob(self, z: Latents) -> Tensor:
         """The sum of the layers' log-densities."""

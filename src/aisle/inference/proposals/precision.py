@@ -13,16 +13,23 @@ from torch.distributions import Beta, Dirichlet, Gamma, Independent
 
 from aisle.inference.estimators.base import Estimator, has
 from aisle.inference.sampling import Proposal
-from aisle.inference.torch_compat import transformed
+from aisle.inference.torch_compat import (
+    beta_as_dirichlet,
+    dirichlet_grad,
+    is_traced,
+    standard_gamma,
+    standard_gamma_grad,
+    validates,
+)
 
 
 def needs_widening(q: Proposal, rule: Estimator) -> bool:
-    if not rule.needs_rsample or has(rule, "plain") or has(rule, "redraws_prior") or transformed():
+    if not rule.needs_rsample or has(rule, "plain") or has(rule, "redraws_prior") or is_traced():
         return False
     base = q.base_dist if type(q) is Independent else q
     if type(base) not in (Dirichlet, Beta, Gamma):
         return False
-    concentration: Tensor = _with_concentration(base).concentration
+    concentration: Tensor = beta_as_dirichlet(base).concentration
     return concentration.dtype == torch.float32 and not concentration.is_mps
 
 
@@ -30,7 +37,7 @@ class Widened:
     """The same draws as q's own, as float64 tensors with a float64 path to its parameters."""
 
     def __init__(self, q: Any) -> None:
-        self._validate_args = q._validate_args
+        self._validate_args = validates(q)
         self._narrow = base = q.base_dist if type(q) is Independent else q
         parameters = {name: getattr(base, name).double() for name in base.arg_constraints}
         self._base = type(base)(**parameters, validate_args=False)
@@ -44,25 +51,21 @@ class Widened:
 
     def rsample(self, shape: torch.Size) -> Tensor:
         if type(self._base) is not Gamma:
-            narrow, wide = map(_with_concentration, (self._narrow, self._base))
+            narrow, wide = map(beta_as_dirichlet, (self._narrow, self._base))
             z = _along_the_simplex(narrow.sample(shape).double(), wide.concentration)
             return z[..., 0] if type(self._base) is Beta else z
         with torch.no_grad():  # as Gamma.rsample draws it
             alpha = self._narrow.concentration.expand(*shape, *self._narrow.batch_shape)
-            standard = torch._standard_gamma(alpha)
+            standard = standard_gamma(alpha)
             z = (standard / self._narrow.rate).clamp(min=torch.finfo(torch.float32).tiny).double()
-            slope = torch._standard_gamma_grad(alpha.double(), standard.double())
+            slope = standard_gamma_grad(alpha.double(), standard.double())
         moving = (standard + slope * (self._base.concentration - alpha)) / self._base.rate
         return z + (moving - moving.detach())
-
-
-def _with_concentration(q: Any) -> Any:
-    return q._dirichlet if type(q) is Beta else q
 
 
 def _along_the_simplex(z: Tensor, concentration: Tensor) -> Tensor:
     """z, with the derivative that torch's own Dirichlet gives it."""
     alpha = concentration.detach().expand_as(z)
-    slope = torch._dirichlet_grad(z, alpha, alpha.sum(-1, keepdim=True).expand_as(z))
+    slope = dirichlet_grad(z, alpha, alpha.sum(-1, keepdim=True).expand_as(z))
     change = slope * (concentration - concentration.detach())
     return z + change - z * change.sum(-1, keepdim=True)

@@ -11,7 +11,7 @@ from aisle.inference.estimators.base import Estimator, ImpossiblePairing, Trait,
 from aisle.inference.estimators.table import find_valid
 from aisle.inference.latents import Latents, map_tensors, tensors_in
 from aisle.inference.sampling import Composite, Proposal, check_proposal, full_precision
-from aisle.inference.torch_compat import transformed
+from aisle.inference.torch_compat import is_traced, validates
 
 
 class Stratified(Composite):
@@ -42,7 +42,7 @@ class Stratified(Composite):
             raise ValueError(f"logits must be a tensor of shape (*batch, {len(components)}).")
         self._components = [full_precision(component) for component in components]
         self._logits, self._labelled = logits, labelled
-        self._validate_args = getattr(components[0], "_validate_args", True)
+        self._validate_args = validates(components[0])
 
     def log_prob(self, z: Latents) -> Tensor:
         """The mixture's density. With labels, z must be in the order in which it was drawn."""
@@ -82,7 +82,7 @@ class Stratified(Composite):
         label, latent = z
         if (
             label.is_cpu
-            and not transformed()
+            and not is_traced()
             and not torch.equal(label, self._labels(label.shape, label.device))
         ):
             raise ValueError("Stratified.log_prob takes labelled draws in the order of its own.")

@@ -20,6 +20,7 @@ from aisle.inference.sampling import (
 )
 from aisle.inference.sequences import shapes
 from aisle.inference.sequences.shapes import Shape, checked_density
+from aisle.inference.torch_compat import versions
 
 
 class Functions(NamedTuple):
@@ -73,7 +74,7 @@ class Stepper:
         """The new state, the log of the factor by which each weight grows, and its parts."""
         user, guessed = self.functions, self.batch is None
         given = tensors_in([part for part in last if part is not None])
-        versions = _step_versions(given)
+        before_call = versions(given)
         state = before = self._remember(t, last)
         f = user.transition(t, state.z, *_present(state.model))
         q = None if user.proposal is None else self._propose(t, state)
@@ -91,11 +92,11 @@ class Stepper:
                 warn_of_moving_support(source)
         with guarded_draws() as guard:
             z = self._draw(source)
-        given, versions = given + tensors_in(z), versions + _step_versions(tensors_in(z))
+        given, before_call = given + tensors_in(z), before_call + versions(tensors_in(z))
 
         likelihood = user.log_likelihood(t, z, *_present(state.model))
         log_gamma = checked_density(likelihood, shape, "log_likelihood", t)
-        if _step_versions(given) != versions:
+        if versions(given) != before_call:
             raise ValueError(f"At step {t}, z or a memory was changed in place. Work on a copy.")
         if guessed and not self.batch and self.K > 1:
             shapes.refuse_hidden_batch(user.log_likelihood, [z, *_present(state.model)], self.K)
@@ -200,7 +201,3 @@ def _detached(state: Latents) -> Latents:
 
 def _without_parameters(memory: Tensor, held: Tensor) -> Tensor:
     return memory - (held - held.detach()) if held.requires_grad else memory
-
-
-def _step_versions(tensors: list[Tensor]) -> list[int]:
-    return [tensor._version for tensor in tensors if not tensor.is_inference()]
