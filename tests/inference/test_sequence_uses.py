@@ -336,8 +336,8 @@ def later(distribution):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"log_likelihood": lambda t, z: z.sum(-1, keepdim=True)}, r"has shape \(5, 1\)"),
-        ({"log_likelihood": lambda t, z: 0.0}, "must give a tensor"),
+        ({"log_likelihood": lambda t, z: z.sum(-1, keepdim=True)}, r"returned shape \(5, 1\)"),
+        ({"log_likelihood": lambda t, z: 0.0}, "must return a tensor"),
         ({"log_likelihood": lambda t, z: z.mul_(2)}, "in place"),
         ({"transition": later(lambda z: Normal(z.mul_(2), 1.0))}, "in place"),
         ({"transition": later(lambda z: Normal(z[..., None], 1.0))}, "step 1, transition has"),

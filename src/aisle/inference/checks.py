@@ -1,19 +1,50 @@
-"""Evaluate log γ and log q, and refuse values that would give a wrong gradient silently."""
+"""Refuse bad arguments, and densities that would give a wrong gradient silently."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from numbers import Integral, Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.inference.latents import Latents, tensors_in
-from aisle.inference.sampling import Proposal
-from aisle.inference.torch_compat import is_traced, validates, versions
+from aisle.inference.torch_compat import is_traced, parameters_behind, validates, versions
 
 LogJoint = Callable[[Latents], Any]
 
 # Inverting a transform costs a little accuracy. A saturated one loses whole nats.
 AGREEMENT_NATS = 0.05
+_ELEMENTWISE = "wrap an elementwise proposal in torch.distributions.Independent"
+_DETERMINISTIC = (
+    "It must be deterministic and work on a detached z: look for dropout, or for a cached "
+    "transform such as TanhTransform that has saturated (use float64 or a narrower base)."
+)
+
+
+def check_number(name: str, value: Any, expected: str = "a number") -> None:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be {expected}, not {value!r}.")
+
+
+def check_count(name: str, value: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if value < 1:
+        raise ValueError(f"{name} must be at least 1, not {value}.")
+
+
+def check_proposal(q: Any) -> None:
+    if not hasattr(q, "log_prob") or not (hasattr(q, "rsample") or hasattr(q, "sample")):
+        raise TypeError(
+            "The proposal must be a distribution, with log_prob and rsample or sample, "
+            f"not {type(q).__name__}."
+        )
+
+
+def check_function(name: str, function: Any, of: str) -> None:
+    if not callable(function):
+        raise TypeError(f"{name} must be a function of {of}, not {type(function).__name__}.")
 
 
 def proposal_density(log_prob: Callable[[Latents], Tensor], z: Latents, K: int) -> Tensor:
@@ -42,48 +73,70 @@ def proposal_density(log_prob: Callable[[Latents], Tensor], z: Latents, K: int) 
 
 
 def joint_density(
-    log_joint: LogJoint, z: Latents, log_q: Tensor, has_aux: bool = False
+    log_joint: LogJoint,
+    z: Latents,
+    log_q: Tensor,
+    has_aux: bool = False,
+    name: str = "log_joint",
+    axes: str = "(K, *batch)",
 ) -> tuple[Tensor, Any]:
     """log γ(z), which must have the very shape of log q(z), and what came with it."""
-    if not callable(log_joint):
-        raise TypeError(f"log_joint must be a function of z, not {type(log_joint).__name__}.")
-    before = versions(tensors_in(z))
+    check_function(name, log_joint, "z")
+    before = versions(parts := tensors_in(z))
     log_gamma, aux = log_joint(z), None
+    check_unchanged(name, parts, before)
     if has_aux:
         if not isinstance(log_gamma, tuple) or len(log_gamma) != 2:
             raise TypeError("With has_aux=True, log_joint must return a pair: (log-density, aux).")
         log_gamma, aux = log_gamma
-    if versions(tensors_in(z)) != before:
-        raise ValueError("log_joint changed z in place. Work on a copy, or drop inplace=True.")
-    if not isinstance(log_gamma, Tensor):
-        hint = " For a pair, give estimate has_aux=True." if isinstance(log_gamma, tuple) else ""
-        raise TypeError(f"log_joint must return a tensor, not {type(log_gamma).__name__}.{hint}")
-    if log_gamma.shape != log_q.shape:
+    return checked_density(name, log_gamma, log_q.shape, axes), aux
+
+
+def checked_density(
+    name: str, value: Any, shape: Sequence[int], axes: str = "(K, *batch)", cure: str = _ELEMENTWISE
+) -> Tensor:
+    """`value`, if it is a tensor of exactly this shape. Any other could broadcast by accident."""
+    if not isinstance(value, Tensor):
+        is_pair = name == "log_joint" and isinstance(value, tuple)
+        hint = " For a pair, give estimate has_aux=True." if is_pair else ""
+        raise TypeError(f"{name} must return a tensor, not {type(value).__name__}.{hint}")
+    if value.shape != shape:
         raise ValueError(
-            f"log_joint returned shape {tuple(log_gamma.shape)}, but the proposal's log_prob has "
-            f"shape {tuple(log_q.shape)}. Both must be (K, *batch): sum log_joint over the event "
-            "axes only, and wrap an elementwise proposal in torch.distributions.Independent."
+            f"{name} returned shape {tuple(value.shape)}, but {axes} is {tuple(shape)}. Sum over "
+            f"the event axes only, and {cure}."
         )
-    return log_gamma, aux
+    return value
 
 
-def log_ratio(log_gamma: Tensor, log_q: Tensor) -> Tensor:
-    """log w, without gradient, in float32 or better."""
-    dtype = torch.promote_types(torch.promote_types(log_gamma.dtype, log_q.dtype), torch.float32)
-    return log_gamma.detach().to(dtype) - log_q.detach().to(dtype)
+def check_unchanged(name: str, arguments: list[Tensor], before: list[int]) -> None:
+    """Refuse a function that wrote to its arguments, whose `versions` were `before`."""
+    if versions(arguments) != before:
+        raise ValueError(
+            f"{name} changed its argument in place. Work on a copy, or drop inplace=True."
+        )
 
 
-def check_agreement(q: Proposal, at_draw: Tensor, at_copy: Tensor) -> None:
-    """log q must not depend on whether it is given the draw itself or a detached copy."""
+def check_agreement(q: Any, at_draw: Tensor, at_copy: Tensor, cure: str = _DETERMINISTIC) -> None:
+    """Refuse a log q that differs between the draw itself and a detached copy of it."""
     # Reading values stalls an accelerator, so there the check follows torch's own validation.
     if at_draw.device.type != "cpu" and not validates(q):
         return
     tolerance = 16 * torch.finfo(at_draw.dtype).eps
     if not torch.allclose(at_draw, at_copy, rtol=tolerance, atol=AGREEMENT_NATS, equal_nan=True):
         raise ValueError(
-            "The proposal's log_prob gave two different values for the same draws. It must be "
-            "deterministic and work on a detached z: look for dropout, or for a cached transform "
-            "such as TanhTransform that has saturated (use float64 or a narrower base)."
+            f"The proposal's log_prob gave two different values for the same draws. {cure}"
+        )
+
+
+def refuse_shared_parameters(
+    name: str, model: list[Tensor], proposal: list[Tensor], draws: list[Tensor], cure: str
+) -> None:
+    """Refuse a parameter behind both sides' densities, other than by way of the `draws`."""
+    phi = parameters_behind(proposal)
+    if phi and (shared := phi & parameters_behind(model, stopping_at=draws)):
+        raise ImpossiblePairing(
+            f"The proposal uses a parameter of the model, of shape {tuple(shared.pop().shape)}, so "
+            f"under {name} its own fit would pull on the model. Detach it inside {cure}."
         )
 
 

@@ -6,11 +6,11 @@ s = (y f′(y) − f(y)) / K (Finke and Thiery 2019).
 
 import math
 from collections.abc import Callable
-from numbers import Real
 
 import torch
 from torch import Tensor
 
+from aisle.inference.checks import check_function, check_number
 from aisle.inference.estimators.base import Estimator
 from aisle.inference.torch_compat import is_traced
 from aisle.inference.weights import Weights
@@ -28,8 +28,7 @@ def alpha_divergence(order: float, *, reparametrised: bool = True) -> Estimator:
         >>> alpha_divergence(0.5, reparametrised=False).needs_rsample
         False
     """
-    if isinstance(order, bool) or not isinstance(order, Real):
-        raise TypeError(f"order must be a number, not {order!r}.")
+    check_number("order", order)
     if not 0 < order < math.inf:
         raise ValueError(f"order must be above 0, not {order}. The limit at 0 is 'exclusive_kl'.")
 
@@ -53,8 +52,7 @@ def f_divergence(f: Callable[[Tensor], Tensor], *, reparametrised: bool = True) 
     Example:
         >>> hellinger = f_divergence(lambda y: (y.sqrt() - 1) ** 2)
     """
-    if not callable(f):
-        raise TypeError(f"f must be a function of a tensor, not {f!r}.")
+    check_function("f", f, "a tensor")
     grid = torch.logspace(-4, 4, 161, dtype=torch.float64, device="cpu")
     curvature = _derivatives(f, grid)[2]
     if not ((curvature >= -1e-9).all() and (curvature > 0).any()):

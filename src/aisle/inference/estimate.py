@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from aisle.inference import nesting, terms
-from aisle.inference.checks import LogJoint, log_ratio
+from aisle.inference.checks import LogJoint, check_count, check_proposal
 from aisle.inference.draw_guard import guarded_draws
 from aisle.inference.estimators.base import (
     Estimator,
@@ -24,14 +24,12 @@ from aisle.inference.estimators.base import (
 from aisle.inference.estimators.catalogue import with_beta
 from aisle.inference.estimators.table import find_estimator
 from aisle.inference.joint import Joint, add_prior, prior_terms
-from aisle.inference.latents import Latents, tensors_in, with_floats
+from aisle.inference.latents import Latents, floats_in, tensors_in, with_floats
 from aisle.inference.proposals.precision import Widened, needs_widening
 from aisle.inference.proposals.stratified import Stratified, allow_for_strata, share_gradient
 from aisle.inference.regularisation import Regularisation
 from aisle.inference.sampling import (
     Proposal,
-    check_count,
-    check_proposal,
     draw_any,
     draw_reparametrised,
     full_precision,
@@ -40,7 +38,7 @@ from aisle.inference.sampling import (
 from aisle.inference.surrogate import Term, refusing_gradient, with_gradient
 from aisle.inference.terms import proposal_densities, proposal_terms
 from aisle.inference.torch_compat import is_traced, under_torch_func
-from aisle.inference.weights import effective_sample_size, log_mean, normalise, temper
+from aisle.inference.weights import effective_sample_size, log_mean, log_ratio, normalise, temper
 
 _NO_PATH = (
     "Some of these draws have no rsample, so a loss on them cannot reach the proposal. Put the "
@@ -136,10 +134,9 @@ def estimate(
     check_proposal(q)
     check_particles(rule, K)
     call = Call(log_joint, q, K, rule, regularisation, has_aux)
+    warn_of_moving_support(q, rule)
     if is_traced():
         return answer(call)
-    if not has(rule, "plain"):
-        warn_of_moving_support(q)
     return (STAND_IN.get() or answer)(call)
 
 
@@ -220,5 +217,5 @@ def _refusing_if_discrete(q: Proposal, z: Latents, log_q: Tensor) -> Latents:
     drawn = z[1] if isinstance(q, Stratified) and q._labelled else z
     if all(part.requires_grad for part in tensors_in(drawn)):
         return z
-    floats = [part for part in tensors_in(z) if part.is_floating_point()]
+    floats = floats_in(z)
     return with_floats(z, [refusing_gradient(part, _NO_PATH, log_q) for part in floats])

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch import distributions as D
 
+from aisle.inference.checks import check_number
 from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.inference.latents import Latents, align_left
 from aisle.inference.sampling import Proposal
@@ -42,8 +42,7 @@ class Joint:
     def __post_init__(self) -> None:
         if not hasattr(self.prior, "log_prob") or not callable(self.log_likelihood):
             raise TypeError("Joint takes a prior with log_prob, then a function of z.")
-        if isinstance(self.beta, bool) or not isinstance(self.beta, Real):
-            raise TypeError(f"beta must be a number, not {self.beta!r}.")
+        check_number("beta", self.beta)
         if not 0 <= self.beta < math.inf:
             raise ValueError(f"beta must be 0 or more, not {self.beta}.")
 

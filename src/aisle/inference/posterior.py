@@ -7,13 +7,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from aisle.inference.checks import LogJoint, joint_density, log_ratio, proposal_density
+from aisle.inference.checks import (
+    LogJoint,
+    check_count,
+    check_proposal,
+    joint_density,
+    proposal_density,
+)
 from aisle.inference.diagnostics.pareto import pareto_k
 from aisle.inference.draw_guard import guarded_draws
 from aisle.inference.latents import Latents, align_left, detached, map_tensors
 from aisle.inference.proposals.stratified import allow_for_strata, count_strata, weighing_density
-from aisle.inference.sampling import Proposal, check_count, check_proposal, draw_any, full_precision
-from aisle.inference.weights import all_zero, effective_sample_size, normalise
+from aisle.inference.sampling import Proposal, draw_any, full_precision
+from aisle.inference.weights import all_zero, effective_sample_size, log_ratio, normalise
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Real
 
 import torch
 from torch import Tensor
 
+from aisle.inference.checks import check_number
 from aisle.inference.torch_compat import is_traced
 
 # An accelerator or a transform runs a fixed count, and reads no value. A CPU stops once it is done.
@@ -24,8 +24,8 @@ class Regularisation:
 
     def __post_init__(self) -> None:
         for name, value in (("ess_target", self.ess_target), ("exponent", self.exponent)):
-            if value is not None and (isinstance(value, bool) or not isinstance(value, Real)):
-                raise TypeError(f"{name} must be a number or None, not {value!r}.")
+            if value is not None:
+                check_number(name, value, "a number or None")
         if self.ess_target is not None and not 0 < self.ess_target <= 1:
             raise ValueError(
                 f"ess_target is a fraction of K and must lie in (0, 1], not {self.ess_target}."

@@ -4,35 +4,20 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Independent, Normal
 
-from aisle.inference.estimators.base import ImpossiblePairing
+from aisle.inference.checks import check_count as check_count
+from aisle.inference.estimators.base import Estimator, ImpossiblePairing, has
 from aisle.inference.estimators.table import ESTIMATORS
 from aisle.inference.latents import Latents, detached, map_tensors, tensors_in
-from aisle.inference.torch_compat import under_torch_func
+from aisle.inference.torch_compat import is_traced, under_torch_func
 
 # Anything with `log_prob`, and `rsample` or `sample`.
 Proposal = Any
-
-
-def check_count(name: str, value: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be a whole number, not {value!r}.")
-    if value < 1:
-        raise ValueError(f"{name} must be at least 1, not {value}.")
-
-
-def check_proposal(q: Proposal) -> None:
-    if not hasattr(q, "log_prob") or not (hasattr(q, "rsample") or hasattr(q, "sample")):
-        raise TypeError(
-            "The proposal must be a distribution, with log_prob and rsample or sample, "
-            f"not {type(q).__name__}."
-        )
 
 
 class Composite(ABC):
@@ -96,12 +81,11 @@ def _rsample(q: Proposal, shape: tuple[int, ...]) -> Latents:
     return q.rsample(torch.Size(shape))
 
 
-def warn_of_moving_support(q: Proposal) -> None:
-    """Every estimator but iwae relies on the score having mean zero, which then fails."""
-    try:
-        support = _innermost(q).support
-    except (AttributeError, NotImplementedError):
+def warn_of_moving_support(q: Proposal, rule: Estimator) -> None:
+    """Warn if q's support moves with its parameters, which biases all but the plain forms."""
+    if has(rule, "plain") or is_traced():
         return
+    support = _support_of(_innermost(q))
     bounds = [getattr(support, side, None) for side in ("lower_bound", "upper_bound")]
     if any(getattr(bound, "requires_grad", False) for bound in bounds):
         warnings.warn(
@@ -119,15 +103,20 @@ def no_path(cause: str) -> ImpossiblePairing:
     )
 
 
+def _support_of(q: Proposal) -> Any:
+    """The distribution's support, or None if it declares none."""
+    try:
+        return q.support
+    except (AttributeError, NotImplementedError):
+        return None
+
+
 def _innermost(q: Proposal) -> Proposal:
     return _innermost(q.base_dist) if hasattr(q, "base_dist") else q
 
 
 def _is_straight_through(q: Proposal) -> bool:
-    try:
-        discrete = q.support.is_discrete
-    except (AttributeError, NotImplementedError):
-        discrete = False
+    discrete = getattr(_support_of(q), "is_discrete", False)
     # Pyro's straight-through distributions declare a continuous support.
     if discrete or "StraightThrough" in type(q).__name__:
         return True

@@ -9,7 +9,14 @@ from torch import Tensor
 
 from aisle.inference.checks import LogJoint, check_agreement, joint_density, proposal_density
 from aisle.inference.estimators.base import Estimator, has
-from aisle.inference.latents import Latents, align_left, detached, tensors_in, with_floats
+from aisle.inference.latents import (
+    Latents,
+    align_left,
+    any_requires_grad,
+    detached,
+    floats_in,
+    with_floats,
+)
 from aisle.inference.proposals.stratified import Stratified, weighing_density
 from aisle.inference.sampling import Proposal, density_and_slope, no_path, plain_normal
 from aisle.inference.surrogate import Term, copy_with_dial
@@ -36,14 +43,14 @@ def held_fixed(log_joint: LogJoint, z: Latents, log_q: Tensor, has_aux: bool) ->
 
 
 def for_one_pass(log_joint: LogJoint, z: Latents, log_q: Tensor) -> JointDensity:
-    pairs = [copy_with_dial(part, log_q.detach()) for part in _floats(z)]
+    pairs = [copy_with_dial(part, log_q.detach()) for part in floats_in(z)]
     value, _ = joint_density(log_joint, with_floats(z, [copy for copy, _ in pairs]), log_q)
     return JointDensity(value, None, [dial for _, dial in pairs], None)
 
 
 def for_two_passes(log_joint: LogJoint, z: Latents, log_q: Tensor, has_aux: bool) -> JointDensity:
     """z goes in unscaled, so that any other loss on it keeps its true gradient."""
-    parts = _floats(z)
+    parts = floats_in(z)
 
     def evaluate(*copies: Tensor) -> tuple[Tensor, Any]:
         return joint_density(log_joint, with_floats(z, list(copies)), log_q, has_aux)
@@ -91,10 +98,6 @@ def _differentiate(
         return slopes(repeat)
 
 
-def _floats(z: Latents) -> list[Tensor]:
-    return [part for part in tensors_in(z) if part.is_floating_point()]
-
-
 class ProposalDensities(NamedTuple):
     """log q(z), once for each route by which the estimator needs a gradient to leave it."""
 
@@ -116,11 +119,7 @@ def proposal_densities(q: Proposal, z: Latents, K: int, rule: Estimator) -> Prop
     log_q = proposal_density(log_prob, z, K)
     # A mixture of fixed components may still learn its weights.
     learns_shares = isinstance(q, Stratified) and q._logits is not None
-    if (
-        log_q.requires_grad
-        and not learns_shares
-        and not any(part.requires_grad for part in tensors_in(z))
-    ):
+    if log_q.requires_grad and not learns_shares and not any_requires_grad(z):
         raise no_path("the proposal's rsample returned draws without a gradient")
     if has(rule, "plain") or not torch.is_grad_enabled():  # a plain form has p + s = 0
         return ProposalDensities(log_q, through_both=log_q)

@@ -29,6 +29,12 @@ class Weights:
         return self.log.shape[0]
 
 
+def log_ratio(log_gamma: Tensor, log_q: Tensor) -> Tensor:
+    """log w, without gradient, in float32 or better."""
+    dtype = torch.promote_types(torch.promote_types(log_gamma.dtype, log_q.dtype), torch.float32)
+    return log_gamma.detach().to(dtype) - log_q.detach().to(dtype)
+
+
 def normalise(log_weights: Tensor) -> Weights:
     log_v = log_weights.log_softmax(0).masked_fill(all_zero(log_weights), -math.inf)
     return Weights(log_weights, log_v, log_v.exp())

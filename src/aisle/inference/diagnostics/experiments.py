@@ -16,7 +16,14 @@ from aisle.inference.checks import AGREEMENT_NATS
 from aisle.inference.diagnostics.recording import Recording, Subject, as_leaves
 from aisle.inference.estimate import Call
 from aisle.inference.estimators.base import has
-from aisle.inference.latents import Latents, align_left, map_tensors, tensors_in, with_floats
+from aisle.inference.latents import (
+    Latents,
+    align_left,
+    floats_in,
+    map_tensors,
+    tensors_in,
+    with_floats,
+)
 from aisle.inference.nesting import MISLED
 from aisle.inference.proposals.stratified import Stratified, weighing_density
 from aisle.inference.sampling import Proposal, draw_any, draw_fixed
@@ -101,11 +108,11 @@ def _has_a_jump(subject: Subject, call: Call) -> bool:
     lines = rounds = 0
     while lines < ENOUGH_LINES and rounds < MOST_EDGE_ROUNDS:
         z, other = (draw_fixed(call.q, (call.K,)) for _ in range(2))
-        ends = [tensor for tensor in tensors_in(other) if tensor.is_floating_point()]
+        ends = floats_in(other)
 
         def at(fraction: Tensor, z: Latents = z, ends: list[Tensor] = ends) -> Tensor:
             """The fraction itself, then log γ there, then its slope along the line."""
-            starts = [tensor for tensor in tensors_in(z) if tensor.is_floating_point()]
+            starts = floats_in(z)
             moved = [
                 a.lerp(b, align_left(fraction, a).to(a.dtype))
                 for a, b in zip(starts, ends, strict=True)

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from aisle.inference.checks import LogJoint
+from aisle.inference.checks import LogJoint, check_count
 from aisle.inference.diagnostics.recording import leaving_no_trace
 from aisle.inference.estimate import estimate
 from aisle.inference.estimators.base import Estimator
 from aisle.inference.estimators.table import find_estimator
-from aisle.inference.sampling import Proposal, check_count
+from aisle.inference.sampling import Proposal
 
 
 @dataclass(frozen=True)

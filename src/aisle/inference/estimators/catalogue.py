@@ -14,6 +14,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
+from aisle.inference.checks import check_count, check_number
 from aisle.inference.estimators.base import (
     Estimator,
     ImpossiblePairing,
@@ -26,7 +27,7 @@ from aisle.inference.estimators.base import (
 )
 from aisle.inference.estimators.table import find_estimator, log_sum_of_others
 from aisle.inference.latents import Latents, detached
-from aisle.inference.sampling import Proposal, check_count
+from aisle.inference.sampling import Proposal
 from aisle.inference.weights import Weights, log_mean, normalise, temper
 
 _ONE_OBJECTIVE: tuple[Trait, ...] = ("one_objective",)
@@ -271,7 +272,6 @@ def _name(name: str, dreg: bool, argument: float | None) -> str:
 
 
 def _check_range(name: str, value: float, low: float, high: float) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number, not {value!r}.")
+    check_number(name, value)
     if not (low <= value <= high and math.isfinite(value)):
         raise ValueError(f"{name} must be from {low:g} to {high:g}, not {value}.")

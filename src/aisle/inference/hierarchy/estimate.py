@@ -14,32 +14,27 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
-from aisle.inference.checks import log_ratio
+from aisle.inference.checks import check_count, joint_density, refuse_shared_parameters
 from aisle.inference.draw_guard import guarded_draws
 from aisle.inference.estimate import Estimate, _refusing_if_discrete
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, evaluate, has, path_of
 from aisle.inference.estimators.table import find_valid
-from aisle.inference.hierarchy import shapes
 from aisle.inference.hierarchy.groups import (
-    Groups,
     LocalQ,
     LogGroups,
+    check_alignment,
     dialled,
     draw_groups,
     group_terms,
+    usable_proposal,
 )
+from aisle.inference.joint import Joint
 from aisle.inference.latents import Latents, detached, tensors_in
-from aisle.inference.sampling import (
-    Proposal,
-    check_count,
-    draw_any,
-    draw_reparametrised,
-    warn_of_moving_support,
-)
+from aisle.inference.sampling import Proposal, draw_any, draw_reparametrised, warn_of_moving_support
 from aisle.inference.surrogate import Term, with_gradient
 from aisle.inference.terms import proposal_densities, proposal_terms
-from aisle.inference.torch_compat import is_traced, parameters_behind, validates
-from aisle.inference.weights import Weights, effective_sample_size, log_mean, normalise
+from aisle.inference.torch_compat import is_traced, validates
+from aisle.inference.weights import Weights, effective_sample_size, log_mean, log_ratio, normalise
 
 
 @dataclass(frozen=True)
@@ -112,8 +107,11 @@ def estimate_hierarchy(
     rule = check_hierarchy_estimator(estimator)
     check_count("K", K)
     check_count("local_K", local_K)
-    shapes.check_functions(log_prior=log_prior, log_groups=log_groups, local_q=local_q)
-    q = shapes.usable_proposal(q)
+    functions = {"log_prior": log_prior, "log_groups": log_groups, "local_q": local_q}
+    for name, function in functions.items():
+        if not callable(function) or isinstance(function, Joint):
+            raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
+    q = usable_proposal(q)
     # Only in iwae_dreg does a draw get another coefficient than θ does.
     scaled = rule.needs_rsample and not has(rule, "unscaled") and torch.is_grad_enabled()
     if scaled and is_traced():
@@ -121,20 +119,21 @@ def estimate_hierarchy(
             "On a hierarchy, iwae_dreg does not run under torch.compile or torch.func. Call it "
             "outside them, or use aisle_kl, rws or iwae."
         )
-    if not has(rule, "plain") and not is_traced():
-        warn_of_moving_support(q)
+    warn_of_moving_support(q, rule)
 
     with guarded_draws() as guard:
         g = draw_reparametrised(q, (K,)) if rule.needs_rsample else draw_any(q, (K,))
     log_q = proposal_densities(q, g, K, rule)
     seen, dials = dialled(g, log_q.value) if scaled else (g, [])
     seen = seen if rule.needs_rsample else detached(seen)
-    prior = shapes.log_density("log_prior", log_prior, (seen,), log_q.value, "(K, *batch)")
+    prior, _ = joint_density(log_prior, seen, log_q.value, name="log_prior")
     groups = draw_groups(log_groups, local_q, seen, log_q.value, local_K, rule, scaled)
     if not is_traced() and validates(q):
-        shapes.check_alignment(log_groups, local_q, groups.z, g, groups.log_weights)
+        check_alignment(log_groups, local_q, groups.z, g, groups.log_weights)
     if not is_traced() and not has(rule, "one_objective"):
-        _refuse_shared_parameters(rule, g, prior, log_q.value, groups)
+        draws, cure = tensors_in((g, groups.z)), "q and local_q, or use estimator='iwae_dreg'"
+        model, proposal = [prior, groups.log_gamma], [log_q.value, groups.log_q, *draws]
+        refuse_shared_parameters(rule.name, model, proposal, draws, cure)
 
     within = normalise(groups.log_weights)
     weights = normalise(guard.spoil(log_ratio(prior, log_q.value) + log_mean(within.log).sum(-1)))
@@ -163,19 +162,6 @@ def estimate_hierarchy(
         local_log_weights=within.log,
         local_ess=(weights.normalised[..., None] * effective_sample_size(within)).sum(0),
     )
-
-
-def _refuse_shared_parameters(
-    rule: Estimator, g: Latents, prior: Tensor, log_q: Tensor, groups: Groups
-) -> None:
-    draws = tensors_in((g, groups.z))
-    theta = parameters_behind([prior, groups.log_gamma], stopping_at=draws)
-    if shared := theta & parameters_behind([log_q, groups.log_q, *draws]):
-        raise ImpossiblePairing(
-            f"A proposal uses a parameter of the model, of shape {tuple(shared.pop().shape)}, so "
-            f"under {rule.name} its own fit would pull on the model. Detach that parameter inside "
-            "q and local_q, or use estimator='iwae_dreg'."
-        )
 
 
 def _overall(weights: Weights, within: Weights) -> Weights:

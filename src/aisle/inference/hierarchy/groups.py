@@ -1,26 +1,42 @@
 """The local level: each group's draws given g, and their terms of the surrogate."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from aisle.inference.checks import check_agreement, log_ratio, proposal_density
+from aisle.inference.checks import (
+    AGREEMENT_NATS,
+    check_agreement,
+    check_proposal,
+    joint_density,
+    proposal_density,
+)
 from aisle.inference.draw_guard import guarded_draws
-from aisle.inference.estimators.base import Estimator, evaluate, has
-from aisle.inference.hierarchy import shapes
-from aisle.inference.latents import Latents, align_left, detached, tensors_in, with_floats
+from aisle.inference.estimators.base import Estimator, ImpossiblePairing, evaluate, has
+from aisle.inference.latents import (
+    Latents,
+    align_left,
+    any_requires_grad,
+    detached,
+    floats_in,
+    map_tensors,
+    with_floats,
+)
+from aisle.inference.proposals.stratified import Stratified
 from aisle.inference.sampling import (
     Proposal,
     draw_fixed,
     draw_reparametrised,
+    full_precision,
     no_path,
     warn_of_moving_support,
 )
 from aisle.inference.surrogate import Term, copy_with_dial
 from aisle.inference.torch_compat import is_traced
-from aisle.inference.weights import Weights
+from aisle.inference.weights import Weights, log_ratio
 
 LogGroups = Callable[[Latents, Latents], Tensor]
 LocalQ = Callable[[Latents], Proposal]
@@ -48,26 +64,26 @@ def draw_groups(
     scaled: bool,
 ) -> Groups:
     """`like` has the shape (K, *batch). With `scaled`, the draws come with a dial."""
-    q = shapes.usable_proposal(local_q(g))
-    if not has(rule, "plain") and not is_traced():
-        warn_of_moving_support(q)
+    q = usable_proposal(local_q(g))
+    warn_of_moving_support(q, rule)
     with guarded_draws() as guard:
         z = (draw_reparametrised if rule.needs_rsample else draw_fixed)(q, (local_K,))
-    moves = any(part.requires_grad for part in tensors_in(z))
+    moves = any_requires_grad(z)
     seen, dials = dialled_except_towards(z, g, like.ndim + 2) if scaled and moves else (z, [])
     log_q = proposal_density(q.log_prob, seen, local_K)
-    shapes.check_local_batch(log_q, like)
+    _check_local_batch(log_q, like)
     if rule.needs_rsample and log_q.requires_grad and not moves:
         raise no_path("the local proposal's rsample returned draws without a gradient")
-    log_gamma = shapes.log_density(
-        "log_groups", log_groups, (seen, g), log_q, "(local_K, K, *batch, groups)"
+    axes = "(local_K, K, *batch, groups)"
+    log_gamma, _ = joint_density(
+        lambda pair: log_groups(*pair), (seen, g), log_q, name="log_groups", axes=axes
     )
 
     own_score = None
     if not rule.needs_rsample:
         own_score = log_q
     elif not has(rule, "plain") and torch.is_grad_enabled():
-        own_score = shapes.usable_proposal(local_q(detached(g))).log_prob(detached(z))
+        own_score = usable_proposal(local_q(detached(g))).log_prob(detached(z))
         if not is_traced():
             check_agreement(q, log_q, own_score)
     log_weights = guard.spoil(log_ratio(log_gamma, log_q))
@@ -96,22 +112,72 @@ def group_terms(groups: Groups, rule: Estimator, weights: Weights) -> tuple[list
     return terms, [Term(dial, factor.to(dial.dtype)) for dial in groups.dials]
 
 
+def usable_proposal(q: Proposal) -> Proposal:
+    check_proposal(q)
+    if isinstance(q, Stratified):
+        raise ImpossiblePairing(
+            "Stratified draws are not known to be valid on a hierarchy. Use a plain distribution."
+        )
+    return full_precision(q)
+
+
+@torch.no_grad()
+def check_alignment(
+    log_groups: Callable, local_q: Callable, z: Latents, g: Latents, log_weights: Tensor
+) -> None:
+    """Where another axis has length K, g can broadcast along that one and no shape shows it.
+
+    Reordering the global draws must reorder the local weights, and change nothing else.
+    """
+    local_K, K, *others = log_weights.shape
+    if K == 1 or K not in (local_K, *others):
+        return
+
+    def follows(shift: int, count: int) -> bool:
+        moved_g = map_tensors(lambda part: part.roll(shift, 0), g)
+        moved_z = map_tensors(lambda part: part[:count].roll(shift, 1), z)
+        log_q = full_precision(local_q(moved_g)).log_prob(moved_z)
+        found = log_ratio(log_groups(moved_z, moved_g), log_q)
+        expected = log_weights[:count].roll(shift, 1)
+        return found.shape == expected.shape and torch.allclose(
+            found, expected, rtol=1e-4, atol=AGREEMENT_NATS, equal_nan=True
+        )
+
+    # One local draw is cheap, and nearly always enough. A function may insist on all of them.
+    with suppress(RuntimeError, ValueError, IndexError):
+        if follows(1, 1):
+            return
+    # A function with noise of its own fails both trials, and then nothing can be said.
+    if not follows(1, local_K) and follows(0, local_K):
+        raise ValueError(
+            f"log_groups or local_q lines the {K} global draws up with another axis of that "
+            "length. z has shape (local_K, K, *batch, groups, *event), so give g an axis for the "
+            "groups after its batch axes, as in g[..., None] for a scalar."
+        )
+
+
+def _check_local_batch(local_log_q: Tensor, log_q: Tensor) -> None:
+    if local_log_q.shape[1:-1] != log_q.shape:
+        wanted = ", ".join(map(str, log_q.shape))
+        raise ValueError(
+            f"local_q(g) has batch shape {tuple(local_log_q.shape[1:])}, and must have "
+            f"(K, *batch, groups) = ({wanted}, groups). Give g an axis for the groups, expand a "
+            "proposal that ignores g, and wrap event axes in torch.distributions.Independent."
+        )
+
+
 def dialled(g: Latents, like: Tensor) -> tuple[Latents, list[Tensor]]:
-    pairs = [copy_with_dial(part, like.detach()) for part in _floats(g)]
+    pairs = [copy_with_dial(part, like.detach()) for part in floats_in(g)]
     return with_floats(g, [copy for copy, _ in pairs]), [dial for _, dial in pairs]
 
 
 def dialled_except_towards(z: Latents, g: Latents, axes: int) -> tuple[Latents, list[Tensor]]:
     """A copy of z, with a dial over its first `axes` axes that does not act on the way to g."""
-    parts, sources = _floats(z), [part for part in _floats(g) if part.requires_grad]
+    parts, sources = floats_in(z), [part for part in floats_in(g) if part.requires_grad]
     dtype = torch.promote_types(parts[0].dtype, torch.float32)
     zeros = parts[0].new_zeros(parts[0].shape[:axes], dtype=dtype)
     dial, *copies = _Forked.apply(zeros, len(parts), *parts, *sources)
     return with_floats(z, copies), [dial]
-
-
-def _floats(z: Latents) -> list[Tensor]:
-    return [part for part in tensors_in(z) if part.is_floating_point()]
 
 
 class _Forked(torch.autograd.Function):

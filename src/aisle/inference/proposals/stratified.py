@@ -7,10 +7,11 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
+from aisle.inference.checks import check_proposal
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, Trait, has
 from aisle.inference.estimators.table import find_valid
 from aisle.inference.latents import Latents, map_tensors, tensors_in
-from aisle.inference.sampling import Composite, Proposal, check_proposal, full_precision
+from aisle.inference.sampling import Composite, Proposal, full_precision
 from aisle.inference.torch_compat import is_traced, validates
 
 

@@ -1,28 +1,51 @@
-"""`estimate_sequence`: a particle filter whose loss has the chosen estimator's gradient."""
+"""`estimate_sequence`: a particle filter whose loss has the chosen estimator's gradient.
+
+The KL rows apply the surrogate to whole trajectories. A trajectory's log-density is a sum over its
+steps, so each step's particle gets the coefficients of all its final descendants: time and memory
+grow as T × K. iwae is autograd of log Ẑ, in which the stretches between resamplings are separate
+importance samplers, each with its own weights.
+"""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from aisle.inference.checks import (
+    check_agreement,
+    check_count,
+    check_function,
+    check_number,
+    refuse_shared_parameters,
+)
 from aisle.inference.estimate import Estimate
-from aisle.inference.estimators.base import Estimator
-from aisle.inference.latents import Latents, map_tensors
-from aisle.inference.sampling import check_count
-from aisle.inference.sequences.filter import Parents, run_filter, trace_back
-from aisle.inference.sequences.gradient import check_sequence_estimator, sequence_terms
-from aisle.inference.sequences.shapes import Shape, combine
+from aisle.inference.estimators.base import Estimator, evaluate, has, path_of, theta_of
+from aisle.inference.estimators.table import find_valid
+from aisle.inference.latents import Latents, combine, map_tensors
+from aisle.inference.sequences.filter import (
+    Parents,
+    Record,
+    credit_ancestors,
+    run_filter,
+    trace_back,
+)
+from aisle.inference.sequences.shapes import Shape
 from aisle.inference.sequences.steps import Functions, Stepper
-from aisle.inference.surrogate import refusing_gradient, with_gradient
+from aisle.inference.surrogate import Term, refusing_gradient, with_gradient
+from aisle.inference.terms import ProposalDensities, proposal_terms
+from aisle.inference.weights import Weights, all_zero
 
 _NO_GRADIENT = (
     "A particle filter's states have no true gradient, because resampling is discrete. Put the "
     "term into log_likelihood, or detach the states to hold them fixed."
+)
+_CALLED_TWICE = (
+    "aisle_kl calls it and the memories twice for each step, so take out dropout, saturated cached "
+    "transforms and any state of their own, or use estimator='rws'."
 )
 
 
@@ -107,7 +130,7 @@ def estimate_sequence(
         log_factors = log_factors.masked_fill(ended, 0)
     objective = log_evidence = log_factors.sum(0)
     if torch.is_grad_enabled():
-        objective = with_gradient(log_evidence, sequence_terms(rule, record, ended), [])
+        objective = with_gradient(log_evidence, _terms(rule, record, ended), [])
     concentration = torch.stack(record.concentrations, -1)
     step_ess = torch.where(concentration == 0, 0.0, concentration.reciprocal())
     losses = -objective
@@ -125,14 +148,19 @@ def estimate_sequence(
     )
 
 
+def check_sequence_estimator(estimator: str | Estimator) -> Estimator:
+    """The estimator, if it is valid on a particle filter."""
+    complaint = "is not valid on a particle filter, whose particles are not independent draws"
+    return find_valid(estimator, "sequence", complaint)
+
+
 def _check_options(functions: Functions, resample_below: float) -> None:
     for position, (name, function) in enumerate(functions._asdict().items()):
-        if not callable(function) and (function is not None or position < 2):
-            raise TypeError(f"{name} must be a function of t and z, not {type(function).__name__}.")
+        if function is not None or position < 2:
+            check_function(name, function, "t and z")
     if functions.proposal is None and functions.proposal_memory is not None:
         raise ValueError("proposal_memory needs a proposal. The model's goes in model_memory.")
-    if isinstance(resample_below, bool) or not isinstance(resample_below, Real):
-        raise TypeError(f"resample_below must be a number, not {resample_below!r}.")
+    check_number("resample_below", resample_below)
     if not 0 <= resample_below <= 1:
         raise ValueError(f"resample_below is a fraction of K, from 0 to 1, not {resample_below}.")
 
@@ -159,6 +187,69 @@ def _steps(
     if shortest == T:
         return T, batch, None
     return T, batch, (torch.arange(T, device=length.device) >= length[..., None]).movedim(-1, 0)
+
+
+def _terms(rule: Estimator, record: Record, ended: Tensor | None) -> list[Term]:
+    """Every tensor has shape (K, *batch, T)."""
+    log_gamma, log_q, held_log_q = (
+        None if steps[0] is None else torch.stack(steps).movedim(0, -1)
+        for steps in zip(*record.densities, strict=True)
+    )
+    assert log_gamma is not None
+    if log_q is not None and not has(rule, "plain"):
+        at_fixed_draws = log_q if held_log_q is None else held_log_q
+        cure = "proposal, or use proposal=None for the bootstrap filter, or estimator='iwae'"
+        refuse_shared_parameters(rule.name, [log_gamma], [at_fixed_draws], record.draws, cure)
+    if log_q is not None and held_log_q is not None:
+        check_agreement(None, log_q, held_log_q, _CALLED_TWICE)
+
+    if has(rule, "plain"):
+        coefficients = _coefficients(rule, _at_next_resampling(record))
+    else:
+        coefficients = credit_ancestors(
+            _coefficients(rule, record.log_weights[-1]), record.ancestry
+        ).movedim(0, -2)
+    if ended is not None:
+        padding = ended.movedim(0, -1)
+        _check_padding(log_gamma if log_q is None else log_gamma + log_q, padding)
+        coefficients = coefficients.masked_fill(padding[..., None], 0)
+    theta, path, score = coefficients.unbind(-1)
+
+    terms = [Term(log_gamma, theta)]
+    if log_q is None:  # the bootstrap filter has no φ
+        return terms
+    if not rule.needs_rsample:
+        return terms + proposal_terms(ProposalDensities(log_q, None, log_q), None, score)
+    # Each valid rule with a path has p = t, so log γ needs no dial.
+    return terms + proposal_terms(ProposalDensities(log_q, None, held_log_q, log_q), path, score)
+
+
+def _coefficients(rule: Estimator, log_v: Tensor) -> Tensor:
+    """t, p and s, along a new last axis."""
+    weights, none = Weights(log_v, log_v, log_v.exp()), torch.zeros_like(log_v)
+    path = path_of(rule, weights) if rule.needs_rsample else none
+    score = none if rule.score is None else evaluate(rule.score, weights)
+    return torch.stack([theta_of(rule, weights), path, score], -1)
+
+
+def _at_next_resampling(record: Record) -> Tensor:
+    """For each step, log v at the end of its stretch; shape (K, *batch, T)."""
+    log_v = torch.stack(record.log_weights, -1)
+    lost, T = all_zero(log_v[..., -1]), log_v.shape[-1]
+    closes = torch.stack([*record.resampled, torch.ones_like(lost)], -1) & ~lost[..., None]
+    end = torch.where(closes, torch.arange(T, device=log_v.device), T - 1)
+    return log_v.gather(-1, end.flip(-1).cummin(-1).values.flip(-1).expand_as(log_v))
+
+
+def _check_padding(log_densities: Tensor, padding: Tensor) -> None:
+    """A coefficient of zero does not stop a NaN in the user's own backward pass."""
+    spoiled = log_densities.isnan().any(0)
+    # A NaN within the length is no fault of the padding, and shows in the loss.
+    if spoiled.any() & ~(spoiled & ~padding).any():
+        raise ValueError(
+            "A density is NaN past a sequence's length, which would make the gradient NaN. Pad "
+            "with any valid value, such as x.nan_to_num(): `length` leaves it out of the result."
+        )
 
 
 def _refusing(states: Latents, losses: Tensor) -> Latents:

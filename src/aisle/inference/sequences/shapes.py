@@ -1,12 +1,12 @@
 """Give every step the shape (K, *batch), and refuse what would broadcast by accident."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from aisle.inference.latents import Latents, align_left, map_tensors
+from aisle.inference.latents import Latents, map_tensors
 from aisle.inference.proposals.layered import Layered
 from aisle.inference.proposals.stratified import Stratified
 from aisle.inference.sampling import Composite, Proposal
@@ -80,31 +80,14 @@ class _Repeated(Composite):
 def check_same_event(f: Any, q: Any, t: int) -> None:
     layers = [(set(d._names), len(d._layers)) for d in (f, q) if isinstance(d, Layered)]
     # A class of the user's own may stand for a Layered, but one of torch's holds a single tensor.
-    if layers and (layers[0] != layers[-1] or any(map(_is_torchs, (f, q)))):
+    from_torch = any(type(d).__module__.startswith("torch.") for d in (f, q))
+    if layers and (layers[0] != layers[-1] or from_torch):
         raise ValueError(f"At step {t}, transition and proposal must have the same layers.")
     if hasattr(f, "event_shape") and hasattr(q, "event_shape") and f.event_shape != q.event_shape:
         raise ValueError(
             f"At step {t}, transition has event shape {tuple(f.event_shape)}, but proposal has "
             f"{tuple(q.event_shape)}. {_CURE}"
         )
-
-
-def _is_torchs(distribution: Any) -> bool:
-    return type(distribution).__module__.startswith("torch.")
-
-
-def checked_density(value: Any, shape: Shape, name: str, t: int) -> Tensor:
-    if not isinstance(value, Tensor):
-        raise TypeError(
-            f"At step {t}, {name} must give a tensor of shape {shape}, not {type(value).__name__}."
-        )
-    if value.shape != shape:
-        raise ValueError(
-            f"At step {t}, {name} has shape {tuple(value.shape)}, but (K, *batch) is {shape}. "
-            "Sum over the event axes only. If the first distribution does not show the batch, "
-            "give batch_shape."
-        )
-    return value
 
 
 def refuse_hidden_batch(
@@ -123,7 +106,9 @@ def refuse_hidden_batch(
         )
 
 
-def checked_memory(memory: Latents, shape: Shape, name: str, t: int) -> Latents:
+def check_memory(memory: Latents, shape: Shape, name: str, t: int) -> None:
+    """Refuse a memory that holds anything but tensors whose shapes begin with `shape`."""
+
     def check(part: Tensor) -> Tensor:
         if part.shape[: len(shape)] != shape:
             raise ValueError(
@@ -132,27 +117,4 @@ def checked_memory(memory: Latents, shape: Shape, name: str, t: int) -> Latents:
             )
         return part
 
-    return map_tensors(check, memory)
-
-
-def combine(function: Callable[..., Tensor], *states: Latents) -> Latents:
-    """Apply `function` to the corresponding tensors of several states."""
-    first = states[0]
-    if any(_outline(state) != _outline(first) for state in states[1:]):
-        raise ValueError("A state or a memory must have the same parts and shapes at every step.")
-    if isinstance(first, Tensor):
-        return function(*states)
-    if isinstance(first, Mapping):
-        return {name: combine(function, *(state[name] for state in states)) for name in first}
-    parts = [combine(function, *group) for group in zip(*states, strict=True)]
-    return getattr(first, "_make", type(first))(parts)
-
-
-def _outline(state: Latents) -> object:
-    if isinstance(state, Tensor):
-        return state.shape
-    return set(state) if isinstance(state, Mapping) else len(state)
-
-
-def keep_where(ended: Tensor, old: Latents, new: Latents) -> Latents:
-    return combine(lambda a, b: torch.where(align_left(ended[None], a), a, b), old, new)
+    map_tensors(check, memory)

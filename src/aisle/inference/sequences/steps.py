@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from aisle.inference.checks import log_ratio
+from aisle.inference.checks import check_unchanged, checked_density
 from aisle.inference.draw_guard import guarded_draws
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, has
-from aisle.inference.latents import Latents, map_tensors, tensors_in
+from aisle.inference.latents import Latents, any_requires_grad, combine, map_tensors, tensors_in
 from aisle.inference.sampling import (
     Proposal,
     draw_fixed,
@@ -18,9 +18,19 @@ from aisle.inference.sampling import (
     full_precision,
     warn_of_moving_support,
 )
-from aisle.inference.sequences import shapes
-from aisle.inference.sequences.shapes import Shape, checked_density
+from aisle.inference.sequences.shapes import (
+    Shape,
+    batch_shape_of,
+    check_fit,
+    check_memory,
+    check_same_event,
+    expanded,
+    refuse_hidden_batch,
+)
 from aisle.inference.torch_compat import versions
+from aisle.inference.weights import log_ratio
+
+_GIVE_BATCH = "give batch_shape if the first distribution does not show the batch"
 
 
 class Functions(NamedTuple):
@@ -83,31 +93,33 @@ class Stepper:
         assert self.batch is not None
         shape = (self.K, *self.batch)
         if q is None:
-            f = source = shapes.expanded(full_precision(f), shape, "transition", t)
+            f = source = expanded(full_precision(f), shape, "transition", t)
         else:
-            shapes.check_fit(f, shape, "transition", t)
-            shapes.check_same_event(f, q, t)
-            source = shapes.expanded(full_precision(q), shape, "proposal", t)
-            if t < 2 and not self._plain:
-                warn_of_moving_support(source)
+            check_fit(f, shape, "transition", t)
+            check_same_event(f, q, t)
+            source = expanded(full_precision(q), shape, "proposal", t)
+            if t < 2:
+                warn_of_moving_support(source, self.rule)
         with guarded_draws() as guard:
             z = self._draw(source)
         given, before_call = given + tensors_in(z), before_call + versions(tensors_in(z))
 
+        def checked(name: str, value: Any) -> Tensor:
+            return checked_density(f"At step {t}, {name}", value, shape, cure=_GIVE_BATCH)
+
         likelihood = user.log_likelihood(t, z, *_present(state.model))
-        log_gamma = checked_density(likelihood, shape, "log_likelihood", t)
-        if versions(given) != before_call:
-            raise ValueError(f"At step {t}, z or a memory was changed in place. Work on a copy.")
+        log_gamma = checked("log_likelihood", likelihood)
+        check_unchanged(f"At step {t}, a function", given, before_call)
         if guessed and not self.batch and self.K > 1:
-            shapes.refuse_hidden_batch(user.log_likelihood, [z, *_present(state.model)], self.K)
+            refuse_hidden_batch(user.log_likelihood, [z, *_present(state.model)], self.K)
         if q is not None or self._needs_prior:
-            prior = checked_density(f.log_prob(z), shape, "transition's log_prob", t)
+            prior = checked("transition's log_prob", f.log_prob(z))
             log_gamma = log_gamma + prior
         log_q = held_log_q = None
         if q is None:
             growth = likelihood.detach().to(torch.promote_types(likelihood.dtype, torch.float32))
         else:
-            log_q = checked_density(source.log_prob(z), shape, "proposal's log_prob", t)
+            log_q = checked("proposal's log_prob", source.log_prob(z))
             growth = log_ratio(log_gamma, log_q)
         if self._two_copies:
             held_log_q = self._held_density(t, before, z)
@@ -131,7 +143,7 @@ class Stepper:
             raise TypeError(f"At step {t}, {name} returned None. It must return tensors.")
         if t == 0:
             return memory, memory if self._two_copies else None
-        shapes.checked_memory(memory, (self.K, *(self.batch or ())), name, t)
+        check_memory(memory, (self.K, *(self.batch or ())), name, t)
         return memory, update(t, _detached(z), held) if self._two_copies else None
 
     def _propose(self, t: int, state: State) -> Proposal:
@@ -140,11 +152,11 @@ class Stepper:
         model = state.model
         if model is not None and self._two_copies:
             # The two copies' gradients in θ cancel, which leaves the path through the draws.
-            model = shapes.combine(_without_parameters, model, state.held_model)
+            model = combine(_without_parameters, model, state.held_model)
         elif not self._plain:
             model = _detached(model)
         q = self.functions.proposal(t, state.z, *_present(model, state.proposal))
-        shapes.batch_shape_of(q, "proposal")
+        batch_shape_of(q, "proposal")
         return q
 
     def _held_density(self, t: int, state: State, z: Latents) -> Tensor:
@@ -153,7 +165,7 @@ class Stepper:
         memories = _present(_detached(state.held_model), state.held_proposal)
         q = full_precision(self.functions.proposal(t, _detached(state.z), *memories))
         log_q: Tensor = q.log_prob(_detached(z))
-        if log_q.requires_grad and not any(part.requires_grad for part in tensors_in(z)):
+        if log_q.requires_grad and not any_requires_grad(z):
             raise self._no_path("the proposal's rsample returned draws without a gradient")
         return log_q
 
@@ -161,15 +173,15 @@ class Stepper:
         """Settle the batch, and give each particle the first memories."""
         first = {"transition": f} if q is None else {"transition": f, "proposal": q}
         if q is not None:
-            shapes.check_same_event(f, q, 0)
+            check_same_event(f, q, 0)
         if self.batch is None:
-            own = [shapes.batch_shape_of(d, name) for name, d in first.items()]
+            own = [batch_shape_of(d, name) for name, d in first.items()]
             self.batch = max(own, key=lambda shape: (len(shape), torch.Size(shape).numel()))
         for name, distribution in first.items():
-            shapes.check_fit(distribution, self.batch, name, 0)
+            check_fit(distribution, self.batch, name, 0)
         for name, memory in (("model_memory", state.model), ("proposal_memory", state.proposal)):
             if memory is not None:
-                shapes.checked_memory(memory, self.batch, name, 0)
+                check_memory(memory, self.batch, name, 0)
 
         def for_each_particle(part: Tensor) -> Tensor:
             return part.expand(self.K, *part.shape).contiguous()
