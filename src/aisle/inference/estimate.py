@@ -1,49 +1,40 @@
-"""`estimate`: a loss whose gradient is the chosen estimator's."""
+"""`estimate`: a loss whose gradient is the chosen estimator's.
+
+`estimate` checks the arguments, `run_call` adds what special cases need, and `_estimate` is the
+formula of `surrogate.py`.
+"""
 
 from collections.abc import Callable
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from aisle.inference import nesting, terms
+from aisle.inference import nesting
 from aisle.inference.checks import LogJoint, check_count, check_proposal
-from aisle.inference.draw_guard import guarded_draws
 from aisle.inference.estimators.base import (
     Estimator,
     ImpossiblePairing,
     check_particles,
-    evaluate,
+    coefficients,
     has,
-    path_of,
     theta_of,
 )
 from aisle.inference.estimators.catalogue import with_beta
 from aisle.inference.estimators.table import find_estimator
 from aisle.inference.joint import Joint, add_prior, prior_terms
-from aisle.inference.latents import Latents, floats_in, tensors_in, with_floats
-from aisle.inference.proposals.precision import Widened, needs_widening
-from aisle.inference.proposals.stratified import Stratified, allow_for_strata, share_gradient
+from aisle.inference.latents import Latents
+from aisle.inference.proposals.precision import Widened, full_precision, in_float32, needs_widening
+from aisle.inference.proposals.stratified import check_strata, share_terms, weigh
 from aisle.inference.regularisation import Regularisation
-from aisle.inference.sampling import (
-    Proposal,
-    draw_any,
-    draw_reparametrised,
-    full_precision,
-    warn_of_moving_support,
-)
-from aisle.inference.surrogate import Term, refusing_gradient, with_gradient
-from aisle.inference.terms import proposal_densities, proposal_terms
-from aisle.inference.torch_compat import is_traced, under_torch_func
-from aisle.inference.weights import effective_sample_size, log_mean, log_ratio, normalise, temper
-
-_NO_PATH = (
-    "Some of these draws have no rsample, so a loss on them cannot reach the proposal. Put the "
-    "term into log_joint, or use particles.detach() to hold them fixed."
-)
+from aisle.inference.sampling import Proposal, warn_of_moving_support
+from aisle.inference.surrogate import Term, with_gradient
+from aisle.inference.terms import evaluate_joint, propose, refusing_if_discrete, set_dials
+from aisle.inference.torch_compat import is_traced
+from aisle.inference.weights import effective_sample_size, log_mean, normalise, temper
 
 
 @dataclass(frozen=True)
@@ -83,13 +74,21 @@ class Call(NamedTuple):
     regularisation: Regularisation
     has_aux: bool
 
-    def is_misled(self, inner: list[nesting.InnerCall], z: Latents, output: Tensor) -> bool:
-        unweighted = self.K == 1 or self.regularisation.exponent == 0
-        return nesting.misled(inner, self.estimator, unweighted, tensors_in(z), output)
+    @property
+    def two_passes(self) -> bool:
+        """Whether z enters log_joint unscaled, which costs a second backward pass through it."""
+        return self.has_aux or self.regularisation.spares_theta or self.estimator.path is not None
+
+    def has_biased_inner_call(
+        self, inner: list[nesting.InnerCall], z: Latents, output: Tensor
+    ) -> bool:
+        """Whether any of the calls within log_joint sends a wrong gradient from `output` to z."""
+        linear = self.K == 1 or self.regularisation.exponent == 0 or has(self.estimator, "elbo")
+        return self.estimator.needs_rsample and any(c.biases(z, output, linear) for c in inner)
 
 
 # `check_gradients` puts its own function here, to see every call within a user's loss.
-STAND_IN: ContextVar[Callable[[Call], Estimate] | None] = ContextVar("stand_in", default=None)
+INTERCEPTOR: ContextVar[Callable[[Call], Estimate] | None] = ContextVar("interceptor", default=None)
 
 
 def estimate(
@@ -133,89 +132,59 @@ def estimate(
     check_count("K", K)
     check_proposal(q)
     check_particles(rule, K)
-    call = Call(log_joint, q, K, rule, regularisation, has_aux)
+    check_strata(q, rule, regularisation.active)
     warn_of_moving_support(q, rule)
-    if is_traced():
-        return answer(call)
-    return (STAND_IN.get() or answer)(call)
+    call = Call(log_joint, q, K, rule, regularisation, has_aux)
+    return run_call(call) if is_traced() else (INTERCEPTOR.get() or run_call)(call)
 
 
-def answer(call: Call) -> Estimate:
+def run_call(call: Call) -> Estimate:
+    """Fold β into the call and raise its precision, then estimate, and guard the result."""
     log_joint, q, K, rule, regularisation, has_aux = call
-    beta = log_joint.beta if isinstance(log_joint, Joint) else 1.0
-    for_shares = share_gradient(q, rule, beta, regularisation.active)
-    if isinstance(log_joint, Joint) and beta != 1:
-        rule, log_joint = with_beta(rule, beta), partial(add_prior, log_joint, beta=beta)
+    joint = log_joint if isinstance(log_joint, Joint) else None
+    if joint is not None and joint.beta != 1:
+        rule, log_joint = with_beta(rule, joint.beta), partial(add_prior, joint, beta=joint.beta)
     q = full_precision(q)
     if widened := needs_widening(q, rule):
-        q, log_joint = Widened(q), partial(_in_float32, log_joint)
+        q, log_joint = Widened(q), partial(in_float32, log_joint)
+    call = Call(log_joint, q, K, rule, regularisation, has_aux)
+    if is_traced():
+        return _estimate(call, joint)[0]
 
-    with guarded_draws() as guard:
-        z = draw_reparametrised(q, (K,)) if rule.needs_rsample else draw_any(q, (K,))
-    log_q = proposal_densities(q, z, K, rule)
-    raw_theta = regularisation.active and regularisation.regularise == "proposal"
-    log_gamma, inner = nesting.with_inner_calls(
-        lambda: _joint_density(log_joint, z, log_q.value, rule, has_aux, raw_theta)
-    )
-    if inner and call.is_misled(inner, z, log_gamma.value):
-        raise ImpossiblePairing(nesting.MISLED)
-    log_weights = log_ratio(log_gamma.value, log_q.value if beta == 1 else beta * log_q.value)
-    raw = normalise(guard.spoil(allow_for_strata(q, log_weights, beta)))
+    with nesting.inner_calls() as inner:
+        result, log_q = _estimate(call, joint)
+    z = result.particles
+    if call.has_biased_inner_call(inner, z, result.losses):
+        raise ImpossiblePairing(nesting.BIASED_BY_INNER_CALL)
+    nesting.note(nesting.InnerCall(rule, result.losses, (z, log_q), result.log_weights))
+    particles = z.float() if widened else refusing_if_discrete(q, z, log_q, rule)
+    return result if particles is z else replace(result, particles=particles)
+
+
+def _estimate(call: Call, joint: Joint | None) -> tuple[Estimate, Tensor]:
+    """Draw, weigh, and give log Ẑ the surrogate's gradient. log q(z) is returned too."""
+    log_joint, q, K, rule, regularisation, has_aux = call
+    beta = 1.0 if joint is None else joint.beta
+
+    z, log_q, guard = propose(q, K, rule)
+    log_gamma = evaluate_joint(log_joint, z, log_q.value, rule, has_aux, call.two_passes)
+    raw = normalise(guard.spoil(weigh(q, log_gamma.value, log_q.value, beta)))
     alpha = regularisation.choose_exponent(raw.log)
     objective = log_evidence = log_mean(raw.log)
 
     if torch.is_grad_enabled():
         weights = temper(raw, alpha) if regularisation.active else raw
-        theta = theta_of(rule, raw if raw_theta else weights)
-        path = path_of(rule, weights) if rule.needs_rsample else None
-        score = None if rule.score is None else evaluate(rule.score, weights)
-        terms = [Term(log_gamma.value, theta)]
-        terms += proposal_terms(log_q, path if path is None or beta == 1 else beta * path, score)
-        dials, second_pass = [], []
-        if log_gamma.pull is not None:
-            second_pass = log_gamma.pull(-theta if path is None else path - theta)
-        elif rule.path_over_weight is not None:
-            factor = evaluate(rule.path_over_weight, weights)
-            dials = [Term(dial, factor.to(dial.dtype)) for dial in log_gamma.dials]
-        if for_shares:
-            terms.append(Term(q._log_shares(raw.log), for_shares * weights.normalised))
+        t, p, s, p_over_t = coefficients(rule, weights)
+        if regularisation.spares_theta:
+            t = theta_of(rule, raw)
+        # Σ t log γ(c) − p log q(z) + (p + s) log q(z.detach()), where c passes p / t on to z.
+        terms = [Term(log_gamma.value, t), *log_q.terms(p, s, beta)]
+        dials, second_pass = set_dials(log_gamma.dials, p_over_t), log_gamma.second_pass(t, p)
+        terms += share_terms(q, rule, weights, beta)
         if has(rule, "redraws_prior"):
-            terms += prior_terms(call.log_joint, q, z, theta, second_pass, regularisation.active)
+            terms += prior_terms(joint, q, z, t, second_pass, regularisation.active)
         objective = with_gradient(log_evidence, terms + second_pass, dials)
-        if not is_traced():
-            nesting.note(nesting.InnerCall(rule, objective, [*tensors_in(z), log_q.value], raw.log))
 
-    if widened:
-        z = z.float()
-    elif log_q.value.requires_grad and not rule.needs_rsample and not is_traced():
-        z = _refusing_if_discrete(q, z, log_q.value)
     losses, ess = -objective, effective_sample_size(raw)
-    return Estimate(losses.mean(), losses, log_evidence, raw.log, ess, alpha, z, log_gamma.aux)
-
-
-def _joint_density(
-    log_joint: LogJoint, z: Latents, log_q: Tensor, rule: Estimator, has_aux: bool, raw_theta: bool
-) -> terms.JointDensity:
-    # Under vmap, a tensor does not show that it needs a gradient.
-    moves = any(
-        p.requires_grad or (under_torch_func() and p.is_floating_point()) for p in tensors_in(z)
-    )
-    if not torch.is_grad_enabled() or not (rule.needs_rsample or (has_aux and moves)):
-        return terms.held_fixed(log_joint, z, log_q, has_aux)
-    # Under vmap, examples may share one z, which a single dial could not serve.
-    if has_aux or raw_theta or rule.path is not None or under_torch_func():
-        return terms.for_two_passes(log_joint, z, log_q, has_aux)
-    return terms.for_one_pass(log_joint, z, log_q)
-
-
-def _in_float32(log_joint: LogJoint, z: Tensor) -> Any:
-    return log_joint(z.float())
-
-
-def _refusing_if_discrete(q: Proposal, z: Latents, log_q: Tensor) -> Latents:
-    """The layers below a discrete one lack its share of the gradient too. A label has none."""
-    drawn = z[1] if isinstance(q, Stratified) and q._labelled else z
-    if all(part.requires_grad for part in tensors_in(drawn)):
-        return z
-    floats = floats_in(z)
-    return with_floats(z, [refusing_gradient(part, _NO_PATH, log_q) for part in floats])
+    result = Estimate(losses.mean(), losses, log_evidence, raw.log, ess, alpha, z, log_gamma.aux)
+    return result, log_q.value

@@ -65,14 +65,19 @@ def add_prior(joint: Joint, z: Latents, beta: float) -> Any:
 
 
 def prior_terms(
-    joint: Any, q: Proposal, z: Tensor, v: Tensor, second_pass: list[Term], regularised: bool
+    joint: Joint | None,
+    q: Proposal,
+    z: Tensor,
+    v: Tensor,
+    second_pass: list[Term],
+    regularised: bool,
 ) -> list[Term]:
     """Swap βv ∇ log p(z) for a path through z, as if the prior had drawn it.
 
     The path's coefficient is βv [∇_z log q − ∇_z log p + (1 − v) ∇_z log w]. `second_pass` already
     holds βv (v − 1) ∇_z log γ.
     """
-    if not isinstance(joint, Joint) or not isinstance(z, Tensor):
+    if joint is None or not isinstance(z, Tensor):
         raise ImpossiblePairing(
             "iwae_gdreg needs an aisle.Joint, with a prior over one tensor. Or use iwae_dreg."
         )

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
 Latents = Any
@@ -55,6 +56,11 @@ def with_floats(z: Latents, floats: list[Tensor]) -> Latents:
     """z, with these in place of its floating-point tensors."""
     remaining = iter(floats)
     return map_tensors(lambda part: next(remaining) if part.is_floating_point() else part, z)
+
+
+def select(mask: Tensor, chosen: Latents, other: Latents) -> Latents:
+    """`torch.where` for latent values, with a mask over their leading axes."""
+    return combine(lambda a, b: torch.where(align_left(mask, a), a, b), chosen, other)
 
 
 def align_left(values: Tensor, like: Tensor) -> Tensor:

@@ -1,21 +1,21 @@
-"""Refuse a call of `estimate` inside `log_joint` that misleads the outer draw.
+"""Refuse a call of `estimate` inside `log_joint` that biases the outer draw's gradient.
 
 An estimator gives its proposal the gradient of the proposal's own objective. If the inner proposal
 depends on the outer draw, that gradient runs on into the draw, as if it were the slope of log γ.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from torch import Tensor
 
 from aisle.inference.estimators.base import Estimator, has
-from aisle.inference.torch_compat import depends_on, is_traced
+from aisle.inference.latents import Latents, tensors_in
+from aisle.inference.torch_compat import depends_on
 
-T = TypeVar("T")
-
-MISLED = (
+BIASED_BY_INNER_CALL = (
     "estimate is called inside another call's log_joint, with a proposal that depends on the outer "
     "draw, so the outer latent's gradient is wrong. Use aisle.estimate_hierarchy, or give the "
     "inner call estimator='iwae'."
@@ -24,10 +24,28 @@ EXACT_WITHIN_NATS = 1e-3
 
 
 class InnerCall(NamedTuple):
+    """What an enclosing call needs to know of a call within its log_joint."""
+
     rule: Estimator
-    objective: Tensor
-    from_proposal: list[Tensor]  # its draws and their density
+    losses: Tensor
+    from_proposal: Latents  # its draws and their density
     log_weights: Tensor
+
+    def biases(self, z: Latents, output: Tensor, linear: bool) -> bool:
+        """Whether it sends a wrong gradient from `output` to the outer draw z.
+
+        `linear` means that the outer objective is a plain mean over its draws.
+        """
+        K, rule = len(self.log_weights), self.rule
+        unbiased = has(rule, "one_objective") or (K == 1 and has(rule, "elbo_at_one"))
+        # A proposal that is the posterior has equal weights, and a gradient of mean zero.
+        spread = self.log_weights.amax(0) - self.log_weights.amin(0)
+        return (
+            not (linear and unbiased)
+            and depends_on(tensors_in(self.from_proposal), tensors_in(z))
+            and depends_on([output], [self.losses])
+            and not (K > 1 and (spread < EXACT_WITHIN_NATS).all())
+        )
 
 
 _INNER_CALLS: ContextVar[list[InnerCall] | None] = ContextVar("inner_calls", default=None)
@@ -35,45 +53,19 @@ _INNER_CALLS: ContextVar[list[InnerCall] | None] = ContextVar("inner_calls", def
 
 def note(call: InnerCall) -> None:
     """Tell any enclosing call of this one. A plain form is autograd, which is right anywhere."""
-    if not has(call.rule, "plain") and (calls := _INNER_CALLS.get()) is not None:
+    calls = _INNER_CALLS.get()
+    if calls is not None and call.losses.requires_grad and not has(call.rule, "plain"):
         calls.append(call)
 
 
-def with_inner_calls(run: Callable[[], T]) -> tuple[T, list[InnerCall]]:
-    """What `run` returns, and the calls at any depth within it."""
+@contextmanager
+def inner_calls() -> Iterator[list[InnerCall]]:
+    """Collect the calls made within the block, at any depth."""
     calls: list[InnerCall] = []
-    if is_traced():
-        return run(), calls
     token = _INNER_CALLS.set(calls)
     try:
-        result = run()
+        yield calls
     finally:
         _INNER_CALLS.reset(token)
     for call in calls:
         note(call)
-    return result, calls
-
-
-def misled(
-    calls: list[InnerCall], rule: Estimator, unweighted: bool, draws: list[Tensor], output: Tensor
-) -> bool:
-    """The other arguments are the outer call's. `unweighted` means that its draws count equally."""
-    linear = unweighted or has(rule, "elbo")
-    return rule.needs_rsample and any(
-        not (linear and _unbiased(call))
-        and depends_on(call.from_proposal, draws)
-        and depends_on([output], [call.objective])
-        and not _is_exact(call)
-        for call in calls
-    )
-
-
-def _unbiased(call: InnerCall) -> bool:
-    at_one = len(call.log_weights) == 1 and has(call.rule, "elbo_at_one")
-    return at_one or has(call.rule, "one_objective")
-
-
-def _is_exact(call: InnerCall) -> bool:
-    """A proposal that is the posterior has equal weights, and a gradient of mean zero."""
-    spread = call.log_weights.amax(0) - call.log_weights.amin(0)
-    return len(call.log_weights) > 1 and bool((spread < EXACT_WITHIN_NATS).all())

@@ -17,9 +17,10 @@ from aisle.inference.checks import (
 from aisle.inference.diagnostics.pareto import pareto_k
 from aisle.inference.draw_guard import guarded_draws
 from aisle.inference.latents import Latents, align_left, detached, map_tensors
-from aisle.inference.proposals.stratified import allow_for_strata, count_strata, weighing_density
-from aisle.inference.sampling import Proposal, draw_any, full_precision
-from aisle.inference.weights import all_zero, effective_sample_size, log_ratio, normalise
+from aisle.inference.proposals.precision import full_precision
+from aisle.inference.proposals.stratified import count_strata, weigh, weighing_density
+from aisle.inference.sampling import Proposal, draw_any
+from aisle.inference.weights import all_zero, effective_sample_size, normalise
 
 
 @dataclass(frozen=True)
@@ -88,8 +89,8 @@ def posterior(log_joint: LogJoint, q: Proposal, *, K: int) -> Posterior:
         with guarded_draws() as guard:
             z = draw_any(q, (K,))  # the draw itself, which a transform's cache knows
         log_q = proposal_density(weighing_density(q), z, K)
-        log_weights = log_ratio(joint_density(log_joint, z, log_q)[0], log_q)
-        return Posterior(detached(z), guard.spoil(allow_for_strata(q, log_weights)))
+        log_gamma, _ = joint_density(log_joint, z, log_q)
+        return Posterior(detached(z), guard.spoil(weigh(q, log_gamma, log_q)))
 
 
 def log_evidence(log_joint: LogJoint, q: Proposal, *, K: int, chunk: int = 500) -> Tensor:

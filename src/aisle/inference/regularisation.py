@@ -41,7 +41,13 @@ class Regularisation:
     def active(self) -> bool:
         return self.ess_target is not None or self.exponent not in (None, 1)
 
+    @property
+    def spares_theta(self) -> bool:
+        """Whether φ gets regularised weights, while θ keeps the raw ones."""
+        return self.active and self.regularise == "proposal"
+
     def choose_exponent(self, log_weights: Tensor) -> Tensor:
+        """α for each observation; shape (*batch)."""
         if self.ess_target is not None:
             return solve_exponent(log_weights, self.ess_target)
         fixed = 1.0 if self.exponent is None else self.exponent

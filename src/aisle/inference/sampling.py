@@ -1,23 +1,24 @@
-"""Draw particles from a proposal, with short cuts for a plain Gaussian."""
+"""Draw particles from a proposal, with or without a gradient."""
 
-import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
-from torch.distributions import Independent, Normal
+from torch.distributions import Normal
 
 from aisle.inference.checks import check_count as check_count
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, has
 from aisle.inference.estimators.table import ESTIMATORS
 from aisle.inference.latents import Latents, detached, map_tensors, tensors_in
-from aisle.inference.torch_compat import is_traced, under_torch_func
+from aisle.inference.proposals.precision import undo_autocast
+from aisle.inference.torch_compat import is_traced, under_torch_func, unwrapped
 
 # Anything with `log_prob`, and `rsample` or `sample`.
 Proposal = Any
+Shape = tuple[int, ...]
+Draw = Callable[[Proposal, Shape], Latents]
 
 
 class Composite(ABC):
@@ -32,30 +33,28 @@ class Composite(ABC):
         return self._draw(draw_reparametrised, tuple(sample_shape))
 
     @abstractmethod
-    def _draw(
-        self, draw: Callable[[Proposal, tuple[int, ...]], Latents], shape: tuple[int, ...]
-    ) -> Latents: ...
+    def _draw(self, draw: Draw, shape: Shape) -> Latents: ...
 
 
-def draw_fixed(q: Proposal, shape: tuple[int, ...]) -> Latents:
+def draw_fixed(q: Proposal, shape: Shape) -> Latents:
     """Draws that carry no gradient."""
     with torch.no_grad():
         return detached(draw_any(q, shape))
 
 
-def draw_any(q: Proposal, shape: tuple[int, ...]) -> Latents:
+def draw_any(q: Proposal, shape: Shape) -> Latents:
     """Draws that carry a gradient wherever they have a true one."""
     if isinstance(q, Composite) and type(q).sample is Composite.sample:
         return q._draw(draw_any, shape)
     # rsample comes first so that one seed gives every estimator the same draws.
     if not getattr(q, "has_rsample", not hasattr(q, "sample")):
         with torch.no_grad():
-            return map_tensors(widened, q.sample(torch.Size(shape)))
-    z = map_tensors(widened, _rsample(q, shape))
+            return map_tensors(undo_autocast, q.sample(torch.Size(shape)))
+    z = map_tensors(undo_autocast, _rsample(q, shape))
     return detached(z) if _is_straight_through(q) else z
 
 
-def draw_reparametrised(q: Proposal, shape: tuple[int, ...]) -> Latents:
+def draw_reparametrised(q: Proposal, shape: Shape) -> Latents:
     """Draws that are differentiable functions of the proposal's parameters."""
     if not getattr(q, "has_rsample", hasattr(q, "rsample")):
         raise no_path(f"{type(_innermost(q)).__name__} has no rsample")
@@ -67,17 +66,15 @@ def draw_reparametrised(q: Proposal, shape: tuple[int, ...]) -> Latents:
         part.is_floating_point() for part in tensors_in(detached(z))
     ):
         raise no_path("the proposal's rsample returned integers")
-    return map_tensors(widened, z)
+    return map_tensors(undo_autocast, z)
 
 
-def _rsample(q: Proposal, shape: tuple[int, ...]) -> Latents:
-    if under_torch_func() and (normal := plain_normal(q)) is not None:
+def _rsample(q: Proposal, shape: Shape) -> Latents:
+    if under_torch_func() and type(normal := unwrapped(q)) is Normal:
         # Its own rsample fills a tensor in place, which vmap cannot make differ between examples.
         loc = normal.loc
-        return (
-            loc
-            + torch.randn((*shape, *loc.shape), dtype=loc.dtype, device=loc.device) * normal.scale
-        )
+        noise = torch.randn((*shape, *loc.shape), dtype=loc.dtype, device=loc.device)
+        return loc + noise * normal.scale
     return q.rsample(torch.Size(shape))
 
 
@@ -121,41 +118,3 @@ def _is_straight_through(q: Proposal) -> bool:
     if discrete or "StraightThrough" in type(q).__name__:
         return True
     return hasattr(q, "base_dist") and _is_straight_through(q.base_dist)
-
-
-def plain_normal(q: Any) -> Normal | None:
-    """The Normal that q is, or wraps. A subclass may have another density, so none counts."""
-    base = q.base_dist if type(q) is Independent else q
-    return base if type(base) is Normal else None
-
-
-def density_and_slope(normal: Normal, z: Tensor, event_axes: int) -> tuple[Tensor, Tensor]:
-    """log q(z) and −∇_z log q(z), without a graph. A score-free estimator needs no more."""
-    scale = normal.scale.detach()
-    standard = (z.detach() - normal.loc.detach()).div_(scale)
-    energy = torch.addcmul((scale * math.sqrt(2 * math.pi)).log_(), standard, standard, value=0.5)
-    if event_axes:
-        energy = energy.flatten(-event_axes).sum(-1)
-    return energy.neg_(), standard.div_(scale)
-
-
-def full_precision(q: Any) -> Any:
-    """Under autocast a network gives 16-bit parameters, whose log q is off by tenths of a nat."""
-    normal = plain_normal(q)
-    if normal is None or not torch.is_autocast_enabled(_autocast_device(normal.loc)):
-        return q
-    wide = Normal(widened(normal.loc), widened(normal.scale), validate_args=False)
-    return wide if q is normal else Independent(wide, len(q.event_shape), validate_args=False)
-
-
-def widened(tensor: Tensor) -> Tensor:
-    """Float32 for a 16-bit tensor that autocast made."""
-    narrow = tensor.dtype in (torch.float16, torch.bfloat16)
-    return (
-        tensor.float() if narrow and torch.is_autocast_enabled(_autocast_device(tensor)) else tensor
-    )
-
-
-def _autocast_device(tensor: Tensor) -> str:
-    kind = tensor.device.type  # torch 2.11 cannot compile the question of whether it has autocast
-    return kind if torch.compiler.is_compiling() or torch.amp.is_autocast_available(kind) else "cpu"

@@ -1,13 +1,16 @@
-"""Evaluate log γ and log q so that each gradient gets its own coefficient."""
+"""Draw z, and evaluate log q and log γ so that each gradient gets its own coefficient."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import Normal
 
 from aisle.inference.checks import LogJoint, check_agreement, joint_density, proposal_density
+from aisle.inference.draw_guard import DrawGuard, guarded_draws
 from aisle.inference.estimators.base import Estimator, has
 from aisle.inference.latents import (
     Latents,
@@ -15,40 +18,133 @@ from aisle.inference.latents import (
     any_requires_grad,
     detached,
     floats_in,
+    tensors_in,
     with_floats,
 )
 from aisle.inference.proposals.stratified import Stratified, weighing_density
-from aisle.inference.sampling import Proposal, density_and_slope, no_path, plain_normal
-from aisle.inference.surrogate import Term, copy_with_dial
-from aisle.inference.torch_compat import is_traced
+from aisle.inference.sampling import Proposal, draw_any, draw_reparametrised, no_path
+from aisle.inference.surrogate import Term, copy_with_dial, refusing_gradient
+from aisle.inference.torch_compat import is_traced, under_torch_func, unwrapped
 
 _vjp: Callable = torch.func.vjp  # whose number of results depends on has_aux
+_NO_PATH = (
+    "Some of these draws have no rsample, so a loss on them cannot reach the proposal. Put the "
+    "term into log_joint, or use particles.detach() to hold them fixed."
+)
+
+
+class ProposalDensity(NamedTuple):
+    """log q(z), once for each route by which the estimator needs a gradient to leave it."""
+
+    value: Tensor
+    through_draw: Term | None = None
+    through_parameters: Tensor | None = None
+    through_both: Tensor | None = None
+
+    def terms(self, p: Tensor | None, s: Tensor | None, beta: float = 1.0) -> list[Term]:
+        """The surrogate's −βp log q(z) + (βp + s) log q(z.detach())."""
+        terms = []
+        if p is not None:
+            p = p if beta == 1 else beta * p
+            if self.through_draw is not None:
+                z, slope = self.through_draw
+                terms.append(Term(z, slope * align_left(p, z)))
+            if self.through_both is not None:
+                terms.append(Term(self.through_both, -p))
+            s = p if s is None else p + s
+        if self.through_parameters is not None and s is not None:
+            terms.append(Term(self.through_parameters, s))
+        return terms
 
 
 class JointDensity(NamedTuple):
-    """It has `dials` for a single backward pass, or else `pull` for a second one.
-
-    `pull` maps coefficients c to the terms that send Σ c ∇_z log γ into z.
-    """
+    """log γ(z), with `dials` for a single backward pass, or else `pull` for a second one."""
 
     value: Tensor
     aux: Any
     dials: list[Tensor]
-    pull: Callable[[Tensor], list[Term]] | None
+    pull: Callable[[Tensor], list[Term]] | None = None  # from c to the terms of Σ c ∇_z log γ
+
+    def second_pass(self, t: Tensor, p: Tensor | None) -> list[Term]:
+        """The terms that take the coefficient of ∇_z log γ from t to p, where no dial does."""
+        return [] if self.pull is None else self.pull(-t if p is None else p - t)
 
 
-def held_fixed(log_joint: LogJoint, z: Latents, log_q: Tensor, has_aux: bool) -> JointDensity:
-    value, aux = joint_density(log_joint, detached(z), log_q, has_aux)
-    return JointDensity(value, aux, [], None)
+def propose(q: Proposal, K: int, rule: Estimator) -> tuple[Latents, ProposalDensity, DrawGuard]:
+    """K draws in the way that the estimator needs, their density, and the guard that saw them."""
+    with guarded_draws() as guard:
+        z = draw_reparametrised(q, (K,)) if rule.needs_rsample else draw_any(q, (K,))
+    return z, _proposal_density(q, z, K, rule), guard
 
 
-def for_one_pass(log_joint: LogJoint, z: Latents, log_q: Tensor) -> JointDensity:
-    pairs = [copy_with_dial(part, log_q.detach()) for part in floats_in(z)]
-    value, _ = joint_density(log_joint, with_floats(z, [copy for copy, _ in pairs]), log_q)
-    return JointDensity(value, None, [dial for _, dial in pairs], None)
+def evaluate_joint(
+    log_joint: LogJoint, z: Latents, log_q: Tensor, rule: Estimator, has_aux: bool, two_passes: bool
+) -> JointDensity:
+    """log γ at z held fixed, at z itself for two backward passes, or at a copy with dials."""
+    # Under vmap, a tensor does not show that it needs a gradient.
+    aux_moves = has_aux and any(part.requires_grad or under_torch_func() for part in floats_in(z))
+    if not torch.is_grad_enabled() or not (rule.needs_rsample or aux_moves):
+        return JointDensity(*joint_density(log_joint, detached(z), log_q, has_aux), [])
+    # Under vmap, examples may share one z, which a single dial could not serve.
+    if two_passes or under_torch_func():
+        return _for_two_passes(log_joint, z, log_q, has_aux)
+    copy, dials = with_dials(z, log_q)
+    return JointDensity(*joint_density(log_joint, copy, log_q), dials)
 
 
-def for_two_passes(log_joint: LogJoint, z: Latents, log_q: Tensor, has_aux: bool) -> JointDensity:
+def with_dials(z: Latents, like: Tensor) -> tuple[Latents, list[Tensor]]:
+    """A copy of z, and a dial in the shape of `like` for each of its floating-point tensors."""
+    pairs = [copy_with_dial(part, like.detach()) for part in floats_in(z)]
+    return with_floats(z, [copy for copy, _ in pairs]), [dial for _, dial in pairs]
+
+
+def set_dials(dials: list[Tensor], factor: Tensor | None) -> list[Term]:
+    return [] if factor is None else [Term(dial, factor.to(dial.dtype)) for dial in dials]
+
+
+def refusing_if_discrete(q: Proposal, z: Latents, log_q: Tensor, rule: Estimator) -> Latents:
+    """z, made to raise under a further loss if any layer but a label was drawn without a path."""
+    if rule.needs_rsample or not log_q.requires_grad or is_traced():
+        return z
+    drawn = z[1] if isinstance(q, Stratified) and q._labelled else z
+    if all(part.requires_grad for part in tensors_in(drawn)):
+        return z
+    return with_floats(z, [refusing_gradient(part, _NO_PATH, log_q) for part in floats_in(z)])
+
+
+def _proposal_density(q: Proposal, z: Latents, K: int, rule: Estimator) -> ProposalDensity:
+    log_prob = weighing_density(q)
+    if not rule.needs_rsample:
+        # A new tensor also misses a transform's cache, whose entry would hide the score.
+        log_q = proposal_density(log_prob, detached(z), K)
+        return ProposalDensity(log_q, through_parameters=log_q)
+    if rule.score is None and type(normal := unwrapped(q)) is Normal:
+        log_q, slope = _density_and_slope(normal, z, len(q.event_shape))
+        return ProposalDensity(log_q, through_draw=Term(z, slope))
+    log_q = proposal_density(log_prob, z, K)
+    # A mixture of fixed components may still learn its weights.
+    learns_shares = isinstance(q, Stratified) and q._logits is not None
+    if log_q.requires_grad and not learns_shares and not any_requires_grad(z):
+        raise no_path("the proposal's rsample returned draws without a gradient")
+    if has(rule, "plain") or not torch.is_grad_enabled():  # a plain form has p + s = 0
+        return ProposalDensity(log_q, through_both=log_q)
+    at_copy = log_prob(detached(z))
+    if not is_traced():
+        check_agreement(q, log_q, at_copy)
+    return ProposalDensity(log_q, through_both=log_q, through_parameters=at_copy)
+
+
+def _density_and_slope(normal: Normal, z: Tensor, event_axes: int) -> tuple[Tensor, Tensor]:
+    """log q(z) and −∇_z log q(z), without a graph. A score-free estimator needs no more."""
+    scale = normal.scale.detach()
+    standard = (z.detach() - normal.loc.detach()).div_(scale)
+    energy = torch.addcmul((scale * math.sqrt(2 * math.pi)).log_(), standard, standard, value=0.5)
+    if event_axes:
+        energy = energy.flatten(-event_axes).sum(-1)
+    return energy.neg_(), standard.div_(scale)
+
+
+def _for_two_passes(log_joint: LogJoint, z: Latents, log_q: Tensor, has_aux: bool) -> JointDensity:
     """z goes in unscaled, so that any other loss on it keeps its true gradient."""
     parts = floats_in(z)
 
@@ -86,60 +182,10 @@ def _differentiate(
 ) -> Any:
     if not value.requires_grad:
         return [None] * len(copies)
-    slopes = partial(
-        torch.autograd.grad, inputs=copies, grad_outputs=coefficient, allow_unused=True
-    )
     try:
-        return slopes(value, retain_graph=True)
+        return torch.autograd.grad(value, copies, coefficient, retain_graph=True, allow_unused=True)
     except RuntimeError as error:
         # A compiled graph may allow one backward pass only. A repeat of log_joint gives another.
         if "donated" not in str(error) or not torch.equal(repeat := evaluate(*copies)[0], value):
             raise
-        return slopes(repeat)
-
-
-class ProposalDensities(NamedTuple):
-    """log q(z), once for each route by which the estimator needs a gradient to leave it."""
-
-    value: Tensor
-    through_draw: Term | None = None
-    through_parameters: Tensor | None = None
-    through_both: Tensor | None = None
-
-
-def proposal_densities(q: Proposal, z: Latents, K: int, rule: Estimator) -> ProposalDensities:
-    log_prob = weighing_density(q)
-    if not rule.needs_rsample:
-        # A new tensor also misses a transform's cache, whose entry would hide the score.
-        log_q = proposal_density(log_prob, detached(z), K)
-        return ProposalDensities(log_q, through_parameters=log_q)
-    if rule.score is None and (normal := plain_normal(q)) is not None:
-        log_q, slope = density_and_slope(normal, z, len(q.event_shape))
-        return ProposalDensities(log_q, through_draw=Term(z, slope))
-    log_q = proposal_density(log_prob, z, K)
-    # A mixture of fixed components may still learn its weights.
-    learns_shares = isinstance(q, Stratified) and q._logits is not None
-    if log_q.requires_grad and not learns_shares and not any_requires_grad(z):
-        raise no_path("the proposal's rsample returned draws without a gradient")
-    if has(rule, "plain") or not torch.is_grad_enabled():  # a plain form has p + s = 0
-        return ProposalDensities(log_q, through_both=log_q)
-    at_copy = log_prob(detached(z))
-    if not is_traced():
-        check_agreement(q, log_q, at_copy)
-    return ProposalDensities(log_q, through_both=log_q, through_parameters=at_copy)
-
-
-def proposal_terms(
-    log_q: ProposalDensities, path: Tensor | None, score: Tensor | None
-) -> list[Term]:
-    terms = []
-    if path is not None:
-        if log_q.through_draw is not None:
-            z, slope = log_q.through_draw
-            terms.append(Term(z, slope * align_left(path, z)))
-        if log_q.through_both is not None:
-            terms.append(Term(log_q.through_both, -path))
-        score = path if score is None else path + score
-    if log_q.through_parameters is not None and score is not None:
-        terms.append(Term(log_q.through_parameters, score))
-    return terms
+        return torch.autograd.grad(repeat, copies, coefficient, allow_unused=True)

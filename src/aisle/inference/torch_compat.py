@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
-from torch.distributions import Beta
+from torch.distributions import Beta, Independent
 
 # The Gamma sampler, and the derivatives of Gamma and Dirichlet draws in their concentrations.
 standard_gamma = torch._standard_gamma
@@ -34,6 +34,11 @@ def versions(tensors: Iterable[Tensor]) -> list[int]:
 def validates(distribution: Any) -> bool:
     """Whether the distribution was built with `validate_args`, which is torch's default."""
     return getattr(distribution, "_validate_args", True)
+
+
+def unwrapped(q: Any) -> Any:
+    """The distribution inside an `Independent`, or else q. A subclass may differ, so it stays."""
+    return q.base_dist if type(q) is Independent else q
 
 
 def beta_as_dirichlet(distribution: Any) -> Any:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from aisle.inference.diagnostics import experiments
-from aisle.inference.diagnostics.recording import Subject, leaving_no_trace
+from aisle.inference.diagnostics.recording import Subject, leaving_no_trace, trainable
 from aisle.inference.estimators.base import Estimator
 from aisle.inference.estimators.table import find_estimator
 
@@ -52,21 +52,16 @@ def check_gradients(
     find_estimator(estimator)
     # The seed comes from the caller's random state, without advancing it.
     seed = int(hashlib.sha256(bytes(torch.get_rng_state().tolist())).hexdigest()[:15], 16)
-    subject = Subject(lambda: loss_for(estimator), module, seed)
-    if not subject.parameters:
-        raise ValueError("The module has no parameter that requires a gradient.")
+    subject = Subject(lambda: loss_for(estimator), module, trainable(module), seed)
     with leaving_no_trace(module, seed + 1):
         recording = subject.record()
-        if (
-            not recording.calls
-            or not isinstance(recording.loss, Tensor)
-            or recording.loss.numel() != 1
-        ):
+        loss = recording.loss
+        if not recording.calls or not isinstance(loss, Tensor) or loss.numel() != 1:
             raise ValueError(
                 "loss_for must call aisle.estimate, outside torch.func, and return one number as a "
                 "tensor. estimate_sequence and estimate_hierarchy cannot be checked."
             )
-        if not torch.allclose(recording.loss, subject.record().loss, rtol=1e-4, equal_nan=True):
+        if not torch.allclose(loss, subject.record().loss, rtol=1e-4, equal_nan=True):
             raise ValueError("loss_for gave two values from one seed. Make it use one fixed batch.")
         problems = [p for experiment in EXPERIMENTS for p in experiment(subject, recording)]
     return list(dict.fromkeys(problems))

@@ -8,23 +8,17 @@ to one sample, by a gradient step on the proposal's own parameters, and takes th
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from aisle.inference.checks import AGREEMENT_NATS
-from aisle.inference.diagnostics.recording import Recording, Subject, as_leaves
+from aisle.inference.diagnostics.recording import Recording, Subject, as_leaves, gradients
 from aisle.inference.estimate import Call
 from aisle.inference.estimators.base import has
-from aisle.inference.latents import (
-    Latents,
-    align_left,
-    floats_in,
-    map_tensors,
-    tensors_in,
-    with_floats,
-)
-from aisle.inference.nesting import MISLED
+from aisle.inference.latents import Latents, align_left, floats_in, select, with_floats
+from aisle.inference.nesting import BIASED_BY_INNER_CALL
 from aisle.inference.proposals.stratified import Stratified, weighing_density
 from aisle.inference.sampling import Proposal, draw_any, draw_fixed
 
@@ -53,17 +47,17 @@ def particles_interact(subject: Subject, recording: Recording) -> Iterator[str]:
 def _interact(subject: Subject, call: Call) -> bool:
     """Redrawing some of the particles must leave the others' log-densities as they were."""
     z, other = (draw_fixed(call.q, (call.K,)) for _ in range(2))
-    before = subject.log_joint(call, z).detach()
+    before = subject.log_joint(call, z)
     halves = torch.randperm(before.numel(), device=before.device).view(before.shape) % 2 == 0
     for redrawn in (halves, ~halves):
-        after = subject.log_joint(call, _between(z, other, redrawn)).detach()
+        after = subject.log_joint(call, select(redrawn, other, z))
         if (_differ(before, after, 0.0) & ~redrawn).any():
             return True
     return False
 
 
 @torch.no_grad()
-def knows_earlier_draws(call: Call) -> bool:
+def _knows_earlier_draws(call: Call) -> bool:
     """Whether a later draw leaves the density of an earlier one as it was."""
     log_prob, z = weighing_density(call.q), draw_any(call.q, (call.K,))
     before = log_prob(z)
@@ -77,7 +71,7 @@ def knows_earlier_draws(call: Call) -> bool:
 def log_prob_remembers(subject: Subject, recording: Recording) -> Iterator[str]:
     for call in recording.calls:
         # A plain form asks only for the density of the latest draw.
-        if not has(call.estimator, "plain") and not knows_earlier_draws(call):
+        if not has(call.estimator, "plain") and not _knows_earlier_draws(call):
             yield (
                 "The proposal's log_prob uses values that its last draw kept, in place of the z "
                 f"that it is given, so {call.estimator.name} loses a part of the gradient. Compute "
@@ -108,25 +102,7 @@ def _has_a_jump(subject: Subject, call: Call) -> bool:
     lines = rounds = 0
     while lines < ENOUGH_LINES and rounds < MOST_EDGE_ROUNDS:
         z, other = (draw_fixed(call.q, (call.K,)) for _ in range(2))
-        ends = floats_in(other)
-
-        def at(fraction: Tensor, z: Latents = z, ends: list[Tensor] = ends) -> Tensor:
-            """The fraction itself, then log γ there, then its slope along the line."""
-            starts = floats_in(z)
-            moved = [
-                a.lerp(b, align_left(fraction, a).to(a.dtype))
-                for a, b in zip(starts, ends, strict=True)
-            ]
-            point, leaves = as_leaves(with_floats(z, moved))
-            value, slope = subject.log_joint(call, point), torch.zeros_like(fraction)
-            if value.requires_grad:
-                gradients = torch.autograd.grad(
-                    value.sum(), leaves, retain_graph=True, materialize_grads=True
-                )
-                for gradient, a, b in zip(gradients, starts, ends, strict=True):
-                    slope += (gradient * (b - a)).reshape(*fraction.shape, -1).sum(-1)
-            return torch.stack([fraction, value.detach().to(fraction), slope.nan_to_num(0, 0, 0)])
-
+        at = partial(_along_line, subject, call, z, other)
         first = subject.log_joint(call, z).detach()
         zero = torch.zeros_like(first, dtype=torch.promote_types(first.dtype, torch.float32))
         low, high = at(zero), at(zero + 1)
@@ -148,24 +124,29 @@ def _has_a_jump(subject: Subject, call: Call) -> bool:
     return False
 
 
+def _along_line(subject: Subject, call: Call, z: Latents, end: Latents, fraction: Tensor) -> Tensor:
+    """The `fraction` of the way from z to `end`, log γ there, and its slope along the line."""
+    pairs = list(zip(floats_in(z), floats_in(end), strict=True))
+    moved = [a.lerp(b, align_left(fraction, a).to(a.dtype)) for a, b in pairs]
+    point, leaves = as_leaves(with_floats(z, moved))
+    value, slope = subject.log_joint(call, point), torch.zeros_like(fraction)
+    for gradient, (a, b) in zip(gradients(value.sum(), leaves), pairs, strict=True):
+        slope += (gradient * (b - a)).reshape(*fraction.shape, -1).sum(-1)
+    return torch.stack([fraction, value.detach().to(fraction), slope.nan_to_num(0, 0, 0)])
+
+
 def _unexplained(low: Tensor, high: Tensor) -> Tensor:
     return (high[1] - low[1] - (high[0] - low[0]) * (low[2] + high[2]) / 2).abs()
 
 
-def _between(z: Latents, other: Latents, redrawn: Tensor) -> Latents:
-    others = iter(tensors_in(other))
-    return map_tensors(lambda part: torch.where(align_left(redrawn, part), next(others), part), z)
-
-
 def _differ(a: Tensor, b: Tensor, nats: Tensor | float) -> Tensor:
-    return (a - b).abs() > nats + ROUNDING * torch.finfo(a.dtype).eps * (
-        1 + torch.minimum(a.abs(), b.abs())
-    )
+    rounding = ROUNDING * torch.finfo(a.dtype).eps * (1 + torch.minimum(a.abs(), b.abs()))
+    return (a - b).abs() > nats + rounding
 
 
 def draws_from_another_density(subject: Subject, recording: Recording) -> Iterator[str]:
     for index, call in enumerate(recording.calls):
-        if isinstance(call.q, Stratified) or not knows_earlier_draws(call):
+        if isinstance(call.q, Stratified) or not _knows_earlier_draws(call):
             continue
         places = [slice(None)]
         # Experts drawn in turn are right on the whole, which is enough for some estimators.
@@ -205,15 +186,8 @@ def _gains(
     parameters = list(subject.parameters.values())
     direction = [torch.zeros_like(p) for p in parameters]
     for z in fitted:
-        if not (value := call.q.log_prob(z)[place].sum()).requires_grad:
-            return
-        for part, gradient in zip(
-            direction,
-            torch.autograd.grad(value, parameters, retain_graph=True, allow_unused=True),
-            strict=True,
-        ):
-            if gradient is not None:
-                part += gradient
+        slopes = gradients(call.q.log_prob(z)[place].sum(), parameters)
+        direction = [part + slope for part, slope in zip(direction, slopes, strict=True)]
     size, before = sum(float(part.square().sum()) for part in direction), total(call.q, fresh)
     for gain in GAINS_NATS if 0 < size < math.inf else ():
         found = -math.inf
@@ -239,13 +213,15 @@ def _moved(parameters: list, steps: list[Tensor]) -> Iterator[None]:
 
 
 def nested_calls(subject: Subject, recording: Recording) -> Iterator[str]:
-    if recording.misled:
-        yield MISLED
+    if recording.has_biased_inner_call:
+        yield BIASED_BY_INNER_CALL
 
 
 def second_loss_on_z(subject: Subject, recording: Recording) -> Iterator[str]:
     for call, seen in zip(recording.calls, recording.seen, strict=True):
-        if _scales_z(call) and any(slope.any() for slope in recording.slopes(seen)):
+        unscaled = call.has_aux or (call.two_passes and call.estimator.needs_rsample)
+        scales_z = not (unscaled or has(call.estimator, "unscaled"))
+        if scales_z and any(slope.any() for slope in gradients(recording.loss, seen)):
             yield (
                 "Another term of the loss uses a z, or something made from one, that was kept from "
                 f"inside log_joint, and {call.estimator.name} changes the gradient of that z. Use "
@@ -254,11 +230,9 @@ def second_loss_on_z(subject: Subject, recording: Recording) -> Iterator[str]:
 
 
 def nonlinear_use(subject: Subject, recording: Recording) -> Iterator[str]:
-    disturbed = subject.record(DISTURBANCE_NATS)
-    pairs = zip(
-        recording.slopes(recording.losses), disturbed.slopes(disturbed.losses), strict=False
-    )
-    for call, (before, after) in zip(recording.calls, pairs, strict=False):
+    runs = recording, subject.record(DISTURBANCE_NATS)
+    slopes = [gradients(run.loss, run.losses) for run in runs]
+    for call, before, after in zip(recording.calls, *slopes, strict=False):
         is_autograd = has(call.estimator, "autograd") and not call.regularisation.active
         if not is_autograd and not torch.allclose(before, after, 1e-4, 0, True):
             yield (
@@ -269,42 +243,28 @@ def nonlinear_use(subject: Subject, recording: Recording) -> Iterator[str]:
 
 
 def shared_parameters(subject: Subject, recording: Recording) -> Iterator[str]:
-    named = subject.parameters
     for call in recording.calls:
         rule, options = call.estimator, call.regularisation
         renyi = has(rule, "plain") and options.ess_target is None and options.regularise == "both"
-        if has(rule, "one_objective") and (renyi or not options.active):
-            continue
-        if not knows_earlier_draws(call):
+        one_bound = has(rule, "one_objective") and (renyi or not options.active)
+        if one_bound or not _knows_earlier_draws(call):
             continue
         z = draw_fixed(call.q, (call.K,))
-        moved = []
-        for density in (subject.log_joint(call, z), call.q.log_prob(z)):
-            if density.requires_grad:
-                mix = torch.rand_like(density) * density.isfinite()
-                moved.append(
-                    torch.autograd.grad(
-                        density, list(named.values()), mix, True, materialize_grads=True
-                    )
-                )
-        if len(moved) == 2 and (
-            shared := [
-                n
-                for n, a, b in zip(named, *moved, strict=True)
-                if (a.to_dense().bool() & b.to_dense().bool()).any()
-            ]
-        ):
+        densities = subject.log_joint(call, z), call.q.log_prob(z)
+        if not all(density.requires_grad for density in densities):
+            continue
+        theta, phi = (_entries_behind(density, subject) for density in densities)
+        if shared := [name for name in theta if (theta[name] & phi[name]).any()]:
             yield (
                 f"The model and the proposal share {', '.join(shared[:3])}"
-                f"{' and more' if shared[3:] else ''}, so under {call.estimator.name} the "
-                "proposal's "
+                f"{' and more' if shared[3:] else ''}, so under {rule.name} the proposal's "
                 "own objective pulls on the model. Detach the model's part inside the proposal, or "
                 "use an estimator of one bound, such as iwae_dreg or vimco, with standard weights."
             )
 
 
-def _scales_z(call: Call) -> bool:
-    rule = call.estimator
-    raw_theta = call.regularisation.active and call.regularisation.regularise == "proposal"
-    two_passes = call.has_aux or rule.path is not None or (raw_theta and rule.needs_rsample)
-    return not (two_passes or has(rule, "unscaled"))
+def _entries_behind(density: Tensor, subject: Subject) -> dict[str, Tensor]:
+    """For each parameter, a mask of the entries on which the density depends."""
+    mix, named = torch.rand_like(density) * density.isfinite(), subject.parameters
+    slopes = torch.autograd.grad(density, list(named.values()), mix, True, materialize_grads=True)
+    return {name: slope.to_dense().bool() for name, slope in zip(named, slopes, strict=True)}

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from aisle.inference.checks import LogJoint, check_count
-from aisle.inference.diagnostics.recording import leaving_no_trace
+from aisle.inference.diagnostics.recording import leaving_no_trace, trainable
 from aisle.inference.estimate import estimate
 from aisle.inference.estimators.base import Estimator
 from aisle.inference.estimators.table import find_estimator
@@ -84,9 +84,8 @@ def probe_gradients(
     check_count("draws", draws)
     if draws < 4:
         raise ValueError(f"Standard errors need draws of at least 4, not {draws}.")
-    parameters = {name: p for name, p in module.named_parameters() if p.requires_grad}
-    if not parameters:
-        raise ValueError("The module has no parameter that requires a gradient.")
+    parameters = trainable(module)
+    leaves = list(parameters.values())
 
     results = []
     for rule in [find_estimator(estimator) for estimator in estimators]:
@@ -94,13 +93,10 @@ def probe_gradients(
             moments = {name: _Moments() for name in parameters}
             with leaving_no_trace(module, seed):
                 for _ in range(draws):
-                    loss = estimate(
-                        log_joint, make_proposal(), K=count, estimator=rule, **options
-                    ).loss
-                    gradients = torch.autograd.grad(
-                        loss, list(parameters.values()), materialize_grads=True
-                    )
-                    for moment, gradient in zip(moments.values(), gradients, strict=True):
+                    q = make_proposal()
+                    loss = estimate(log_joint, q, K=count, estimator=rule, **options).loss
+                    slopes = torch.autograd.grad(loss, leaves, materialize_grads=True)
+                    for moment, gradient in zip(moments.values(), slopes, strict=True):
                         moment.add(gradient)
             results += [moment.summary(rule.name, count, name) for name, moment in moments.items()]
     return results

@@ -2,7 +2,7 @@
 
 import random
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from aisle.inference.estimate import STAND_IN, Call, Estimate, answer
+from aisle.inference.estimate import INTERCEPTOR, Call, Estimate, run_call
 from aisle.inference.joint import Joint
 from aisle.inference.latents import Latents, map_tensors, tensors_in
-from aisle.inference.nesting import with_inner_calls
+from aisle.inference.nesting import inner_calls
 
 
 @contextmanager
@@ -44,14 +44,7 @@ class Recording:
     calls: list[Call] = field(default_factory=list)
     losses: list[Tensor] = field(default_factory=list)
     seen: list[list[Tensor]] = field(default_factory=list)
-    misled: bool = False  # by a call inside log_joint
-
-    def slopes(self, leaves: list[Tensor]) -> list[Tensor]:
-        if not (leaves and self.loss.requires_grad):
-            return [torch.zeros_like(leaf) for leaf in leaves]
-        return list(
-            torch.autograd.grad(self.loss, leaves, retain_graph=True, materialize_grads=True)
-        )
+    has_biased_inner_call: bool = False
 
 
 @dataclass(frozen=True)
@@ -60,42 +53,41 @@ class Subject:
 
     loss: Callable[[], Tensor]
     module: nn.Module
+    parameters: Mapping[str, Tensor]
     seed: int
-
-    @property
-    def parameters(self) -> dict[str, nn.Parameter]:
-        return {name: p for name, p in self.module.named_parameters() if p.requires_grad}
 
     def record(self, disturbance: float = 0.0) -> Recording:
         """`disturbance` adds noise of that size to the `losses` that each call returns."""
         recording, noise, depth = Recording(), torch.Generator().manual_seed(self.seed), 0
 
-        def stand_in(call: Call) -> Estimate:
+        def intercept(call: Call) -> Estimate:
             nonlocal depth
             if depth > 0:
-                return answer(call)
+                return run_call(call)
             seen: list[Tensor] = []
             depth += 1
             watched = call._replace(log_joint=_watched(call.log_joint, seen))
-            result, inner = with_inner_calls(lambda: answer(watched))
+            with inner_calls() as inner:
+                result = run_call(watched)
             depth -= 1
             # The last of them may be this call itself, whose draws do not depend on `seen`.
-            recording.misled |= call.is_misled(inner, seen, result.losses)
-            shift = torch.randn(result.losses.shape, generator=noise, device="cpu").to(
-                result.losses
+            recording.has_biased_inner_call |= call.has_biased_inner_call(
+                inner, seen, result.losses
             )
-            losses = (result.losses.detach() + disturbance * shift).requires_grad_()
+            shift = torch.randn(result.losses.shape, generator=noise, device="cpu")
+            losses = result.losses.detach()
+            losses = (losses + disturbance * shift.to(losses)).requires_grad_()
             recording.calls.append(call)
             recording.losses.append(losses)
             recording.seen.append(seen)
             return replace(result, loss=losses.mean(), losses=losses, log_evidence=-losses.detach())
 
-        token = STAND_IN.set(stand_in)
+        token = INTERCEPTOR.set(intercept)
         try:
             with leaving_no_trace(self.module, self.seed), torch.compiler.set_stance("force_eager"):
                 recording.loss = self.loss()
         finally:
-            STAND_IN.reset(token)
+            INTERCEPTOR.reset(token)
         return recording
 
     def log_joint(self, call: Call, z: Latents) -> Tensor:
@@ -104,6 +96,21 @@ class Subject:
             returned = call.log_joint(z)
         value: Tensor = returned[0] if call.has_aux else returned
         return value
+
+
+def trainable(module: nn.Module) -> Mapping[str, Tensor]:
+    """The parameters that require a gradient, by name. There must be one."""
+    parameters = {name: p for name, p in module.named_parameters() if p.requires_grad}
+    if not parameters:
+        raise ValueError("The module has no parameter that requires a gradient.")
+    return parameters
+
+
+def gradients(value: Tensor, leaves: list[Tensor]) -> Sequence[Tensor]:
+    """The gradient of a number in each leaf, which is zero where it does not depend on it."""
+    if not (leaves and value.requires_grad):
+        return [torch.zeros_like(leaf) for leaf in leaves]
+    return torch.autograd.grad(value, leaves, retain_graph=True, materialize_grads=True)
 
 
 def as_leaves(z: Latents) -> tuple[Latents, list[Tensor]]:

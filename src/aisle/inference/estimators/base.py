@@ -94,6 +94,16 @@ def check_particles(estimator: Estimator, K: int) -> None:
         raise ImpossiblePairing(f"{name} needs K to be a multiple of its {groups} groups, not {K}.")
 
 
+def coefficients(
+    estimator: Estimator, weights: Weights
+) -> tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]:
+    """t, p, s and p / t. Those for which the estimator has no rule are None."""
+    rules = estimator.path, estimator.score, estimator.path_over_weight
+    p, s, p_over_t = [None if rule is None else evaluate(rule, weights) for rule in rules]
+    t = theta_of(estimator, weights)
+    return t, p if p_over_t is None else p_over_t * t, s, p_over_t
+
+
 def evaluate(rule: Rule, weights: Weights) -> Tensor:
     """The rule's coefficients: 0 where every weight is zero, and NaN where the weights are NaN."""
     coefficient = rule(weights)
@@ -107,11 +117,3 @@ def evaluate(rule: Rule, weights: Weights) -> Tensor:
 
 def theta_of(estimator: Estimator, weights: Weights) -> Tensor:
     return weights.normalised if estimator.theta is None else evaluate(estimator.theta, weights)
-
-
-def path_of(estimator: Estimator, weights: Weights) -> Tensor:
-    """p, for an estimator that needs rsample."""
-    if estimator.path_over_weight is not None:
-        return evaluate(estimator.path_over_weight, weights) * theta_of(estimator, weights)
-    assert estimator.path is not None
-    return evaluate(estimator.path, weights)

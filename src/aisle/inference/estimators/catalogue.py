@@ -22,7 +22,6 @@ from aisle.inference.estimators.base import (
     Trait,
     evaluate,
     has,
-    path_of,
     theta_of,
 )
 from aisle.inference.estimators.table import find_estimator, log_sum_of_others
@@ -43,7 +42,7 @@ def grouped(estimator: str | Estimator, groups: int) -> Estimator:
     return Estimator(
         f"grouped({base.name}, {groups})",
         theta=base.theta,
-        path=_by_group(lambda w: path_of(base, w), groups) if base.needs_rsample else None,
+        path=_by_group(lambda w: _path_of(base, w), groups) if base.needs_rsample else None,
         score=base.score and _by_group(base.score, groups),
         min_particles=groups * base.min_particles,
         _traits=("plain",) if has(base, "plain") else (),
@@ -222,7 +221,7 @@ def with_beta(base: Estimator, beta: float) -> Estimator:
     if over_weight is not None and has(base, "one_objective"):
         rules["path_over_weight"] = lambda w: beta * over_weight(w) + (1 - beta)
     elif base.needs_rsample:
-        rules["path"] = lambda w: beta * path_of(base, w) + rest(w)
+        rules["path"] = lambda w: beta * _path_of(base, w) + rest(w)
     traits = tuple(trait for trait in base._traits if trait != "elbo_at_one")
     return Estimator(
         base.name, theta=base.theta, min_particles=base.min_particles, _traits=traits, **rules
@@ -250,13 +249,21 @@ def _ascending(
     )
 
 
+def _path_of(estimator: Estimator, weights: Weights) -> Tensor:
+    """p, for an estimator that needs rsample."""
+    if estimator.path_over_weight is not None:
+        return evaluate(estimator.path_over_weight, weights) * theta_of(estimator, weights)
+    assert estimator.path is not None
+    return evaluate(estimator.path, weights)
+
+
 def _objective_of(base: Estimator) -> Rule | None:
     """The derivative in log w of the objective that φ ascends, if there is one."""
     return partial(theta_of, base) if has(base, "one_objective") else base._own_objective
 
 
 def _by_group(rule: Rule, groups: int) -> Rule:
-    """Groups are runs of consecutive particles. Each becomes an observation of its own."""
+    """LocalDraws are runs of consecutive particles. Each becomes an observation of its own."""
 
     def mean_over_groups(w: Weights) -> Tensor:
         split = normalise(w.log.unflatten(0, (groups, -1)).transpose(0, 1))

@@ -15,24 +15,22 @@ import torch
 from torch import Tensor
 
 from aisle.inference.checks import check_count, joint_density, refuse_shared_parameters
-from aisle.inference.draw_guard import guarded_draws
-from aisle.inference.estimate import Estimate, _refusing_if_discrete
-from aisle.inference.estimators.base import Estimator, ImpossiblePairing, evaluate, has, path_of
+from aisle.inference.estimate import Estimate
+from aisle.inference.estimators.base import Estimator, ImpossiblePairing, coefficients, has
 from aisle.inference.estimators.table import find_valid
 from aisle.inference.hierarchy.groups import (
     LocalQ,
     LogGroups,
     check_alignment,
-    dialled,
     draw_groups,
     group_terms,
     usable_proposal,
 )
 from aisle.inference.joint import Joint
 from aisle.inference.latents import Latents, detached, tensors_in
-from aisle.inference.sampling import Proposal, draw_any, draw_reparametrised, warn_of_moving_support
+from aisle.inference.sampling import Proposal, warn_of_moving_support
 from aisle.inference.surrogate import Term, with_gradient
-from aisle.inference.terms import proposal_densities, proposal_terms
+from aisle.inference.terms import propose, refusing_if_discrete, set_dials, with_dials
 from aisle.inference.torch_compat import is_traced, validates
 from aisle.inference.weights import Weights, effective_sample_size, log_mean, log_ratio, normalise
 
@@ -121,34 +119,29 @@ def estimate_hierarchy(
         )
     warn_of_moving_support(q, rule)
 
-    with guarded_draws() as guard:
-        g = draw_reparametrised(q, (K,)) if rule.needs_rsample else draw_any(q, (K,))
-    log_q = proposal_densities(q, g, K, rule)
-    seen, dials = dialled(g, log_q.value) if scaled else (g, [])
+    g, log_q, guard = propose(q, K, rule)
+    seen, dials = with_dials(g, log_q.value) if scaled else (g, [])
     seen = seen if rule.needs_rsample else detached(seen)
     prior, _ = joint_density(log_prior, seen, log_q.value, name="log_prior")
-    groups = draw_groups(log_groups, local_q, seen, log_q.value, local_K, rule, scaled)
+    local = draw_groups(log_groups, local_q, seen, log_q.value, local_K, rule, scaled)
     if not is_traced() and validates(q):
-        check_alignment(log_groups, local_q, groups.z, g, groups.log_weights)
+        check_alignment(log_groups, local_q, local.z, g, local.log_weights)
     if not is_traced() and not has(rule, "one_objective"):
-        draws, cure = tensors_in((g, groups.z)), "q and local_q, or use estimator='iwae_dreg'"
-        model, proposal = [prior, groups.log_gamma], [log_q.value, groups.log_q, *draws]
+        draws, cure = tensors_in((g, local.z)), "q and local_q, or use estimator='iwae_dreg'"
+        model, proposal = [prior, local.log_gamma], [log_q.value, local.log_q, *draws]
         refuse_shared_parameters(rule.name, model, proposal, draws, cure)
 
-    within = normalise(groups.log_weights)
+    within = normalise(local.log_weights)
     weights = normalise(guard.spoil(log_ratio(prior, log_q.value) + log_mean(within.log).sum(-1)))
     objective = log_evidence = log_mean(weights.log)
 
     if torch.is_grad_enabled():
-        path = path_of(rule, weights) if rule.needs_rsample else None
-        score = None if rule.score is None else evaluate(rule.score, weights)
-        terms = [Term(prior, weights.normalised), *proposal_terms(log_q, path, score)]
-        local_terms, local_dials = group_terms(groups, rule, _overall(weights, within))
-        factors = [Term(dial, weights.normalised.to(dial.dtype)) for dial in dials]
-        objective = with_gradient(log_evidence, terms + local_terms, factors + local_dials)
+        t, p, s, p_over_t = coefficients(rule, weights)
+        terms = [Term(prior, t), *log_q.terms(p, s)]
+        local_terms, local_dials = group_terms(local, rule, _overall(weights, within))
+        settings = set_dials(dials, p_over_t) + local_dials
+        objective = with_gradient(log_evidence, terms + local_terms, settings)
 
-    if log_q.value.requires_grad and not rule.needs_rsample and not is_traced():
-        g = _refusing_if_discrete(q, g, log_q.value)
     losses = -objective
     return HierarchyEstimate(
         losses.mean(),
@@ -157,8 +150,8 @@ def estimate_hierarchy(
         weights.log,
         effective_sample_size(weights),
         torch.ones_like(log_evidence),
-        g,
-        local_particles=detached(groups.z),
+        refusing_if_discrete(q, g, log_q.value, rule),
+        local_particles=detached(local.z),
         local_log_weights=within.log,
         local_ess=(weights.normalised[..., None] * effective_sample_size(within)).sum(0),
     )

@@ -7,13 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from aisle.inference.checks import (
-    AGREEMENT_NATS,
-    check_agreement,
-    check_proposal,
-    joint_density,
-    proposal_density,
-)
+from aisle.inference import checks
 from aisle.inference.draw_guard import guarded_draws
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, evaluate, has
 from aisle.inference.latents import (
@@ -25,16 +19,17 @@ from aisle.inference.latents import (
     map_tensors,
     with_floats,
 )
+from aisle.inference.proposals.precision import full_precision
 from aisle.inference.proposals.stratified import Stratified
 from aisle.inference.sampling import (
     Proposal,
     draw_fixed,
     draw_reparametrised,
-    full_precision,
     no_path,
     warn_of_moving_support,
 )
-from aisle.inference.surrogate import Term, copy_with_dial
+from aisle.inference.surrogate import Term
+from aisle.inference.terms import set_dials
 from aisle.inference.torch_compat import is_traced
 from aisle.inference.weights import Weights, log_ratio
 
@@ -42,7 +37,7 @@ LogGroups = Callable[[Latents, Latents], Tensor]
 LocalQ = Callable[[Latents], Proposal]
 
 
-class Groups(NamedTuple):
+class LocalDraws(NamedTuple):
     """Each tensor has the shape (local_K, K, *batch, groups). `log_weights` is fixed."""
 
     z: Latents
@@ -62,20 +57,20 @@ def draw_groups(
     local_K: int,
     rule: Estimator,
     scaled: bool,
-) -> Groups:
+) -> LocalDraws:
     """`like` has the shape (K, *batch). With `scaled`, the draws come with a dial."""
     q = usable_proposal(local_q(g))
     warn_of_moving_support(q, rule)
     with guarded_draws() as guard:
         z = (draw_reparametrised if rule.needs_rsample else draw_fixed)(q, (local_K,))
     moves = any_requires_grad(z)
-    seen, dials = dialled_except_towards(z, g, like.ndim + 2) if scaled and moves else (z, [])
-    log_q = proposal_density(q.log_prob, seen, local_K)
+    seen, dials = _dial_except_towards(z, g, like.ndim + 2) if scaled and moves else (z, [])
+    log_q = checks.proposal_density(q.log_prob, seen, local_K)
     _check_local_batch(log_q, like)
     if rule.needs_rsample and log_q.requires_grad and not moves:
         raise no_path("the local proposal's rsample returned draws without a gradient")
     axes = "(local_K, K, *batch, groups)"
-    log_gamma, _ = joint_density(
+    log_gamma, _ = checks.joint_density(
         lambda pair: log_groups(*pair), (seen, g), log_q, name="log_groups", axes=axes
     )
 
@@ -85,35 +80,35 @@ def draw_groups(
     elif not has(rule, "plain") and torch.is_grad_enabled():
         own_score = usable_proposal(local_q(detached(g))).log_prob(detached(z))
         if not is_traced():
-            check_agreement(q, log_q, own_score)
+            checks.check_agreement(q, log_q, own_score)
     log_weights = guard.spoil(log_ratio(log_gamma, log_q))
-    return Groups(z, log_weights, log_gamma, log_q, own_score, dials)
+    return LocalDraws(z, log_weights, log_gamma, log_q, own_score, dials)
 
 
-def group_terms(groups: Groups, rule: Estimator, weights: Weights) -> tuple[list[Term], list[Term]]:
+def group_terms(
+    local: LocalDraws, rule: Estimator, weights: Weights
+) -> tuple[list[Term], list[Term]]:
     """The terms and the dials' settings.
 
     Σ m (log γ − log q) is autograd of log Ẑ, whose derivative in g every path estimator needs
     whole. The own score then takes the local proposal's coefficient from −m to s.
     """
     m = weights.normalised
-    terms = [Term(groups.log_gamma, m)]
+    terms = [Term(local.log_gamma, m)]
     if rule.needs_rsample:
-        terms.append(Term(groups.log_q, -m))
-    if groups.own_score is not None:
+        terms.append(Term(local.log_q, -m))
+    if local.own_score is not None:
         score = m if rule.score is None else evaluate(rule.score, weights)
-        terms.append(Term(groups.own_score, score))
+        terms.append(Term(local.own_score, score))
     # A term's axes must begin (K, *batch), for each observation's loss to scale its own part.
     terms = [Term(t.tensor.movedim(0, -1), t.coefficient.movedim(0, -1)) for t in terms]
-    if not groups.dials:
+    if not local.dials or rule.path_over_weight is None:
         return terms, []
-    assert rule.path_over_weight is not None
-    factor = evaluate(rule.path_over_weight, weights)
-    return terms, [Term(dial, factor.to(dial.dtype)) for dial in groups.dials]
+    return terms, set_dials(local.dials, evaluate(rule.path_over_weight, weights))
 
 
 def usable_proposal(q: Proposal) -> Proposal:
-    check_proposal(q)
+    checks.check_proposal(q)
     if isinstance(q, Stratified):
         raise ImpossiblePairing(
             "Stratified draws are not known to be valid on a hierarchy. Use a plain distribution."
@@ -140,7 +135,7 @@ def check_alignment(
         found = log_ratio(log_groups(moved_z, moved_g), log_q)
         expected = log_weights[:count].roll(shift, 1)
         return found.shape == expected.shape and torch.allclose(
-            found, expected, rtol=1e-4, atol=AGREEMENT_NATS, equal_nan=True
+            found, expected, rtol=1e-4, atol=checks.AGREEMENT_NATS, equal_nan=True
         )
 
     # One local draw is cheap, and nearly always enough. A function may insist on all of them.
@@ -166,12 +161,7 @@ def _check_local_batch(local_log_q: Tensor, log_q: Tensor) -> None:
         )
 
 
-def dialled(g: Latents, like: Tensor) -> tuple[Latents, list[Tensor]]:
-    pairs = [copy_with_dial(part, like.detach()) for part in floats_in(g)]
-    return with_floats(g, [copy for copy, _ in pairs]), [dial for _, dial in pairs]
-
-
-def dialled_except_towards(z: Latents, g: Latents, axes: int) -> tuple[Latents, list[Tensor]]:
+def _dial_except_towards(z: Latents, g: Latents, axes: int) -> tuple[Latents, list[Tensor]]:
     """A copy of z, with a dial over its first `axes` axes that does not act on the way to g."""
     parts, sources = floats_in(z), [part for part in floats_in(g) if part.requires_grad]
     dtype = torch.promote_types(parts[0].dtype, torch.float32)

@@ -1,13 +1,13 @@
 """Proposals with several latents, such as q(z1 | x) q(z2 | z1)."""
 
-from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 
 from aisle.inference.latents import Latents
+from aisle.inference.proposals.precision import full_precision
 from aisle.inference.proposals.stratified import Stratified
-from aisle.inference.sampling import Composite, Proposal, full_precision
+from aisle.inference.sampling import Composite, Draw, Proposal, Shape
 from aisle.inference.torch_compat import validates
 
 
@@ -49,9 +49,7 @@ class Layered(Composite):
         total: Tensor = sum(terms[1:], start=terms[0])
         return total
 
-    def _draw(
-        self, draw: Callable[[Proposal, tuple[int, ...]], Latents], shape: tuple[int, ...]
-    ) -> Latents:
+    def _draw(self, draw: Draw, shape: Shape) -> Latents:
         draws: list[Latents] = []
         for layer in self._layers:
             # A conditional already has the particle axis, from the draws that it was given.

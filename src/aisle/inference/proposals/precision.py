@@ -1,32 +1,52 @@
-"""Float64 gradients for float32 draws that can lie at the very edge of their support.
+"""Raise a proposal's precision where 16 or 32 bits would spoil the weights or the gradient.
+
+Under autocast a network gives 16-bit parameters, whose log q is off by tenths of a nat.
 
 With a small concentration, a Dirichlet, Beta or Gamma draw can be as small as a float32 gets, and
 ∇_z log q as large. The gradient is finite again once it has passed through the draw, but on the way
 any coefficient over 1, such as aisle_chi2's 2K, overflows it.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Beta, Dirichlet, Gamma, Independent
+from torch.distributions import Beta, Dirichlet, Gamma, Independent, Normal
 
 from aisle.inference.estimators.base import Estimator, has
-from aisle.inference.sampling import Proposal
 from aisle.inference.torch_compat import (
     beta_as_dirichlet,
     dirichlet_grad,
     is_traced,
     standard_gamma,
     standard_gamma_grad,
+    unwrapped,
     validates,
 )
 
 
-def needs_widening(q: Proposal, rule: Estimator) -> bool:
+def full_precision(q: Any) -> Any:
+    """Under autocast a network gives 16-bit parameters, whose log q is off by tenths of a nat."""
+    normal = unwrapped(q)
+    if type(normal) is not Normal or not torch.is_autocast_enabled(_autocast_device(normal.loc)):
+        return q
+    wide = Normal(undo_autocast(normal.loc), undo_autocast(normal.scale), validate_args=False)
+    return wide if q is normal else Independent(wide, len(q.event_shape), validate_args=False)
+
+
+def undo_autocast(tensor: Tensor) -> Tensor:
+    """Float32 for a 16-bit tensor that autocast made."""
+    narrow = tensor.dtype in (torch.float16, torch.bfloat16)
+    return (
+        tensor.float() if narrow and torch.is_autocast_enabled(_autocast_device(tensor)) else tensor
+    )
+
+
+def needs_widening(q: Any, rule: Estimator) -> bool:
     if not rule.needs_rsample or has(rule, "plain") or has(rule, "redraws_prior") or is_traced():
         return False
-    base = q.base_dist if type(q) is Independent else q
+    base = unwrapped(q)
     if type(base) not in (Dirichlet, Beta, Gamma):
         return False
     concentration: Tensor = beta_as_dirichlet(base).concentration
@@ -38,7 +58,7 @@ class Widened:
 
     def __init__(self, q: Any) -> None:
         self._validate_args = validates(q)
-        self._narrow = base = q.base_dist if type(q) is Independent else q
+        self._narrow = base = unwrapped(q)
         parameters = {name: getattr(base, name).double() for name in base.arg_constraints}
         self._base = type(base)(**parameters, validate_args=False)
         self._wide = (
@@ -63,9 +83,18 @@ class Widened:
         return z + (moving - moving.detach())
 
 
+def in_float32(log_joint: Callable[[Tensor], Any], z: Tensor) -> Any:
+    return log_joint(z.float())
+
+
 def _along_the_simplex(z: Tensor, concentration: Tensor) -> Tensor:
     """z, with the derivative that torch's own Dirichlet gives it."""
     alpha = concentration.detach().expand_as(z)
     slope = dirichlet_grad(z, alpha, alpha.sum(-1, keepdim=True).expand_as(z))
     change = slope * (concentration - concentration.detach())
     return z + change - z * change.sum(-1, keepdim=True)
+
+
+def _autocast_device(tensor: Tensor) -> str:
+    kind = tensor.device.type  # torch 2.11 cannot compile the question of whether it has autocast
+    return kind if torch.compiler.is_compiling() or torch.amp.is_autocast_available(kind) else "cpu"

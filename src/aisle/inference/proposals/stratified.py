@@ -1,8 +1,8 @@
 """A mixture proposal that draws equally many particles from each of its components."""
 
 import math
-from collections.abc import Callable
 from operator import itemgetter
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,8 +11,11 @@ from aisle.inference.checks import check_proposal
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, Trait, has
 from aisle.inference.estimators.table import find_valid
 from aisle.inference.latents import Latents, map_tensors, tensors_in
-from aisle.inference.sampling import Composite, Proposal, full_precision
+from aisle.inference.proposals.precision import full_precision
+from aisle.inference.sampling import Composite, Draw, Proposal, Shape
+from aisle.inference.surrogate import Term
 from aisle.inference.torch_compat import is_traced, validates
+from aisle.inference.weights import Weights, log_ratio
 
 
 class Stratified(Composite):
@@ -50,9 +53,7 @@ class Stratified(Composite):
         density = self._weighing_density(z)
         return density + self._log_shares(density) if self._labelled else density
 
-    def _draw(
-        self, draw: Callable[[Proposal, tuple[int, ...]], Latents], shape: tuple[int, ...]
-    ) -> Latents:
+    def _draw(self, draw: Draw, shape: Shape) -> Latents:
         M = len(self._components)
         if len(shape) != 1 or shape[0] % M:
             raise ImpossiblePairing(
@@ -108,16 +109,14 @@ def count_strata(q: Proposal) -> int:
     return len(q._components) if isinstance(q, Stratified) else 1
 
 
-def weighing_density(q: Proposal) -> Callable[[Latents], Tensor]:
-    """The log q in a particle's weight."""
-    density: Callable[[Latents], Tensor] = (
-        q._weighing_density if isinstance(q, Stratified) else q.log_prob
-    )
-    return density
+def weighing_density(q: Proposal) -> Any:
+    """The function of z that gives the log q in a particle's weight."""
+    return q._weighing_density if isinstance(q, Stratified) else q.log_prob
 
 
-def allow_for_strata(q: Proposal, log_weights: Tensor, beta: float = 1.0) -> Tensor:
-    """A component's draws count for π_m, and not for the 1 / M of the particles that they are."""
+def weigh(q: Proposal, log_gamma: Tensor, log_q: Tensor, beta: float = 1.0) -> Tensor:
+    """log γ − β log q. A stratum's draws count for its share π, and not for 1 / M."""
+    log_weights = log_ratio(log_gamma, log_q if beta == 1 else beta * log_q)
     if not isinstance(q, Stratified):
         return log_weights
     power = 1 - beta if q._labelled else 1
@@ -125,19 +124,22 @@ def allow_for_strata(q: Proposal, log_weights: Tensor, beta: float = 1.0) -> Ten
     return log_weights + (shares + math.log(len(q._components)))
 
 
-def share_gradient(q: Proposal, estimator: Estimator, beta: float, regularised: bool) -> float:
-    """No draw moves with π. Its gradient is this multiple of Σ v ∇ log π, over the particles.
-
-    An estimator that is biased on these draws is refused.
-    """
+def check_strata(q: Proposal, rule: Estimator, regularised: bool) -> None:
+    """Refuse an estimator or weights that are biased on stratified draws."""
     if not isinstance(q, Stratified):
-        return 0.0
-    if regularised and (q._logits is not None):
+        return
+    if regularised and q._logits is not None:
         raise ImpossiblePairing(
             "Regularised weights would flatten the logits too. Use standard ones."
         )
     draws: Trait = "labels" if q._labelled else "mixture"
-    find_valid(estimator, draws, "is not known to be valid on these stratified draws")
-    if q._labelled:
-        return 1 - beta if has(estimator, "one_objective") else 1.0
-    return 1.0 if estimator.needs_rsample else 0.0  # the mixture's own score holds it
+    find_valid(rule, draws, "is not known to be valid on these stratified draws")
+
+
+def share_terms(q: Proposal, rule: Estimator, weights: Weights, beta: float) -> list[Term]:
+    """The gradient of the shares π, a multiple of Σ v ∇ log π, which no draw carries."""
+    # Without labels, the mixture's own score holds it.
+    if not isinstance(q, Stratified) or not (q._labelled or rule.needs_rsample):
+        return []
+    factor = 1 - beta if q._labelled and has(rule, "one_objective") else 1.0
+    return [Term(q._log_shares(weights.log), factor * weights.normalised)] if factor else []

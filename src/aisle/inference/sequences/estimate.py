@@ -15,17 +15,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from aisle.inference.checks import (
-    check_agreement,
-    check_count,
-    check_function,
-    check_number,
-    refuse_shared_parameters,
-)
+from aisle.inference import checks
 from aisle.inference.estimate import Estimate
-from aisle.inference.estimators.base import Estimator, evaluate, has, path_of, theta_of
+from aisle.inference.estimators.base import Estimator, coefficients, has
 from aisle.inference.estimators.table import find_valid
 from aisle.inference.latents import Latents, combine, map_tensors
+from aisle.inference.sampling import Shape
 from aisle.inference.sequences.filter import (
     Parents,
     Record,
@@ -33,10 +28,9 @@ from aisle.inference.sequences.filter import (
     run_filter,
     trace_back,
 )
-from aisle.inference.sequences.shapes import Shape
 from aisle.inference.sequences.steps import Functions, Stepper
 from aisle.inference.surrogate import Term, refusing_gradient, with_gradient
-from aisle.inference.terms import ProposalDensities, proposal_terms
+from aisle.inference.terms import ProposalDensity
 from aisle.inference.weights import Weights, all_zero
 
 _NO_GRADIENT = (
@@ -117,7 +111,7 @@ def estimate_sequence(
         (torch.Size([64, 20]), torch.Size([20]))
     """
     rule = check_sequence_estimator(estimator)
-    check_count("K", K)
+    checks.check_count("K", K)
     functions = Functions(transition, log_likelihood, proposal, model_memory, proposal_memory)
     _check_options(functions, resample_below)
     T, batch, ended = _steps(length, batch_shape)
@@ -157,10 +151,10 @@ def check_sequence_estimator(estimator: str | Estimator) -> Estimator:
 def _check_options(functions: Functions, resample_below: float) -> None:
     for position, (name, function) in enumerate(functions._asdict().items()):
         if function is not None or position < 2:
-            check_function(name, function, "t and z")
+            checks.check_function(name, function, "t and z")
     if functions.proposal is None and functions.proposal_memory is not None:
         raise ValueError("proposal_memory needs a proposal. The model's goes in model_memory.")
-    check_number("resample_below", resample_below)
+    checks.check_number("resample_below", resample_below)
     if not 0 <= resample_below <= 1:
         raise ValueError(f"resample_below is a fraction of K, from 0 to 1, not {resample_below}.")
 
@@ -175,14 +169,14 @@ def _steps(
     if isinstance(length, list | tuple) or hasattr(length, "__array__"):
         length = torch.as_tensor(length)
     if not isinstance(length, Tensor):
-        check_count("length", length)
+        checks.check_count("length", length)
         return int(length), batch, None
     if length.is_floating_point() or length.dtype == torch.bool:
         raise TypeError(f"length must hold whole numbers, not {length.dtype}.")
     if length.ndim and batch not in (None, tuple(length.shape)):
         raise ValueError(f"length has shape {tuple(length.shape)}, but the batch has {batch}.")
     shortest, T = torch.stack(length.aminmax()).tolist()
-    check_count("length", shortest)
+    checks.check_count("length", shortest)
     batch = tuple(length.shape) if length.ndim else batch
     if shortest == T:
         return T, batch, None
@@ -199,37 +193,37 @@ def _terms(rule: Estimator, record: Record, ended: Tensor | None) -> list[Term]:
     if log_q is not None and not has(rule, "plain"):
         at_fixed_draws = log_q if held_log_q is None else held_log_q
         cure = "proposal, or use proposal=None for the bootstrap filter, or estimator='iwae'"
-        refuse_shared_parameters(rule.name, [log_gamma], [at_fixed_draws], record.draws, cure)
+        checks.refuse_shared_parameters(
+            rule.name, [log_gamma], [at_fixed_draws], record.draws, cure
+        )
     if log_q is not None and held_log_q is not None:
-        check_agreement(None, log_q, held_log_q, _CALLED_TWICE)
+        checks.check_agreement(None, log_q, held_log_q, _CALLED_TWICE)
 
     if has(rule, "plain"):
-        coefficients = _coefficients(rule, _at_next_resampling(record))
+        stacked = _stacked_coefficients(rule, _at_next_resampling(record))
     else:
-        coefficients = credit_ancestors(
-            _coefficients(rule, record.log_weights[-1]), record.ancestry
-        ).movedim(0, -2)
+        final = _stacked_coefficients(rule, record.log_weights[-1])
+        stacked = credit_ancestors(final, record.ancestry).movedim(0, -2)
     if ended is not None:
         padding = ended.movedim(0, -1)
         _check_padding(log_gamma if log_q is None else log_gamma + log_q, padding)
-        coefficients = coefficients.masked_fill(padding[..., None], 0)
-    theta, path, score = coefficients.unbind(-1)
+        stacked = stacked.masked_fill(padding[..., None], 0)
+    t, p, s = stacked.unbind(-1)
 
-    terms = [Term(log_gamma, theta)]
+    terms = [Term(log_gamma, t)]
     if log_q is None:  # the bootstrap filter has no φ
         return terms
     if not rule.needs_rsample:
-        return terms + proposal_terms(ProposalDensities(log_q, None, log_q), None, score)
+        return [*terms, Term(log_q, s)]
     # Each valid rule with a path has p = t, so log γ needs no dial.
-    return terms + proposal_terms(ProposalDensities(log_q, None, held_log_q, log_q), path, score)
+    density = ProposalDensity(log_q, through_parameters=held_log_q, through_both=log_q)
+    return terms + density.terms(p, s)
 
 
-def _coefficients(rule: Estimator, log_v: Tensor) -> Tensor:
+def _stacked_coefficients(rule: Estimator, log_v: Tensor) -> Tensor:
     """t, p and s, along a new last axis."""
-    weights, none = Weights(log_v, log_v, log_v.exp()), torch.zeros_like(log_v)
-    path = path_of(rule, weights) if rule.needs_rsample else none
-    score = none if rule.score is None else evaluate(rule.score, weights)
-    return torch.stack([theta_of(rule, weights), path, score], -1)
+    t, p, s, _ = coefficients(rule, Weights(log_v, log_v, log_v.exp()))
+    return torch.stack([torch.zeros_like(t) if c is None else c for c in (t, p, s)], -1)
 
 
 def _at_next_resampling(record: Record) -> Tensor:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from aisle.inference.latents import Latents, align_left, combine, detached, map_tensors, tensors_in
+from aisle.inference.latents import Latents, detached, map_tensors, select, tensors_in
 from aisle.inference.sequences.steps import Densities, State, Stepper
 
 Parents = Tensor | None
@@ -49,7 +49,7 @@ def run_filter(
             ended = ended.to(growth.device)
         elif ended is not None:
             growth = growth.masked_fill(ended[t], 0)
-            state = state._replace(z=_keep_where(ended[t], last.z, state.z))
+            state = state._replace(z=select(ended[t][None], last.z, state.z))
 
         log_w = growth + log_v
         log_factor = log_w.logsumexp(0)
@@ -125,8 +125,3 @@ def trace_back(states: list[Latents], ancestry: list[Parents]) -> list[Latents]:
             line = inherit(parents, line)
         traced.append(inherit(state, line))
     return traced[::-1]
-
-
-def _keep_where(ended: Tensor, old: Latents, new: Latents) -> Latents:
-    """The old state for the sequences that have ended, and the new one for the others."""
-    return combine(lambda a, b: torch.where(align_left(ended[None], a), a, b), old, new)

@@ -1,4 +1,7 @@
-"""Move the particles one step on: call the user's functions, draw, and evaluate the densities."""
+"""Move the particles one step on: call the user's functions, draw, and evaluate the densities.
+
+Every step gets the shape (K, *batch), and what would broadcast to it by accident is refused.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,25 +14,22 @@ from aisle.inference.checks import check_unchanged, checked_density
 from aisle.inference.draw_guard import guarded_draws
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, has
 from aisle.inference.latents import Latents, any_requires_grad, combine, map_tensors, tensors_in
+from aisle.inference.proposals.layered import Layered
+from aisle.inference.proposals.precision import full_precision
+from aisle.inference.proposals.stratified import Stratified
 from aisle.inference.sampling import (
+    Composite,
+    Draw,
     Proposal,
+    Shape,
     draw_fixed,
     draw_reparametrised,
-    full_precision,
     warn_of_moving_support,
-)
-from aisle.inference.sequences.shapes import (
-    Shape,
-    batch_shape_of,
-    check_fit,
-    check_memory,
-    check_same_event,
-    expanded,
-    refuse_hidden_batch,
 )
 from aisle.inference.torch_compat import versions
 from aisle.inference.weights import log_ratio
 
+_CURE = "Wrap an elementwise distribution in torch.distributions.Independent, or give batch_shape."
 _GIVE_BATCH = "give batch_shape if the first distribution does not show the batch"
 
 
@@ -93,11 +93,11 @@ class Stepper:
         assert self.batch is not None
         shape = (self.K, *self.batch)
         if q is None:
-            f = source = expanded(full_precision(f), shape, "transition", t)
+            f = source = _expanded(full_precision(f), shape, "transition", t)
         else:
-            check_fit(f, shape, "transition", t)
-            check_same_event(f, q, t)
-            source = expanded(full_precision(q), shape, "proposal", t)
+            _check_fit(f, shape, "transition", t)
+            _check_same_event(f, q, t)
+            source = _expanded(full_precision(q), shape, "proposal", t)
             if t < 2:
                 warn_of_moving_support(source, self.rule)
         with guarded_draws() as guard:
@@ -111,7 +111,7 @@ class Stepper:
         log_gamma = checked("log_likelihood", likelihood)
         check_unchanged(f"At step {t}, a function", given, before_call)
         if guessed and not self.batch and self.K > 1:
-            refuse_hidden_batch(user.log_likelihood, [z, *_present(state.model)], self.K)
+            _refuse_hidden_batch(user.log_likelihood, [z, *_present(state.model)], self.K)
         if q is not None or self._needs_prior:
             prior = checked("transition's log_prob", f.log_prob(z))
             log_gamma = log_gamma + prior
@@ -143,7 +143,7 @@ class Stepper:
             raise TypeError(f"At step {t}, {name} returned None. It must return tensors.")
         if t == 0:
             return memory, memory if self._two_copies else None
-        check_memory(memory, (self.K, *(self.batch or ())), name, t)
+        _check_memory(memory, (self.K, *(self.batch or ())), name, t)
         return memory, update(t, _detached(z), held) if self._two_copies else None
 
     def _propose(self, t: int, state: State) -> Proposal:
@@ -156,7 +156,7 @@ class Stepper:
         elif not self._plain:
             model = _detached(model)
         q = self.functions.proposal(t, state.z, *_present(model, state.proposal))
-        batch_shape_of(q, "proposal")
+        _batch_shape_of(q, "proposal")
         return q
 
     def _held_density(self, t: int, state: State, z: Latents) -> Tensor:
@@ -173,15 +173,15 @@ class Stepper:
         """Settle the batch, and give each particle the first memories."""
         first = {"transition": f} if q is None else {"transition": f, "proposal": q}
         if q is not None:
-            check_same_event(f, q, 0)
+            _check_same_event(f, q, 0)
         if self.batch is None:
-            own = [batch_shape_of(d, name) for name, d in first.items()]
+            own = [_batch_shape_of(d, name) for name, d in first.items()]
             self.batch = max(own, key=lambda shape: (len(shape), torch.Size(shape).numel()))
         for name, distribution in first.items():
-            check_fit(distribution, self.batch, name, 0)
+            _check_fit(distribution, self.batch, name, 0)
         for name, memory in (("model_memory", state.model), ("proposal_memory", state.proposal)):
             if memory is not None:
-                check_memory(memory, self.batch, name, 0)
+                _check_memory(memory, self.batch, name, 0)
 
         def for_each_particle(part: Tensor) -> Tensor:
             return part.expand(self.K, *part.shape).contiguous()
@@ -213,3 +213,107 @@ def _detached(state: Latents) -> Latents:
 
 def _without_parameters(memory: Tensor, held: Tensor) -> Tensor:
     return memory - (held - held.detach()) if held.requires_grad else memory
+
+
+def _batch_shape_of(distribution: Any, name: str) -> Shape:
+    if isinstance(distribution, Layered):
+        return _batch_shape_of(distribution._layers[0], name)
+    if isinstance(distribution, Stratified):
+        raise ValueError(f"{name} cannot return a Stratified. Use a MixtureSameFamily.")
+    if not hasattr(distribution, "log_prob") or not hasattr(distribution, "batch_shape"):
+        raise TypeError(
+            f"{name} must return a distribution, with log_prob and batch_shape, not "
+            f"{type(distribution).__name__}. For a tuple or dict of states, use aisle.Layered."
+        )
+    return tuple(distribution.batch_shape)
+
+
+def _check_fit(distribution: Any, shape: Shape, name: str, t: int) -> None:
+    own = _batch_shape_of(distribution, name)
+    if own != shape and (
+        len(own) > len(shape)
+        or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False))
+    ):
+        raise ValueError(
+            f"At step {t}, {name} has batch shape {own}, which does not expand to "
+            f"{'(K, *batch)' if t else 'the batch'} = {shape}. {_CURE}"
+        )
+
+
+def _expanded(q: Proposal, shape: Shape, name: str, t: int) -> Proposal:
+    """q, with one independent draw for each particle of each sequence."""
+    _check_fit(q, shape, name, t)
+    if not isinstance(q, Layered):
+        try:
+            return q if q.batch_shape == shape else q.expand(torch.Size(shape))
+        except (AttributeError, NotImplementedError):  # as for most classes of a user's own
+            return _Repeated(q, shape, name)
+
+    def widen(layer: Any) -> Any:
+        if hasattr(layer, "log_prob"):
+            return _expanded(layer, shape, name, t)
+        return lambda earlier: _expanded(layer(earlier), shape, name, t)
+
+    layers = [widen(layer) for layer in q._layers]
+    return Layered(**dict(zip(q._names, layers, strict=True))) if q._names else Layered(*layers)
+
+
+class _Repeated(Composite):
+    """A distribution without `expand`, which gets its leading axes as a sample shape."""
+
+    def __init__(self, q: Proposal, shape: Shape, name: str) -> None:
+        self.base_dist, self._leading = q, shape[: len(shape) - len(q.batch_shape)]
+        if (*self._leading, *q.batch_shape) != shape:
+            raise ValueError(
+                f"{name}'s {type(q).__name__} has no expand, so its batch shape "
+                f"{tuple(q.batch_shape)} must be the end of {shape}. Expand its parameters."
+            )
+
+    def log_prob(self, z: Latents) -> Any:
+        return self.base_dist.log_prob(z)
+
+    def _draw(self, draw: Draw, shape: Shape) -> Latents:
+        return draw(self.base_dist, shape + self._leading)
+
+
+def _check_same_event(f: Any, q: Any, t: int) -> None:
+    layers = [(set(d._names), len(d._layers)) for d in (f, q) if isinstance(d, Layered)]
+    # A class of the user's own may stand for a Layered, but one of torch's holds a single tensor.
+    from_torch = any(type(d).__module__.startswith("torch.") for d in (f, q))
+    if layers and (layers[0] != layers[-1] or from_torch):
+        raise ValueError(f"At step {t}, transition and proposal must have the same layers.")
+    if hasattr(f, "event_shape") and hasattr(q, "event_shape") and f.event_shape != q.event_shape:
+        raise ValueError(
+            f"At step {t}, transition has event shape {tuple(f.event_shape)}, but proposal has "
+            f"{tuple(q.event_shape)}. {_CURE}"
+        )
+
+
+def _refuse_hidden_batch(
+    log_likelihood: Callable[..., Tensor], given: list[Latents], K: int
+) -> None:
+    """K sequences would broadcast against the K particles of one. A single particle shows them."""
+    try:
+        with torch.no_grad():
+            shape = log_likelihood(0, *map_tensors(lambda part: part[:1], given)).shape
+    except Exception:  # it is written for K particles, and has worked on them
+        return
+    if shape == (K,):
+        raise ValueError(
+            f"log_likelihood gives {K} values for one particle, but the first distribution has no "
+            f"batch. Give batch_shape=({K},) for {K} sequences, or batch_shape=() for one."
+        )
+
+
+def _check_memory(memory: Latents, shape: Shape, name: str, t: int) -> None:
+    """Refuse a memory that holds anything but tensors whose shapes begin with `shape`."""
+
+    def check(part: Tensor) -> Tensor:
+        if part.shape[: len(shape)] != shape:
+            raise ValueError(
+                f"At step {t}, {name} returned shape {tuple(part.shape)}, which must begin with "
+                f"{'(K, *batch)' if t else 'the batch'} = {shape}."
+            )
+        return part
+
+    map_tensors(check, memory)
