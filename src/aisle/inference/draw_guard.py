@@ -59,13 +59,13 @@ class DrawGuard(TorchFunctionMode):
         return func(*args, **kwargs)
 
     def spoil(self, values: Tensor) -> Tensor:
-        """All NaN if a draw was invalid. The proposal's own log_prob need not show it."""
+        """The values, or all NaN if a draw was invalid, which log_prob need not show."""
         for valid in self._verdicts:
             values = torch.where(valid.to(values.device), values, math.nan)
         return values
 
     def all_valid(self) -> bool:
-        """This makes the host wait."""
+        """Whether every draw was valid. Asking makes the host wait for the GPU."""
         return all(self._verdicts)
 
     def _mended(self, parameter: Any, accepts: Callable[[Tensor], Tensor]) -> Any:
@@ -78,7 +78,7 @@ class DrawGuard(TorchFunctionMode):
 
 @contextmanager
 def guarded_draws() -> Iterator[DrawGuard]:
-    """Watching costs a little for each operation, which a process without a GPU is spared."""
+    """Watch the block's draws, if a GPU is in use. That costs a little for each operation."""
     guard = DrawGuard()
     with guard if not is_traced() and _gpu_in_use() else nullcontext():
         yield guard

@@ -51,7 +51,7 @@ class Joint:
 
 
 def add_prior(joint: Joint, z: Latents, beta: float) -> Any:
-    """Whatever else `log_likelihood` returns is passed on."""
+    """log p(x | z) + β log p(z), with whatever else `log_likelihood` returns."""
     returned, log_prior = joint.log_likelihood(z), joint.prior.log_prob(z)
     value = returned[0] if isinstance(returned, tuple) else returned
     if not isinstance(value, Tensor) or value.shape != log_prior.shape:

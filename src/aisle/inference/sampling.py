@@ -69,15 +69,6 @@ def draw_reparametrised(q: Proposal, shape: Shape) -> Latents:
     return map_tensors(undo_autocast, z)
 
 
-def _rsample(q: Proposal, shape: Shape) -> Latents:
-    if under_torch_func() and type(normal := unwrapped(q)) is Normal:
-        # Its own rsample fills a tensor in place, which vmap cannot make differ between examples.
-        loc = normal.loc
-        noise = torch.randn((*shape, *loc.shape), dtype=loc.dtype, device=loc.device)
-        return loc + noise * normal.scale
-    return q.rsample(torch.Size(shape))
-
-
 def warn_of_moving_support(q: Proposal, rule: Estimator) -> None:
     """Warn if q's support moves with its parameters, which biases all but the plain forms."""
     if has(rule, "plain") or is_traced():
@@ -118,3 +109,12 @@ def _is_straight_through(q: Proposal) -> bool:
     if discrete or "StraightThrough" in type(q).__name__:
         return True
     return hasattr(q, "base_dist") and _is_straight_through(q.base_dist)
+
+
+def _rsample(q: Proposal, shape: Shape) -> Latents:
+    if under_torch_func() and type(normal := unwrapped(q)) is Normal:
+        # Its own rsample fills a tensor in place, which vmap cannot make differ between examples.
+        loc = normal.loc
+        noise = torch.randn((*shape, *loc.shape), dtype=loc.dtype, device=loc.device)
+        return loc + noise * normal.scale
+    return q.rsample(torch.Size(shape))

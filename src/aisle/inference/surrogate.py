@@ -30,8 +30,7 @@ class Term(NamedTuple):
 
 
 def with_gradient(value: Tensor, terms: list[Term], dials: list[Term]) -> Tensor:
-    """A tensor that equals `value` and has the gradient of the sum of `terms`. It sets the "
-    "dials."""
+    """A tensor that equals `value`, has the gradient of the sum of `terms`, and sets the dials."""
     everything = terms + dials
     tensors, coefficients = [t.tensor for t in everything], [t.coefficient for t in everything]
     result: Tensor = _WithGradient.apply(value, len(terms), *tensors, *coefficients)
@@ -39,7 +38,7 @@ def with_gradient(value: Tensor, terms: list[Term], dials: list[Term]) -> Tensor
 
 
 def copy_with_dial(draw: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
-    """The dial has the shape (K, *batch) of `like`."""
+    """A copy of the draw, and its dial, which has the shape (K, *batch) of `like`."""
     dtype = torch.promote_types(torch.promote_types(draw.dtype, like.dtype), torch.float32)
     pair: tuple[Tensor, Tensor] = _Dialled.apply(draw, torch.zeros_like(like, dtype=dtype))
     return pair

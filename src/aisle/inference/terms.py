@@ -145,7 +145,7 @@ def _density_and_slope(normal: Normal, z: Tensor, event_axes: int) -> tuple[Tens
 
 
 def _for_two_passes(log_joint: LogJoint, z: Latents, log_q: Tensor, has_aux: bool) -> JointDensity:
-    """z goes in unscaled, so that any other loss on it keeps its true gradient."""
+    """log γ at z unscaled, so that any other loss on z keeps its true gradient."""
     parts = floats_in(z)
 
     def evaluate(*copies: Tensor) -> tuple[Tensor, Any]:

@@ -1,6 +1,6 @@
 """What aisle needs from PyTorch that its public API does not offer.
 
-Every private name of torch's that inference uses is here. Check this file against a new release.
+Inference uses torch's private names here alone. Check this file against a new release.
 """
 
 from collections.abc import Iterable

@@ -1,8 +1,6 @@
 """The experiments by which `check_gradients` finds a wrong gradient.
 
-If they do, then for any other density q′, the ratio q′(z) / q(z) over fresh draws has a mean of at
-most 1. By Markov's inequality it exceeds 1 / δ with a probability below δ. The experiment fits q′
-to one sample, by a gradient step on the proposal's own parameters, and takes the ratio on another.
+Each yields a sentence for each problem that it finds, with the cause and the cure.
 """
 
 import math
@@ -24,192 +22,13 @@ from aisle.inference.sampling import Proposal, draw_any, draw_fixed
 
 ROUNDING = 64  # in units of the last place
 BISECTIONS, SMALLEST_JUMP_NATS = 20, 0.05
-# Lines are drawn until there are this many, or for this many rounds.
+# `hard_edge` draws lines until there are this many, or for this many rounds.
 ENOUGH_LINES, MOST_EDGE_ROUNDS = 400, 8
 
 FALSE_ALARMS = 1e-4  # for each call, over all of its tries
 GAINS_NATS = (30, 300, 3000)  # what the step would gain on the first sample, if log q were linear
 ENOUGH_DRAWS, FEWEST_ROUNDS, MOST_ROUNDS = 2000, 4, 300
-
 DISTURBANCE_NATS = 3.0
-
-
-def particles_interact(subject: Subject, recording: Recording) -> Iterator[str]:
-    if any(_interact(subject, call) for call in recording.calls):
-        yield (
-            "Changing one particle changes another's log_joint, so the weights are not each "
-            "particle's own. Look for batch normalisation, or a mean or softmax over the "
-            "particles or the batch; use layer normalisation instead."
-        )
-
-
-@torch.no_grad()
-def _interact(subject: Subject, call: Call) -> bool:
-    """Redrawing some of the particles must leave the others' log-densities as they were."""
-    z, other = (draw_fixed(call.q, (call.K,)) for _ in range(2))
-    before = subject.log_joint(call, z)
-    halves = torch.randperm(before.numel(), device=before.device).view(before.shape) % 2 == 0
-    for redrawn in (halves, ~halves):
-        after = subject.log_joint(call, select(redrawn, other, z))
-        if (_differ(before, after, 0.0) & ~redrawn).any():
-            return True
-    return False
-
-
-@torch.no_grad()
-def _knows_earlier_draws(call: Call) -> bool:
-    """Whether a later draw leaves the density of an earlier one as it was."""
-    log_prob, z = weighing_density(call.q), draw_any(call.q, (call.K,))
-    before = log_prob(z)
-    draw_any(call.q, (call.K,))
-    try:
-        return not _differ(before, log_prob(z), AGREEMENT_NATS).any()
-    except (NotImplementedError, ValueError):  # a flow with no inverse, or a saturated one
-        return False
-
-
-def log_prob_remembers(subject: Subject, recording: Recording) -> Iterator[str]:
-    for call in recording.calls:
-        # A plain form asks only for the density of the latest draw.
-        if not has(call.estimator, "plain") and not _knows_earlier_draws(call):
-            yield (
-                "The proposal's log_prob uses values that its last draw kept, in place of the z "
-                f"that it is given, so {call.estimator.name} loses a part of the gradient. Compute "
-                "it from its argument alone; aisle.Layered does so for a proposal in layers."
-            )
-
-
-def hard_edge(subject: Subject, recording: Recording) -> Iterator[str]:
-    for call in recording.calls:
-        # Where particles interact, another's move passes for a jump.
-        if (
-            call.estimator.needs_rsample
-            and _has_a_jump(subject, call)
-            and not _interact(subject, call)
-        ):
-            yield (
-                "log_joint jumps, or drops to −inf, inside the proposal's support, and "
-                f"{call.estimator.name} differentiates through z, which misses the edge. Use rws "
-                "or vimco, or a proposal with the model's own support."
-            )
-
-
-def _has_a_jump(subject: Subject, call: Call) -> bool:
-    """Halve the line between two draws toward the change that its slopes do not explain.
-
-    What is left on a line a millionth as long is a jump.
-    """
-    lines = rounds = 0
-    while lines < ENOUGH_LINES and rounds < MOST_EDGE_ROUNDS:
-        z, other = (draw_fixed(call.q, (call.K,)) for _ in range(2))
-        at = partial(_along_line, subject, call, z, other)
-        first = subject.log_joint(call, z).detach()
-        zero = torch.zeros_like(first, dtype=torch.promote_types(first.dtype, torch.float32))
-        low, high = at(zero), at(zero + 1)
-        if (low[1].isneginf() != high[1].isneginf()).any():
-            return True
-        for _ in range(BISECTIONS):
-            try:
-                middle = at((low[0] + high[0]) / 2)
-            except ValueError:  # the support is not convex, as on a sphere
-                return False
-            left = _unexplained(low, middle) > _unexplained(middle, high)
-            low, high = torch.where(left, low, middle), torch.where(left, middle, high)
-        steep = 4 * torch.maximum(low[2].abs(), high[2].abs()) * (high[0] - low[0])
-        if _differ(
-            low[1].to(first.dtype), high[1].to(first.dtype), SMALLEST_JUMP_NATS + steep
-        ).any():
-            return True
-        lines, rounds = lines + first.numel(), rounds + 1
-    return False
-
-
-def _along_line(subject: Subject, call: Call, z: Latents, end: Latents, fraction: Tensor) -> Tensor:
-    """The `fraction` of the way from z to `end`, log γ there, and its slope along the line."""
-    pairs = list(zip(floats_in(z), floats_in(end), strict=True))
-    moved = [a.lerp(b, align_left(fraction, a).to(a.dtype)) for a, b in pairs]
-    point, leaves = as_leaves(with_floats(z, moved))
-    value, slope = subject.log_joint(call, point), torch.zeros_like(fraction)
-    for gradient, (a, b) in zip(gradients(value.sum(), leaves), pairs, strict=True):
-        slope += (gradient * (b - a)).reshape(*fraction.shape, -1).sum(-1)
-    return torch.stack([fraction, value.detach().to(fraction), slope.nan_to_num(0, 0, 0)])
-
-
-def _unexplained(low: Tensor, high: Tensor) -> Tensor:
-    return (high[1] - low[1] - (high[0] - low[0]) * (low[2] + high[2]) / 2).abs()
-
-
-def _differ(a: Tensor, b: Tensor, nats: Tensor | float) -> Tensor:
-    rounding = ROUNDING * torch.finfo(a.dtype).eps * (1 + torch.minimum(a.abs(), b.abs()))
-    return (a - b).abs() > nats + rounding
-
-
-def draws_from_another_density(subject: Subject, recording: Recording) -> Iterator[str]:
-    for index, call in enumerate(recording.calls):
-        if isinstance(call.q, Stratified) or not _knows_earlier_draws(call):
-            continue
-        places = [slice(None)]
-        # Experts drawn in turn are right on the whole, which is enough for some estimators.
-        if call.K > 1 and not has(call.estimator, "mixture"):
-            places += [slice(1), slice(-1, None)]
-        bar = math.log(len(places) * len(GAINS_NATS) / FALSE_ALARMS)
-        rounds = min(
-            max(ENOUGH_DRAWS // recording.losses[index].numel(), FEWEST_ROUNDS), MOST_ROUNDS
-        )
-        fitted, fresh = ([draw_fixed(call.q, (call.K,)) for _ in range(rounds)] for _ in range(2))
-        if any(
-            gain > bar
-            for place in places
-            for gain in _gains(subject, index, call, place, fitted, fresh)
-        ):
-            yield (
-                "The proposal's draws do not come from the density that its log_prob gives. Make "
-                "the two agree, with every Jacobian and normalising term; to draw from each expert "
-                "of a mixture in turn, use aisle.Stratified."
-            )
-
-
-def _gains(
-    subject: Subject,
-    index: int,
-    call: Call,
-    place: slice,
-    fitted: list[Latents],
-    fresh: list[Latents],
-) -> Iterator[float]:
-    """log q′ − log q on the fresh draws' particles at `place`, for steps of several sizes."""
-
-    def total(q: Proposal, draws: list[Latents]) -> float:
-        with torch.no_grad():
-            return sum(float(q.log_prob(z)[place].cpu().double().sum()) for z in draws)
-
-    parameters = list(subject.parameters.values())
-    direction = [torch.zeros_like(p) for p in parameters]
-    for z in fitted:
-        slopes = gradients(call.q.log_prob(z)[place].sum(), parameters)
-        direction = [part + slope for part, slope in zip(direction, slopes, strict=True)]
-    size, before = sum(float(part.square().sum()) for part in direction), total(call.q, fresh)
-    for gain in GAINS_NATS if 0 < size < math.inf else ():
-        found = -math.inf
-        # A step may leave the valid parameters, or move the support off the draws.
-        with (
-            _moved(parameters, [part * (gain / size) for part in direction]),
-            suppress(ValueError, RuntimeError, IndexError),
-        ):
-            found = total(subject.record().calls[index].q, fresh) - before
-        yield found
-
-
-@contextmanager
-def _moved(parameters: list, steps: list[Tensor]) -> Iterator[None]:
-    originals = [p.data for p in parameters]
-    try:
-        for parameter, step in zip(parameters, steps, strict=True):
-            parameter.data = parameter.data + step
-        yield
-    finally:
-        for parameter, original in zip(parameters, originals, strict=True):
-            parameter.data = original
 
 
 def nested_calls(subject: Subject, recording: Recording) -> Iterator[str]:
@@ -263,8 +82,193 @@ def shared_parameters(subject: Subject, recording: Recording) -> Iterator[str]:
             )
 
 
+def particles_interact(subject: Subject, recording: Recording) -> Iterator[str]:
+    if any(_interact(subject, call) for call in recording.calls):
+        yield (
+            "Changing one particle changes another's log_joint, so the weights are not each "
+            "particle's own. Look for batch normalisation, or a mean or softmax over the "
+            "particles or the batch; use layer normalisation instead."
+        )
+
+
+def log_prob_remembers(subject: Subject, recording: Recording) -> Iterator[str]:
+    for call in recording.calls:
+        # A plain form asks only for the density of the latest draw.
+        if not has(call.estimator, "plain") and not _knows_earlier_draws(call):
+            yield (
+                "The proposal's log_prob uses values that its last draw kept, in place of the z "
+                f"that it is given, so {call.estimator.name} loses a part of the gradient. Compute "
+                "it from its argument alone; aisle.Layered does so for a proposal in layers."
+            )
+
+
+def hard_edge(subject: Subject, recording: Recording) -> Iterator[str]:
+    for call in recording.calls:
+        # Where particles interact, another's move passes for a jump.
+        if (
+            call.estimator.needs_rsample
+            and _has_a_jump(subject, call)
+            and not _interact(subject, call)
+        ):
+            yield (
+                "log_joint jumps, or drops to −inf, inside the proposal's support, and "
+                f"{call.estimator.name} differentiates through z, which misses the edge. Use rws "
+                "or vimco, or a proposal with the model's own support."
+            )
+
+
+def draws_from_another_density(subject: Subject, recording: Recording) -> Iterator[str]:
+    """Report draws that do not come from the density that log_prob gives.
+
+    If they do, then for any other density q′, the ratio q′(z) / q(z) over fresh draws has a mean of
+    at most 1. By Markov's inequality it exceeds 1 / δ with a probability below δ. This fits q′ to
+    one sample, by a gradient step on the proposal's own parameters, and takes the ratio on another.
+    """
+    for index, call in enumerate(recording.calls):
+        if isinstance(call.q, Stratified) or not _knows_earlier_draws(call):
+            continue
+        places = [slice(None)]
+        # Experts drawn in turn are right on the whole, which is enough for some estimators.
+        if call.K > 1 and not has(call.estimator, "mixture"):
+            places += [slice(1), slice(-1, None)]
+        bar = math.log(len(places) * len(GAINS_NATS) / FALSE_ALARMS)
+        rounds = min(
+            max(ENOUGH_DRAWS // recording.losses[index].numel(), FEWEST_ROUNDS), MOST_ROUNDS
+        )
+        fitted, fresh = ([draw_fixed(call.q, (call.K,)) for _ in range(rounds)] for _ in range(2))
+        if any(
+            gain > bar
+            for place in places
+            for gain in _gains(subject, index, call, place, fitted, fresh)
+        ):
+            yield (
+                "The proposal's draws do not come from the density that its log_prob gives. Make "
+                "the two agree, with every Jacobian and normalising term; to draw from each expert "
+                "of a mixture in turn, use aisle.Stratified."
+            )
+
+
 def _entries_behind(density: Tensor, subject: Subject) -> dict[str, Tensor]:
     """For each parameter, a mask of the entries on which the density depends."""
     mix, named = torch.rand_like(density) * density.isfinite(), subject.parameters
     slopes = torch.autograd.grad(density, list(named.values()), mix, True, materialize_grads=True)
     return {name: slope.to_dense().bool() for name, slope in zip(named, slopes, strict=True)}
+
+
+@torch.no_grad()
+def _interact(subject: Subject, call: Call) -> bool:
+    """Whether redrawing some of the particles changes the others' log-densities."""
+    z, other = (draw_fixed(call.q, (call.K,)) for _ in range(2))
+    before = subject.log_joint(call, z)
+    halves = torch.randperm(before.numel(), device=before.device).view(before.shape) % 2 == 0
+    for redrawn in (halves, ~halves):
+        after = subject.log_joint(call, select(redrawn, other, z))
+        if (_differ(before, after, 0.0) & ~redrawn).any():
+            return True
+    return False
+
+
+@torch.no_grad()
+def _knows_earlier_draws(call: Call) -> bool:
+    """Whether a later draw leaves the density of an earlier one as it was."""
+    log_prob, z = weighing_density(call.q), draw_any(call.q, (call.K,))
+    before = log_prob(z)
+    draw_any(call.q, (call.K,))
+    try:
+        return not _differ(before, log_prob(z), AGREEMENT_NATS).any()
+    except (NotImplementedError, ValueError):  # a flow with no inverse, or a saturated one
+        return False
+
+
+def _has_a_jump(subject: Subject, call: Call) -> bool:
+    """Whether log γ jumps on the line between two draws.
+
+    The line is halved toward the change that its slopes do not explain. What is left on a line a
+    millionth as long is a jump.
+    """
+    lines = rounds = 0
+    while lines < ENOUGH_LINES and rounds < MOST_EDGE_ROUNDS:
+        z, other = (draw_fixed(call.q, (call.K,)) for _ in range(2))
+        at = partial(_along_line, subject, call, z, other)
+        first = subject.log_joint(call, z).detach()
+        zero = torch.zeros_like(first, dtype=torch.promote_types(first.dtype, torch.float32))
+        low, high = at(zero), at(zero + 1)
+        if (low[1].isneginf() != high[1].isneginf()).any():
+            return True
+        for _ in range(BISECTIONS):
+            try:
+                middle = at((low[0] + high[0]) / 2)
+            except ValueError:  # the support is not convex, as on a sphere
+                return False
+            left = _unexplained(low, middle) > _unexplained(middle, high)
+            low, high = torch.where(left, low, middle), torch.where(left, middle, high)
+        steep = 4 * torch.maximum(low[2].abs(), high[2].abs()) * (high[0] - low[0])
+        if _differ(
+            low[1].to(first.dtype), high[1].to(first.dtype), SMALLEST_JUMP_NATS + steep
+        ).any():
+            return True
+        lines, rounds = lines + first.numel(), rounds + 1
+    return False
+
+
+def _along_line(subject: Subject, call: Call, z: Latents, end: Latents, fraction: Tensor) -> Tensor:
+    """The `fraction` of the way from z to `end`, log γ there, and its slope along the line."""
+    pairs = list(zip(floats_in(z), floats_in(end), strict=True))
+    moved = [a.lerp(b, align_left(fraction, a).to(a.dtype)) for a, b in pairs]
+    point, leaves = as_leaves(with_floats(z, moved))
+    value, slope = subject.log_joint(call, point), torch.zeros_like(fraction)
+    for gradient, (a, b) in zip(gradients(value.sum(), leaves), pairs, strict=True):
+        slope += (gradient * (b - a)).reshape(*fraction.shape, -1).sum(-1)
+    return torch.stack([fraction, value.detach().to(fraction), slope.nan_to_num(0, 0, 0)])
+
+
+def _unexplained(low: Tensor, high: Tensor) -> Tensor:
+    return (high[1] - low[1] - (high[0] - low[0]) * (low[2] + high[2]) / 2).abs()
+
+
+def _differ(a: Tensor, b: Tensor, nats: Tensor | float) -> Tensor:
+    rounding = ROUNDING * torch.finfo(a.dtype).eps * (1 + torch.minimum(a.abs(), b.abs()))
+    return (a - b).abs() > nats + rounding
+
+
+def _gains(
+    subject: Subject,
+    index: int,
+    call: Call,
+    place: slice,
+    fitted: list[Latents],
+    fresh: list[Latents],
+) -> Iterator[float]:
+    """log q′ − log q on the fresh draws' particles at `place`, for steps of several sizes."""
+
+    def total(q: Proposal, draws: list[Latents]) -> float:
+        with torch.no_grad():
+            return sum(float(q.log_prob(z)[place].cpu().double().sum()) for z in draws)
+
+    parameters = list(subject.parameters.values())
+    direction = [torch.zeros_like(p) for p in parameters]
+    for z in fitted:
+        slopes = gradients(call.q.log_prob(z)[place].sum(), parameters)
+        direction = [part + slope for part, slope in zip(direction, slopes, strict=True)]
+    size, before = sum(float(part.square().sum()) for part in direction), total(call.q, fresh)
+    for gain in GAINS_NATS if 0 < size < math.inf else ():
+        found = -math.inf
+        # A step may leave the valid parameters, or move the support off the draws.
+        with (
+            _moved(parameters, [part * (gain / size) for part in direction]),
+            suppress(ValueError, RuntimeError, IndexError),
+        ):
+            found = total(subject.record().calls[index].q, fresh) - before
+        yield found
+
+
+@contextmanager
+def _moved(parameters: list, steps: list[Tensor]) -> Iterator[None]:
+    originals = [p.data for p in parameters]
+    try:
+        for parameter, step in zip(parameters, steps, strict=True):
+            parameter.data = parameter.data + step
+        yield
+    finally:
+        for parameter, original in zip(parameters, originals, strict=True):
+            parameter.data = original

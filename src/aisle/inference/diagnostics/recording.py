@@ -18,6 +18,7 @@ from aisle.inference.nesting import inner_calls
 
 @contextmanager
 def leaving_no_trace(module: nn.Module, seed: int) -> Iterator[None]:
+    """Seed the block, and afterwards restore the module's buffers and the random state."""
     buffers = {name: buffer.clone() for name, buffer in module.named_buffers()}
     gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
     with ExitStack() as stack:
@@ -38,7 +39,7 @@ def leaving_no_trace(module: nn.Module, seed: int) -> Iterator[None]:
 
 @dataclass
 class Recording:
-    """Each call's `losses`, and the z that its log_joint saw, are leaves of the whole loss."""
+    """One run of a loss. Each call's `losses`, and the z that its log_joint saw, are leaves."""
 
     loss: Any = None
     calls: list[Call] = field(default_factory=list)
@@ -57,7 +58,7 @@ class Subject:
     seed: int
 
     def record(self, disturbance: float = 0.0) -> Recording:
-        """`disturbance` adds noise of that size to the `losses` that each call returns."""
+        """Run the loss, with noise of size `disturbance` added to each call's `losses`."""
         recording, noise, depth = Recording(), torch.Generator().manual_seed(self.seed), 0
 
         def intercept(call: Call) -> Estimate:
@@ -91,7 +92,7 @@ class Subject:
         return recording
 
     def log_joint(self, call: Call, z: Latents) -> Tensor:
-        """With the same noise each time, should it draw any."""
+        """The call's log γ(z), with the same noise each time, should it draw any."""
         with leaving_no_trace(self.module, self.seed):
             returned = call.log_joint(z)
         value: Tensor = returned[0] if call.has_aux else returned

@@ -1,4 +1,4 @@
-"""Estimators from the literature beyond Finke and Thiery's table, and the sleep phase.
+"""Estimators from the literature, and those made from another with groups, sleep or a β.
 
 With c the derivative of an objective in l = log w, its plain form has t = p = c and s = −c. Its
 doubly reparametrised (DReG) form has the same mean, with p = c − ∂c/∂l and s = 0.
@@ -167,7 +167,7 @@ class Sleep:
     share: float
 
     def loss(self, q: Proposal, z: Latents) -> Tensor:
-        """For draws (z, x) from the model, and the proposal q given that x. Its value is zero."""
+        """The sleep phase's loss, for the model's draws (z, x) and q given that x. It equals 0."""
         surprise: Tensor = -self.share * q.log_prob(detached(z)).mean()
         return surprise - surprise.detach()
 
@@ -263,7 +263,7 @@ def _objective_of(base: Estimator) -> Rule | None:
 
 
 def _by_group(rule: Rule, groups: int) -> Rule:
-    """LocalDraws are runs of consecutive particles. Each becomes an observation of its own."""
+    """The rule's mean over runs of consecutive particles, each treated as an observation."""
 
     def mean_over_groups(w: Weights) -> Tensor:
         split = normalise(w.log.unflatten(0, (groups, -1)).transpose(0, 1))

@@ -14,12 +14,12 @@ from aisle.inference.weights import Weights, log_mean
 _ANY_DRAWS: tuple[Trait, ...] = ("sequence", "hierarchy", "mixture", "labels")
 TRAITS: dict[str, tuple[Trait, ...]] = {
     "iwae": (*_ANY_DRAWS, "unscaled", "one_objective", "plain", "autograd"),
+    "aisle_kl": (*_ANY_DRAWS, "unscaled", "elbo_at_one"),
     "iwae_stl": (*_ANY_DRAWS, "unscaled", "elbo_at_one"),
     "iwae_dreg": ("hierarchy", "labels", "one_objective"),
     "iwae_gdreg": ("one_objective", "redraws_prior"),
     "rws": _ANY_DRAWS,
     "rws_dreg": ("labels",),
-    "aisle_kl": (*_ANY_DRAWS, "unscaled", "elbo_at_one"),
     "aisle_kl_norep": _ANY_DRAWS,
     "aisle_chi2": (),
     "aisle_chi2_norep": (),
@@ -80,33 +80,12 @@ def _equal_shares(w: Weights) -> Tensor:
 
 
 def _vimco_score(w: Weights) -> Tensor:
-    """Mnih and Rezende (2016): subtract log Ẑ with w_k set to the others' geometric mean."""
+    """log Ẑ − v, less log Ẑ with w_k set to the others' geometric mean (Mnih and Rezende 2016)."""
     log_sum = log_sum_of_others(w.log_normalised)
     log_product = torch.add(*_before_and_after(w.log_normalised, torch.cumsum, 0.0))
     # The weights are normalised, so this is the baseline less log Ẑ.
     relative_baseline = torch.logaddexp(log_sum, log_product / (w.K - 1))
     return torch.where(log_sum.isneginf(), log_mean(w.log), -relative_baseline) - w.normalised
-
-
-def log_sum_of_others(log_values: Tensor) -> Tensor:
-    """For each particle. Of log v, it is log(1 − v), accurate even as v nears 1."""
-    return torch.logaddexp(*_before_and_after(log_values, torch.logcumsumexp, -math.inf))
-
-
-def _before_and_after(
-    values: Tensor, scan: Callable[[Tensor, int], Tensor], empty: float
-) -> tuple[Tensor, Tensor]:
-    """Reduce the particles on each side of k. Taking k out of a total would cancel badly."""
-    if values.device.type != "cpu" and values[0].numel() == 1:
-        # CUDA scans a lone column in no fixed order, and each of several in order.
-        before, after = _before_and_after(torch.stack([values, values], -1), scan, empty)
-        return before[..., 0], after[..., 0]
-    edge = torch.full_like(values[:1], empty)
-    if len(values) == 1:
-        return edge, edge
-    before = torch.cat([edge, scan(values[:-1], 0)])
-    after = torch.cat([scan(values[1:].flip(0), 0).flip(0), edge])
-    return before, after
 
 
 def _named(name: str, **rules: Any) -> Estimator:
@@ -140,6 +119,28 @@ def find_valid(estimator: str | Estimator, draws: Trait, complaint: str) -> Esti
     """The estimator, if it is valid on these draws. Otherwise this raises `ImpossiblePairing`."""
     rule = find_estimator(estimator)
     if not has(rule, draws):
-        valid = ", ".join(name for name, traits in TRAITS.items() if draws in traits)
-        raise ImpossiblePairing(f"{rule.name} {complaint}. Use the built-in {valid}.")
+        valid = [name for name, traits in TRAITS.items() if draws in traits]
+        use = "Use the built-in" if rule.name in valid else "Use"  # a user's own may share a name
+        raise ImpossiblePairing(f"{rule.name} {complaint}. {use} {', '.join(valid)}.")
     return rule
+
+
+def log_sum_of_others(log_values: Tensor) -> Tensor:
+    """The log of the others' sum, for each particle. Of log v, it is an accurate log(1 − v)."""
+    return torch.logaddexp(*_before_and_after(log_values, torch.logcumsumexp, -math.inf))
+
+
+def _before_and_after(
+    values: Tensor, scan: Callable[[Tensor, int], Tensor], empty: float
+) -> tuple[Tensor, Tensor]:
+    """Reduce the particles on each side of k. Taking k out of a total would cancel badly."""
+    if values.device.type != "cpu" and values[0].numel() == 1:
+        # CUDA scans a lone column in no fixed order, and each of several in order.
+        before, after = _before_and_after(torch.stack([values, values], -1), scan, empty)
+        return before[..., 0], after[..., 0]
+    edge = torch.full_like(values[:1], empty)
+    if len(values) == 1:
+        return edge, edge
+    before = torch.cat([edge, scan(values[:-1], 0)])
+    after = torch.cat([scan(values[1:].flip(0), 0).flip(0), edge])
+    return before, after

@@ -38,7 +38,7 @@ LocalQ = Callable[[Latents], Proposal]
 
 
 class LocalDraws(NamedTuple):
-    """Each tensor has the shape (local_K, K, *batch, groups). `log_weights` is fixed."""
+    """The groups' draws and densities. Each tensor's shape begins (local_K, K, *batch, groups)."""
 
     z: Latents
     log_weights: Tensor
@@ -58,7 +58,7 @@ def draw_groups(
     rule: Estimator,
     scaled: bool,
 ) -> LocalDraws:
-    """`like` has the shape (K, *batch). With `scaled`, the draws come with a dial."""
+    """Draw and weigh z given g, with a dial if `scaled`. `like` has the shape (K, *batch)."""
     q = usable_proposal(local_q(g))
     warn_of_moving_support(q, rule)
     with guarded_draws() as guard:
@@ -120,7 +120,7 @@ def usable_proposal(q: Proposal) -> Proposal:
 def check_alignment(
     log_groups: Callable, local_q: Callable, z: Latents, g: Latents, log_weights: Tensor
 ) -> None:
-    """Where another axis has length K, g can broadcast along that one and no shape shows it.
+    """Refuse functions that broadcast g along another axis of length K, which no shape shows.
 
     Reordering the global draws must reorder the local weights, and change nothing else.
     """
@@ -171,7 +171,7 @@ def _dial_except_towards(z: Latents, g: Latents, axes: int) -> tuple[Latents, li
 
 
 class _Forked(torch.autograd.Function):
-    """The scaled gradient goes on to g too. A second pass through the draw adds the rest."""
+    """Scales z's gradient by a dial. A second pass through the draw gives g the rest of it."""
 
     @staticmethod
     def forward(ctx: Any, zeros: Tensor, count: int, *z_then_g: Tensor) -> tuple[Tensor, ...]:

@@ -27,7 +27,7 @@ from aisle.inference.torch_compat import (
 
 
 def full_precision(q: Any) -> Any:
-    """Under autocast a network gives 16-bit parameters, whose log q is off by tenths of a nat."""
+    """q, with float32 parameters if it is a Normal that autocast made."""
     normal = unwrapped(q)
     if type(normal) is not Normal or not torch.is_autocast_enabled(_autocast_device(normal.loc)):
         return q
@@ -36,7 +36,7 @@ def full_precision(q: Any) -> Any:
 
 
 def undo_autocast(tensor: Tensor) -> Tensor:
-    """Float32 for a 16-bit tensor that autocast made."""
+    """The tensor, in float32 if autocast made it 16 bits wide."""
     narrow = tensor.dtype in (torch.float16, torch.bfloat16)
     return (
         tensor.float() if narrow and torch.is_autocast_enabled(_autocast_device(tensor)) else tensor
@@ -44,6 +44,7 @@ def undo_autocast(tensor: Tensor) -> Tensor:
 
 
 def needs_widening(q: Any, rule: Estimator) -> bool:
+    """Whether this estimator could overflow on float32 draws from q."""
     if not rule.needs_rsample or has(rule, "plain") or has(rule, "redraws_prior") or is_traced():
         return False
     base = unwrapped(q)

@@ -75,7 +75,7 @@ class Stratified(Composite):
         return self._labels(torch.Size((*shape, *batch)), draws[0][0].device), z
 
     def _weighing_density(self, z: Latents) -> Tensor:
-        """With labels, the shares π cancel from the weights, so they are left out."""
+        """The log q in a particle's weight. With labels the shares π cancel, so it omits them."""
         M = len(self._components)
         if not self._labelled:
             densities = torch.stack([component.log_prob(z) for component in self._components], -1)

@@ -1,9 +1,9 @@
 """`estimate_sequence`: a particle filter whose loss has the chosen estimator's gradient.
 
-The KL rows apply the surrogate to whole trajectories. A trajectory's log-density is a sum over its
-steps, so each step's particle gets the coefficients of all its final descendants: time and memory
-grow as T × K. iwae is autograd of log Ẑ, in which the stretches between resamplings are separate
-importance samplers, each with its own weights.
+aisle_kl and rws apply the surrogate to whole trajectories. A trajectory's log-density is a sum over
+its steps, so each step's particle gets the coefficients of all its final descendants: time and
+memory grow as T × K. iwae is autograd of log Ẑ, in which the stretches between resamplings are
+separate importance samplers, each with its own weights.
 """
 
 import math
@@ -184,7 +184,7 @@ def _steps(
 
 
 def _terms(rule: Estimator, record: Record, ended: Tensor | None) -> list[Term]:
-    """Every tensor has shape (K, *batch, T)."""
+    """The surrogate's terms for a filter's record. Every tensor has shape (K, *batch, T)."""
     log_gamma, log_q, held_log_q = (
         None if steps[0] is None else torch.stack(steps).movedim(0, -1)
         for steps in zip(*record.densities, strict=True)
@@ -236,7 +236,7 @@ def _at_next_resampling(record: Record) -> Tensor:
 
 
 def _check_padding(log_densities: Tensor, padding: Tensor) -> None:
-    """A coefficient of zero does not stop a NaN in the user's own backward pass."""
+    """Refuse a NaN in the padding, which a zero coefficient would not keep from the gradient."""
     spoiled = log_densities.isnan().any(0)
     # A NaN within the length is no fault of the padding, and shows in the loss.
     if spoiled.any() & ~(spoiled & ~padding).any():
@@ -247,7 +247,7 @@ def _check_padding(log_densities: Tensor, padding: Tensor) -> None:
 
 
 def _refusing(states: Latents, losses: Tensor) -> Latents:
-    """A further loss on the states would otherwise be dropped from the gradient without a sign."""
+    """The states, made to raise under a further loss, which would otherwise be dropped silently."""
 
     def guard(part: Tensor) -> Tensor:
         return refusing_gradient(part, _NO_GRADIENT, losses) if part.is_floating_point() else part

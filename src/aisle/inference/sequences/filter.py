@@ -18,7 +18,7 @@ Parents = Tensor | None
 
 @dataclass
 class Record:
-    """Each list has an entry for each step, or for each gap between two, if it is kept at all."""
+    """What the filter keeps: a list has an entry for each step, each gap, or the last step."""
 
     log_factors: list[Tensor] = field(default_factory=list)  # their sum is log Ẑ
     concentrations: list[Tensor] = field(default_factory=list)  # Σ v², before resampling
@@ -33,7 +33,7 @@ class Record:
 def run_filter(
     stepper: Stepper, T: int, ended: Tensor | None, resample_below: float, keep_states: bool
 ) -> Record:
-    """`ended` has shape (T, *batch). It marks the steps past each sequence's length."""
+    """Filter for T steps. `ended`, of shape (T, *batch), marks those past a sequence's length."""
     record, state, K = Record(), State(), stepper.K
     training = torch.is_grad_enabled()
     # Rounding must not resample equal weights when the threshold is K itself.

@@ -65,7 +65,7 @@ class Densities(NamedTuple):
 
 @dataclass
 class Stepper:
-    """`batch` is settled at the first step, if it is not given."""
+    """Moves the particles on. Its first step settles `batch`, if that is not given."""
 
     functions: Functions
     rule: Estimator
@@ -75,7 +75,7 @@ class Stepper:
     def __post_init__(self) -> None:
         training, bootstrap = torch.is_grad_enabled(), self.functions.proposal is None
         self._plain = has(self.rule, "plain")
-        # The bootstrap filter has no φ, so the KL rows have no use for a path there.
+        # The bootstrap filter has no φ, so only iwae has a use for a path there.
         self._moving = training and (self._plain if bootstrap else self.rule.needs_rsample)
         self._two_copies = self._moving and not self._plain
         self._needs_prior = training and not self._moving
@@ -147,7 +147,7 @@ class Stepper:
         return memory, update(t, _detached(z), held) if self._two_copies else None
 
     def _propose(self, t: int, state: State) -> Proposal:
-        """Under the KL rows, the proposal reads the model's memory but must not train it."""
+        """The step's proposal, which trains the model's memory under a plain estimator alone."""
         assert self.functions.proposal is not None
         model = state.model
         if model is not None and self._two_copies:
@@ -292,7 +292,7 @@ def _check_same_event(f: Any, q: Any, t: int) -> None:
 def _refuse_hidden_batch(
     log_likelihood: Callable[..., Tensor], given: list[Latents], K: int
 ) -> None:
-    """K sequences would broadcast against the K particles of one. A single particle shows them."""
+    """Refuse K sequences that pass for the K particles of one, by trying a single particle."""
     try:
         with torch.no_grad():
             shape = log_likelihood(0, *map_tensors(lambda part: part[:1], given)).shape
