@@ -1,9 +1,12 @@
+"""The evidence, the posterior, the Pareto k̂ and the gradient probe."""
+
 import math
 import weakref
 
 import arviz
 import pytest
 import torch
+from torch import distributions as D
 from torch import nn
 from torch.distributions import Normal
 
@@ -130,3 +133,46 @@ def test_the_probe_leaves_everything_as_it_was():
     torch.testing.assert_close(dict(encoder.state_dict()), state, atol=0, rtol=0)
     assert encoder[0].weight.grad.item() == 1 and encoder[0].bias.grad is None
     assert torch.equal(torch.get_rng_state(), random_state)
+
+
+class OneWay(D.Transform):
+    domain = codomain = D.constraints.real
+    bijective = True
+
+    def _call(self, x):
+        return x + 0.5 * x.tanh()
+
+    def log_abs_det_jacobian(self, x, y):
+        return (1.5 - 0.5 * x.tanh() ** 2).log()
+
+
+def test_evidence_needs_no_inverse():
+    q = D.TransformedDistribution(D.Normal(torch.zeros(2), 1.0), [OneWay(cache_size=1)])
+    log_joint = D.Normal(0.5, 1.0).log_prob
+    assert aisle.log_evidence(log_joint, q, K=20_000).abs().max() < 0.02
+    assert (aisle.posterior(log_joint, q, K=20_000).expectation() - 0.5).abs().max() < 0.03
+
+
+def test_evidence_survives_a_saturated_tanh():
+    base = D.Normal(torch.zeros(2).float(), torch.tensor(6.0).float())
+    q = D.TransformedDistribution(base, [D.TanhTransform(cache_size=1)])
+    particles = aisle.posterior(lambda z: torch.zeros_like(z), q, K=50_000)
+    assert (particles.particles.abs() == 1).any()
+    assert aisle.log_evidence(torch.zeros_like, q, K=50_000).exp().tolist() == pytest.approx(
+        [2, 2], abs=0.06
+    )
+
+
+def test_bounded_weights_have_no_heavy_tail():
+    q = D.Categorical(torch.tensor([0.5, 0.3, 0.195, 0.005]).expand(50, 4))
+    target = torch.tensor([0.45, 0.35, 0.193, 0.007]).log()
+    assert (aisle.posterior(lambda z: target[z], q, K=1000).pareto_k < 0).all()
+    exact = D.Normal(torch.zeros(50).float(), 1.0)
+    assert (aisle.posterior(lambda z: -40 - z**2 / 2, exact, K=1000).pareto_k < 0).all()
+    assert aisle.pareto_k(torch.zeros(1000)) < 0
+
+
+def test_a_few_weights_far_above_a_tie_are_still_distrusted():
+    log_weights = torch.zeros(1000, 2)
+    log_weights[:2, 0], log_weights[3:, 1] = 8, -torch.inf
+    assert aisle.pareto_k(log_weights).isposinf().all()

@@ -7,6 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from oracle import COEFFICIENTS, NINE, Replayed, explicit_gradient, gradient_of
+from torch import distributions as D
 
 import aisle
 from aisle.inference import regularisation
@@ -152,3 +153,39 @@ def test_an_accelerators_fixed_iterations_are_enough(monkeypatch, K):
 def test_edges_of_the_exponent():
     assert solve_exponent(torch.randn(1, 3), 0.8).tolist() == [1, 1, 1]
     assert solve_exponent(torch.tensor([[0.0, 1.0], [0.0, 2.0]]), 1).tolist() == [1, 0]
+
+
+FAMILIES = {
+    "dirichlet": lambda c: D.Dirichlet(c),
+    "beta": lambda c: D.Beta(c[..., 0], 20 * c[..., 1]),
+    "gamma": lambda c: D.Independent(D.Gamma(c, 1 + c), 1),
+}
+
+
+@pytest.mark.parametrize("has_aux", [False, True])
+@pytest.mark.parametrize(
+    ("family", "size"), [("dirichlet", 0.02), ("gamma", 0.02), *((f, 2.0) for f in FAMILIES)]
+)
+def test_chi2_is_2K_times_dreg_on_small_concentrations(family, size, has_aux):
+    leaf, K = torch.full((200, 3), size).float().requires_grad_(), 50
+    prior = FAMILIES[family](torch.full((3,), 1.2 * size).float())
+
+    def gradient(estimator):
+        torch.manual_seed(0)
+        log_joint = (lambda z: (prior.log_prob(z), z)) if has_aux else prior.log_prob
+        return gradient_of(
+            aisle.estimate(
+                log_joint, FAMILIES[family](leaf), K=K, estimator=estimator, has_aux=has_aux
+            ).loss,
+            [leaf],
+        )
+
+    chi2 = gradient("aisle_chi2")
+    assert chi2.isfinite().all()
+    assert (chi2 - 2 * K * gradient("iwae_dreg")).norm() < 1e-3 * chi2.norm()
+
+    torch.manual_seed(0)
+    q, fixed = FAMILIES[family](leaf), FAMILIES[family](leaf.detach())
+    log_w = prior.log_prob(z := q.rsample((K,))) - fixed.log_prob(z)
+    by_hand = gradient_of(-(log_w.detach().softmax(0) ** 2 * log_w).sum(0).mean(), [leaf])
+    assert (chi2 - 2 * K * by_hand).norm() < 1e-3 * chi2.norm()
