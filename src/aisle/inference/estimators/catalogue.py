@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -215,7 +216,7 @@ def with_beta(base: Estimator, beta: float) -> Estimator:
     def rest(w: Weights) -> Tensor:
         return (1 - beta) * objective(w)
 
-    rules: dict[str, Rule] = {}
+    rules: dict[str, Any] = {}
     if score is not None:
         rules["score"] = lambda w: beta * score(w) if base.needs_rsample else score(w) + rest(w)
     if over_weight is not None and has(base, "one_objective"):
