@@ -18,7 +18,7 @@ from aisle.data.tables.columns import read_labels, select_columns
 from aisle.data.tables.formats import opened, sheet_from_frame
 from aisle.data.tables.groups import load_groups
 from aisle.data.tables.layout import Row, filled_rows
-from aisle.data.tables.series import load_series
+from aisle.data.tables.load import load_series
 from aisle.errors import InputError
 from aisle.experiment.config.components import call
 

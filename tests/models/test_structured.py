@@ -12,7 +12,7 @@ from torch.distributions import MultivariateNormal, kl_divergence
 from workspace import interrupt_at
 
 from aisle.data.tables.groups import load_groups
-from aisle.data.tables.series import load_series
+from aisle.data.tables.load import load_series
 from aisle.errors import InputError
 from aisle.experiment import load_run
 from aisle.models.linear_gaussian import Chain, LinearGaussian, divergence

@@ -2,19 +2,20 @@
 
 import re
 from collections.abc import Collection
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from aisle.data.tables.numbers import MISSING, parse_column, parse_number, plain
-from aisle.data.tables.sheet import Entries, Sheet, as_names, column_names, tidy
+from aisle.data.tables.numbers import MISSING, normalised, parse_column, parse_number
+from aisle.data.tables.sheet import Entries, Sheet, as_strings, column_names, tidy
 from aisle.errors import InputError
 
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.1")
 _INDEX_NAME = re.compile(r"(?i:#|id|idx|index|no\.?|row|rownames|.+[ _.]id)|.*[a-z](ID|Id)")
 _DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _WITH_UNIT = re.compile(r"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+( ?[%$€£¥°]\w?| [a-zμµ/]{1,6})")
-_ODD = re.compile(r"(?i)none|.*\d.*[-)]")  # None may mean 0, and 2- a grade
+_TWO_READINGS = re.compile(r"(?i)none|.*\d.*[-)]")  # None may mean 0, and 2- a grade
 SHORTEST_COUNTER, MOST_HEADINGS = 5, 4
 FEWEST_IDENTIFIERS = 8  # different values; fewer may be a scale
 MOST_CODES = 3  # at one end of a column, such as 97, 98 and 99
@@ -23,7 +24,7 @@ CODE_GAPS = (50, 2, 0.5)
 
 
 class Table(NamedTuple):
-    """`values` has shape (rows, columns), with NaN for a missing entry."""
+    """The columns to model. `values` has shape (rows, columns), with NaN for a missing entry."""
 
     names: list[str]
     values: np.ndarray
@@ -31,7 +32,7 @@ class Table(NamedTuple):
 
 
 def select_columns(sheet: Sheet, exclude: list[str], keep: Collection[str] = ()) -> Table:
-    """Adds a note for each kind of column that it leaves out. None in `keep` is an index."""
+    """Read the numeric columns that vary, and note the rest. Those in `keep` are no index."""
     names = column_names(sheet)
     check_names(names, exclude, "to exclude")
     check_names(names, sheet.keep, "to keep")
@@ -50,7 +51,7 @@ def select_columns(sheet: Sheet, exclude: list[str], keep: Collection[str] = ())
             raise InputError(f"column {position + 1} repeats the name {name!r}. Rename it.")
         else:
             kept[name] = values
-            if not wanted and _may_identify(name, values[~np.isnan(values)]):
+            if not wanted and _may_be_identifier(name, values[~np.isnan(values)]):
                 doubt = "may be identifiers or times (data.exclude or data.keep settles it)"
                 sheet.note(f"Kept columns that {doubt}", name)
     if not kept:
@@ -59,10 +60,10 @@ def select_columns(sheet: Sheet, exclude: list[str], keep: Collection[str] = ())
 
 
 def read_numbers(entries: Entries, name: str, sheet: Sheet) -> np.ndarray | None:
-    """None for a column of text. Text among numbers is an error: it is too often a typo."""
+    """Read a column as numbers, or give None if it is mostly text. Stray text is refused."""
     values, text = parse_column(entries, sheet.decimal)
     words, other_mark = {entries[i] for i in text}, "," if sheet.decimal == "." else "."
-    with_unit = {word for word in words if _WITH_UNIT.fullmatch(plain(word))}
+    with_unit = {word for word in words if _WITH_UNIT.fullmatch(normalised(word))}
     with_mark = {word for word in words if parse_number(word, other_mark) is not None}
     units, foreign = ([i for i in text if entries[i] in kind] for kind in (with_unit, with_mark))
     if len(text) > 2 * (np.isfinite(values).sum() + len(units) + len(foreign)):
@@ -81,8 +82,8 @@ def read_numbers(entries: Entries, name: str, sheet: Sheet) -> np.ndarray | None
                 f"row {sheet.row_numbers[rows[0]]}, column {name!r}: {str(entries[rows[0]])!r} "
                 f"{cause}. Correct it, or use data.missing, {skip} or data.exclude."
             )
-    negative_or_missing = (str(entries[i]) for i in np.flatnonzero(~(values >= 0)).tolist())
-    if isinstance(entries, list) and (odd := next(filter(_ODD.fullmatch, negative_or_missing), "")):
+    negative_or_missing = compress(entries, ~(values >= 0)) if isinstance(entries, list) else ()
+    if odd := next(filter(_TWO_READINGS.fullmatch, map(str, negative_or_missing)), ""):
         kind = f"Read as {'missing' if odd.isalpha() else 'negative'}"
         sheet.note(f"{kind} (if that is wrong, use data.exclude)", f"{odd!r} in {name}")
     for code in _far_values(values[~np.isnan(values)]):
@@ -95,15 +96,15 @@ def read_labels(entries: Entries) -> np.ndarray:
     """A column as strings, with the empty one for a missing entry."""
     texts = entries if isinstance(entries, list) else [f"{value:.15g}" for value in entries]
     missing = MISSING - {"none"}  # among labels it is an answer, as in none, some, much
-    labels = {text: "" if plain(text) in missing else tidy(text) for text in set(texts)}
+    labels = {text: "" if normalised(text) in missing else tidy(text) for text in set(texts)}
     return np.array([labels[text] for text in texts], dtype=object)
 
 
-def blank_codes(sheet: Sheet, missing: Any) -> None:
-    """`missing` holds numbers or labels: a list for all columns, or one for each named column."""
+def blank_missing_codes(sheet: Sheet, missing: Any) -> None:
+    """Blank the entries that `data.missing` lists, for all columns or by a column's name."""
     names = column_names(sheet)
     by_name = missing if isinstance(missing, dict) else dict.fromkeys(names, missing)
-    by_name = {str(name): as_names(codes) for name, codes in by_name.items()}
+    by_name = {str(name): as_strings(codes) for name, codes in by_name.items()}
     check_names(names, by_name, "for data.missing")
     for position, (name, entries) in enumerate(zip(names, sheet.columns, strict=True)):
         if not (codes := by_name.get(name)):
@@ -112,8 +113,8 @@ def blank_codes(sheet: Sheet, missing: Any) -> None:
         values = parse_column(entries, sheet.decimal)[0]
         found = np.isin(values, [*numbers, *numbers.astype(np.float32)])
         if isinstance(entries, list):
-            labels = {plain(tidy(code)) for code in codes}
-            spelled = {entry for entry in set(entries) if plain(tidy(entry)) in labels}
+            labels = {normalised(tidy(code)) for code in codes}
+            spelled = {entry for entry in set(entries) if normalised(tidy(entry)) in labels}
             found |= [entry in spelled for entry in entries]
             sheet.columns[position] = ["" if f else e for e, f in zip(entries, found, strict=True)]
         else:
@@ -123,6 +124,7 @@ def blank_codes(sheet: Sheet, missing: Any) -> None:
 
 
 def is_index(heading: str, values: np.ndarray, position: int) -> bool:
+    """Whether a column numbers or dates the rows, judged by its heading and its values."""
     if not (values == values.round()).all():
         return False
     if position == 0 and _UNNAMED.fullmatch(heading):  # even with repeats, as after a concat
@@ -137,8 +139,13 @@ def is_index(heading: str, values: np.ndarray, position: int) -> bool:
     return named or bool(position == 0 and counts_rows and len(values) >= SHORTEST_COUNTER)
 
 
-def _may_identify(name: str, values: np.ndarray) -> bool:
-    """It is named so, or is in order, or numbers the rows in another order, or is a clock."""
+def check_names(names: list[str], asked: Collection[str], purpose: str) -> None:
+    if unknown := sorted(set(asked) - set(names)):
+        raise InputError(f"it has no column {unknown[0]!r} {purpose}: {', '.join(names)}.")
+
+
+def _may_be_identifier(name: str, values: np.ndarray) -> bool:
+    """Whether a column is named like an ID, is sorted, numbers the rows, or ticks like a clock."""
     steps, distinct = np.diff(values), len(np.unique(values))
     if not (values == values.round()).all():
         return distinct > FEWEST_IDENTIFIERS and np.allclose(steps, steps[0], rtol=0.15, atol=0)
@@ -150,7 +157,7 @@ def _may_identify(name: str, values: np.ndarray) -> bool:
 
 
 def _far_values(values: np.ndarray) -> list[float]:
-    """The values at either end that lie beyond a gap unlike the column's others."""
+    """The values beyond an unusual gap at either end, which may be codes for a missing entry."""
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) < 3 or len(values) < 10:
         return []
@@ -165,8 +172,3 @@ def _far_values(values: np.ndarray) -> list[float]:
         elif ends[0] == -1 and ends[1] >= 0 and repeats[0] > 1 and len(ends) > 4:
             far.append(-1)
     return far
-
-
-def check_names(names: list[str], asked: Collection[str], purpose: str) -> None:
-    if unknown := sorted(set(asked) - set(names)):
-        raise InputError(f"it has no column {unknown[0]!r} {purpose}: {', '.join(names)}.")

@@ -1,4 +1,4 @@
-"""A long table with a group column and an outcome of two values, as a regression's data."""
+"""Load a long table, with a group column and an outcome of two values, for a regression."""
 
 import itertools
 import math
@@ -9,12 +9,13 @@ from typing import Any, Unpack
 
 import numpy as np
 import torch
+from torch.nn.functional import normalize
 
 from aisle.data.dataset import Dataset, DataSummary
 from aisle.data.tables.columns import is_index, read_labels, read_numbers
 from aisle.data.tables.formats import opened
 from aisle.data.tables.load import hold_out
-from aisle.data.tables.sheet import MAX_ENTRIES, Reading, Sheet, as_names
+from aisle.data.tables.sheet import MAX_ENTRIES, Entries, Reading, Sheet, as_strings
 from aisle.errors import InputError
 from aisle.inference.latents import map_tensors
 
@@ -31,29 +32,29 @@ def load_groups(
     test: float = 0.0,
     **reading: Unpack[Reading],
 ) -> Dataset:
-    """A row is one group, as (outcomes, design). Small groups are padded with NaN outcomes."""
+    """Load each group as one data row, (outcomes, design), padded with NaN outcomes."""
     with opened(path, **reading) as sheet:
         if group is None or outcome is None:
             raise InputError(f"name data.group and data.outcome, from {', '.join(sheet.names)}.")
         group, outcome = str(group), str(outcome)
-        terms = _other_columns(sheet, group, outcome) if terms is None else as_names(terms)
+        terms = _default_terms(sheet, group, outcome) if terms is None else as_strings(terms)
         if any(outcome in map(str.strip, re.split("[*:]", term)) for term in terms):
             raise InputError(f"{outcome!r} is the outcome. Take it out of data.terms.")
-        members, y = read_column(sheet, group, as_labels=True), _outcomes(sheet, outcome, event)
+        members, y = read_labels(_entries(sheet, group)), _outcomes(sheet, outcome, event)
         complete = ~np.isnan(y) & (members != "")
-        design, names, complete = design_matrix(sheet, terms, complete)
+        design, names, complete = _design_matrix(sheet, terms, complete)
         if lost := sheet.row_numbers[~complete].tolist():
             sheet.notes.append(
                 f"Left out {len(lost):,} rows with a missing entry, from row {lost[0]}."
             )
-        rows = _by_group(members[complete], y[complete], design)
+        rows = _padded_by_group(members[complete], y[complete], design)
     held, tested, trained = (
         tuple(part[chosen] for part in rows)
         for chosen in hold_out(np.arange(len(rows[0])), validation, test)
     )
-    if not len(seen := trained[1][~trained[0].isnan()]) or (
-        torch.linalg.matrix_rank(_unit_columns(seen)) <= len(names)
-    ):
+    seen = trained[1][~trained[0].isnan()]
+    with_intercept = torch.cat([seen.new_ones(len(seen), 1), seen], 1)
+    if not len(seen) or torch.linalg.matrix_rank(normalize(with_intercept, dim=0)) <= len(names):
         raise InputError(
             f"{path}: in the training rows, one of the terms {', '.join(names)} is constant or "
             "follows from the others. List fewer in data.terms."
@@ -67,7 +68,7 @@ def load_groups(
 
 
 def as_one_row(dataset: Dataset) -> Dataset:
-    """Under a global latent the groups are not independent, so together they are one row."""
+    """Join all the groups into one row, since a global latent makes them dependent."""
     if len(dataset.splits) > 1:
         raise InputError(
             "A model of two levels takes all the groups at once, and is judged by its evidence. "
@@ -77,16 +78,13 @@ def as_one_row(dataset: Dataset) -> Dataset:
     return replace(dataset, train=train, validation=None, test=None)
 
 
-def _other_columns(sheet: Sheet, *taken: str) -> list[str]:
+def _default_terms(sheet: Sheet, *taken: str) -> list[str]:
     names = []
     for position, name in enumerate(sheet.names):
         if name and name not in taken:
-            column = read_column(sheet, name)
-            if (
-                column.dtype.kind == "f"
-                and is_index(name, column, position)
-                and name not in sheet.keep
-            ):
+            column = _read_column(sheet, name)
+            is_numeric = column.dtype.kind == "f"
+            if is_numeric and is_index(name, column, position) and name not in sheet.keep:
                 sheet.notes.append(f"Left out the index {name!r}; data.terms can name it.")
             else:
                 names.append(name)
@@ -94,9 +92,10 @@ def _other_columns(sheet: Sheet, *taken: str) -> list[str]:
 
 
 def _outcomes(sheet: Sheet, name: str, event: Any) -> np.ndarray:
-    column = read_column(sheet, name)
+    """Read the outcome as 1 for the event, which is by default the rarer label, 0 or NaN."""
+    column = _read_column(sheet, name)
     if column.dtype.kind == "f":
-        column = np.array(["" if np.isnan(value) else f"{value:.15g}" for value in column])
+        column = read_labels(column)
     labels, counts = (part.tolist() for part in np.unique(column[column != ""], return_counts=True))
     if len(labels) != 2:
         raise InputError(
@@ -111,7 +110,56 @@ def _outcomes(sheet: Sheet, name: str, event: Any) -> np.ndarray:
     return np.where(column == "", np.nan, column == event)
 
 
-def _by_group(members: np.ndarray, y: np.ndarray, design: np.ndarray) -> tuple[torch.Tensor, ...]:
+def _design_matrix(
+    sheet: Sheet, terms: list[str], complete: np.ndarray
+) -> tuple[np.ndarray, list[str], np.ndarray]:
+    """The terms' columns without the intercept, their names, and the mask of complete rows."""
+    products: dict[tuple[str, ...], tuple[str, ...]] = {}
+    for product in (product for term in terms for product in _expand_term(term, sheet.names)):
+        products.setdefault(tuple(sorted(product)), product)
+    used = {name: _read_column(sheet, name) for product in products.values() for name in product}
+    for column in used.values():
+        complete = complete & (~np.isnan(column) if column.dtype.kind == "f" else column != "")
+    levels = {  # a numeric column has the one level None
+        name: [None] if column.dtype.kind == "f" else np.unique(column[complete]).tolist()
+        for name, column in used.items()
+    }
+    coded = {p: [_fitted_levels(n, levels[n], p, products) for n in p] for p in products.values()}
+    if sum(math.prod(map(len, factors)) for factors in coded.values()) > MOST_COEFFICIENTS:
+        widest = max(levels, key=lambda name: len(levels[name]))
+        raise InputError(
+            f"its terms have over {MOST_COEFFICIENTS} coefficients, the limit, and {widest!r} has "
+            "the most. List fewer in data.terms."
+        )
+    columns = {}
+    for product, choices in coded.items():
+        for chosen in itertools.product(*choices):
+            pairs = list(zip(product, chosen, strict=True))
+            factors = [used[n][complete] if c is None else used[n][complete] == c for n, c in pairs]
+            label = ":".join(n if c is None else f"{n}[{c}]" for n, c in pairs)
+            columns[label] = np.prod(factors, 0)
+    matrix = np.array(list(columns.values()), float).reshape(len(columns), complete.sum())
+    return matrix.T, list(columns), complete
+
+
+def _expand_term(term: str, names: list[str]) -> list[tuple[str, ...]]:
+    """The products of columns that a term stands for, as in R: `a*b` is a, b and a:b."""
+    if term in names:
+        return [(term,)]
+    parts = [tuple(name.strip() for name in part.split(":")) for part in term.split("*")]
+    sizes = range(1, len(parts) + 1)
+    return [sum(some, ()) for size in sizes for some in itertools.combinations(parts, size)]
+
+
+def _fitted_levels(name: str, levels: list, product: tuple[str, ...], products: Container) -> list:
+    """A factor's levels in a product, less the first if the rest of the product is a term."""
+    rest = tuple(sorted(other for other in product if other != name))
+    return levels[1:] if levels != [None] and (not rest or rest in products) else levels
+
+
+def _padded_by_group(
+    members: np.ndarray, y: np.ndarray, design: np.ndarray
+) -> tuple[torch.Tensor, ...]:
     labels, number, sizes = np.unique(members, return_inverse=True, return_counts=True)
     if not 1 < len(labels) < len(members):
         raise InputError(
@@ -131,64 +179,13 @@ def _by_group(members: np.ndarray, y: np.ndarray, design: np.ndarray) -> tuple[t
     return torch.from_numpy(outcomes), torch.from_numpy(padded)
 
 
-def _unit_columns(design: torch.Tensor) -> torch.Tensor:
-    columns = torch.cat([design.new_ones(len(design), 1), design], 1)
-    return torch.nn.functional.normalize(columns, dim=0)
+def _read_column(sheet: Sheet, name: str) -> np.ndarray:
+    """Read a column as floats, with NaN for a gap, or else as labels, with the empty one."""
+    numbers = read_numbers(entries := _entries(sheet, name), name, sheet)
+    return read_labels(entries) if numbers is None else numbers
 
 
-def read_column(sheet: Sheet, name: str, as_labels: bool = False) -> np.ndarray:
-    """Floats with NaN for a missing entry, or else labels with the empty one."""
+def _entries(sheet: Sheet, name: str) -> Entries:
     if sheet.names.count(name) != 1:
         raise InputError(f"it needs one column named {name!r}, and has {', '.join(sheet.names)}.")
-    entries = sheet.columns[sheet.names.index(name)]
-    if not as_labels and (numbers := read_numbers(entries, name, sheet)) is not None:
-        return numbers
-    return read_labels(entries)
-
-
-def design_matrix(
-    sheet: Sheet, terms: list[str], complete: np.ndarray
-) -> tuple[np.ndarray, list[str], np.ndarray]:
-    """The columns without the intercept, their names, and which rows they were taken from."""
-    products: dict[tuple[str, ...], tuple[str, ...]] = {}
-    for product in (product for term in terms for product in _expanded(term, sheet.names)):
-        products.setdefault(tuple(sorted(product)), product)
-    used = {name: read_column(sheet, name) for product in products.values() for name in product}
-    for column in used.values():
-        complete = complete & (~np.isnan(column) if column.dtype.kind == "f" else column != "")
-    levels = {name: _levels(column[complete]) for name, column in used.items()}
-    coded = {p: [_coded(name, levels[name], p, products) for name in p] for p in products.values()}
-    if sum(math.prod(map(len, factors)) for factors in coded.values()) > MOST_COEFFICIENTS:
-        widest = max(levels, key=lambda name: len(levels[name]))
-        raise InputError(
-            f"its terms have over {MOST_COEFFICIENTS} coefficients, the limit, and {widest!r} has "
-            "the most. List fewer in data.terms."
-        )
-    columns = {}
-    for product, choices in coded.items():
-        for chosen in itertools.product(*choices):
-            pairs = list(zip(product, chosen, strict=True))
-            factors = [used[n][complete] if c is None else used[n][complete] == c for n, c in pairs]
-            label = ":".join(n if c is None else f"{n}[{c}]" for n, c in pairs)
-            columns[label] = np.prod(factors, 0)
-    matrix = np.array(list(columns.values()), float).reshape(len(columns), complete.sum())
-    return matrix.T, list(columns), complete
-
-
-def _expanded(term: str, names: list[str]) -> list[tuple[str, ...]]:
-    if term in names:
-        return [(term,)]
-    parts = [tuple(name.strip() for name in part.split(":")) for part in term.split("*")]
-    sizes = range(1, len(parts) + 1)
-    return [sum(some, ()) for size in sizes for some in itertools.combinations(parts, size)]
-
-
-def _levels(column: np.ndarray) -> list[str | None]:
-    """None stands for a number."""
-    return [None] if column.dtype.kind == "f" else np.unique(column).tolist()
-
-
-def _coded(name: str, levels: list, product: tuple[str, ...], products: Container) -> list:
-    """The first label is the baseline if the rest of the product is a term that stands for it."""
-    rest = tuple(sorted(other for other in product if other != name))
-    return levels[1:] if levels != [None] and (not rest or rest in products) else levels
+    return sheet.columns[sheet.names.index(name)]

@@ -25,7 +25,7 @@ class Row(NamedTuple):
 
 
 def filled_rows(rows: Iterable[Row], reading: Reading) -> list[Row]:
-    """Stops at the limit, so the rest of a table that is too large is never parsed."""
+    """Collect the rows that are neither empty nor skipped, and stop parsing at the size limit."""
     filled, entries = [], 0
     kept, skipped = listed_rows(reading, "keep_rows"), listed_rows(reading, "skip_rows")
     for row in rows:
@@ -36,8 +36,9 @@ def filled_rows(rows: Iterable[Row], reading: Reading) -> list[Row]:
 
 
 def find_table(rows: list[Row], reading: Reading) -> Sheet:
+    """Make a sheet of the header and the rows of data, and note which lines were left out."""
     kept, last = listed_rows(reading, "keep_rows"), rows[-1].number if rows else 0
-    rows = [row for row in rows if row.number in kept or not _is_remark(row.entries)]
+    rows = [row for row in rows if row.number in kept or not _is_comment_or_rule(row.entries)]
     if len(rows) < 2:
         raise InputError("it has fewer than two rows. Check data.path.")
     width = Counter(len(row.entries) for row in rows[:SAMPLE_ROWS][::-1]).most_common(1)[0][0]
@@ -50,10 +51,10 @@ def find_table(rows: list[Row], reading: Reading) -> Sheet:
     if not body:
         raise InputError("it has a header and no rows.")
 
-    names = [tidy(name) for name in header] or numbered_names(_reach(body, width))
+    names = [tidy(name) for name in header] or numbered_names(_used_width(body, width))
     check_entries(len(body) * len(names))
     needed = max((i + 1 for i, name in enumerate(names) if name), default=len(names))
-    for number, entries in (row for row in body if not len(row.entries) == len(names) == width):
+    for number, entries in body:
         if len(entries) < needed or any(entries[len(names) :]):
             raise InputError(
                 f"row {number} has {len(entries)} entries, and the table has {needed} columns. "
@@ -62,83 +63,77 @@ def find_table(rows: list[Row], reading: Reading) -> Sheet:
     numbers = np.array([row.number for row in body])
     columns = zip_longest(names, *(row.entries for row in body), fillvalue="")
     sheet = Sheet(names, [list(column[1:]) for column in islice(columns, len(names))], numbers)
+
     place = f"the names in row {rows[start].number}" if header else "no row of names"
     sheet.notes.append(f"Found {place}; data.header overrules that.")
     used = [*numbers, rows[start].number, *listed_rows(reading, "skip_rows")]
-    if passed := np.setdiff1d(np.arange(1, last + 1), used).tolist():
+    if ignored := np.setdiff1d(np.arange(1, last + 1), used).tolist():
         sheet.notes.append(
-            f"Found no row of data on {len(passed):,} lines, as in a title, comment, footnote or "
-            f"empty row (data.keep_rows keeps one): {', '.join(map(str, passed[:20]))}."
+            f"Found no row of data on {len(ignored):,} lines, as in a title, comment, footnote or "
+            f"empty row (data.keep_rows keeps one): {', '.join(map(str, ignored[:20]))}."
         )
     if len(header) > len(rows[start].entries):
         sheet.notes.append("Took each row's first entry as its name; data.row_names overrules it.")
-    if odd := [row.number for row in body if len(row.entries) > width]:
-        sheet.notes.append(f"Check row {odd[0]}: an extra separator may have shifted its entries.")
+    if too_long := [row.number for row in body if len(row.entries) > width]:
+        sheet.notes.append(
+            f"Check row {too_long[0]}: an extra separator may have shifted its entries."
+        )
     return sheet
 
 
-def _reach(rows: list[Row], width: int) -> int:
-    """The width without the empty entries that separators at the ends of lines make."""
-    while width > 1 and not any(any(row.entries[width - 1 :]) for row in rows):
-        width -= 1
-    return width
-
-
-def _is_remark(entries: list[str]) -> bool:
+def _is_comment_or_rule(entries: list[str]) -> bool:
     first = entries[0] or "".join(entries)
     if first.startswith("#"):
         return not any(entries[1:]) and is_text(first)
     return first.startswith(tuple("-=+|:`s")) and bool(_RULE.fullmatch("".join(entries)))
 
 
-def _is_footnote(body: list[Row], width: int) -> bool:
-    """Of the last row. Prose that other rows hold too is an answer."""
-    first, *rest = body[-1].entries
-    if width == 1 or any(rest) or not is_text(first):
-        return False
-    above = (row.entries[0] for row in islice(body, min(len(body) - 1, SAMPLE_ROWS)))
-    return len(rest) < width - 1 or (bool(_PROSE.search(first)) and first not in above)
-
-
 def _find_header(sample: list[Row], width: int, reading: Reading) -> tuple[int, list[str]]:
-    """The index of the table's first row, and the names in it. There are none if it is data."""
+    """The index of the first row below the titles, and its names: none if it is data.
+
+    The lower half of the sample shows which columns are numeric. Rows are tested on those, without
+    the first column if there are others, since a title starts there.
+    """
     lower = [row.entries for row in sample[len(sample) // 2 :] if len(row.entries) == width]
     columns = list(zip(*lower, strict=True))[:SAMPLE_COLUMNS]
-    reach = _reach([row for row in sample if len(row.entries) == width], width)
+    used_width = _used_width([row for row in sample if len(row.entries) == width], width)
     numeric = [i for i, c in enumerate(columns) if sum(map(is_number, c)) > sum(map(is_text, c))]
-    judged = [i for i in numeric if i] or numeric or range(min(reach, SAMPLE_COLUMNS))
-    stated, kept = reading.get("header"), listed_rows(reading, "keep_rows")
+    tested = [i for i in numeric if i] or numeric or range(min(used_width, SAMPLE_COLUMNS))
+    has_names, kept = reading.get("header"), listed_rows(reading, "keep_rows")
     for index, (number, entries) in enumerate(sample):
         below = [row.entries for row in sample[index + 1 :] if len(row.entries) == width]
         if entries[0] == "#" and len(entries) == width + 1:  # as numpy.savetxt writes it
             entries = entries[1:]
         has_number = any(map(is_number, entries))
         names_below = any(
-            all(is_text(row[i]) for i in judged) for row in below[:MOST_TITLES] if numeric
+            all(is_text(row[i]) for i in tested) for row in below[:MOST_TITLES] if numeric
         )
-        data_next = any(is_number(e) for row in sample[index + 1 : index + 2] for e in row.entries)
-        length = len(entries) - (0 if entries[-1] else width - reach)
-        lacks_one = length == reach - 1 > 1 and all(entries[:length]) and not has_number
-        if lacks_one and data_next and stated is not False:
+        numbers_next = any(
+            is_number(e) for row in sample[index + 1 : index + 2] for e in row.entries
+        )
+        length = len(entries) - (0 if entries[-1] else width - used_width)
+        lacks_a_name = length == used_width - 1 > 1 and all(entries[:length]) and not has_number
+        if lacks_a_name and numbers_next and has_names is not False:
             _check_row_names(number, below, reading)
             return index, ["", *entries]
-        is_sparse = 2 * sum(any(entries[i : i + 1]) for i in judged) <= len(judged)
-        is_title = (
-            ((is_sparse or len(entries) < reach) and is_text(entries[0] or "".join(entries)))
+        is_sparse = 2 * sum(any(entries[i : i + 1]) for i in tested) <= len(tested)
+        is_title = (  # a few words, or a partial row or comment with the names still to come
+            ((is_sparse or len(entries) < used_width) and is_text(entries[0] or "".join(entries)))
             or (has_number and sum(map(bool, entries)) < width and names_below)
             or (entries[0].startswith("# ") and names_below)
         )
         if is_title and number not in kept:
             continue
-        if stated is None:
-            stated = not numeric or _holds_names(Row(number, entries), numeric, below)
-            if not stated and index:
+        if has_names is None:
+            has_names = not numeric or _holds_names(Row(number, entries), numeric, below)
+            if not has_names and index:
                 _check_title(sample[index - 1], entries, reading.get("separator"))
-        return index, [entries[0].lstrip("# ") or entries[0], *entries[1:]] if stated else []
+        return index, [entries[0].lstrip("# ") or entries[0], *entries[1:]] if has_names else []
     raise InputError("found no table in it. Check data.separator and data.header.")
 
 
 def _holds_names(row: Row, numeric: list[int], below: list[list[str]]) -> bool:
+    """Whether a row is a header, judged by the numeric columns. A doubtful row is refused."""
     cells = {i: row.entries[i] for i in numeric if any(row.entries[i : i + 1])}
     words, numbers = (sum(map(test, cells.values())) for test in (is_text, is_number))
     if words >= max(numbers, 1):
@@ -149,12 +144,12 @@ def _holds_names(row: Row, numeric: list[int], below: list[list[str]]) -> bool:
     if whole == list(range(max(len(whole), 2))) and (
         len(whole) > 2 or any(decimals) or not row.entries[0]
     ):
-        return True  # as pandas names them
+        return True  # 0, 1, 2 and so on, as pandas names columns
     steps = {b - a for a, b in pairwise(whole)}
     if (
-        words
+        words  # some, but fewer than the numbers
         or (cells and not numbers)  # Na may be sodium
-        or (len(whole) > 2 and len(steps) == 1 and steps != {0})
+        or (len(whole) > 2 and len(steps) == 1 and steps != {0})  # evenly spaced
         or (whole and 0 not in steps and all(year in YEARS for year in whole))
         or 2 * sum(_stands_apart(cells[i], [r[i] for r in below]) for i in cells) > len(numeric)
     ):
@@ -166,7 +161,7 @@ def _holds_names(row: Row, numeric: list[int], below: list[list[str]]) -> bool:
 
 
 def _stands_apart(first: str, rest: list[str]) -> bool:
-    """Doses or items' numbers as names lie far from the values below, or differ in being whole."""
+    """Whether a number is unlike those below it, in size or in being whole, as a name would be."""
     values, _ = parse_column([entry.replace(",", ".") for entry in (first, *rest)], ".")
     known = values[1:][np.isfinite(values[1:])]
     if len(known) < 5:
@@ -177,13 +172,13 @@ def _stands_apart(first: str, rest: list[str]) -> bool:
 
 
 def _check_row_names(number: int, below: list[list[str]], reading: Reading) -> None:
-    """R leaves out the heading of its row names. But an unquoted 20,408 adds an entry too."""
+    """Refuse a header that lacks one name, unless the rows start with row names, as in R."""
     stated = reading.get("row_names")
     if stated is None:
         first, *rest = zip(*below, strict=True)
         split = any(all(re.fullmatch(r"\d{3}(\.\d+)?", entry) for entry in c) for c in rest)
         commas = reading.get("separator") == ","
-        counted = all(map(str.isdecimal, first)) and not split
+        counted = all(map(str.isdecimal, first)) and not split  # as an unquoted 20,408 is
         stated = len(set(first)) == len(first) and (counted or not commas)
     if not stated:
         raise InputError(
@@ -193,7 +188,7 @@ def _check_row_names(number: int, below: list[list[str]], reading: Reading) -> N
 
 
 def _check_title(title: Row, first: list[str], separator: str | None) -> None:
-    """Above numbers with no names, a title may be the header of rows that were split wrongly."""
+    """Refuse a title that may really be the header of rows that were split wrongly."""
     text, *more = filter(None, title.entries)
     decimals = (
         len(title.entries) == 1
@@ -207,3 +202,19 @@ def _check_title(title: Row, first: list[str], separator: str | None) -> None:
             "data.header=false. If not, set data.separator, or put quotes around entries such as "
             "20,408."
         )
+
+
+def _is_footnote(body: list[Row], width: int) -> bool:
+    """Whether the last row is a footnote. Prose that other rows hold too is an answer."""
+    first, *rest = body[-1].entries
+    if width == 1 or any(rest) or not is_text(first):
+        return False
+    above = (row.entries[0] for row in islice(body, min(len(body) - 1, SAMPLE_ROWS)))
+    return len(rest) < width - 1 or (bool(_PROSE.search(first)) and first not in above)
+
+
+def _used_width(rows: list[Row], width: int) -> int:
+    """The number of columns, without the empty ones that trailing separators make."""
+    while width > 1 and not any(any(row.entries[width - 1 :]) for row in rows):
+        width -= 1
+    return width

@@ -1,4 +1,4 @@
-"""A user's table as a data set, and further rows read in the same way."""
+"""Load a user's table as rows or as time series, and read new rows as a fitted table's were."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,15 +7,16 @@ from typing import Any, Unpack
 import numpy as np
 import torch
 
-from aisle.data.dataset import ColumnType, Dataset
+from aisle.data.dataset import KINDS, ColumnType, Dataset, DataSummary
 from aisle.data.tables.columns import Table, read_labels, read_numbers, select_columns
 from aisle.data.tables.formats import opened
-from aisle.data.tables.numbers import coded, listing, places
-from aisle.data.tables.sheet import Entries, Reading, Sheet, as_names, column_names
-from aisle.data.tables.types import TypeChoices, check_counts, ratings_note, typed_columns
+from aisle.data.tables.numbers import encode_labels, match_labels
+from aisle.data.tables.sheet import Entries, Reading, Sheet, as_strings, column_names, listing
+from aisle.data.tables.types import TypeChoices, check_counts, note_ratings, typed_columns
 from aisle.errors import InputError
 from aisle.streams import Stream, generator
 
+TRANSFORMS = ("log_returns", "differences", "none")
 _CURE = "Correct it, or leave the cell empty."
 
 
@@ -33,22 +34,15 @@ def load_table(
     order: list[Any] | None = None,
     **reading: Unpack[Reading],
 ) -> Dataset:
-    """`validation` and `test` are the fractions of rows to hold out, the same for every seed."""
-    choices = TypeChoices.from_keys(
-        types,
-        order,
-        numeric=numeric,
-        binary=binary,
-        ordinal=ordinal,
-        count=count,
-        categorical=categorical,
-    )
+    """Load a table whose rows are observations. Each argument is a key under `data`."""
+    lists = dict(zip(KINDS, (numeric, binary, ordinal, count, categorical), strict=True))
+    choices = TypeChoices.from_keys(types, order, lists)
     with opened(path, **reading) as sheet:
         if choices:
-            table, columns = typed_columns(sheet, as_names(exclude), choices)
+            table, columns = typed_columns(sheet, as_strings(exclude), choices)
         else:
-            table, columns = select_columns(sheet, as_names(exclude)), []
-            sheet.notes += ratings_note(table)
+            table, columns = select_columns(sheet, as_strings(exclude)), []
+            note_ratings(table, sheet)
     blank = np.isnan(table.values).all(1)  # such a row tells the model nothing
     if lines := [str(line) for line in table.row_numbers[blank]]:
         sheet.notes.append(f"Left out the rows with no entry to fit: {listing(lines)}.")
@@ -73,8 +67,58 @@ def load_table(
     return Dataset(trained, held, tested, table=table, notes=notes, types=counted)
 
 
+def load_series(
+    path: str | None = None,
+    transform: str = "log_returns",
+    length: int | None = None,
+    exclude: list[str] | None = None,
+    **reading: Unpack[Reading],
+) -> Dataset:
+    """Load each column as a time series. A data row is (a series' first values, its index)."""
+    if transform not in TRANSFORMS:
+        raise InputError(
+            f"Unknown data.transform {transform!r}. Choose from {', '.join(TRANSFORMS)}."
+        )
+    with opened(path, **reading) as sheet:
+        table = select_columns(sheet, as_strings(exclude))
+        values = _transformed(table, transform)
+        if length is not None and not 2 <= length <= len(values):
+            raise InputError(f"data.length must be from 2 to {len(values):,}, or null for all.")
+        series = torch.from_numpy(values[:length].T.copy())
+        mean = series.nanmean(1)
+        std = (series - mean[:, None]).square().nanmean(1).sqrt()
+        for index in (~(std > 0)).nonzero():
+            raise InputError(
+                f"the series {table.names[index]!r} does not vary under "
+                f"data.transform={transform}. Add it to data.exclude."
+            )
+    count, steps = series.shape
+    summary = DataSummary(mean, std, std < 0, ~series.isnan().any(1), tuple(table.names), steps)
+    shape = f"Fitting {count} series of {steps:,} steps, with data.transform={transform}: "
+    notes = [(shape + ", ".join(table.names))[:500] + ".", *sheet.notes]
+    return Dataset((series, torch.arange(count)), described=summary, notes=notes)
+
+
+def rows_like(sheet: Sheet, names: Sequence[str], types: Sequence[ColumnType]) -> np.ndarray:
+    """Read new rows as the fitted ones were: shape (rows, columns), in the order of `names`."""
+    present = column_names(sheet)
+    if absent := [name for name in names if name not in present]:
+        raise InputError(
+            f"The rows lack these columns of the fitted table: {listing(absent)}. They have "
+            f"{listing(present)}. Add an empty column for a question that was not asked."
+        )
+    if repeated := [name for name in names if present.count(name) > 1]:
+        raise InputError(f"The rows have two columns named {repeated[0]!r}. Rename one.")
+    entries = dict(zip(present, sheet.columns, strict=True))
+    columns = [
+        (_as_labels if column.labels else _as_numbers)(entries[name], name, column, sheet)
+        for name, column in zip(names, types, strict=True)
+    ]
+    return np.stack(columns, 1)
+
+
 def hold_out(rows: np.ndarray, validation: float, test: float) -> list[np.ndarray]:
-    """The validation, test and training rows, each in order."""
+    """Split rows into validation, test and training rows, in the same way for every seed."""
     if min(validation, test) < 0 or validation + test >= 1:
         raise InputError("data.validation and data.test are fractions, and must sum to below 1.")
     shuffled = generator(0, Stream.SPLIT).permutation(rows)
@@ -85,7 +129,7 @@ def hold_out(rows: np.ndarray, validation: float, test: float) -> list[np.ndarra
 def _with_every_label(
     table: Table, types: list[ColumnType], parts: list[np.ndarray], notes: list[str]
 ) -> list[np.ndarray]:
-    """Train on a row with each label. The fit would give any other a probability of zero."""
+    """Move held-out rows to training until each label is there, or its probability would be 0."""
     *held, trained = parts
     causes = []
     for name, column, values in zip(table.names, types, table.values.T, strict=True):
@@ -108,25 +152,18 @@ def _with_every_label(
     return [*kept, trained]
 
 
-def rows_like(sheet: Sheet, names: Sequence[str], types: Sequence[ColumnType]) -> np.ndarray:
-    """Of shape (rows, columns), with the columns in the order of `names`."""
-    present = column_names(sheet)
-    if absent := [name for name in names if name not in present]:
+def _transformed(table: Table, transform: str) -> np.ndarray:
+    if transform != "log_returns":
+        return table.values if transform == "none" else np.diff(table.values, axis=0)
+    for row, column in np.argwhere(table.values <= 0):
         raise InputError(
-            f"The rows lack these columns of the fitted table: {listing(absent)}. They have "
-            f"{listing(present)}. Add an empty column for a question that was not asked."
+            f"row {table.row_numbers[row]}, column {table.names[column]!r} is not above 0, so it "
+            "is no price. If the table holds returns already, use data.transform=none."
         )
-    if repeated := [name for name in names if present.count(name) > 1]:
-        raise InputError(f"The rows have two columns named {repeated[0]!r}. Rename one.")
-    entries = dict(zip(present, sheet.columns, strict=True))
-    columns = [
-        (_labelled if column.labels else _numbers)(entries[name], name, column, sheet)
-        for name, column in zip(names, types, strict=True)
-    ]
-    return np.stack(columns, 1)
+    return np.diff(np.log(table.values), axis=0)
 
 
-def _numbers(entries: Entries, name: str, column: ColumnType, sheet: Sheet) -> np.ndarray:
+def _as_numbers(entries: Entries, name: str, column: ColumnType, sheet: Sheet) -> np.ndarray:
     if (values := read_numbers(entries, name, sheet)) is None:
         raise InputError(f"Column {name!r} holds text, but held numbers in the fitted table.")
     if column.kind == "count":
@@ -134,10 +171,10 @@ def _numbers(entries: Entries, name: str, column: ColumnType, sheet: Sheet) -> n
     return values
 
 
-def _labelled(entries: Entries, name: str, column: ColumnType, sheet: Sheet) -> np.ndarray:
+def _as_labels(entries: Entries, name: str, column: ColumnType, sheet: Sheet) -> np.ndarray:
     answers = read_labels(entries)
-    known = places(set(answers) - {""}, column.labels, sheet.decimal)
-    values = coded(answers, {label: column.levels[place] for label, place in known.items()})
+    known = match_labels(set(answers) - {""}, column.labels, sheet.decimal)
+    values = encode_labels(answers, {label: column.levels[place] for label, place in known.items()})
     # Among numbers, none is a missing entry.
     blank = ("", "none") if column.labels[0].lstrip("-").isdecimal() else ("",)
     for index in np.flatnonzero(np.isnan(values)):

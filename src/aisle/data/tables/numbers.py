@@ -1,4 +1,4 @@
-"""Read the numbers and the known labels in a table's entries, however they are spelled."""
+"""Read entries as numbers, or match them to labels, however they are spelled."""
 
 import math
 import re
@@ -9,16 +9,16 @@ from itertools import islice
 
 import numpy as np
 
-from aisle.data.tables.sheet import Entries, Sheet, Stored
+from aisle.data.tables.sheet import Entries, Sheet, StoredNumber
 
 DECIMALS = {"point": ".", "comma": ","}
 MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n", ".", "?"}
 MISSING |= {"-", "--", "–", "—", "#null!"}
-VOTES_OF_A_COLUMN, ENTRIES_SEARCHED = 30, 3000  # for the decimal mark
+VOTES_PER_COLUMN, ENTRIES_SEARCHED = 30, 3000  # for the decimal mark
 _WORDS = dict.fromkeys(MISSING, math.nan) | {"true": 1.0, "false": 0.0}
 # Only forms that change no value. Unicode's own NFKC would turn 10³ into 103.
-_PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
-_PLAIN |= str.maketrans("−\u00a0\u2007\u2009\u202f\u3000", "-     ")
+_TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_TO_ASCII |= str.maketrans("−\u00a0\u2007\u2009\u202f\u3000", "-     ")
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?((\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?"
@@ -27,15 +27,11 @@ _NUMBER = {
 }
 
 
-def plain(entry: str) -> str:
-    return (entry if entry.isascii() else entry.translate(_PLAIN)).strip().lower()
-
-
 def parse_number(entry: str, decimal: str) -> float | None:
-    """NaN for a missing entry, and None for text."""
-    if isinstance(entry, Stored):
+    """Read one entry as a number. A missing entry gives NaN, and text gives None."""
+    if isinstance(entry, StoredNumber):
         return float(entry)
-    if (text := plain(entry)) in _WORDS:
+    if (text := normalised(entry)) in _WORDS:
         return _WORDS[text]
     if "_" not in text and (decimal == "." or "." not in text):  # float() takes 1_0
         with suppress(ValueError):
@@ -48,7 +44,7 @@ def parse_number(entry: str, decimal: str) -> float | None:
 
 
 def parse_column(entries: Entries, decimal: str) -> tuple[np.ndarray, list[int]]:
-    """The numbers, with NaN for text too, and where the text is."""
+    """Read a column: its numbers, with NaN for gaps and text, and the indices of the text."""
     if isinstance(entries, np.ndarray):
         return entries, []
     if decimal == "." and "_" not in "".join(entries):
@@ -60,52 +56,53 @@ def parse_column(entries: Entries, decimal: str) -> tuple[np.ndarray, list[int]]
 
 
 def is_text(entry: str) -> bool:
+    """Whether an entry is neither missing nor a number with either decimal mark."""
     return all(parse_number(entry, decimal) is None for decimal in _NUMBER)
 
 
 def is_number(entry: str) -> bool:
-    return plain(entry) not in MISSING and not is_text(entry)
+    return normalised(entry) not in MISSING and not is_text(entry)
 
 
 def find_decimal(sheet: Sheet) -> tuple[str, str | None]:
-    """The mark that most entries show, and a place in doubt if none does, as with `1,234`."""
+    """The decimal mark that most entries show and, if none shows one, where a `1,234` is."""
     votes, doubt, separator = {".": 0, ",": 0}, None, sheet.separator
     for name, entries in zip(sheet.names, sheet.columns, strict=True):
         if isinstance(entries, np.ndarray) or not re.search("[.,]", "".join(entries)):
             continue
         # 2.443 looks like thousands among semicolons, or in a column that also holds 900.
-        dots = separator == ";" or (separator != "," and any(map(str.isdecimal, entries)))
-        marked = (e for e in entries if ("." in e or "," in e) and not isinstance(e, Stored))
-        for entry in islice(marked, VOTES_OF_A_COLUMN if any(votes.values()) else ENTRIES_SEARCHED):
+        dots_group = separator == ";" or (separator != "," and any(map(str.isdecimal, entries)))
+        marked = (e for e in entries if ("." in e or "," in e) and not isinstance(e, StoredNumber))
+        for entry in islice(marked, VOTES_PER_COLUMN if any(votes.values()) else ENTRIES_SEARCHED):
             marks = [mark for mark in votes if parse_number(entry, mark) is not None]
             if len(marks) == 1:
                 votes[marks[0]] += 1
-                if votes[marks[0]] % VOTES_OF_A_COLUMN == 0:
+                if votes[marks[0]] % VOTES_PER_COLUMN == 0:
                     break
-            elif marks and not doubt and is_number(entry) and ("," in entry or dots):
+            elif marks and not doubt and is_number(entry) and ("," in entry or dots_group):
                 doubt = f"row {sheet.row_numbers[entries.index(entry)]}, column {name!r}: {entry!r}"
     return max(votes, key=votes.__getitem__), None if any(votes.values()) else doubt
 
 
-def meaning(label: str, decimal: str = ".") -> float | str:
-    """Equal for 3 and 3.0, for true and 1, and for Agree and agree."""
+def normalised(entry: str) -> str:
+    """An entry in lower case, with ASCII for wide characters, minus signs and special spaces."""
+    return (entry if entry.isascii() else entry.translate(_TO_ASCII)).strip().lower()
+
+
+def match_labels(found: Iterable[str], labels: Sequence[str], decimal: str) -> dict[str, int]:
+    """Map each found label to its index in `labels`, if it has an exact or a single loose match."""
+    exact, alike = {label: place for place, label in enumerate(labels)}, defaultdict(list)
+    for place, label in enumerate(labels):
+        alike[label_key(label)].append(place)
+    matches = {f: [exact[f]] if f in exact else alike[label_key(f, decimal)] for f in found}
+    return {label: match[0] for label, match in matches.items() if len(match) == 1}
+
+
+def label_key(label: str, decimal: str = ".") -> float | str:
+    """A key that is equal for 3 and 3.0, for true and 1, and for Agree and agree."""
     number = parse_number(label, decimal)
     return label.casefold() if number is None or math.isnan(number) else number
 
 
-def places(found: Iterable[str], labels: Sequence[str], decimal: str) -> dict[str, int]:
-    """Where each found label stands among `labels`, exactly or else by its meaning, if at all."""
-    exact, alike = {label: place for place, label in enumerate(labels)}, defaultdict(list)
-    for place, label in enumerate(labels):
-        alike[meaning(label)].append(place)
-    matches = {f: [exact[f]] if f in exact else alike[meaning(f, decimal)] for f in found}
-    return {label: match[0] for label, match in matches.items() if len(match) == 1}
-
-
-def coded(entries: np.ndarray, codes: dict[str, int]) -> np.ndarray:
+def encode_labels(entries: np.ndarray, codes: dict[str, int]) -> np.ndarray:
     return np.array([codes.get(entry, math.nan) for entry in entries], dtype=float)
-
-
-def listing(items: Sequence[object], separator: str = ", ", most: int = 12) -> str:
-    shown = separator.join(str(item)[:40] for item in items[:most])
-    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"

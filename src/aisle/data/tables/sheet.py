@@ -1,7 +1,7 @@
 """A table's entries as a file holds them, the keys that say how to read it, and its limits."""
 
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any, TypedDict
@@ -16,8 +16,8 @@ MAX_ENTRIES = 10_000_000
 Entries = np.ndarray | list[str]
 
 
-class Stored(str):
-    """A cell that holds a number among cells of text. No decimal mark applies to it."""
+class StoredNumber(str):
+    """An entry that the file stores as a number, so that no decimal mark applies to it."""
 
 
 class Reading(TypedDict, total=False):
@@ -38,18 +38,18 @@ class Reading(TypedDict, total=False):
 
 @dataclass
 class Sheet:
-    """A column is an array of numbers or a list of strings. Messages cite `row_numbers`."""
+    """A table before it is read as numbers. Each column is an array or a list of strings."""
 
     names: list[str]
     columns: list[Entries]
-    row_numbers: np.ndarray
+    row_numbers: np.ndarray  # each row's line in the file, which messages cite
     decimal: str = "."
     notes: list[str] = field(default_factory=list)
     separator: str | None = None  # of a text file
     keep: list[str] = field(default_factory=list)  # columns that the user says are no index
 
     def note(self, kind: str, item: str) -> None:
-        """Columns of one kind share a note."""
+        """Add `item` to the note that starts with `kind`, or start that note."""
         for index, note in enumerate(self.notes):
             if note.startswith(kind):
                 known = f": {item}," in f"{note[:-1]}," or f", {item}," in f"{note[:-1]},"
@@ -57,22 +57,12 @@ class Sheet:
                 return
         self.notes.append(f"{kind}: {item}.")
 
-    def drop(self, lines: Collection[int]) -> None:
-        if not (left := ~np.isin(self.row_numbers, list(lines))).all():
+    def drop_rows(self, numbers: Collection[int]) -> None:
+        if not (left := ~np.isin(self.row_numbers, list(numbers))).all():
             self.row_numbers = self.row_numbers[left]
             self.columns = [
                 list(compress(c, left)) if isinstance(c, list) else c[left] for c in self.columns
             ]
-
-
-def check_bytes(count: int, subject: str) -> None:
-    if count > MAX_BYTES:
-        raise InputError(f"{subject} is over {MAX_BYTES // 10**6} MB, the limit. Fit fewer rows.")
-
-
-def check_entries(count: int) -> None:
-    if count > MAX_ENTRIES:
-        raise InputError(f"it has over {MAX_ENTRIES:,} entries, the limit. Fit fewer rows.")
 
 
 def column_names(sheet: Sheet) -> list[str]:
@@ -83,25 +73,37 @@ def numbered_names(count: int) -> list[str]:
     return [f"column_{i + 1}" for i in range(count)]
 
 
-def as_names(value: Any) -> list[str]:
-    return [
-        str(name) for name in (value if isinstance(value, list) else [value]) if name is not None
-    ]
+def as_strings(value: Any) -> list[str]:
+    """A key's value, which may be one item, a list or None, as a list of strings."""
+    items = value if isinstance(value, list) else [value]
+    return [str(item) for item in items if item is not None]
 
 
 def listed_rows(reading: Reading, key: str) -> set[int]:
-    rows = as_names(reading.get(key))
+    rows = as_strings(reading.get(key))
     if not all(row.isdecimal() for row in rows):
         raise InputError(f"data.{key} takes rows by their lines in the file, such as [2,14].")
     return set(map(int, rows))
 
 
-def chosen(reading: Reading, key: str, choices: dict[str, str]) -> str | None:
+def stated_character(reading: Reading, key: str, choices: dict[str, str]) -> str | None:
+    """The character that `data.KEY` gives by name or as itself, or None if it is not set."""
     value = reading.get(key)
     if value is not None and value not in (*choices, *choices.values()):
         raise InputError(f"unknown data.{key} {value!r}. Choose from {', '.join(choices)}.")
     return None if value is None else choices.get(str(value), str(value))
 
 
+def check_entries(count: int) -> None:
+    if count > MAX_ENTRIES:
+        raise InputError(f"it has over {MAX_ENTRIES:,} entries, the limit. Fit fewer rows.")
+
+
 def tidy(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", text).split())
+
+
+def listing(items: Sequence[object], separator: str = ", ", most: int = 12) -> str:
+    """Join the first items for a message, and count the rest."""
+    shown = separator.join(str(item)[:40] for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"

@@ -11,16 +11,17 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
     safe = frame.copy()
     for name in frame.select_dtypes(exclude=["number", "bool"]):
-        safe[name] = frame[name].map(_as_text)
-    safe.rename(columns=_as_text).to_csv(path, index=False, encoding="utf-8")
+        safe[name] = frame[name].map(_escape)
+    safe.rename(columns=_escape).to_csv(path, index=False, encoding="utf-8")
 
 
 def as_written(text: str) -> str:
-    """The user's own text, from a cell or heading of such a file."""
-    return text[1:] if text.startswith("'") and _as_text(text[1:]) == text else text
+    """Undo `write_csv`'s escaping of a cell or heading."""
+    return text[1:] if text.startswith("'") and _escape(text[1:]) == text else text
 
 
-def _as_text(value: Any) -> Any:
+def _escape(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     if not (isinstance(value, str) and value.startswith(_FORMULA_STARTS)):
         return value
     try:

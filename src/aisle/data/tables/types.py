@@ -1,34 +1,34 @@
-"""Give each of a table's columns a type, and say which."""
+"""Decide whether each column is numeric, binary, ordinal, a count or categorical, and note it."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from aisle.data.dataset import KINDS, ColumnType
 from aisle.data.tables.columns import Table, check_names, read_labels, read_numbers, select_columns
-from aisle.data.tables.numbers import coded, listing, meaning, places
-from aisle.data.tables.sheet import Entries, Sheet, as_names, column_names, tidy
+from aisle.data.tables.numbers import encode_labels, label_key, match_labels
+from aisle.data.tables.sheet import Entries, Sheet, as_strings, column_names, listing, tidy
 from aisle.errors import InputError
 
 LONGEST_SCALE = 11  # from 0 to 10
-LEAST_SKEWNESS = 0.3
-
+LEAST_SKEWNESS = 0.3  # of a column that is taken for counts
 MOST_LABELS, MOST_LABELS_UNASKED = 1000, 50
-ROWS_TO_A_LABEL = 5  # from this mean on, a label that occurs once stands out
+ROWS_PER_LABEL = 5  # from this mean on, a label that occurs once stands out
 
 
 @dataclass(frozen=True)
 class TypeChoices:
+    """What the user asked for in `data.types`, `data.order` and lists such as `data.ordinal`."""
+
     auto: bool
     listed: dict[str, str]  # a column's kind, by its name
     scales: list[list[str]]  # each a list of labels, from low to high
 
     @classmethod
-    def from_keys(cls, types: Any, order: Any, **lists: Any) -> "TypeChoices":
+    def from_keys(cls, types: Any, order: Any, lists: dict[str, Any]) -> "TypeChoices":
         if types not in (None, "auto"):
             raise InputError(
                 f"data.types is auto or null, not {types!r}. To set a column's type, list it, "
@@ -36,12 +36,12 @@ class TypeChoices:
             )
         listed: dict[str, str] = {}
         for kind, names in lists.items():
-            for name in as_names(names):
+            for name in as_strings(names):
                 if listed.setdefault(name, kind) != kind:
                     raise InputError(f"{name!r} is in data.{listed[name]} and in data.{kind}.")
         several = isinstance(order, list) and all(isinstance(scale, list) for scale in order)
         given = [] if order is None else order if several else [order]
-        scales = [list(map(tidy, as_names(scale))) for scale in given]
+        scales = [list(map(tidy, as_strings(scale))) for scale in given]
         if any(len(set(scale)) < max(2, len(scale)) for scale in scales):
             raise InputError(
                 "data.order lists two or more labels from low to high, each once, as in "
@@ -56,35 +56,48 @@ class TypeChoices:
 def typed_columns(
     sheet: Sheet, exclude: list[str], choices: TypeChoices
 ) -> tuple[Table, list[ColumnType]]:
-    """A labelled column comes back as its type's `levels`."""
+    """Select the columns to model and type each. Labels are stored as their type's `levels`."""
     for name, kind in choices.listed.items():
         check_names(column_names(sheet), [name], f"for data.{kind}")
         if name in exclude:
             raise InputError(f"column {name!r} is in data.{kind} and in data.exclude.")
-    from_text = code_labels(sheet, exclude, choices)
+    from_text = _encode_text_columns(sheet, exclude, choices)
     table = select_columns(sheet, exclude, keep={*choices.listed, *from_text})
     entries, types = dict(zip(column_names(sheet), sheet.columns, strict=True)), []
     for name, values in zip(table.names, table.values.T, strict=True):
         present = ~np.isnan(values)
         distinct, first, place = np.unique(values[present], return_index=True, return_inverse=True)
-        kind = choices.listed.get(name) or _kind_of(values[present], distinct, choices.auto)
+        kind = choices.listed.get(name) or _guess_kind(values[present], distinct, choices.auto)
         if name in from_text:
             column = from_text[name]
         elif kind in ("numeric", "count"):
             column = ColumnType(kind)
         else:
             spelled = read_labels([str(entries[name][i]) for i in np.flatnonzero(present)[first]])
-            words = zip(spelled, distinct + 0.0, strict=True)  # true and false stay words
-            column = labelled_type(
-                name, kind, [w if w.isalpha() else f"{v:.15g}" for w, v in words]
-            )
+            words = zip(spelled, distinct + 0.0, strict=True)  # adding 0.0 turns −0 into 0
+            labels = [word if word.isalpha() else f"{value:.15g}" for word, value in words]
+            column = _labelled_type(name, kind, labels)
         if column.kind == "count":
             check_counts(name, values, table.row_numbers, "Take the column out of data.count.")
         if column.labels:
             values[present] = np.array(column.levels)[place]
         types.append(column)
-    sheet.notes += _notes(table.names, types, choices)
+    sheet.notes += _type_notes(table.names, types, choices)
     return table, types
+
+
+def note_ratings(table: Table, sheet: Sheet) -> None:
+    """Note the columns that look like ratings, in a table that is fitted without types."""
+    names = []
+    for name, values in zip(table.names, table.values.T, strict=True):
+        seen = values[~np.isnan(values)]
+        if abs(seen).max() <= 100 and _guess_kind(seen, np.unique(seen), auto=True) == "ordinal":
+            names.append(name)
+    if names:
+        sheet.notes.append(
+            f"These look like ratings, but are fitted as Gaussian: {listing(names)}. "
+            "data.types=auto fits them as ordered answers."
+        )
 
 
 def check_counts(name: str, values: np.ndarray, row_numbers: np.ndarray, cure: str) -> None:
@@ -95,21 +108,7 @@ def check_counts(name: str, values: np.ndarray, row_numbers: np.ndarray, cure: s
         )
 
 
-def ratings_note(table: Table) -> list[str]:
-    """For a table that is fitted without types."""
-    names = []
-    for name, values in zip(table.names, table.values.T, strict=True):
-        seen = values[~np.isnan(values)]
-        if abs(seen).max() <= 100 and _kind_of(seen, np.unique(seen), auto=True) == "ordinal":
-            names.append(name)
-    note = (
-        f"These look like ratings, but are fitted as Gaussian: {listing(names)}. "
-        "data.types=auto fits them as ordered answers."
-    )
-    return [note] if names else []
-
-
-def _kind_of(seen: np.ndarray, distinct: np.ndarray, auto: bool) -> str:
+def _guess_kind(seen: np.ndarray, distinct: np.ndarray, auto: bool) -> str:
     if len(distinct) == 2 and (auto or distinct.tolist() == [0, 1]):
         return "binary"
     if not auto or (distinct % 1).any() or abs(distinct).max() > 2**53:
@@ -122,80 +121,57 @@ def _kind_of(seen: np.ndarray, distinct: np.ndarray, auto: bool) -> str:
     return "count" if starts_near_zero and skewness > LEAST_SKEWNESS else "numeric"
 
 
-def _notes(names: list[str], types: list[ColumnType], choices: TypeChoices) -> list[str]:
-    alike = defaultdict(list)
-    for name, column in zip(names, types, strict=True):
-        alike[column].append(name)
-    notes = []
-    for kind in KINDS:
-        groups = [listing(own, most=50) + _answers(c) for c, own in alike.items() if c.kind == kind]
-        notes += [f"{kind.capitalize()} columns: {'; '.join(groups)[:2000]}."] if groups else []
-    gaps = [name for c, own in alike.items() if _skips_a_step(c) for name in own]
-    if gaps:
-        notes.append(
-            f"No row gives one of the ratings within the range of: {listing(gaps)}. Only the "
-            "ratings that occur are fitted. If one is a code for no answer, put it in data.missing."
+def _labelled_type(name: str, kind: str, labels: list[str]) -> ColumnType:
+    if len(labels) > (most := 2 if kind == "binary" else MOST_LABELS):
+        raise InputError(
+            f"column {name!r} has {len(labels):,} different answers, and data.{kind} takes "
+            f"{most:,} at most: {listing(labels, most=5)}. Merge some, or take it out of the list."
         )
-    picked = (n for c, own in alike.items() if c.kind == "categorical" for n in own)
-    if any(name not in choices.listed for name in picked):
-        notes.append(
-            "Text is fitted without an order. If its labels have one, give it, as in "
-            "data.order=[never,often,always]."
-        )
-    return notes
+    return ColumnType(kind, tuple(labels))
 
 
-def _answers(column: ColumnType) -> str:
-    if column.kind == "binary" and column.labels != ("0", "1"):
-        return " ({} = 0, {} = 1)".format(*column.labels)
-    separator = " < " if column.kind == "ordinal" else ", "
-    return f" ({listing(column.labels, separator)})" if column.is_one_hot else ""
-
-
-def _skips_a_step(column: ColumnType) -> bool:
-    return column.kind == "ordinal" and len({b - a for a, b in pairwise(column.levels)}) > 1
-
-
-def code_labels(
+def _encode_text_columns(
     sheet: Sheet, exclude: Collection[str], choices: TypeChoices
 ) -> dict[str, ColumnType]:
+    """Replace each column of labels in the sheet by their indices, and return its type."""
     types, unused, crowded = {}, list(choices.scales), []
-    lone = []
+    has_lone_label = []  # for each column with few labels, the rows whose label occurs once
     for position, name in enumerate(column_names(sheet)):
         entries, kind = sheet.columns[position], choices.listed.get(name)
         if {name, sheet.names[position]} & set(exclude) or not (kind or choices.auto):
             continue
-        fault, is_labelled = None, kind == "categorical" or _ranks_none(entries, choices, sheet)
+        error = None
+        is_labelled = kind == "categorical" or _has_none_on_a_scale(entries, choices, sheet)
         try:
             if not is_labelled and read_numbers(entries, name, sheet) is not None:
                 continue
-        except InputError as error:  # answers such as 0, 1, 2 and 3+ may be labels all the same
-            fault = error
+        except InputError as caught:  # answers such as 0, 1, 2 and 3+ may be labels all the same
+            error = caught
         if kind in ("numeric", "count"):
-            raise fault or InputError(f"column {name!r} holds text. Take it out of data.{kind}.")
+            raise error or InputError(f"column {name!r} holds text. Take it out of data.{kind}.")
 
         answers = read_labels(entries)
         found = Counter(answers[answers != ""])
         scale = None if kind == "categorical" else _scale_of(name, kind, answers, choices, sheet)
         if scale:
             unused = [other for other in unused if other != scale]
-            labels, codes = _in_order(found, scale, sheet.decimal)
+            labels, codes = _labels_on_scale(found, scale, sheet.decimal)
             kind = kind or ("binary" if len(scale) == 2 else "ordinal")
-        elif fault and kind != "binary":
-            raise InputError(f"{fault} If they are all answers, list them in data.order.")
+        elif error and kind != "binary":
+            raise InputError(f"{error} If they are all answers, list them in data.order.")
         elif not kind and len(found) > min(MOST_LABELS_UNASKED, max(2, found.total() // 2)):
             crowded.append(f"{name} ({len(found):,})")
             continue
         else:
-            labels = _sorted(name, found, sheet)
+            labels = _sorted_labels(name, found, sheet)
             codes = {label: place for place, label in enumerate(labels)}
             kind = kind or ("binary" if len(labels) == 2 else "categorical")
-        types[name] = labelled_type(name, kind, labels)
-        sheet.columns[position] = coded(answers, codes)
-        if found.total() >= ROWS_TO_A_LABEL * len(found):
-            lone.append([bool(answer) and found[answer] == 1 for answer in answers])
-    if len(lone) > 1:  # as a survey's export has the questions' wording under their names
-        for line in sheet.row_numbers[np.mean(lone, 0) > 0.5]:
+        types[name] = _labelled_type(name, kind, labels)
+        sheet.columns[position] = encode_labels(answers, codes)
+        if found.total() >= ROWS_PER_LABEL * len(found):
+            has_lone_label.append([bool(answer) and found[answer] == 1 for answer in answers])
+    if len(has_lone_label) > 1:  # as a survey's export has the questions' wording under their names
+        for line in sheet.row_numbers[np.mean(has_lone_label, 0) > 0.5]:
             doubt = "may be further headings, since no other row has their labels"
             sheet.note(f"Kept rows that {doubt} (if so, set data.skip_rows)", f"row {line}")
     if unused:
@@ -211,29 +187,22 @@ def code_labels(
     return types
 
 
-def labelled_type(name: str, kind: str, labels: list[str]) -> ColumnType:
-    if len(labels) > (most := 2 if kind == "binary" else MOST_LABELS):
-        raise InputError(
-            f"column {name!r} has {len(labels):,} different answers, and data.{kind} takes "
-            f"{most:,} at most: {listing(labels, most=5)}. Merge some, or take it out of the list."
-        )
-    return ColumnType(kind, tuple(labels))
-
-
-def _ranks_none(entries: Entries, choices: TypeChoices, sheet: Sheet) -> bool:
-    """Among numbers none is a missing entry, unless a scale lists it with the column's others."""
+def _has_none_on_a_scale(entries: Entries, choices: TypeChoices, sheet: Sheet) -> bool:
+    """Whether `none` is an answer here, not a gap: a scale lists it with all the other labels."""
     scales = [scale for scale in choices.scales if "none" in map(str.lower, scale)]
     found = set(read_labels(entries)) - {""} if scales else set()
-    on_a_scale = any(len(places(found, scale, sheet.decimal)) == len(found) for scale in scales)
+    on_a_scale = any(
+        len(match_labels(found, scale, sheet.decimal)) == len(found) for scale in scales
+    )
     return on_a_scale and "none" in map(str.lower, found)
 
 
 def _scale_of(
     name: str, kind: str | None, answers: np.ndarray, choices: TypeChoices, sheet: Sheet
 ) -> list[str] | None:
-    """The list in `data.order` that holds a column's labels."""
+    """The list in `data.order` that holds all of a column's labels. A near miss is refused."""
     found = dict.fromkeys(answers[answers != ""])
-    matches = [(places(found, scale, sheet.decimal), scale) for scale in choices.scales]
+    matches = [(match_labels(found, scale, sheet.decimal), scale) for scale in choices.scales]
     known, scale = max(matches, key=lambda match: len(match[0]), default=({}, []))
     if not (stray := [label for label in found if label not in known]):
         return scale
@@ -252,21 +221,21 @@ def _scale_of(
     return None
 
 
-def _in_order(
+def _labels_on_scale(
     found: Counter[str], scale: list[str], decimal: str
 ) -> tuple[list[str], dict[str, int]]:
-    """The scale's labels that are in use, each in the column's commonest spelling."""
-    ranks = places(found, scale, decimal)
+    """The scale's labels in use, each in its commonest spelling, and every spelling's index."""
+    ranks = match_labels(found, scale, decimal)
     spelled = {ranks[label]: label for label, _ in reversed(found.most_common())}
     used = sorted(spelled)
     return [spelled[rank] for rank in used], {k: used.index(rank) for k, rank in ranks.items()}
 
 
-def _sorted(name: str, found: Counter[str], sheet: Sheet) -> list[str]:
-    """Numbers by size, and then text by the alphabet."""
+def _sorted_labels(name: str, found: Counter[str], sheet: Sheet) -> list[str]:
+    """Sort labels: numbers by size, then text by the alphabet. Note those spelled nearly alike."""
     alike = defaultdict(list)
     for label in sorted(found):
-        alike[meaning(label, sheet.decimal)].append(label)
+        alike[label_key(label, sheet.decimal)].append(label)
     # They are not merged, because AA, Aa and aa are three genotypes.
     if twins := [" and ".join(map(repr, same)) for same in alike.values() if len(same) > 1]:
         sheet.notes.append(
@@ -275,3 +244,37 @@ def _sorted(name: str, found: Counter[str], sheet: Sheet) -> list[str]:
         )
     order = sorted(alike, key=lambda key: (isinstance(key, str), key))
     return [label for key in order for label in alike[key]]
+
+
+def _type_notes(names: list[str], types: list[ColumnType], choices: TypeChoices) -> list[str]:
+    alike = defaultdict(list)
+    for name, column in zip(names, types, strict=True):
+        alike[column].append(name)
+    notes = []
+    for kind in KINDS:
+        groups = [
+            listing(own, most=50) + _describe_labels(c)
+            for c, own in alike.items()
+            if c.kind == kind
+        ]
+        notes += [f"{kind.capitalize()} columns: {'; '.join(groups)[:2000]}."] if groups else []
+    uneven = [c for c in alike if c.kind == "ordinal" and len(set(np.diff(c.levels))) > 1]
+    if gaps := [name for column in uneven for name in alike[column]]:
+        notes.append(
+            f"No row gives one of the ratings within the range of: {listing(gaps)}. Only the "
+            "ratings that occur are fitted. If one is a code for no answer, put it in data.missing."
+        )
+    picked = (n for c, own in alike.items() if c.kind == "categorical" for n in own)
+    if any(name not in choices.listed for name in picked):
+        notes.append(
+            "Text is fitted without an order. If its labels have one, give it, as in "
+            "data.order=[never,often,always]."
+        )
+    return notes
+
+
+def _describe_labels(column: ColumnType) -> str:
+    if column.kind == "binary" and column.labels != ("0", "1"):
+        return " ({} = 0, {} = 1)".format(*column.labels)
+    separator = " < " if column.kind == "ordinal" else ", "
+    return f" ({listing(column.labels, separator)})" if column.is_one_hot else ""
