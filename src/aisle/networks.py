@@ -11,7 +11,7 @@ from aisle.errors import InputError
 
 
 def tanh_network(*widths: int) -> nn.Sequential:
-    """Linear layers with Glorot weights, and tanh between them."""
+    """Build linear layers with Glorot weights, and tanh between them."""
     if min(widths) < 1:
         raise InputError(f"A network's widths must be 1 or more, not {min(widths)}.")
     layers: list[nn.Module] = []
@@ -55,14 +55,14 @@ class Standardiser(nn.Module):
 
 
 class Inputs(Standardiser):
-    """A row as a proposal reads it, with `data.slots` entries.
+    """Standardise a row for a proposal, into `data.slots` entries.
 
     An ordinal or categorical column has an entry for each label, which is 0 unless that label was
     given. A count is taken on a log scale.
     """
 
-    source: Tensor
-    level: Tensor
+    source: Tensor  # for each slot, its column
+    level: Tensor  # and the value that it stands for, if it is one-hot
     one_hot: Tensor
     counted: Tensor
 
@@ -86,8 +86,8 @@ class Inputs(Standardiser):
         self.mean = torch.where(self.one_hot, self.level - 1, mean)
         self.scale = torch.where(self.one_hot, 1.0, scale)
 
-    def spread(self, x: Tensor) -> Tensor:
-        """The entries before they are standardised. NaN also marks a label that was not given."""
+    def to_slots(self, x: Tensor) -> Tensor:
+        """Spread a row over its slots, not yet standardised. NaN also marks a label not given."""
         if not self.typed:
             return x
         x = x[..., self.source]
@@ -95,4 +95,4 @@ class Inputs(Standardiser):
         return torch.where(self.counted, x.log1p(), x)
 
     def forward(self, x: Tensor) -> Tensor:
-        return super().forward(self.spread(x))
+        return super().forward(self.to_slots(x))

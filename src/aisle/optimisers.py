@@ -12,6 +12,8 @@ from torch.optim import Optimizer
 from aisle.errors import InputError
 from aisle.schedules import DEFAULT_BETAS, DEFAULT_EPS, StepSize
 
+ParameterGroups = list[tuple[list[nn.Parameter], StepSize]]
+
 
 class NormalisedGradient(Optimizer):
     """The paper's SGA: scale each group's gradient to unit L1 norm. A zero gradient moves nothing.
@@ -25,10 +27,9 @@ class NormalisedGradient(Optimizer):
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
         for group in self.param_groups:
-            moved = [p for p in group["params"] if p.grad is not None]
-            gradients = [p.grad.reshape(group["replicates"], -1) for p in moved]
-            if not moved:
+            if not (moved := [p for p in group["params"] if p.grad is not None]):
                 continue
+            gradients = [p.grad.reshape(group["replicates"], -1) for p in moved]
             norm = torch.cat(gradients, 1).abs().sum(1, keepdim=True)
             norm = norm.masked_fill(norm == 0, 1)
             for parameter, gradient in zip(moved, gradients, strict=True):
@@ -37,8 +38,8 @@ class NormalisedGradient(Optimizer):
 
 def _adam(kind: Any, groups: list[dict[str, Any]], replicates: int, **options: Any) -> Any:
     # Adam is elementwise, so it keeps replicates apart by itself.
-    real = all(p.device.type in ("cpu", "cuda") for group in groups for p in group["params"])
-    return kind(groups, **{"fused": real and not options.get("foreach")} | options)
+    can_fuse = all(p.device.type in ("cpu", "cuda") for group in groups for p in group["params"])
+    return kind(groups, **{"fused": can_fuse and not options.get("foreach")} | options)
 
 
 OPTIMISERS: dict[str, Callable[..., Optimizer]] = {
@@ -47,12 +48,10 @@ OPTIMISERS: dict[str, Callable[..., Optimizer]] = {
     "adamw": partial(_adam, torch.optim.AdamW),
 }
 
-Groups = list[tuple[list[nn.Parameter], StepSize]]
-
 
 @dataclass(frozen=True)
 class OptimiserChoice:
-    """`kind` is a built-in's name, or a callable that takes parameter groups and `lr`."""
+    """An optimiser to build: a built-in's name, or a callable of parameter groups and `lr`."""
 
     kind: str | Callable[..., Optimizer]
     options: dict[str, Any] = field(default_factory=dict)
@@ -61,14 +60,13 @@ class OptimiserChoice:
     def __post_init__(self) -> None:
         if self.clip is not None and not self.clip > 0:
             raise InputError(f"optimiser.clip must be above 0, not {self.clip}. Use null for none.")
-        own = {"lr": "rate"} | (
-            {"betas": "betas", "eps": "eps"} if isinstance(self.kind, str) else {}
-        )
+        built_in = {"betas": "betas", "eps": "eps"} if isinstance(self.kind, str) else {}
+        own = {"lr": "rate"} | built_in  # the options that have keys of their own
         for name in own.keys() & self.options.keys():
             raise InputError(f"Set optimiser.{own[name]}, and not optimiser.options.{name}.")
 
-    def build(self, groups: Groups, replicates: int) -> tuple[Optimizer, list[StepSize]]:
-        """The optimiser, and the step size of each of its groups."""
+    def build(self, groups: ParameterGroups, replicates: int) -> tuple[Optimizer, list[StepSize]]:
+        """Build the optimiser, and return it with the step size of each of its groups."""
         if not isinstance(self.kind, str) and len({size for _, size in groups}) == 1:
             groups = [([p for own, _ in groups for p in own], groups[0][1])]  # some take only one
         try:
@@ -96,7 +94,7 @@ class OptimiserChoice:
             ends.append(parameter.detach()[0])
         return not torch.equal(*ends)
 
-    def _build(self, groups: Groups, replicates: int) -> Optimizer:
+    def _build(self, groups: ParameterGroups, replicates: int) -> Optimizer:
         if isinstance(self.kind, str):
             built_in = [
                 {"params": p, "lr": s.rate, "betas": s.betas, "eps": s.eps} for p, s in groups
@@ -122,7 +120,7 @@ class OptimiserChoice:
 
 @torch.no_grad()
 def clip_gradients(optimiser: Optimizer, largest: float, replicates: int) -> None:
-    """By the Euclidean norm of θ's and φ's together. Each replicate has its own norm."""
+    """Limit each replicate's gradient, of θ and φ together, to the Euclidean norm `largest`."""
     every = [p.grad for group in optimiser.param_groups for p in group["params"]]
     if gradients := [gradient for gradient in every if gradient is not None]:
         norms = torch.stack([g.reshape(replicates, -1).norm(dim=1) for g in gradients]).norm(dim=0)

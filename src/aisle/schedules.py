@@ -12,7 +12,7 @@ DEFAULT_BETAS, DEFAULT_EPS = (0.9, 0.999), 1e-8
 
 
 def _burda(step: np.ndarray, steps: int) -> np.ndarray:
-    """Eight stages; stage i lasts 3^i parts of 3,280 and has the factor 10^(−i/7)."""
+    """The factors of Burda et al.: stage i of eight lasts 3^i parts of 3,280, at 10^(−i/7)."""
     stage = np.searchsorted(np.cumsum(3 ** np.arange(8)) * steps, step * 3280, side="right")
     return 10.0 ** (-stage / 7)
 
@@ -50,6 +50,7 @@ class StepSize:
             raise InputError(f"optimiser.warmup is a number of steps, and cannot be {self.warmup}.")
 
     def rates(self, span: range, steps: int) -> np.ndarray:
+        """The learning rate at each step of `span`, in a run of `steps` steps."""
         step = np.arange(span.start, span.stop)
         if isinstance(self.schedule, str):
             factors = SCHEDULES[self.schedule](step, steps)

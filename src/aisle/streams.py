@@ -11,7 +11,7 @@ from torch import Tensor
 
 
 class Stream(IntEnum):
-    """The values are part of every result: never renumber them."""
+    """What a random stream is for. The values are part of every result: never renumber them."""
 
     TRUE_MEAN = 0
     OBSERVATIONS = 1
@@ -34,7 +34,7 @@ def torch_seed(seed: int, stream: Stream, index: int = 0) -> int:
 
 
 def replicate_normals(seed: int, stream: Stream, replicates: int, *shape: int) -> Tensor:
-    """Float64 draws of shape (replicates, *shape). No replicate depends on how many there are."""
+    """Draw float64 normals of shape (replicates, *shape), each replicate from its own stream."""
     draws = [generator(seed, stream, r).standard_normal(shape) for r in range(replicates)]
     return torch.from_numpy(np.stack(draws))
 
@@ -59,7 +59,7 @@ def seed_torch(seed: int, device: torch.device) -> None:
 
 @contextmanager
 def separate_stream(seed: int, device: torch.device) -> Iterator[None]:
-    """Draw from `seed` for a while, so that measuring a run never changes it."""
+    """Seed torch for a block and then restore it, so that measuring a run never changes it."""
     state = random_state(device)
     seed_torch(seed, device)
     try:
@@ -70,7 +70,7 @@ def separate_stream(seed: int, device: torch.device) -> Iterator[None]:
 
 @contextmanager
 def every_generator_from(seed: int) -> Iterator[None]:
-    """For a user's code on the CPU, which may draw with torch, NumPy or `random`."""
+    """Seed torch on the CPU, NumPy and `random` for a block of a user's code, then restore them."""
     states = random.getstate(), np.random.get_state()
     random.seed(seed)
     np.random.seed(seed % 2**32)

@@ -1,1 +1,1 @@
-"""Data sets, and the order in which a run visits them."""
+"""Load data sets: images, a user's tables, and a user's own splits."""

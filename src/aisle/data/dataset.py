@@ -1,4 +1,4 @@
-"""What every source of data returns, and the kinds of column that it can hold."""
+"""The `Dataset` that every source returns, and the summary of it from which models are built."""
 
 import hashlib
 import re
@@ -16,14 +16,13 @@ from aisle.data.tables.columns import Table
 from aisle.inference.latents import map_tensors, tensors_in
 
 KINDS = ("numeric", "binary", "ordinal", "count", "categorical")
-_EXACT_IN_FLOAT32 = re.compile(r"-?[0-9]{1,7}")
-
 SPLITS = ("train", "validation", "test")
+_EXACT_IN_FLOAT32 = re.compile(r"-?[0-9]{1,7}")
 
 
 @dataclass(frozen=True)
 class ColumnType:
-    """`labels` are a column's possible answers, and `frequencies` count them in training rows."""
+    """A column's kind, its possible answers, and how often each occurs in the training rows."""
 
     kind: str
     labels: tuple[str, ...] = ()
@@ -31,7 +30,7 @@ class ColumnType:
 
     @cached_property
     def levels(self) -> tuple[int, ...]:
-        """What a row holds for each label: a whole number itself, or else its place from 0."""
+        """The value that a row holds for each label: a whole number itself, or else its index."""
         if self.kind != "binary" and all(map(_EXACT_IN_FLOAT32.fullmatch, self.labels)):
             numbers = tuple(map(int, self.labels))
             if len(set(numbers)) == len(numbers):
@@ -44,12 +43,12 @@ class ColumnType:
 
     @property
     def slots(self) -> int:
-        """Its entries in a row that has one for each ordinal or categorical label."""
+        """Its width in a one-hot row: one for each ordinal or categorical label, or else 1."""
         return len(self.labels) if self.is_one_hot else 1
 
     @property
     def outputs(self) -> int:
-        """How many numbers a decoder gives it."""
+        """How many numbers a decoder gives for it."""
         return len(self.labels) if self.kind == "categorical" else 1
 
 
@@ -67,7 +66,7 @@ class DataSummary:
 
     @classmethod
     def restored(cls, fields: dict[str, Any]) -> "DataSummary":
-        """The inverse of `asdict`."""
+        """Rebuild a summary from what `asdict` made of it."""
         types = tuple(ColumnType(**column) for column in fields.get("types", ()))
         return replace(cls(**fields), types=types)
 
@@ -77,7 +76,7 @@ class DataSummary:
 
     @property
     def columns(self) -> tuple[ColumnType, ...]:
-        """`types`, or else binary and numeric ones."""
+        """Each column's type. Without `types`, a column is binary or numeric."""
         plain = {True: ColumnType("binary", ("0", "1")), False: ColumnType("numeric")}
         return self.types or tuple(plain[binary] for binary in self.binary.tolist())
 
@@ -88,7 +87,7 @@ class DataSummary:
 
     @property
     def slots(self) -> int:
-        """A row's width with an entry for each ordinal or categorical label."""
+        """The width of a row whose ordinal and categorical columns are one-hot."""
         return sum(column.slots for column in self.types) or self.features
 
     def select(self, columns: list[int]) -> "DataSummary":
@@ -99,7 +98,7 @@ class DataSummary:
 
 @dataclass(frozen=True)
 class Dataset:
-    """Splits in the user's units, with NaN for a missing entry."""
+    """The train, validation and test rows, in the user's units, with NaN for a missing entry."""
 
     train: Rows
     validation: Rows | None = None
@@ -108,7 +107,7 @@ class Dataset:
     binarise_afresh: bool = False
     image_shape: tuple[int, int] | None = None
     table: Table | None = None
-    described: DataSummary | None = None  # where a row's entries are not the table's columns
+    described: DataSummary | None = None  # the summary, if a row is not a row of a table
     notes: list[str] = field(default_factory=list)
     types: tuple[ColumnType, ...] = ()
 
@@ -119,10 +118,9 @@ class Dataset:
 
     @cached_property
     def digest(self) -> str:
-        names = (
-            self.table.names if self.table else list(self.described.names) if self.described else []
-        )
-        digest = hashlib.sha256(repr(names).encode())
+        """A hash of the names, types and numbers. It is part of a run's key, so keep it stable."""
+        named = self.table or self.described
+        digest = hashlib.sha256(repr(list(named.names) if named else []).encode())
         for column in self.types:
             digest.update(repr((column.kind, column.labels)).encode())
         for name, rows in self.splits.items():
@@ -135,7 +133,7 @@ class Dataset:
 
     @cached_property
     def lines_digest(self) -> str:
-        """Where a table's rows lie in its file. Exports depend on that, and training does not."""
+        """A hash of the lines on which a table's rows lie, which affect exports alone."""
         if self.table is None:
             return ""
         lines, blank = self.table.row_numbers.astype("<i8"), np.isnan(self.table.values).all(1)
@@ -143,7 +141,7 @@ class Dataset:
 
     @cached_property
     def summary(self) -> DataSummary:
-        """Of a row's first tensor, flattened."""
+        """Summarise each entry of a row's first tensor as a column."""
         if self.described:
             return self.described
         parts = [_as_columns(tensors_in(rows)[0]) for rows in self.splits.values()]
@@ -162,7 +160,7 @@ class Dataset:
 
     @cached_property
     def flattened(self) -> "Dataset":
-        """With rows of one tensor as floats of shape (rows, features)."""
+        """This data set with only each split's first tensor, as floats of (rows, features)."""
         redraw, train = self.redraw, tensors_in(self.train)[0]
         if train is self.train and train.ndim == 2 and train.is_floating_point():
             return self

@@ -22,14 +22,13 @@ from aisle.system.files import write_atomically
 FILES = ("train-images-idx3-ubyte", "t10k-images-idx3-ubyte")
 IDX_IMAGES = 2051
 BINARISATIONS = ("dynamic", "static", "threshold", "none")
-
 TIMEOUT_SECONDS = 20
 
 
 class ImageSet(NamedTuple):
     name: str
     mirrors: tuple[str, ...]
-    checksums: tuple[str, str]
+    checksums: tuple[str, str]  # the SHA-256 of each of FILES, unpacked
 
 
 MNIST = ImageSet(
@@ -61,17 +60,18 @@ def load_images(
     validation_rows: int = 400,
     test_rows: int | None = None,
 ) -> Dataset:
-    """The last training images are held out for validation. `test_rows` keeps the first ones."""
+    """Load images, with the last training ones for validation and the first test ones for test."""
     if binarisation not in BINARISATIONS:
         choices = ", ".join(BINARISATIONS)
         raise InputError(f"Unknown data.binarisation {binarisation!r}. Choose from {choices}.")
     pixels, notes = [], []
     for name, checksum in zip(FILES, images.checksums, strict=True):
         if folder is None:
-            content = fetch(_cache_folder() / images.name / name, images.mirrors, checksum)
+            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "aisle"
+            content = _download(cache / images.name / name, images.mirrors, checksum)
         else:
-            content = _read_from(Path(str(folder)).expanduser(), name)
-            if hashlib.sha256(content).hexdigest() != checksum:
+            content = _read_local(Path(str(folder)).expanduser(), name)
+            if _sha256(content) != checksum:
                 notes.append(f"{name} in {folder} is not the published {images.name} file.")
         pixels.append(_parse_idx(content, name))
     train, test = (part.flatten(1) for part in pixels)
@@ -91,29 +91,37 @@ def load_images(
     )
 
 
-def _binarise(intensities: Tensor, how: str, seed: int) -> Tensor:
-    """Held-out images are drawn once, with a fixed seed, so all runs score the same bits."""
-    if how == "none":
-        return intensities
-    if how == "threshold":
-        return (intensities > 0.5).float()
-    uniform = np.random.default_rng(seed).random(intensities.shape, dtype=np.float32)
-    return (torch.from_numpy(uniform) < intensities).float()
+def _download(path: Path, mirrors: Sequence[str], sha256: str) -> bytes:
+    """Read the cached file, or first fetch it as NAME.gz from a mirror whose copy is intact."""
+    with FileLock(path.parent / "download.lock"):
+        if path.exists() and _sha256(content := path.read_bytes()) == sha256:
+            return content
+        from pooch import HTTPDownloader
+
+        download, faults = HTTPDownloader(progressbar=True, timeout=TIMEOUT_SECONDS), []
+        for url in (f"{mirror}{path.name}.gz" for mirror in mirrors):
+            try:
+                download(url, packed := io.BytesIO(), None)
+                content = gzip.decompress(packed.getvalue())
+            except (OSError, EOFError, zlib.error) as error:
+                faults.append(f"{url}: {error}")
+                continue
+            if _sha256(content) == sha256:
+                write_atomically(path, content)
+                return content
+            faults.append(f"{url}: wrong checksum")
+    raise InputError(
+        f"Cannot download {path.name} ({'; '.join(faults)}). "
+        "Try again, or put the files in a folder and set data.folder."
+    )
 
 
-def _cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "aisle"
-
-
-def _read_from(folder: Path, name: str) -> bytes:
+def _read_local(folder: Path, name: str) -> bytes:
     for path in (folder / name, folder / name.replace("-idx", ".idx"), folder / f"{name}.gz"):
         if path.is_file():
             try:
-                return (
-                    gzip.decompress(path.read_bytes())
-                    if path.suffix == ".gz"
-                    else path.read_bytes()
-                )
+                content = path.read_bytes()
+                return gzip.decompress(content) if path.suffix == ".gz" else content
             except (OSError, EOFError, zlib.error) as error:
                 raise InputError(f"Cannot read {path}: {error}. Fetch it again.") from error
     raise InputError(f"{folder} has no {name} or {name}.gz. Set data.folder=null to download it.")
@@ -127,30 +135,15 @@ def _parse_idx(content: bytes, name: str) -> Tensor:
     return torch.from_numpy(pixels.astype(np.float32)).div_(255)
 
 
-def fetch(path: Path, mirrors: Sequence[str], sha256: str) -> bytes:
-    """The content of `path`, which each mirror has as NAME.gz. The sum is of the plain bytes."""
-    with FileLock(path.parent / "download.lock"):
-        if path.exists() and _digest(content := path.read_bytes()) == sha256:
-            return content
-        from pooch import HTTPDownloader
-
-        download, faults = HTTPDownloader(progressbar=True, timeout=TIMEOUT_SECONDS), []
-        for url in (f"{mirror}{path.name}.gz" for mirror in mirrors):
-            try:
-                download(url, packed := io.BytesIO(), None)
-                content = gzip.decompress(packed.getvalue())
-            except (OSError, EOFError, zlib.error) as error:
-                faults.append(f"{url}: {error}")
-                continue
-            if _digest(content) == sha256:
-                write_atomically(path, content)
-                return content
-            faults.append(f"{url}: wrong checksum")
-    raise InputError(
-        f"Cannot download {path.name} ({'; '.join(faults)}). "
-        "Try again, or put the files in a folder and set data.folder."
-    )
+def _binarise(intensities: Tensor, how: str, seed: int) -> Tensor:
+    """Turn intensities into bits as `how` says. A fixed seed gives every run the same bits."""
+    if how == "none":
+        return intensities
+    if how == "threshold":
+        return (intensities > 0.5).float()
+    uniform = np.random.default_rng(seed).random(intensities.shape, dtype=np.float32)
+    return (torch.from_numpy(uniform) < intensities).float()
 
 
-def _digest(content: bytes) -> str:
+def _sha256(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()

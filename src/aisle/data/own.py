@@ -1,5 +1,6 @@
-"""A user's own splits, from their data function or drawn by their model's `simulate`."""
+"""Make a data set of a user's own splits, or of draws from their model's `simulate`."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,13 +19,20 @@ from aisle.streams import Stream, every_generator_from, torch_seed
 
 # A transform that alters one item in ten all but surely shows in this many.
 ITEMS_COMPARED = 200
-
 HELD_OUT_ROWS = 2000
-TRUTH_SPREAD = 0.5
+TRUTH_SPREAD = 0.5  # of the noise that moves the true parameters from a constant start
+
+
+class Simulation(NamedTuple):
+    """Simulated data, and the model to train on them."""
+
+    model: Any
+    dataset: Dataset
+    separate_truth: bool  # whether the model's own start would have given other data
 
 
 def as_dataset(splits: Any) -> Dataset:
-    """From a dict with the splits' names, a tuple of all three, or the training rows alone."""
+    """Check and convert splits: a dict by name, a tuple of all three, or training rows alone."""
     if isinstance(splits, Tensor | np.ndarray | TorchDataset):
         splits = {"train": splits}
     elif isinstance(splits, tuple | list) and len(splits) == len(SPLITS):
@@ -35,7 +43,7 @@ def as_dataset(splits: Any) -> Dataset:
             f"Expected the data's splits, and got {found}. Return (train, validation, test), with "
             "None for one that you lack, or a dict with those keys."
         )
-    given = {name: _checked(name, rows) for name, rows in splits.items() if rows is not None}
+    given = {name: _checked_split(name, rows) for name, rows in splits.items() if rows is not None}
     train = given["train"]
     if not count(train):
         raise InputError("The train split has no rows.")
@@ -51,11 +59,34 @@ def as_dataset(splits: Any) -> Dataset:
     if not _is_random(source := splits["train"]):
         return Dataset(**given, notes=notes)
     notes.append("The training Dataset is random, so every batch is read from it afresh.")
-    return Dataset(**given, redraw=partial(_read, source), notes=notes)
+    return Dataset(**given, redraw=partial(_stack_items, source), notes=notes)
 
 
-def _checked(split: str, source: Any) -> Rows:
-    rows = _as_tensors(_read(source) if isinstance(source, TorchDataset) else source)
+def simulate(start: Any, build: Callable[[], Any], N: int) -> Simulation:
+    """Draw data from a true model, made by `build` whatever the seed. `start` is the run's own.
+
+    The model to train has the start's trainable parameters. All else in it is the truth's, so
+    that whatever its constructor or `simulate` kept on `self` describes the data.
+    """
+    if not hasattr(start, "simulate"):
+        raise InputError("data=synthetic needs a model with a method simulate(N). Use data=table.")
+    initial = {name: p.detach().clone() for name, p in _trainable(start).items()}
+    with every_generator_from(torch_seed(0, Stream.TRUE_MEAN)):
+        truth = build()
+        for name, parameter in _trainable(truth).items():
+            if torch.equal(parameter, initial[name]):  # a constant, such as zeros
+                parameter.data = _perturbed(parameter.data)
+    dataset = _draw_splits(truth, N)
+    separate = _draw_splits(start, N).digest != dataset.digest
+    separate |= any(not torch.equal(start.get_parameter(n), p) for n, p in initial.items())
+    model = truth if separate else start
+    for name, value in initial.items():
+        model.get_parameter(name).data = value  # not in place: `simulate` may have kept a view
+    return Simulation(model, dataset, separate)
+
+
+def _checked_split(split: str, source: Any) -> Rows:
+    rows = _as_tensors(_stack_items(source) if isinstance(source, TorchDataset) else source)
     lengths = [len(part) if part.ndim else None for part in tensors_in(rows)]
     if len(set(lengths)) != 1 or None in lengths:
         raise InputError(
@@ -80,7 +111,7 @@ def _as_tensors(rows: Any) -> Rows:
     )
 
 
-def _read(source: Any, indices: Sequence[int] | None = None) -> Rows:
+def _stack_items(source: Any, indices: Sequence[int] | None = None) -> Rows:
     if isinstance(source, IterableDataset):
         items = list(source)
     else:
@@ -97,50 +128,20 @@ def _read(source: Any, indices: Sequence[int] | None = None) -> Rows:
 
 
 def _is_random(source: Any) -> bool:
+    """Whether a torch Dataset's items change with the global seed, as under an augmentation."""
     if not isinstance(source, TorchDataset) or isinstance(source, IterableDataset):
         return False
     rows = len(source)  # type: ignore[arg-type]
-    readings = []
+    some, digests = range(0, rows, math.ceil(rows / ITEMS_COMPARED)), []
     for seed in (0, 0, 1):
         with every_generator_from(seed):
-            readings.append(Dataset(_read(source, range(0, rows, -(-rows // ITEMS_COMPARED)))))
-    if readings[0].digest != readings[1].digest:
+            digests.append(Dataset(_stack_items(source, some)).digest)
+    if digests[0] != digests[1]:
         raise InputError(
             "The training Dataset draws from a generator of its own, so no run could be repeated "
             "or resumed. Let it draw from the global one of torch, NumPy or random."
         )
-    return readings[0].digest != readings[2].digest
-
-
-class Simulation(NamedTuple):
-    """`separate_truth` says that the model's own start would have given other data."""
-
-    model: Any
-    dataset: Dataset
-    separate_truth: bool
-
-
-def simulate(start: Any, build: Callable[[], Any], N: int) -> Simulation:
-    """Draw data from a second model, which no seed changes. `start` is the run's own.
-
-    The model to train has the start's trainable parameters. All else in it is the truth's, so
-    that whatever its constructor or `simulate` kept on `self` describes the data.
-    """
-    if not hasattr(start, "simulate"):
-        raise InputError("data=synthetic needs a model with a method simulate(N). Use data=table.")
-    initial = {name: p.detach().clone() for name, p in _trainable(start).items()}
-    with every_generator_from(torch_seed(0, Stream.TRUE_MEAN)):
-        truth = build()
-        for name, parameter in _trainable(truth).items():
-            if torch.equal(parameter, initial[name]):  # a constant, such as zeros
-                parameter.data = _moved(parameter.data)
-    dataset = _draw(truth, N)
-    separate = _draw(start, N).digest != dataset.digest
-    separate |= any(not torch.equal(start.get_parameter(n), p) for n, p in initial.items())
-    model = truth if separate else start
-    for name, value in initial.items():
-        model.get_parameter(name).data = value  # not in place: `simulate` may have kept a view
-    return Simulation(model, dataset, separate)
+    return digests[0] != digests[2]
 
 
 def _trainable(model: nn.Module) -> dict[str, nn.Parameter]:
@@ -148,14 +149,14 @@ def _trainable(model: nn.Module) -> dict[str, nn.Parameter]:
     return {name: p for name, p in named if p.requires_grad and not nn.parameter.is_lazy(p)}
 
 
-def _moved(values: Tensor) -> Tensor:
-    """Signs are kept, in case a parameter is a scale."""
+def _perturbed(values: Tensor) -> Tensor:
+    """Add noise that keeps each sign, in case a parameter is a scale."""
     noise = TRUTH_SPREAD * torch.randn_like(values)
     return torch.where(values == 0, noise, values * noise.exp())
 
 
 @torch.no_grad()
-def _draw(model: Any, N: int) -> Dataset:
+def _draw_splits(model: Any, N: int) -> Dataset:
     held_out = min(N, HELD_OUT_ROWS)
     with every_generator_from(torch_seed(0, Stream.OBSERVATIONS)):
         first = model.simulate(N)
@@ -165,7 +166,7 @@ def _draw(model: Any, N: int) -> Dataset:
 
 
 def _are_splits(drawn: Any) -> bool:
-    """Three tensors of one length are the parts of one split, and any other three are splits."""
+    """Whether `simulate` returned splits. Three tensors of one length are parts of one split."""
     if not isinstance(drawn, tuple | list) or len(drawn) != len(SPLITS):
         return isinstance(drawn, Mapping) and "train" in drawn
     return not all(hasattr(part, "shape") and len(part) == len(drawn[0]) for part in drawn)

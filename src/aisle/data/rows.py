@@ -1,4 +1,4 @@
-"""Rows of data are a tensor, or a tuple or dict of tensors that share their first axis."""
+"""Count, slice and move rows: a tensor, or a tuple or dict of tensors with one first axis."""
 
 import math
 from typing import Any
@@ -32,17 +32,15 @@ def pieces(rows: Rows, size: int) -> list[Rows]:
 
 
 def placed(rows: Rows, device: torch.device, dtype: torch.dtype) -> Rows:
-    """Labels and masks keep their type."""
+    """Move rows to a device, and cast their floats. Labels and masks keep their type."""
     return map_tensors(lambda t: t.to(device, dtype if t.is_floating_point() else None), rows)
 
 
 def layout(rows: Rows) -> str:
-    """One row's structure, shapes and kinds of number, such as `(float[28, 28], int[])`."""
+    """Describe one row's structure, shapes and kinds of number, as `(float[28, 28], int[])`."""
     if isinstance(rows, Tensor):
-        kind = (
-            "float" if rows.is_floating_point() else "bool" if rows.dtype == torch.bool else "int"
-        )
-        return f"{kind}{list(rows.shape[1:])}"
+        other = "bool" if rows.dtype == torch.bool else "int"
+        return f"{'float' if rows.is_floating_point() else other}{list(rows.shape[1:])}"
     if isinstance(rows, dict):
         return "{" + ", ".join(f"{name}: {layout(rows[name])}" for name in sorted(rows)) + "}"
     return "(" + ", ".join(map(layout, rows)) + ")"

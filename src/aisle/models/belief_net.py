@@ -10,7 +10,7 @@ from aisle.networks import coin_flips, tanh_network
 
 
 class SigmoidBeliefNet(nn.Module):
-    """z holds `layers` tensors of D units each, from the one nearest the data upward."""
+    """A belief net whose z is `layers` tensors of D units, from the one nearest the data up."""
 
     takes_columns = True
 

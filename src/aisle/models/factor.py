@@ -33,7 +33,7 @@ class Factor(nn.Module):
         return z, self.outputs.sample(z @ self.loadings.T)
 
     def column_parameters(self) -> dict[str, Tensor]:
-        """An entry for each column, or for each label of a categorical one."""
+        """The parameters to export, with an entry for each column or categorical label."""
         described = self.outputs.describe(self.loadings)
         slopes = {f"z{d}": slope for d, slope in enumerate(described.pop("slopes").T, 1)}
         first = {"intercept": described.pop("intercept")} if "intercept" in described else {}

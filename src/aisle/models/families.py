@@ -9,21 +9,23 @@ from torch.nn.functional import pad, softplus
 
 from aisle.data.dataset import DataSummary
 
-FAR = 1e4  # stands for an infinite threshold, whose gradient would be NaN
+NEAR_INF = 1e4  # the outer thresholds, since infinite ones would give NaN gradients
 SMALLEST_DISPERSION = 1e-6  # nearer to the Poisson limit, the log-gamma terms lose their digits
 
 
 class Family(nn.Module, ABC):
-    """Several columns of one kind, with equally many labels. `output` has the decoder's numbers
-    for them along its last axis, and `x` their entries."""
+    """The distribution of several columns of one kind, with equally many labels.
+
+    `output` has the decoder's numbers for them along its last axis, and `x` their entries.
+    """
 
     @abstractmethod
     def log_prob(self, output: Tensor, x: Tensor) -> Tensor:
-        """Of each entry. It is finite, and means nothing, where the entry is missing."""
+        """Each entry's log-probability, which is finite but meaningless for a missing one."""
 
     @abstractmethod
     def mean(self, output: Tensor) -> Tensor:
-        """For a labelled column, the probability of each label."""
+        """Each column's mean or, if it has labels, the probability of each."""
 
     @abstractmethod
     def sample(self, output: Tensor) -> Tensor: ...
@@ -43,18 +45,18 @@ class Labelled(Family):
 
     @abstractmethod
     def probabilities(self, output: Tensor) -> Tensor:
-        """Of shape (..., columns, labels)."""
+        """Each label's probability, of shape (..., columns, labels)."""
 
     @abstractmethod
     def log_prob_of(self, output: Tensor, chosen: Tensor) -> Tensor:
-        """`chosen` is one-hot, of shape (rows, columns, labels)."""
+        """The log-probability of the labels in `chosen`, one-hot of (rows, columns, labels)."""
 
     def log_prob(self, output: Tensor, x: Tensor) -> Tensor:
         chosen = x[..., None] == self.levels
         unknown = ~(chosen.any(-1) | x.isnan())
         chosen[..., 0] |= ~chosen.any(-1)
-        spoiled = torch.zeros_like(x).masked_fill(unknown, torch.nan)
-        return self.log_prob_of(output, chosen.to(output.dtype)) + spoiled
+        nan_if_unknown = torch.zeros_like(x).masked_fill(unknown, torch.nan)
+        return self.log_prob_of(output, chosen.to(output.dtype)) + nan_if_unknown
 
     def mean(self, output: Tensor) -> Tensor:
         return self.probabilities(output).flatten(-2)
@@ -72,7 +74,7 @@ class Graded(Labelled):
 
     def __init__(self, data: DataSummary) -> None:
         super().__init__(data)
-        start = -_shares(data).cumsum(1)[:, :-1].logit()
+        start = -_label_shares(data).cumsum(1)[:, :-1].logit()
         # The thresholds hang from the one that the data fix best, by positive gaps.
         self.register_buffer("anchor", start.abs().argmin(1, keepdim=True))
         self.bias = nn.Parameter(start.gather(1, self.anchor).float())
@@ -96,7 +98,7 @@ class Graded(Labelled):
         return {"slopes": loadings, **{f"d{c}": d for c, d in enumerate(self.thresholds().T, 1)}}
 
     def _edges(self) -> Tensor:
-        return pad(pad(self.thresholds(), (1, 0), value=FAR), (0, 1), value=-FAR)
+        return pad(pad(self.thresholds(), (1, 0), value=NEAR_INF), (0, 1), value=-NEAR_INF)
 
 
 class Nominal(Labelled):
@@ -104,7 +106,7 @@ class Nominal(Labelled):
 
     def __init__(self, data: DataSummary) -> None:
         super().__init__(data)
-        self.bias = nn.Parameter(_shares(data).log().float())
+        self.bias = nn.Parameter(_label_shares(data).log().float())
 
     def probabilities(self, output: Tensor) -> Tensor:
         return self._logits(output).softmax(-1)
@@ -114,7 +116,7 @@ class Nominal(Labelled):
         return (chosen * logits).sum(-1) - logits.logsumexp(-1)
 
     def describe(self, loadings: Tensor) -> dict[str, Tensor]:
-        """Against the first label. Training leaves that one free too, since it may be rare."""
+        """The parameters less the first label's, which training leaves free as it may be rare."""
         slopes = loadings.unflatten(0, self.bias.shape)
         return {
             "intercept": (self.bias - self.bias[:, :1]).flatten(),
@@ -140,8 +142,8 @@ class Counts(Family):
     def log_prob(self, output: Tensor, x: Tensor) -> Tensor:
         x, size, logits = x.nan_to_num(0), 1 / self.dispersion(), self._logits(output)
         n, r = x.double(), size.double()  # the three terms are huge, and their sum is not
-        ways = ((n + r).lgamma() - r.lgamma() - (n + 1).lgamma()).to(output.dtype)
-        return ways - x * softplus(-logits) - size * softplus(logits)
+        log_binomial = ((n + r).lgamma() - r.lgamma() - (n + 1).lgamma()).to(output.dtype)
+        return log_binomial - x * softplus(-logits) - size * softplus(logits)
 
     def mean(self, output: Tensor) -> Tensor:
         return (output + self.bias).exp()
@@ -164,6 +166,6 @@ FAMILIES: dict[str, type[Graded | Nominal | Counts]] = {
 }
 
 
-def _shares(data: DataSummary) -> Tensor:
+def _label_shares(data: DataSummary) -> Tensor:
     counts = torch.tensor([column.frequencies for column in data.types], dtype=torch.float64)
     return counts / counts.sum(1, keepdim=True)

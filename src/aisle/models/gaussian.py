@@ -12,7 +12,7 @@ LOG_2PI = math.log(2 * math.pi)
 
 
 class Gaussian(nn.Module):
-    """Σ_de = variance × correlation^|d − e|, whose inverse is tridiagonal.
+    """The model with Σ_de = variance × correlation^|d − e|, whose inverse is tridiagonal.
 
     x has shape (N, replicates, D), and each replicate has its own μ. With `learn`, μ starts from
     N(0, I); otherwise `fit_mean` fixes it at its maximum-likelihood value.
@@ -47,13 +47,12 @@ class Gaussian(nn.Module):
         return self.log_normaliser - 0.5 * energy.sum(-1)
 
     def simulate(self, N: int, seed: int) -> Tensor:
-        """Observations of shape (N, replicates, D). Each replicate draws a true μ ~ N(0, I)."""
+        """Draw observations of shape (N, replicates, D), each replicate with a true μ ~ N(0, I)."""
         replicates, D = self.mu.shape
         true_mean = replicate_normals(seed, Stream.TRUE_MEAN, replicates, D)
         noise = replicate_normals(seed, Stream.OBSERVATIONS, replicates, N, D).transpose(0, 1)
-        return (
-            true_mean + noise @ torch.linalg.cholesky(self._marginal_covariance()).T
-        ).contiguous()
+        factor = torch.linalg.cholesky(self._marginal_covariance())
+        return (true_mean + noise @ factor.T).contiguous()
 
     def sample_joint(self, count: int) -> tuple[Tensor, Tensor]:
         noise = self.mu.new_empty(2, count, *self.mu.shape).normal_()

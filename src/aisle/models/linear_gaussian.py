@@ -42,7 +42,7 @@ class LinearGaussian(nn.Module):
         return states + self.noise * torch.randn_like(states)
 
     def exact_log_likelihood(self, x: Tensor) -> Tensor:
-        """For each sequence, by the Kalman filter."""
+        """Each sequence's log-likelihood, by the Kalman filter."""
         mean, variance, total = x.new_zeros(()), x.new_ones(()), x.new_zeros(())
         for observed in x.T:
             spread = variance + self.noise**2
@@ -52,7 +52,7 @@ class LinearGaussian(nn.Module):
         return total
 
     def exact_posterior(self, x: Tensor) -> Chain:
-        """A backward pass gathers what each state's future says of it, as a Gaussian factor."""
+        """The posterior as a chain, by a backward pass over what each state's future says of it."""
         precision, pull, steps = x.new_zeros(len(x)), x.new_zeros(len(x)), []
         for observed in x.T.flip(0):
             precision, pull = precision + self.noise**-2, pull + observed / self.noise**2

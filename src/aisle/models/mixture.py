@@ -35,7 +35,7 @@ class Mixture(nn.Module):
         return (SPACING * component + SPREAD * torch.randn(N))[:, None]
 
     def sample_joint(self, count: int) -> tuple[Tensor, Tensor]:
-        """From the learned weights, where `simulate` draws from the true ones."""
+        """Draw (z, x) with the learned weights, whereas `simulate` uses the true ones."""
         z = torch.multinomial(self.logits.softmax(0), count, replacement=True)
         return z, (SPACING * z + SPREAD * self.logits.new_empty(count).normal_())[:, None]
 

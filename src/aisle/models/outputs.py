@@ -1,4 +1,4 @@
-"""p(x | decoder's output), for images and tables alike."""
+"""The distribution of x given a decoder's output, for images and tables alike."""
 
 import math
 from collections import defaultdict
@@ -25,7 +25,7 @@ def standard_normal_log_prob(z: Tensor) -> Tensor:
 
 
 class PlainOutputs(nn.Module):
-    """Bernoulli for binary columns and Gaussian for the rest, unless `kind` says otherwise.
+    """Outputs that are Bernoulli for binary columns and else Gaussian, or all of one `kind`.
 
     The decoder works on a standard scale. Densities and means are in the data's own units, and a
     missing entry is left out of the density.
@@ -52,12 +52,12 @@ class PlainOutputs(nn.Module):
         output, parts = output + self.bias, []
         if self.any_binary:
             entries = x.nan_to_num(0) * output - softplus(output)
-            parts.append(self._sum(entries, self.binary, x))
+            parts.append(self._sum_observed(entries, self.binary, x))
         if self.any_numeric:
             noise = self.noise()
             constant = (noise * self.standardise.scale).log() + 0.5 * math.log(2 * math.pi)
             entries = -0.5 * ((self.standardise(x) - output) / noise).square() - constant
-            parts.append(self._sum(entries, ~self.binary, x))
+            parts.append(self._sum_observed(entries, ~self.binary, x))
         return parts[0] if len(parts) == 1 else parts[0] + parts[1]
 
     def mean(self, output: Tensor) -> Tensor:
@@ -71,7 +71,7 @@ class PlainOutputs(nn.Module):
         return torch.where(self.binary, (torch.rand_like(mean) < mean).to(mean), numeric)
 
     def describe(self, loadings: Tensor) -> dict[str, Tensor]:
-        """In each column's own units, or in logits for a binary column."""
+        """The parameters to report, in each column's own units, or in logits if it is binary."""
         units = self.standardise
         return {
             "intercept": torch.where(self.binary, 0.0, units.mean) + units.scale * self.bias,
@@ -82,7 +82,7 @@ class PlainOutputs(nn.Module):
     def noise(self) -> Tensor:
         return self.log_noise.exp() + SMALLEST_NOISE
 
-    def _sum(self, entries: Tensor, columns: Tensor, x: Tensor) -> Tensor:
+    def _sum_observed(self, entries: Tensor, columns: Tensor, x: Tensor) -> Tensor:
         # Training data without gaps skip the mask. Data given later may have them.
         if self.needs_masks or not self.training:
             entries = entries * (columns & ~x.isnan()).to(entries.dtype)
@@ -90,7 +90,7 @@ class PlainOutputs(nn.Module):
 
 
 class Outputs(PlainOutputs):
-    """Any mixture of columns. The decoder gives `data.outputs` numbers, in the columns' order.
+    """Outputs for columns of any types, given a decoder's `data.outputs` numbers in their order.
 
     `mean` has `data.slots` entries: an ordinal or categorical column gives each label's
     probability. The inherited parameters are those of the binary and numeric columns.
@@ -101,13 +101,14 @@ class Outputs(PlainOutputs):
         for j, column in enumerate(data.columns):
             is_plain = column.kind not in FAMILIES
             groups["plain" if is_plain else f"{column.kind}_{column.slots}"].append(j)
-        if kind != "auto" and groups.keys() != {"plain"}:
+        has_families = groups.keys() != {"plain"}
+        if kind != "auto" and has_families:
             raise InputError("Ordinal, count and categorical columns need model.output=auto.")
         super().__init__(data.select(groups.get("plain", [])), kind)
         self.sizes = {"columns": data.features, "outputs": data.outputs, "slots": data.slots}
         self.families, self.places = nn.ModuleDict(), nn.ModuleDict()
-        for name, columns in groups.items() if groups.keys() != {"plain"} else ():
-            self.places[name] = _Places(data, columns)
+        for name, columns in groups.items() if has_families else ():
+            self.places[name] = _Indices(data, columns)
             if name != "plain":
                 self.families[name] = FAMILIES[data.types[columns[0]].kind](data.select(columns))
 
@@ -122,15 +123,15 @@ class Outputs(PlainOutputs):
         return sum(sums[1:], sums[0])
 
     def mean(self, output: Tensor) -> Tensor:
-        return self._joined("mean", output, "slots") if self.families else super().mean(output)
+        return self._join_parts("mean", output, "slots") if self.families else super().mean(output)
 
     def sample(self, output: Tensor) -> Tensor:
         if not self.families:
             return super().sample(output)
-        return self._joined("sample", output, "columns")
+        return self._join_parts("sample", output, "columns")
 
     def describe(self, loadings: Tensor) -> dict[str, Tensor]:
-        """An entry for each of the decoder's outputs; NaN where a parameter does not apply."""
+        """The parameters to report for each decoder output, with NaN where one does not apply."""
         if not self.families:
             return super().describe(loadings)
         described: dict[str, Tensor] = {}
@@ -144,7 +145,7 @@ class Outputs(PlainOutputs):
         for name, places in self.places.items():
             yield super() if name == "plain" else self.families[name], places
 
-    def _joined(self, method: str, output: Tensor, layout: str) -> Tensor:
+    def _join_parts(self, method: str, output: Tensor, layout: str) -> Tensor:
         joined = output.new_empty(*output.shape[:-1], self.sizes[layout])
         for part, places in self._parts():
             values = getattr(part, method)(places.take(output, "outputs"))
@@ -152,8 +153,8 @@ class Outputs(PlainOutputs):
         return joined
 
 
-class _Places(nn.Module):
-    """Where some columns lie: in a row, among a decoder's outputs, and among a row's slots."""
+class _Indices(nn.Module):
+    """The indices of some columns: in a row, among a decoder's outputs, and among a row's slots."""
 
     def __init__(self, data: DataSummary, columns: list[int]) -> None:
         super().__init__()

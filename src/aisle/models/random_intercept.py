@@ -13,15 +13,15 @@ from aisle.errors import InputError
 from aisle.inference.hierarchy.estimate import estimate_hierarchy
 from aisle.models.outputs import standard_normal_log_prob
 
-Groups = tuple[Tensor, Tensor]  # outcomes (…, groups, rows), and their design (…, rows, terms)
+GroupData = tuple[Tensor, Tensor]  # outcomes (…, groups, rows), and their design (…, rows, terms)
 
 GRID_POINTS, GRID_WIDTH = 201, 8.0  # the width is in standard deviations
-NEGLIGIBLE, VALUES_AT_ONCE = 30.0, 2**20
+NEGLIGIBLE_NATS, VALUES_AT_ONCE = 30.0, 2**20
 SUMMARY_DRAWS = 1024
 
 
 class _Regression(nn.Module):
-    """Coefficients are for centred and scaled terms, after the intercept."""
+    """What both models share. Coefficients are an intercept, then those of standardised terms."""
 
     data_source = "groups"
     centre: Tensor
@@ -52,44 +52,44 @@ class _Regression(nn.Module):
 
 
 class RandomIntercept(_Regression):
-    """Maximum likelihood: the groups are independent rows, and z is a group's intercept."""
+    """The model for maximum likelihood: each group is a row, and z is its intercept."""
 
     def __init__(self, data: DataSummary) -> None:
         super().__init__(data)
         self.coefficients = nn.Parameter(data.mean.new_zeros(len(self.terms)))
 
-    def log_joint(self, z: Tensor, x: Groups) -> Tensor:
+    def log_joint(self, z: Tensor, x: GroupData) -> Tensor:
         return self._log_group(z, self.fixed_logits(self.coefficients, x[1]), x[0])
 
-    def metrics(self, proposal: Any, x: Groups) -> dict[str, Tensor]:
+    def metrics(self, proposal: Any, x: GroupData) -> dict[str, Tensor]:
         return {"exact_log_likelihood": self._integrate(x).mean(), "sd": self.log_sd.exp()}
 
-    def tables(self, proposal: Any, x: Groups) -> dict[str, dict[str, Any]]:
+    def tables(self, proposal: Any, x: GroupData) -> dict[str, dict[str, Any]]:
         extras = torch.stack([self.log_sd.exp(), self._integrate(x).sum()])
         values = torch.cat([self._to_own_units() @ self.coefficients, extras])
         return {
             "coefficients": {"term": [*self.terms, "(sd)", "(log_likelihood)"], "value": values}
         }
 
-    def _integrate(self, x: Groups) -> Tensor:
+    def _integrate(self, x: GroupData) -> Tensor:
         """Each group's log-likelihood, by the trapezoid rule."""
         groups = max(1, VALUES_AT_ONCE // (GRID_POINTS * x[0].shape[1]))
-        pieces = zip(x[0].split(groups), x[1].split(groups), strict=True)
-        return torch.cat([self._integrate_piece(piece) for piece in pieces])
+        chunks = zip(x[0].split(groups), x[1].split(groups), strict=True)
+        return torch.cat([self._integrate_chunk(chunk) for chunk in chunks])
 
-    def _integrate_piece(self, x: Groups) -> Tensor:
-        """The integrand is log-concave, so a first grid can find where a second should lie."""
+    def _integrate_chunk(self, x: GroupData) -> Tensor:
+        """Integrate the log-concave joint on a fine grid, which a coarse one places at its peak."""
         unit = torch.linspace(0, 1, GRID_POINTS).to(x[0])[:, None]
         grid = self.log_sd.exp() * GRID_WIDTH * (2 * unit - 1)
         values, spacing = self.log_joint(grid, x), grid[1] - grid[0]
-        matters = values > values.amax(0) - NEGLIGIBLE
+        matters = values > values.amax(0) - NEGLIGIBLE_NATS
         low = grid.where(matters, math.inf).amin(0) - spacing
         width = grid.where(matters, -math.inf).amax(0) + spacing - low
         return self.log_joint(low + width * unit, x).logsumexp(0) + (width * unit[1]).log()
 
 
 class TwoLevelIntercept(_Regression):
-    """The coefficients g are latent too, each N(0, prior_sd²). All the groups are one row."""
+    """The model with latent coefficients g, each N(0, prior_sd²). All the groups are one row."""
 
     def __init__(self, data: DataSummary, prior_sd: float = 5.0) -> None:
         super().__init__(data)
@@ -97,17 +97,17 @@ class TwoLevelIntercept(_Regression):
             raise InputError(f"model.prior_sd must be above 0, not {prior_sd}.")
         self.prior_sd = prior_sd
 
-    def log_prior(self, g: Tensor, x: Groups) -> Tensor:
+    def log_prior(self, g: Tensor, x: GroupData) -> Tensor:
         return standard_normal_log_prob(g / self.prior_sd) - g.shape[-1] * math.log(self.prior_sd)
 
-    def log_groups(self, z: Tensor, g: Tensor, x: Groups) -> Tensor:
+    def log_groups(self, z: Tensor, g: Tensor, x: GroupData) -> Tensor:
         return self._log_group(z, self.fixed_logits(g, x[1]), x[0])
 
-    def metrics(self, proposal: Any, x: Groups) -> dict[str, Tensor]:
+    def metrics(self, proposal: Any, x: GroupData) -> dict[str, Tensor]:
         return {"sd": self.log_sd.exp()}
 
-    def tables(self, proposal: Any, x: Groups) -> dict[str, dict[str, Any]]:
-        """Posterior moments, from weighted draws, and how many draws those are worth."""
+    def tables(self, proposal: Any, x: GroupData) -> dict[str, dict[str, Any]]:
+        """Tabulate the coefficients' posterior moments, and the effective number of draws."""
         q, local_q = proposal(x)
         parts = partial(self.log_prior, x=x), q, partial(self.log_groups, x=x), local_q
         results = (estimate_hierarchy(*parts, K=16, local_K=16) for _ in range(SUMMARY_DRAWS // 16))

@@ -34,7 +34,7 @@ class VAE(nn.Module):
 
 
 class TwoLayerVAE(nn.Module):
-    """z = (lower, upper), where upper ~ N(0, I) has D entries and generates lower, and lower x."""
+    """A VAE with z = (lower, upper): upper ~ N(0, I) of size D generates lower, and lower x."""
 
     takes_columns = True
 

@@ -9,7 +9,7 @@ from torch.distributions import Distribution, Normal
 
 from aisle.data.dataset import DataSummary
 
-Series = tuple[Tensor, Tensor]  # the values, and each series' number
+Series = tuple[Tensor, Tensor]  # the values, and each series' index
 
 FEWEST_POINTS, MOST_POINTS = 401, 2001
 GRID_WIDTH = 7.0  # in stationary standard deviations
@@ -47,9 +47,7 @@ class Volatility(nn.Module):
 
     def tables(self, proposal: Any, x: Series) -> dict[str, dict[str, Any]]:
         mean, persistence, noise, _ = self.dynamics(x[1])
-        totals, paths = zip(
-            *(self._filter(*series) for series in zip(*x, strict=True)), strict=True
-        )
+        totals, paths = zip(*map(self._filter, *x), strict=True)
         fitted = {"mean": mean, "persistence": persistence, "noise": noise}
         return {
             "series": {"series": self.names, **fitted, "log_likelihood": torch.stack(totals)},
@@ -57,7 +55,7 @@ class Volatility(nn.Module):
         }
 
     def _filter(self, values: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
-        """On a grid: one series' log-likelihood, and its standard deviation given the past."""
+        """Filter one series on a grid: its log-likelihood, and each step's filtered sd."""
         mean, persistence, noise, spread = (part.double() for part in self.dynamics(series))
         # A persistent series takes small steps, which the grid must resolve.
         points = (2 * GRID_WIDTH * spread / noise).nan_to_num().clamp(FEWEST_POINTS, MOST_POINTS)
@@ -74,6 +72,6 @@ class Volatility(nn.Module):
 
 
 def _log_density(value: Tensor, z: Tensor) -> Tensor:
-    """0 where the value is missing."""
+    """log N(value; 0, exp z), or 0 where the value is missing."""
     density = -0.5 * (math.log(2 * math.pi) + z + value.nan_to_num(0) ** 2 * (-z).exp())
     return density * ~value.isnan()

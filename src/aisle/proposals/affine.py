@@ -12,7 +12,7 @@ from aisle.streams import Stream, replicate_normals
 
 
 class Affine(nn.Module):
-    """C = diag(exp 2c), or `variance` × I if that is given. Entries start from N(0, 1)."""
+    """N(Ax + b, C), with C = diag(exp 2c) or a fixed `variance` × I. Entries start from N(0, 1)."""
 
     def __init__(self, D: int, replicates: int, seed: int, variance: float | None = None) -> None:
         super().__init__()
@@ -43,7 +43,7 @@ class Affine(nn.Module):
 
 
 class AffineFull(Affine):
-    """C = LLᵀ, where L has exp c on its diagonal and free entries, starting at 0, below it."""
+    """N(Ax + b, LLᵀ), where L has exp c on its diagonal and free entries, at first 0, below it."""
 
     def __init__(self, D: int, replicates: int, seed: int) -> None:
         super().__init__(D, replicates, seed)
@@ -61,7 +61,7 @@ class AffineFull(Affine):
 
 
 class _SharedScaleNormal(MultivariateNormal):
-    """torch's own rsample copies L for every particle, which takes D times the memory."""
+    """A normal that draws without torch's copy of L for every particle: 1/D of the memory."""
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         noise = self.loc.new_empty(*sample_shape, *self.loc.shape).normal_()

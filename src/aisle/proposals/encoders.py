@@ -10,7 +10,7 @@ from aisle.networks import GaussianLayer, Inputs, coin_flips, tanh_network
 
 
 class Encoder(nn.Module):
-    """A diagonal Gaussian, from two tanh layers."""
+    """A diagonal Gaussian proposal, from two tanh layers."""
 
     def __init__(self, data: DataSummary, D: int, hidden: int = 200) -> None:
         super().__init__()
@@ -22,7 +22,7 @@ class Encoder(nn.Module):
 
 
 class TwoLayerEncoder(nn.Module):
-    """q(lower | x) q(upper | lower)."""
+    """The proposal q(lower | x) q(upper | lower), for the two-layer VAE."""
 
     def __init__(self, model: nn.Module, data: DataSummary, D: int, hidden: int = 200) -> None:
         super().__init__()
@@ -59,7 +59,9 @@ class ComponentEncoder(nn.Module):
         return Categorical(logits=self.network(x), validate_args=False)
 
 
-def _size_from(model: nn.Module, name: str, fitting: str) -> int:
+def _size_from(model: nn.Module, name: str, model_name: str) -> int:
     if not isinstance(size := getattr(model, name, None), int):
-        raise InputError(f"This proposal goes with model={fitting}. Use the model's own proposal.")
+        raise InputError(
+            f"This proposal goes with model={model_name}. Use the model's own proposal."
+        )
     return size

@@ -9,11 +9,11 @@ from aisle.networks import Inputs
 
 
 class Experts(nn.Module):
-    """Column j says that direction_j · z is near gain_j · x_j + offset_j, with a learned precision.
+    """A Gaussian in which column j pulls direction_j · z towards gain_j · x_j + offset_j.
 
-    The family holds the factor model's exact posterior for numeric columns, under any pattern of
-    missing entries. Each ordinal or categorical label has an expert of its own, and a larger count
-    is a more precise one.
+    Each pull has a learned precision. The family holds the factor model's exact posterior for
+    numeric columns, under any pattern of missing entries. Each ordinal or categorical label has an
+    expert of its own, and a larger count is a more precise one.
     """
 
     def __init__(self, data: DataSummary, D: int) -> None:
@@ -27,7 +27,7 @@ class Experts(nn.Module):
         self.knee = nn.Parameter(torch.zeros(data.slots)) if has_counts else None
 
     def forward(self, x: Tensor) -> Distribution:
-        entries = self.standardise.spread(x)
+        entries = self.standardise.to_slots(x)
         precisions = self.log_precision.exp() * ~entries.isnan()
         if self.knee is not None:  # a count's information grows with it, and then levels off
             growth = (entries.nan_to_num(0) - self.knee).sigmoid()

@@ -14,7 +14,7 @@ NEWTON_STEPS, LONGEST_STEP = 8, 2.0
 
 
 class InterceptProposal(nn.Module):
-    """The posterior is skewed, so its mean and spread are not those of Laplace's approximation."""
+    """Laplace's approximation, shifted and scaled by a network, as the posterior is skewed."""
 
     def __init__(self, model: Any, hidden: int = 16) -> None:
         super().__init__()
@@ -28,6 +28,7 @@ class InterceptProposal(nn.Module):
         return self.given(self.model.coefficients.detach(), x)
 
     def given(self, coefficients: Tensor, x: tuple[Tensor, Tensor]) -> Distribution:
+        """The intercepts' proposal at these coefficients, around a mode from Newton's method."""
         # Detached, or the proposal's divergence would pull on the model.
         outcomes, sd = x[0], self.model.log_sd.detach().exp()
         fixed, seen = self.model.fixed_logits(coefficients, x[1]), ~outcomes.isnan()

@@ -14,14 +14,14 @@ Steps = Callable[[int, Tensor | None], Distribution]
 
 
 class Bootstrap(nn.Module):
-    """The model's own transition. There is nothing to learn."""
+    """Propose from the model's own transition, with nothing to learn."""
 
     def forward(self, x: Any) -> None:
         return None
 
 
 class Lookahead(nn.Module):
-    """Each step's mean is linear in the last state and in the next `window` observations."""
+    """Gaussian steps whose mean is linear in the last state and the next `window` observations."""
 
     def __init__(self, model: Any, window: int = 8) -> None:
         super().__init__()
@@ -44,7 +44,7 @@ class Lookahead(nn.Module):
 
 
 class Sites(nn.Module):
-    """The transition, times a learned Gaussian factor for each step of each series."""
+    """Propose from the transition, times a learned Gaussian factor for each step of each series."""
 
     def __init__(self, model: Any, data: DataSummary) -> None:
         super().__init__()
