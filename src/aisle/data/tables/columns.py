@@ -68,6 +68,7 @@ def read_numbers(entries: Entries, name: str, sheet: Sheet) -> np.ndarray | None
     units, foreign = ([i for i in text if entries[i] in kind] for kind in (with_unit, with_mark))
     if len(text) > 2 * (np.isfinite(values).sum() + len(units) + len(foreign)):
         return None
+
     skip = "data.skip_rows"
     if text and text[-1] == len(text) - 1 < MOST_HEADINGS:  # only the first rows hold text
         skip += f"=[{','.join(map(str, sheet.row_numbers[text]))}]"
@@ -82,6 +83,7 @@ def read_numbers(entries: Entries, name: str, sheet: Sheet) -> np.ndarray | None
                 f"row {sheet.row_numbers[rows[0]]}, column {name!r}: {str(entries[rows[0]])!r} "
                 f"{cause}. Correct it, or use data.missing, {skip} or data.exclude."
             )
+
     negative_or_missing = compress(entries, ~(values >= 0)) if isinstance(entries, list) else ()
     if odd := next(filter(_TWO_READINGS.fullmatch, map(str, negative_or_missing)), ""):
         kind = f"Read as {'missing' if odd.isalpha() else 'negative'}"

@@ -41,10 +41,11 @@ def find_table(rows: list[Row], reading: Reading) -> Sheet:
     rows = [row for row in rows if row.number in kept or not _is_comment_or_rule(row.entries)]
     if len(rows) < 2:
         raise InputError("it has fewer than two rows. Check data.path.")
+    # The commonest length of a row. In a tie, the lower row wins.
     width = Counter(len(row.entries) for row in rows[:SAMPLE_ROWS][::-1]).most_common(1)[0][0]
     start, header = _find_header(rows[:SAMPLE_ROWS], width, reading)
     body = rows[start + bool(header) :]
-    if header and not any(map(is_number, header)):
+    if header and not any(map(is_number, header)):  # drop its repeats, as in joined files
         body = [row for row in body if row.number in kept or row.entries != rows[start].entries]
     while body and body[-1].number not in kept and _is_footnote(body, width):
         body.pop()
@@ -74,10 +75,8 @@ def find_table(rows: list[Row], reading: Reading) -> Sheet:
         )
     if len(header) > len(rows[start].entries):
         sheet.notes.append("Took each row's first entry as its name; data.row_names overrules it.")
-    if too_long := [row.number for row in body if len(row.entries) > width]:
-        sheet.notes.append(
-            f"Check row {too_long[0]}: an extra separator may have shifted its entries."
-        )
+    if wide := [row.number for row in body if len(row.entries) > width]:
+        sheet.notes.append(f"Check row {wide[0]}: an extra separator may have shifted its entries.")
     return sheet
 
 
@@ -104,26 +103,25 @@ def _find_header(sample: list[Row], width: int, reading: Reading) -> tuple[int, 
         below = [row.entries for row in sample[index + 1 :] if len(row.entries) == width]
         if entries[0] == "#" and len(entries) == width + 1:  # as numpy.savetxt writes it
             entries = entries[1:]
-        has_number = any(map(is_number, entries))
-        names_below = any(
-            all(is_text(row[i]) for i in tested) for row in below[:MOST_TITLES] if numeric
-        )
-        numbers_next = any(
-            is_number(e) for row in sample[index + 1 : index + 2] for e in row.entries
-        )
         length = len(entries) - (0 if entries[-1] else width - used_width)
-        lacks_a_name = length == used_width - 1 > 1 and all(entries[:length]) and not has_number
-        if lacks_a_name and numbers_next and has_names is not False:
+        lacks_a_name = length == used_width - 1 > 1 and all(entries[:length])
+        has_number = any(map(is_number, entries))
+        next_row = sample[index + 1].entries if index + 1 < len(sample) else []
+        may_be_names = has_names is not False and not has_number and any(map(is_number, next_row))
+        if lacks_a_name and may_be_names:
             _check_row_names(number, below, reading)
             return index, ["", *entries]
+
         is_sparse = 2 * sum(any(entries[i : i + 1]) for i in tested) <= len(tested)
-        is_title = (  # a few words, or a partial row or comment with the names still to come
-            ((is_sparse or len(entries) < used_width) and is_text(entries[0] or "".join(entries)))
-            or (has_number and sum(map(bool, entries)) < width and names_below)
-            or (entries[0].startswith("# ") and names_below)
-        )
+        is_short = is_sparse or len(entries) < used_width
+        is_title = is_short and is_text(entries[0] or "".join(entries))
+        if entries[0].startswith("# ") or (has_number and sum(map(bool, entries)) < width):
+            # A comment, or a partial row with a number, is a title if the names are still to come.
+            candidates = below[:MOST_TITLES] if numeric else []
+            is_title |= any(all(is_text(row[i]) for i in tested) for row in candidates)
         if is_title and number not in kept:
             continue
+
         if has_names is None:
             has_names = not numeric or _holds_names(Row(number, entries), numeric, below)
             if not has_names and index:
@@ -141,18 +139,16 @@ def _holds_names(row: Row, numeric: list[int], below: list[list[str]]) -> bool:
     whole = [int(cell) for cell in cells.values() if cell.isdecimal()]
     whole = whole if len(whole) == len(cells) else []
     decimals = [any(is_number(r[i]) and not r[i].isdecimal() for r in below) for i in cells]
-    if whole == list(range(max(len(whole), 2))) and (
-        len(whole) > 2 or any(decimals) or not row.entries[0]
-    ):
-        return True  # 0, 1, 2 and so on, as pandas names columns
+    counts_from_0 = whole == list(range(max(len(whole), 2)))  # as pandas names columns
+    if counts_from_0 and (len(whole) > 2 or any(decimals) or not row.entries[0]):
+        return True
+
     steps = {b - a for a, b in pairwise(whole)}
-    if (
-        words  # some, but fewer than the numbers
-        or (cells and not numbers)  # Na may be sodium
-        or (len(whole) > 2 and len(steps) == 1 and steps != {0})  # evenly spaced
-        or (whole and 0 not in steps and all(year in YEARS for year in whole))
-        or 2 * sum(_stands_apart(cells[i], [r[i] for r in below]) for i in cells) > len(numeric)
-    ):
+    is_series = len(whole) > 2 and len(steps) == 1 and steps != {0}
+    are_years = whole and 0 not in steps and all(year in YEARS for year in whole)
+    all_missing = cells and not numbers  # Na may be sodium
+    apart = sum(_stands_apart(cells[i], [r[i] for r in below]) for i in cells)
+    if words or all_missing or is_series or are_years or 2 * apart > len(numeric):
         raise InputError(
             f"row {row.number} may hold the columns' names or their first values. "
             "Set data.header=true or data.header=false."
@@ -176,9 +172,10 @@ def _check_row_names(number: int, below: list[list[str]], reading: Reading) -> N
     stated = reading.get("row_names")
     if stated is None:
         first, *rest = zip(*below, strict=True)
+        # A column of three digits each may be the second half of an unquoted 20,408.
         split = any(all(re.fullmatch(r"\d{3}(\.\d+)?", entry) for entry in c) for c in rest)
         commas = reading.get("separator") == ","
-        counted = all(map(str.isdecimal, first)) and not split  # as an unquoted 20,408 is
+        counted = all(map(str.isdecimal, first)) and not split
         stated = len(set(first)) == len(first) and (counted or not commas)
     if not stated:
         raise InputError(
@@ -190,12 +187,12 @@ def _check_row_names(number: int, below: list[list[str]], reading: Reading) -> N
 def _check_title(title: Row, first: list[str], separator: str | None) -> None:
     """Refuse a title that may really be the header of rows that were split wrongly."""
     text, *more = filter(None, title.entries)
-    decimals = (
-        len(title.entries) == 1
-        and separator == ","
-        and re.fullmatch(r"-?\d+,(\d+ -?\d+,)*\d+", ",".join(first))
-    )
-    split = separator in (",", " ") if more else decimals or re.search("[,;]", text)
+    if more:  # an unquoted 20,408 or 20 408 would have added entries to the rows
+        split = separator in (",", " ")
+    else:  # the title holds another separator, or the rows were split at decimal commas
+        decimals = re.fullmatch(r"-?\d+,(\d+ -?\d+,)*\d+", ",".join(first))
+        is_alone = len(title.entries) == 1 and separator == ","
+        split = bool((is_alone and decimals) or re.search("[,;]", text))
     if split and not text.startswith("#"):
         raise InputError(
             f"the rows have more entries than row {title.number}. If that is a title, set "

@@ -191,10 +191,8 @@ def _has_none_on_a_scale(entries: Entries, choices: TypeChoices, sheet: Sheet) -
     """Whether `none` is an answer here, not a gap: a scale lists it with all the other labels."""
     scales = [scale for scale in choices.scales if "none" in map(str.lower, scale)]
     found = set(read_labels(entries)) - {""} if scales else set()
-    on_a_scale = any(
-        len(match_labels(found, scale, sheet.decimal)) == len(found) for scale in scales
-    )
-    return on_a_scale and "none" in map(str.lower, found)
+    matched = [len(match_labels(found, scale, sheet.decimal)) for scale in scales]
+    return len(found) in matched and "none" in map(str.lower, found)
 
 
 def _scale_of(
@@ -252,12 +250,9 @@ def _type_notes(names: list[str], types: list[ColumnType], choices: TypeChoices)
         alike[column].append(name)
     notes = []
     for kind in KINDS:
-        groups = [
-            listing(own, most=50) + _describe_labels(c)
-            for c, own in alike.items()
-            if c.kind == kind
-        ]
-        notes += [f"{kind.capitalize()} columns: {'; '.join(groups)[:2000]}."] if groups else []
+        if columns := [column for column in alike if column.kind == kind]:
+            described = "; ".join(listing(alike[c], most=50) + _describe_labels(c) for c in columns)
+            notes.append(f"{kind.capitalize()} columns: {described[:2000]}.")
     uneven = [c for c in alike if c.kind == "ordinal" and len(set(np.diff(c.levels))) > 1]
     if gaps := [name for column in uneven for name in alike[column]]:
         notes.append(
