@@ -1,3 +1,5 @@
+"""Downloading, reading and binarising images."""
+
 import gzip
 import hashlib
 import threading

@@ -1,0 +1,33 @@
+"""The terms and groups of a regression's table."""
+
+import pytest
+
+from aisle.data.tables.groups import load_groups
+from aisle.errors import InputError
+
+
+def test_terms_labels_and_gaps(tmp_path):
+    rows = ["1,y,a,1", "2,n,b,2", "1,n,b,3", "2,y,NA,4", "2,n,a,5", "1,n,b,7", "2,n,a,8"]
+    (path := tmp_path / "t.csv").write_text("\n".join(["g,o,arm,t", *rows]).replace(",y", ",hit"))
+    data = load_groups(str(path), "g", "o", terms=["arm*t"])
+    assert data.summary.names == ("arm[b]", "t", "arm[b]:t")
+    assert data.train[0].tolist() == [[1, 0, 0], [0, 0, 0]]
+    assert data.train[1][0].tolist() == [[0, 1, 0], [1, 3, 3], [1, 7, 7]]
+    assert "Left out 1 rows with a missing entry, from row 5." in data.notes
+    for options, message in [
+        ({"outcome": "t"}, "must have two values"),
+        ({"terms": ["arm", "arm:arm", "t", "t:t", "t:t:t", "arm:t", "g", "g:t"]}, "follows from"),
+        ({"terms": ["t*o"]}, "is the outcome"),
+        ({"terms": ["time"]}, "one column named 'time'"),
+        ({"group": "t", "terms": []}, "several rows in some"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            load_groups(str(path), **{"group": "g", "outcome": "o"} | options)
+
+
+def test_an_index_is_no_term_and_a_lone_product_has_every_slope(tmp_path):
+    rows = [f"{i + 1},{i % 3},{i % 2},{'none' if i < 5 else 'some'},{i * i}" for i in range(10)]
+    (path := tmp_path / "t.csv").write_text("\n".join(["rownames,g,o,arm,t", *rows]))
+    assert load_groups(str(path), "g", "o").summary.names == ("arm[some]", "t")
+    nested = load_groups(str(path), "g", "o", terms=["arm", "arm:t"])
+    assert nested.summary.names == ("arm[some]", "arm[none]:t", "arm[some]:t")
