@@ -5,8 +5,8 @@ share only a server go by a heartbeat on the run.
 """
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 
 from filelock import FileLock, Timeout
 
@@ -24,18 +24,12 @@ class Busy(Exception):
     """Another process is training this cell."""
 
 
-@contextmanager
-def cell_lock(store: Store, experiment: Experiment, key: str) -> Iterator[None]:
-    """Hold the cell's file lock, or raise Busy."""
-    lock = FileLock(store.location.cell_lock(experiment.id, key))
+def cell_lock(store: Store, experiment: Experiment, key: str) -> AbstractContextManager:
+    """Take the cell's file lock until the end of a `with` block, or raise Busy."""
     try:
-        lock.acquire(blocking=False)
+        return FileLock(store.location.cell_lock(experiment.id, key)).acquire(blocking=False)
     except Timeout:
         raise Busy from None
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def is_busy(store: Store, experiment: Experiment, key: str) -> bool:

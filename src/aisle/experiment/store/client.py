@@ -95,7 +95,7 @@ class Store:
         return list(map(_as_run, found))
 
     def run(self, run_id: str) -> Run:
-        if (found := self._request(lambda: self._find_run(run_id))) is None:
+        if (found := self._find_run(run_id)) is None:
             raise InputError(f"The store at {self.location} has no run {run_id!r}.")
         return _as_run(found)
 
@@ -207,14 +207,14 @@ class Store:
 
     def _find_run(self, run_id: str) -> Any:
         try:
-            return self._client.get_run(run_id)
-        except Exception as error:
-            if getattr(error, "error_code", "") == _NOT_FOUND:
+            return self._request(lambda: self._client.get_run(run_id))
+        except StoreError as error:
+            if getattr(error.__cause__, "error_code", "") == _NOT_FOUND:
                 return None
             raise
 
     def _is_deleted(self, run: Run) -> bool:
-        found = self._request(lambda: self._find_run(run.id))  # None after `mlflow gc`
+        found = self._find_run(run.id)  # None after `mlflow gc`
         return found is None or found.info.lifecycle_stage == "deleted"
 
     def _create_run(self, experiment: Experiment, name: str, tags: dict, started: int) -> Run:
