@@ -16,9 +16,9 @@ from aisle.experiment.results.filters import Condition, contradicts
 from aisle.experiment.results.frames import summary_table
 from aisle.experiment.store.records import Experiment, Run
 from aisle.report import build
-from aisle.report.folders import default_folder
-from aisle.report.latex import escaped
-from aisle.report.style import Picture, theme
+from aisle.report.analysis.tables import escaped
+from aisle.report.build import default_folder
+from aisle.report.figures.style import Picture, theme
 
 
 def edit(statement, *values):

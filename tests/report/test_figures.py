@@ -9,10 +9,10 @@ from matplotlib.colors import to_rgb
 
 from aisle.experiment.results.collect import Result
 from aisle.experiment.store.records import Run
-from aisle.report.fit_figures import fit_figures
-from aisle.report.study_figures import study_figures
-from aisle.report.style import BUILT_IN, Styles, theme
-from aisle.report.tuning import tune
+from aisle.report.analysis.tuning import tune
+from aisle.report.figures.fit import fit_figures
+from aisle.report.figures.study import study_figures
+from aisle.report.figures.style import BUILT_IN, Styles, theme
 
 STEPS = np.array([0, 10, 20, 30])
 

@@ -9,11 +9,10 @@ from scipy import stats
 from aisle.errors import InputError
 from aisle.experiment.results.collect import Result
 from aisle.experiment.store.records import Run
-from aisle.report.latex import latex_tables
-from aisle.report.paper.tuned import compare_tuned, survival
-from aisle.report.ranking import rank
-from aisle.report.ranking_tables import difference_table, ranking_table, shown
-from aisle.report.tuning import tune, validation_score
+from aisle.report.analysis.ranking import rank
+from aisle.report.analysis.tables import difference_table, latex_tables, ranking_table, shown
+from aisle.report.analysis.tuning import tune, validation_score
+from aisle.report.paper.findings import compare_tuned, survival
 
 RATE = "optimiser.rate"
 IDS = map(str, itertools.count())

@@ -8,9 +8,9 @@ from workspace import TINY
 
 from aisle.experiment.results.collect import Result
 from aisle.experiment.store.records import Run
-from aisle.report.grouping import line_labels
+from aisle.report.analysis.grouping import line_labels
+from aisle.report.analysis.slopes import fit_slope, no_decay_verdict
 from aisle.report.paper.findings import bootstrap_medians, compare_findings, judge
-from aisle.report.slopes import fit_slope, no_decay_verdict
 
 
 def result(metrics=None, errors=None, **settings):

@@ -49,8 +49,7 @@ def main() -> None:
         from aisle.experiment.results.collect import choose_experiment
         from aisle.experiment.results.filters import Condition
         from aisle.experiment.store.client import Store
-        from aisle.report.build import write_report
-        from aisle.report.folders import default_folder
+        from aisle.report.build import default_folder, write_report
 
         tuned = list(dict.fromkeys(k for word in arguments.tune for k in word.split(",") if k))
         where = [Condition.parse(written) for written in arguments.where]

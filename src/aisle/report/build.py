@@ -2,8 +2,10 @@
 
 import base64
 import gc
+import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,27 +15,29 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from aisle.data.tables.spreadsheets import write_csv
-from aisle.errors import InputError
+from aisle.errors import InputError, users_fault
 from aisle.experiment.results.collect import Gap, Result, collect, failures
 from aisle.experiment.results.filters import Condition, check_known
 from aisle.experiment.results.frames import LEADING, headline_metrics, summary_table
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.records import Experiment, shortened
-from aisle.report.fit_figures import fit_figures
-from aisle.report.folders import file_name
-from aisle.report.grouping import group_by, telling_keys
-from aisle.report.latex import latex_tables
-from aisle.report.omissions import Omissions
+from aisle.report.analysis.grouping import group_by, telling_keys
+from aisle.report.analysis.ranking import Ranking, rank
+from aisle.report.analysis.tables import (
+    ShownRanking,
+    difference_table,
+    latex_tables,
+    ranking_table,
+    shown,
+)
+from aisle.report.analysis.tuning import Tuning, tune
+from aisle.report.figures.fit import fit_figures
+from aisle.report.figures.responses import response_figures
+from aisle.report.figures.snr import slope_table, snr_figures
+from aisle.report.figures.study import study_figures
+from aisle.report.figures.style import Picture, Styles, theme
 from aisle.report.paper.claims import CLAIMS
-from aisle.report.paper.findings import compare_findings, in_words, tally
-from aisle.report.paper.tuned import compare_tuned, survival
-from aisle.report.ranking import Ranking, rank
-from aisle.report.ranking_tables import ShownRanking, difference_table, ranking_table, shown
-from aisle.report.response_figures import response_figures
-from aisle.report.snr_figures import slope_table, snr_figures
-from aisle.report.study_figures import study_figures
-from aisle.report.style import Picture, Styles, theme
-from aisle.report.tuning import Tuning, tune
+from aisle.report.paper.findings import compare_findings, compare_tuned, in_words, survival, tally
 
 FIGURES = {"study": study_figures, "fit": fit_figures, "snr": snr_figures}
 PRINT_DPI, PAGE_DPI = 300, 110
@@ -48,6 +52,17 @@ class Report:
     rankings: list[ShownRanking]
     verdicts: pd.DataFrame  # on the paper's claims; tuned, if the report is
     omissions: list[str]  # why the report is incomplete
+
+
+class Omissions(list[str]):
+    """Why a report is incomplete. A part that fails is named here, and the rest is written."""
+
+    @contextmanager
+    def attempt(self, part: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.append(f"{part} could not be made. {users_fault(error)}")
 
 
 def write_report(
@@ -134,6 +149,14 @@ def write_report(
     return Report(path, len(results), len(diverged), gaps, shown_rankings, verdicts, omissions)
 
 
+def default_folder(experiment: Experiment, experiments: Iterable[Experiment]) -> Path:
+    """If several names give one folder, the oldest keeps it, and the others add their id."""
+    name = file_name(experiment.name)
+    ids = [other.id for other in (experiment, *experiments) if file_name(other.name) == name]
+    is_first = experiment.id == min(ids, key=lambda id: (len(id), id))
+    return Path("report", name if is_first else f"{name}.{file_name(experiment.id)}")
+
+
 def _tunings(results: list[Result], failed: list[Result], keys: Sequence[str]) -> dict[str, Tuning]:
     done, lost = (
         group_by(runs, lambda r: r.settings.get("task", "")) for runs in (results, failed)
@@ -205,3 +228,7 @@ def _entry_text(value: Any) -> str:
         if isinstance(value, float)
         else shortened(str(value), 200)
     )
+
+
+def file_name(text: str) -> str:
+    return re.sub(r"[^\w-]+", "_", text)[:80]

@@ -9,7 +9,7 @@ import numpy as np
 from aisle.errors import InputError
 from aisle.experiment.results.collect import Result
 from aisle.experiment.results.versions import IMPORT_PATHS, is_simulated
-from aisle.report.grouping import alike_except, group_by, matches
+from aisle.report.analysis.grouping import alike_except, group_by, matches
 
 LIKELIHOOD, BOUND = "log_likelihood/validation", "bound/validation"
 

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 
 from aisle.evaluation.history import ERROR_FLOOR
 from aisle.experiment.results.collect import Result
-from aisle.report.grouping import (
+from aisle.report.analysis.grouping import (
     LINE_KEYS,
     alike_except,
     group_by,
@@ -19,7 +19,7 @@ from aisle.report.grouping import (
     setting_columns,
     telling_keys,
 )
-from aisle.report.tuning import (
+from aisle.report.analysis.tuning import (
     Tuning,
     free_keys,
     halves,

@@ -1,15 +1,23 @@
-"""A ranking as rows for a program, and as text for a reader."""
+"""Rankings as rows for a program, as text for a reader, and as LaTeX."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
 from aisle.experiment.store.records import shortened
-from aisle.report.grouping import LONGEST_SHOWN
-from aisle.report.ranking import FIT_SCORES, STUDY_SCORE, Difference, Ranking
-from aisle.report.tuning import BOUND, LIKELIHOOD
+from aisle.report.analysis.grouping import LONGEST_SHOWN
+from aisle.report.analysis.ranking import FIT_SCORES, STUDY_SCORE, Difference, Ranking
+from aisle.report.analysis.tuning import BOUND, LIKELIHOOD
+
+_ESCAPES = str.maketrans(
+    {character: f"\\{character}" for character in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " ", "\r": " "}
+    | {"±": r"$\pm$", "−": "$-$", "…": r"\dots{}"}
+)
 
 
 @dataclass(frozen=True)
@@ -117,3 +125,39 @@ def _decimal_places(ranking: Ranking) -> int:
     errors += [gap.high - gap.mean for e in ranking.entries if (gap := ranking.from_best(e))]
     smallest = min((error for error in errors if error > 0), default=0.01)
     return min(5, max(0, 1 - math.floor(math.log10(smallest))))
+
+
+def latex_tables(rankings: Sequence[ShownRanking]) -> str:
+    return "% Needs \\usepackage{booktabs}.\n" + "\n\\bigskip\n".join(map(_table, rankings))
+
+
+def escaped(text: str) -> str:
+    return re.sub(r"([-`'!?,])(?=[-`',])", r"\1{}", text.translate(_ESCAPES))  # no ligatures
+
+
+def _table(ranking: ShownRanking) -> str:
+    table = ranking.table
+    notes = [
+        f"{name}: {' '.join(own)}"
+        for name, own in zip(table["estimator"], ranking.notes, strict=True)
+        if own
+    ]
+    lines = [
+        r"\begin{center}\footnotesize\setlength{\tabcolsep}{4pt}",
+        rf"\begin{{tabular}}{{rl{'r' * (len(table.columns) - 2)}}}",
+        r"\toprule",
+        _row(table.columns),
+        r"\midrule",
+        *map(_row, table.itertuples(index=False)),
+        r"\bottomrule",
+        r"\end{tabular}",
+        r"\end{center}",
+        r"{\footnotesize\raggedright",
+        *(rf"{escaped(text)}\par" for text in (f"{ranking.title}. {ranking.method}", *notes)),
+        "}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _row(cells: Iterable[str]) -> str:
+    return " & ".join(map(escaped, cells)) + r" \\"

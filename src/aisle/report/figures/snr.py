@@ -8,8 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from aisle.experiment.results.collect import Result
-from aisle.report.canvas import log_x, log_y, new_panels, wrapped
-from aisle.report.grouping import (
+from aisle.report.analysis.grouping import (
     LINE_KEYS,
     WEIGHT_KEYS,
     alike_except,
@@ -17,10 +16,17 @@ from aisle.report.grouping import (
     group_by,
     line_labels,
 )
-from aisle.report.lines import Line, legible_sets, lines_of
-from aisle.report.slopes import SMALLEST_K, STATISTICS, fit_slope, is_resolved, no_decay_verdict
-from aisle.report.style import Picture, Styles
-from aisle.report.tuning import Tuning
+from aisle.report.analysis.slopes import (
+    SMALLEST_K,
+    STATISTICS,
+    fit_slope,
+    is_resolved,
+    no_decay_verdict,
+)
+from aisle.report.analysis.tuning import Tuning
+from aisle.report.figures.canvas import log_x, log_y, new_panels, wrapped
+from aisle.report.figures.lines import Line, legible_sets, lines_of
+from aisle.report.figures.style import Picture, Styles
 
 ROW_KEYS = ("K", *LINE_KEYS)
 FIGURE_KEYS = (*ROW_KEYS, *WEIGHT_KEYS)

@@ -1,13 +1,16 @@
-"""Which runs make one line of a figure, and what the legend calls it."""
+"""Which runs make one line of a figure, what the legend calls it, and its mean over seeds."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from aisle.experiment.results.collect import Result
 from aisle.experiment.store.records import shortened
-from aisle.report.grouping import (
+from aisle.report.analysis.grouping import (
     LINE_KEYS,
     alike_except,
     differing_keys,
@@ -15,8 +18,8 @@ from aisle.report.grouping import (
     group_by,
     matches,
 )
-from aisle.report.style import BUILT_IN, Styles, estimator_name
-from aisle.report.tuning import free_keys
+from aisle.report.analysis.tuning import free_keys
+from aisle.report.figures.style import BUILT_IN, Styles, estimator_name
 
 RATE_KEYS = ("optimiser.rate", "optimiser.theta.rate")
 MOST_LINES = 12
@@ -122,3 +125,31 @@ def _setting(key: str, runs: list[Result]) -> str:
 
 def _named(name: str, details: list[str]) -> str:
     return f"{name} ({', '.join(details)})" if details else name
+
+
+def mean_and_error(values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Along the first axis. What is not finite becomes NaN, as does the error of one seed."""
+    seeds = np.asarray(values, float)
+    seeds = np.where(np.isfinite(seeds), seeds, np.nan)
+    mean = seeds.mean(0)
+    if len(seeds) == 1:
+        return mean, mean * np.nan
+    return mean, seeds.std(0, ddof=1) / np.sqrt(len(seeds))
+
+
+def mean_curve(
+    curves: Sequence[tuple[np.ndarray, np.ndarray]],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """x, mean and error. A seed that has ended keeps its last value, so the mean does not jump."""
+    longest = max((x for x, _ in curves), key=lambda x: x[-1])
+    return longest, *mean_and_error([np.interp(longest, x, y) for x, y in curves])
+
+
+def seeds_sentence(counts: Iterable[int], marks: str) -> str:
+    """What the `marks`, such as bars, stand for, given the number of seeds behind each."""
+    fewest, *_, most = sorted([*counts] * 2)
+    if most == 1:
+        return f"There is one seed, so there are no {marks}: a difference may be chance."
+    seeds = most if fewest == most else f"{fewest} to {most}"
+    lone = "; one seed alone has none" if fewest == 1 else ""
+    return f"Means over {seeds} seeds; {marks} are ± one standard error over seeds{lone}."

@@ -1,34 +1,46 @@
 """Compare estimators across K and seeds, for models fitted to data."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from aisle.experiment.results.collect import Result
-from aisle.report.canvas import new_panels
-from aisle.report.fit_panels import (
-    SECONDS,
-    SKIPPED_SHARE,
-    SPLITS,
-    curve_panel,
-    final_panel,
-    stem_and_split,
-    varies,
+from aisle.experiment.store.formats import SECONDS
+from aisle.report.analysis.grouping import LINE_KEYS, group_by
+from aisle.report.analysis.tuning import Tuning
+from aisle.report.figures.canvas import few_markers, log_x, new_panels, wrapped
+from aisle.report.figures.lines import (
+    Line,
+    figure_groups,
+    legible_sets,
+    lines_of,
+    mean_and_error,
+    mean_curve,
+    own_keys,
+    seeds_sentence,
+    titles,
 )
-from aisle.report.grouping import LINE_KEYS, group_by
-from aisle.report.lines import Line, figure_groups, legible_sets, lines_of, own_keys, titles
-from aisle.report.seeds import seeds_sentence
-from aisle.report.style import Picture, Styles, estimator_name
-from aisle.report.tuning import Tuning
-from aisle.report.tuning_figures import tuned_sentence, tuning_figures
+from aisle.report.figures.style import Picture, Styles, estimator_name
+from aisle.report.figures.tuning import tuned_sentence, tuning_figures
 
 FIGURE_KEYS = ("K", "seed", *LINE_KEYS)
 SCORES = ("log_likelihood", "bound")
 MOST_PANELS = 8
 
 Panel = Callable[[Axes], None]
+
+SPLITS = {"train": "training", "validation": "validation", "test": "test"}
+QUANTITIES = {
+    "log_likelihood": "log-likelihood (nats per row)",
+    "bound": "bound (nats per row)",
+    "ess": "ESS (particles)",
+    "active_units": "active units (count)",
+}
+SKIPPED_SHARE = 0.05  # the first steps would set the scale
 
 
 def fit_figures(results: list[Result], styles: Styles, tuning: Tuning) -> Iterator[Picture]:
@@ -114,3 +126,73 @@ def _draw(title: str, lines: list[Line], panels: list[Panel] | list[Panel | None
         else:
             axes.remove()
     return figure
+
+
+def stem_and_split(metric: str) -> tuple[str, str]:
+    """A metric that names no split is measured on training rows."""
+    stem, _, split = metric.rpartition("/")
+    return (stem, split) if stem and split in SPLITS else (metric, "train")
+
+
+def axis_label(metric: str) -> str:
+    stem = stem_and_split(metric)[0]
+    return QUANTITIES.get(stem) or wrapped(stem, 1.6)
+
+
+def rows_of(metric: str) -> str:
+    return f"{SPLITS[stem_and_split(metric)[1]]} rows"
+
+
+def varies(values: Iterable[float]) -> bool:
+    finite = [value for value in values if math.isfinite(value)]
+    return bool(finite) and not math.isclose(min(finite), max(finite), rel_tol=1e-6)
+
+
+def final_panel(
+    axes: Axes, lines: Sequence[Line], metric: str, Ks: Sequence[int], named: bool = True
+) -> None:
+    """Against K if there are several `Ks`; otherwise each line has a row, perhaps `named`."""
+    axes.set_title(f"Final, on {rows_of(metric)}")
+    for index, line in enumerate(lines):
+        if len(Ks) > 1:
+            by_K = dict(sorted(group_by(line.results, lambda result: result.K).items()))
+            mean, error = np.transpose([_final(runs, metric) for runs in by_K.values()])
+            aside = (Ks[-1] / Ks[0]) ** (0.008 * (index - (len(lines) - 1) / 2))
+            axes.errorbar(aside * np.array(list(by_K)), mean, error, **line.style)
+        else:
+            mean, error = _final(line.results, metric)
+            axes.errorbar(mean, index, xerr=error, **line.style)
+    if len(Ks) > 1:
+        log_x(axes, Ks)
+        axes.set(xlabel="particles K", ylabel=axis_label(metric))
+    else:
+        axes.set_yticks(range(len(lines)), [wrapped(line.name, 1.7) for line in lines])
+        axes.set(ylim=(len(lines) - 0.5, -0.5), xlabel=axis_label(metric))
+        axes.locator_params(axis="x", nbins=4)
+        axes.tick_params(labelleft=named)
+
+
+def curve_panel(
+    axes: Axes, lines: Sequence[Line], metric: str, K: int | None, timed: bool = False
+) -> None:
+    """The runs with this `K`, or all if it is None; against seconds if `timed`."""
+    shown = [[r for r in line.results if K in (None, r.K) and metric in r.curves] for line in lines]
+    start = SKIPPED_SHARE * min((r.steps[-1] for runs in shown for r in runs), default=0)
+    for index, (line, runs) in enumerate(zip(lines, shown, strict=True)):
+        if not runs or (timed and any(SECONDS not in r.curves for r in runs)):
+            continue
+        curves = []
+        for result in runs:
+            x, late = result.curves[SECONDS] if timed else result.steps, result.steps >= start
+            curves.append((x[late], result.curves[metric][late]))
+        x, mean, error = mean_curve(curves)
+        marked = few_markers(index, len(lines)) if np.isfinite(mean).sum() > 1 else None
+        axes.plot(x, mean, markevery=marked, **line.style)
+        axes.fill_between(x, mean - error, mean + error, color=line.style["color"], alpha=0.2, lw=0)
+    axes.set(xlabel="training time (s)" if timed else "step", ylabel=axis_label(metric))
+    axes.set_title(f"On {rows_of(metric)}" + (f", K = {K}" if K else ""))
+    axes.locator_params(axis="x", nbins=5)
+
+
+def _final(results: list[Result], metric: str) -> tuple[np.ndarray, np.ndarray]:
+    return mean_and_error([result.metrics.get(metric, math.nan) for result in results])

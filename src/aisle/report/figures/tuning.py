@@ -7,13 +7,28 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from aisle.experiment.results.collect import Result
-from aisle.report.canvas import log_x, log_y, new_panels, wrapped
-from aisle.report.fit_panels import axis_label
-from aisle.report.grouping import LINE_KEYS, alike_except
-from aisle.report.lines import Line, by_size, by_values, legible_sets, lines_of, titles
-from aisle.report.seeds import mean_and_error, seeds_sentence
-from aisle.report.style import Picture, Styles
-from aisle.report.tuning import Tuning, free_keys, is_lost, is_study, repeat_keys, validation_score
+from aisle.report.analysis.grouping import LINE_KEYS, alike_except
+from aisle.report.analysis.tuning import (
+    Tuning,
+    free_keys,
+    is_lost,
+    is_study,
+    repeat_keys,
+    validation_score,
+)
+from aisle.report.figures.canvas import log_x, log_y, new_panels, wrapped
+from aisle.report.figures.fit import axis_label
+from aisle.report.figures.lines import (
+    Line,
+    by_size,
+    by_values,
+    legible_sets,
+    lines_of,
+    mean_and_error,
+    seeds_sentence,
+    titles,
+)
+from aisle.report.figures.style import Picture, Styles
 
 ERROR_LABEL = "mean |b − b*|"
 MOST_PANELS = 12

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.textpath import text_to_path
 from matplotlib.ticker import LogLocator, NullLocator
 
-from aisle.report.lines import Line
+from aisle.report.figures.lines import Line
 
 # In inches.
 WIDTH, TEXT_HEIGHT, LETTER_WIDTH, HANDLE_WIDTH = 7.0, 0.165, 0.068, 0.6
