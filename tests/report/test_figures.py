@@ -9,6 +9,7 @@ from matplotlib.colors import to_rgb
 
 from aisle.experiment.results.collect import Result
 from aisle.experiment.store.records import Run
+from aisle.report.analysis.grouping import tabulate
 from aisle.report.analysis.tuning import tune
 from aisle.report.figures.fit import fit_figures
 from aisle.report.figures.study import study_figures
@@ -46,7 +47,7 @@ def study(median, replicates=(1, 1, 1, 1), **settings):
 def draw(results, *keys):
     figures = fit_figures if results[0].settings["task"] == "fit" else study_figures
     with theme():
-        return list(figures(results, Styles(), tune(results, keys)))
+        return list(figures(tune(tabulate(results), keys), Styles()))
 
 
 def legend(picture):

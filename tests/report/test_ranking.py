@@ -9,6 +9,7 @@ from scipy import stats
 from aisle.errors import InputError
 from aisle.experiment.results.collect import Result
 from aisle.experiment.store.records import Run
+from aisle.report.analysis.grouping import tabulate
 from aisle.report.analysis.ranking import rank
 from aisle.report.analysis.tables import difference_table, latex_tables, ranking_table, shown
 from aisle.report.analysis.tuning import tune, validation_score
@@ -36,8 +37,7 @@ def fits(estimator, rate, validation, test=None, first_seed=0, **settings):
 
 
 def rankings(runs, keys=(RATE,)):
-    failed = [run for run in runs if not len(run.steps)]
-    return rank(tune([run for run in runs if len(run.steps)], keys, failed))
+    return rank(tune(tabulate(runs), keys))
 
 
 def table(runs, keys=(RATE,)):
@@ -136,21 +136,22 @@ def test_one_run_of_an_older_release_puts_every_run_on_the_bound():
     old, new = fits("a", 1, [1]), fits("a", 2, [5])
     del old[0].metrics["log_likelihood/validation"]
     new[0].metrics["bound/validation"] = 0
-    tuning = tune(old + new, [RATE])
-    assert [validation_score(run) for run in tuning.tried] == [1, 0]
-    assert tuning.chosen[0].run == old[0].run and "bound at the" in shown(rank(tuning)[0]).method
+    tuning = tune(tabulate(old + new), [RATE])
+    assert [validation_score(run, tuning.criterion) for run in tuning.finished.index] == [1, 0]
+    assert list(tuning.chosen.index) == old
+    assert "bound at the" in shown(rank(tuning)[0]).explanation
     with pytest.raises(InputError, match="different K"):
-        tune(old + new, ["K"])
+        tune(tabulate(old + new), ["K"])
     del old[0].metrics["bound/validation"]
     with pytest.raises(InputError, match="validation split"):
-        tune(old + new, [RATE])
+        tune(tabulate(old + new), [RATE])
 
 
 def test_without_a_test_split_the_ranking_names_its_split():
     runs = fits("a", 1, [1, 2])
     for run in runs:
         del run.metrics["log_likelihood/test"]
-    method = shown(rankings(runs)[0]).method
+    method = shown(rankings(runs)[0]).explanation
     assert "Ranked by the mean log_likelihood/validation" in method and "optimistic" in method
 
 
@@ -179,7 +180,7 @@ def test_the_study_chooses_on_one_half_and_judges_on_the_other():
     assert rows[RATE].to_dict() == {"aisle_chi2": "0.1", "aisle_kl": "1.0"}
     assert rows.seeds.tolist() == [16, 16]
     assert rows.difference["aisle_kl"] == pytest.approx(np.log10(2))
-    found = compare_tuned(tune(cells, [RATE]))
+    found = compare_tuned(tune(tabulate(cells), [RATE]))
     columns = ["claim", "ratio", "verdict", "ratio_at_papers_rate", "verdict_at_papers_rate"]
     assert found[columns].values.tolist() == [
         ["1b", pytest.approx(0.5), "does not hold", pytest.approx(3), "holds"]

@@ -8,7 +8,7 @@ from workspace import TINY
 
 from aisle.experiment.results.collect import Result
 from aisle.experiment.store.records import Run
-from aisle.report.analysis.grouping import line_labels
+from aisle.report.analysis.grouping import method_labels, tabulate
 from aisle.report.analysis.slopes import fit_slope, no_decay_verdict
 from aisle.report.paper.findings import bootstrap_medians, compare_findings, judge
 
@@ -45,8 +45,8 @@ def test_runs_whose_settings_differ_get_figures_of_their_own(workspace):
 
 def test_an_estimators_options_get_lines_of_their_own():
     results = [result(estimator="a", estimator__order=order) for order in (1, 2)]
-    labels = line_labels([*results, result(estimator="b")])
-    assert list(labels.values()) == ["a (order=1)", "a (order=2)", "b"]
+    labels = method_labels(tabulate([*results, result(estimator="b")]))
+    assert list(labels) == ["a (order=1)", "a (order=2)", "b"]
 
 
 def test_the_snr_report(workspace):
@@ -78,7 +78,7 @@ def test_a_claim_is_read_in_the_right_direction():
         result(errors=scale * errors, K=K, estimator__name="iwae", replicates=50, **shared)
         for K, scale in ((1, 1), (10, 3), (100, 2))
     ]
-    found = compare_findings(cells)
+    found = compare_findings(tabulate(cells))
     assert found["verdict"].tolist() == ["holds", "does not hold"]
     assert found["ratio"].tolist() == pytest.approx([3, 2 / 3])
 

@@ -90,11 +90,10 @@ def _print_rankings(report: "Report") -> None:
         return
     for ranking in report.rankings:
         print(f"\n{ranking.title}\n{ranking.table.to_string(index=False)}")
-        for name, notes in zip(ranking.table["estimator"], ranking.notes, strict=True):
-            if notes:
-                print(f"  {name}: {' '.join(notes)}")
-    for method in dict.fromkeys(ranking.method for ranking in report.rankings):
-        print(textwrap.fill(method, 100))
+        for footnote in ranking.footnotes:
+            print(f"  {footnote}")
+    for explanation in dict.fromkeys(ranking.explanation for ranking in report.rankings):
+        print(textwrap.fill(explanation, 100))
 
 
 def _print_findings(report: "Report") -> None:

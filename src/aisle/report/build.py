@@ -21,8 +21,9 @@ from aisle.experiment.results.filters import Condition, check_known
 from aisle.experiment.results.frames import LEADING, headline_metrics, summary_table
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.records import Experiment, shortened
-from aisle.report.analysis.grouping import group_by, telling_keys
+from aisle.report.analysis.grouping import tabulate, telling_keys
 from aisle.report.analysis.ranking import Ranking, rank
+from aisle.report.analysis.slopes import slope_table
 from aisle.report.analysis.tables import (
     ShownRanking,
     difference_table,
@@ -33,7 +34,7 @@ from aisle.report.analysis.tables import (
 from aisle.report.analysis.tuning import Tuning, tune
 from aisle.report.figures.fit import fit_figures
 from aisle.report.figures.responses import response_figures
-from aisle.report.figures.snr import slope_table, snr_figures
+from aisle.report.figures.snr import snr_figures
 from aisle.report.figures.study import study_figures
 from aisle.report.figures.style import Picture, Styles, theme
 from aisle.report.paper.claims import CLAIMS
@@ -74,12 +75,11 @@ def write_report(
     where: Sequence[Condition] = (),
     all_versions: bool = False,
 ) -> Report:
-    """`ui` is the address of the MLflow UI that the page links to."""
+    """Write the report into `folder`. `ui` is the address of the MLflow UI that it links to."""
     results, gaps = collect(store, experiment, where, all_versions)
     if where and not results and any(gap.kind == "outdated" for gap in gaps):
         raise InputError("--where leaves only runs of earlier code or data. Add --all-versions.")
     tunings = _tunings(results, failures(gaps), tuned)
-    study, snr = (tunings.get(task, Tuning((), [], [])) for task in ("study", "snr"))
     summary, omissions = summary_table(results), Omissions()
     if unreadable := sum(gap.kind == "unreadable" for gap in gaps):
         omissions.append(
@@ -91,10 +91,12 @@ def write_report(
             rankings += rank(tuning)
     shown_rankings = list(map(shown, rankings))
     slopes = comparisons = tuned_comparisons = pd.DataFrame()
-    with omissions.attempt("The slopes against K"):
-        slopes = slope_table(snr.tried)
-    with omissions.attempt("The paper's findings"):
-        comparisons, tuned_comparisons = compare_findings(study.tried), compare_tuned(study)
+    if snr := tunings.get("snr"):
+        with omissions.attempt("The slopes against K"):
+            slopes = slope_table(snr.finished)
+    if study := tunings.get("study"):
+        with omissions.attempt("The paper's findings"):
+            comparisons, tuned_comparisons = compare_findings(study.finished), compare_tuned(study)
     final = _at_last_step(comparisons)
     survivors = survival(tuned_comparisons) if len(tuned_comparisons) else pd.DataFrame()
     tables = {
@@ -115,19 +117,7 @@ def write_report(
         (folder / "ranking.tex").write_text(latex_tables(shown_rankings), encoding="utf-8")
 
     diverged = [result for result in results if result.metrics.get("diverged")]
-    columns = [name for name in LEADING if name in summary]
-    varying = telling_keys([result.settings for result in results])
-    columns += [key for key in varying if key not in columns]
-    columns += [name for name in summary if name.startswith("tags.")]
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    environment.filters["entry"] = _entry_text
-    page = environment.get_template("page.html").stream(
+    page = _template().stream(
         experiment=experiment,
         link=f"{ui.rstrip('/')}/#/experiments/{experiment.id}",
         where=where,
@@ -142,7 +132,7 @@ def write_report(
         tally=tally(comparisons) if len(comparisons) else None,
         claims=_by_claim(final),
         slopes=slopes,
-        runs=summary[[*columns, *headline_metrics(list(summary)), "run_id"]],
+        runs=summary[_page_columns(summary, results)],
     )
     page.dump(str(path := folder / "index.html"), encoding="utf-8")
     verdicts = in_words(tuned_comparisons if len(tuned_comparisons) else final)
@@ -150,31 +140,32 @@ def write_report(
 
 
 def default_folder(experiment: Experiment, experiments: Iterable[Experiment]) -> Path:
-    """If several names give one folder, the oldest keeps it, and the others add their id."""
-    name = file_name(experiment.name)
-    ids = [other.id for other in (experiment, *experiments) if file_name(other.name) == name]
+    """An experiment's folder. If names clash, all but the oldest add their id."""
+    name = _file_name(experiment.name)
+    ids = [other.id for other in (experiment, *experiments) if _file_name(other.name) == name]
     is_first = experiment.id == min(ids, key=lambda id: (len(id), id))
-    return Path("report", name if is_first else f"{name}.{file_name(experiment.id)}")
+    return Path("report", name if is_first else f"{name}.{_file_name(experiment.id)}")
 
 
 def _tunings(results: list[Result], failed: list[Result], keys: Sequence[str]) -> dict[str, Tuning]:
-    done, lost = (
-        group_by(runs, lambda r: r.settings.get("task", "")) for runs in (results, failed)
-    )
-    if keys and not done.keys() & {"fit", "study"}:
+    """Tune the runs of each task that has a finished one."""
+    tasks = dict.fromkeys(result.settings["task"] for result in results)
+    if keys and not tasks.keys() & {"fit", "study"}:
         raise InputError("--tune needs finished fits or runs of the Gaussian study, and has none.")
     for key in keys:
         check_known("--tune", key, set().union(*(result.settings for result in results)))
-    return {task: tune(own, keys, lost.get(task, [])) for task, own in done.items()}
+    runs = tabulate([*results, *failed])
+    return {task: tune(runs[runs["task"] == task], keys) for task in tasks}
 
 
 def _write_figures(
     store: Store, tunings: dict[str, Tuning], folder: Path, omissions: Omissions
 ) -> list[dict[str, str]]:
+    """Save every figure, and return what the page needs of each."""
     written, used = [], Counter[str]()
     with theme():
         for picture in _pictures(store, tunings, omissions):
-            name = file_name(picture.name)
+            name = _file_name(picture.name)
             used[name] += 1
             name += f"-{used[name]}" if used[name] > 1 else ""
             with omissions.attempt(f"The figure {name} ({picture.title})"):
@@ -188,13 +179,13 @@ def _pictures(store: Store, tunings: dict[str, Tuning], omissions: Omissions) ->
     styles = Styles()
     for task, tuning in tunings.items():
         with omissions.attempt(f"Some figures of task={task}"):
-            yield from FIGURES[task](tuning.tried, styles, tuning)
+            yield from FIGURES[task](tuning, styles)
         with omissions.attempt("Some response curves"):
-            yield from response_figures(store, tuning.tried)
+            yield from response_figures(store, tuning.finished)
 
 
 def _save(figure: Figure, folder: Path, name: str) -> str:
-    """Returns a lighter copy, for the page to embed."""
+    """Save the figure as PNG and PDF, and return a lighter PNG in base64, for the page."""
     png = folder / f"{name}.png"
     figure.savefig(png, dpi=PAGE_DPI)
     image = base64.b64encode(png.read_bytes()).decode()
@@ -220,6 +211,26 @@ def _by_claim(final: pd.DataFrame) -> list[tuple[Any, pd.DataFrame]]:
     return [(claim, table.drop(columns="claim")) for claim, table in tables if len(table)]
 
 
+def _page_columns(summary: pd.DataFrame, results: list[Result]) -> list[str]:
+    """The columns of the summary that the page shows."""
+    leading = [name for name in LEADING if name in summary]
+    tags = [name for name in summary if name.startswith("tags.")]
+    settings = dict.fromkeys([*leading, *telling_keys(tabulate(results))])
+    return [*settings, *tags, *headline_metrics(list(summary)), "run_id"]
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters["entry"] = _entry_text
+    return environment.get_template("page.html")
+
+
 def _entry_text(value: Any) -> str:
     if pd.isna(value):
         return ""
@@ -230,5 +241,5 @@ def _entry_text(value: Any) -> str:
     )
 
 
-def file_name(text: str) -> str:
+def _file_name(text: str) -> str:
     return re.sub(r"[^\w-]+", "_", text)[:80]

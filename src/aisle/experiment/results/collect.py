@@ -44,7 +44,7 @@ _WHOLE_NUMBERS = {
 }
 
 
-@dataclass
+@dataclass(eq=False)  # hashed by identity, so that it can index a table
 class Result:
     """One finished run, reduced to what the report shows."""
 
@@ -54,7 +54,6 @@ class Result:
     steps: np.ndarray
     curves: dict[str, np.ndarray] = field(default_factory=dict)
     errors: dict[int, np.ndarray] = field(default_factory=dict)  # each replicate's b_error
-    criterion: str = ""  # the metric by which tuning judged it
 
     @property
     def labels(self) -> dict[str, str]:
@@ -63,9 +62,13 @@ class Result:
         return params | user_tags(self.run)
 
     def column_name(self, metric: str) -> str:
-        """A model's own metric may have a setting's name."""
+        """A metric's column in a table. A model's own metric may have a setting's name."""
         taken = metric in self.settings or metric in ("run_id", *self.labels)
         return f"model/{metric}" if taken else metric
+
+    @property
+    def estimator(self) -> str:
+        return self.settings.get("estimator", "custom")
 
     @property
     def K(self) -> int:
@@ -78,9 +81,9 @@ class Result:
 
 @dataclass(frozen=True)
 class Gap:
-    """Missing, failed, interrupted, running, unreadable, outdated, superseded or skipped.
+    """A cell without a usable result, or an unread plan, which may hide such cells.
 
-    An unread plan is a gap too, since it may hide missing cells.
+    A cell is missing, failed, interrupted, running, unreadable, outdated, superseded or skipped.
     """
 
     kind: str
@@ -109,6 +112,7 @@ def collect(
     where: Sequence[Condition] = (),
     all_versions: bool = False,
 ) -> tuple[list[Result], list[Gap]]:
+    """The results of an experiment's runs that meet `where`, and the gaps among them."""
     runs = store.runs(experiment)
     chosen: dict[str | None, Run] = {}
     for run in runs:  # a cell's newest finished run, or else its newest
@@ -164,6 +168,7 @@ def failures(gaps: Sequence[Gap]) -> list[Result]:
 
 
 def _fault_in(params: dict[str, str]) -> str | None:
+    """Why the report cannot use a run with these params, if it cannot."""
     if (task := params.get("task", "")) not in _WHOLE_NUMBERS:
         return f"Its task, {task!r}, is not one that this release knows."
     wrong = (name for name in _WHOLE_NUMBERS[task] if not params.get(name, "").isdecimal())
@@ -171,12 +176,14 @@ def _fault_in(params: dict[str, str]) -> str | None:
 
 
 def _without_code(run: Run) -> int:
+    """A hash of a run's settings that an edit to the user's code leaves the same."""
     settings = deciding_settings(run.params) or {"key": run.key or ""}
     code = [name for name in settings if "source_digest" in name or name in SEPARATE_TRUTH]
     return hash(frozenset(item for item in settings.items() if item[0] not in code))
 
 
 def read_result(store: Store, run: Run) -> Result:
+    """Read a finished run's curves, and reduce them to what the report shows."""
     steps, values = by_metric(read_artifact(store, run, CURVES_FILE))
     result = Result(run, _settings(store, run), dict(run.metrics), steps)
     seconds = values.pop(SECONDS, None)
@@ -213,6 +220,7 @@ def _settings(store: Store, run: Run) -> dict[str, str]:
 
 
 def is_alive(store: Store, experiment: Experiment, run: Run) -> bool:
+    """Whether a process is still working on a run that is marked as running."""
     # Imported late: it brings the models and engines, which few reports need.
     from aisle.experiment.runs.locks import LEASE_MS, is_busy
 

@@ -18,6 +18,8 @@ _VALUES_LISTED = 12
 
 @dataclass(frozen=True)
 class Condition:
+    """One KEY=VALUES of `--where`."""
+
     key: str
     text: str
 
@@ -37,13 +39,13 @@ class Condition:
 
     @cached_property
     def _wanted(self) -> list[object]:
-        """Each value as aisle-train takes it, and as summary.csv shows it."""
+        """The accepted values, each as aisle-train takes it and as summary.csv shows it."""
         typed = [self.text, *split(self.text)]
         stored = [stored_text(self.config_key, text) for text in typed]
         return [self._meaning(text) for text in (*typed, *stored)]
 
     def _meaning(self, text: str) -> object:
-        """0.001 is 1e-3, and [1,2] is [1, 2]. But the name 1.10 is not 1.1."""
+        """The value that a text spells: 0.001 is 1e-3, but the name 1.10 is not 1.1."""
         with suppress(ValueError, SyntaxError, TypeError):
             return text if is_text(self.config_key) else ast.literal_eval(text)
         return text
@@ -74,7 +76,7 @@ def matching(runs: Iterable[Run], where: Sequence[Condition]) -> set[str]:
 
 
 def contradicts(label: str, where: Sequence[Condition]) -> bool:
-    """A cell that has no run is known only by the overrides in its label."""
+    """Whether a cell's label breaks a condition. A cell with no run has nothing else to go by."""
     stated = dict(word.lstrip("+").partition("=")[::2] for word in split(label, " "))
     keyed = ((c, c.config_key) for c in where)
     return any(k in stated and not c.accepts(stored_text(k, stated[k])) for c, k in keyed)

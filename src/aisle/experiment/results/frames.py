@@ -14,9 +14,9 @@ from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import CURVES_FILE, read_artifact
 from aisle.experiment.store.location import StoreLocation
 
-_NO_LOSS = ("skipped", "superseded", "outdated")
+_EXPECTED_GAPS = ("skipped", "superseded", "outdated")
 _ALWAYS_TEXT = ("run_id", *GROUPS, *PRESET_GROUPS)
-
+# The summary's first settings, and how its first metrics' names begin.
 LEADING = (
     "model",
     "proposal",
@@ -71,36 +71,8 @@ def summarise_runs(run_ids: list[str]) -> pd.DataFrame:
     return _summary([read_result(store, store.run(run_id)) for run_id in run_ids])
 
 
-def _finished(store: Store, name: str | None, all_versions: bool) -> list[Result]:
-    results, gaps = collect(store, choose_experiment(store, name), all_versions=all_versions)
-    if old := sum(gap.kind == "outdated" for gap in gaps):
-        left_out = f"{old} runs of earlier code or data are left out; all_versions=True keeps them."
-        warnings.warn(left_out, stacklevel=3)
-    if lacking := [f"{gap.label} ({gap.kind})" for gap in gaps if gap.kind not in _NO_LOSS]:
-        warnings.warn(f"{len(lacking)} cells have no result, such as {lacking[0]}.", stacklevel=3)
-    return results
-
-
-def _summary(results: list[Result]) -> pd.DataFrame:
-    return _typed(summary_table(results)).reset_index(drop=True)
-
-
-def _typed(table: pd.DataFrame) -> pd.DataFrame:
-    """MLflow keeps every setting as text."""
-    text = table.select_dtypes(exclude="number").columns
-    names = [name for name in text if name not in _ALWAYS_TEXT and not name.endswith("digest")]
-    names = [name for name in names if not (name.startswith("tags.") or is_text(name))]
-    return table.assign(**{name: table[name].astype(object).map(_scalar) for name in names})
-
-
-def _scalar(text: Any) -> Any:
-    with suppress(ValueError, SyntaxError, TypeError):
-        if isinstance(value := ast.literal_eval(text), int | float):
-            return value
-    return text
-
-
 def summary_table(results: list[Result]) -> pd.DataFrame:
+    """summary.csv: each run's settings, as text, and its final metrics."""
     finals = [{r.column_name(name): value for name, value in r.metrics.items()} for r in results]
     rows = [
         r.settings | r.labels | final | {"run_id": r.run.id}
@@ -116,12 +88,42 @@ def summary_table(results: list[Result]) -> pd.DataFrame:
     return table[order + sorted(set(table) - set(order))].sort_values(leading, kind="stable")
 
 
+def headline_metrics(names: list[str]) -> list[str]:
+    return [name for prefix in HEADLINES for name in names if name.startswith(prefix)]
+
+
+def _finished(store: Store, name: str | None, all_versions: bool) -> list[Result]:
+    """An experiment's results, with a warning if some are lacking."""
+    results, gaps = collect(store, choose_experiment(store, name), all_versions=all_versions)
+    if old := sum(gap.kind == "outdated" for gap in gaps):
+        left_out = f"{old} runs of earlier code or data are left out; all_versions=True keeps them."
+        warnings.warn(left_out, stacklevel=3)
+    if lacking := [f"{gap.label} ({gap.kind})" for gap in gaps if gap.kind not in _EXPECTED_GAPS]:
+        warnings.warn(f"{len(lacking)} cells have no result, such as {lacking[0]}.", stacklevel=3)
+    return results
+
+
+def _summary(results: list[Result]) -> pd.DataFrame:
+    return _typed(summary_table(results)).reset_index(drop=True)
+
+
+def _typed(table: pd.DataFrame) -> pd.DataFrame:
+    """Turn settings that are numbers into numbers. MLflow keeps every setting as text."""
+    text = table.select_dtypes(exclude="number").columns
+    names = [name for name in text if name not in _ALWAYS_TEXT and not name.endswith("digest")]
+    names = [name for name in names if not (name.startswith("tags.") or is_text(name))]
+    return table.assign(**{name: table[name].astype(object).map(_scalar) for name in names})
+
+
+def _scalar(text: Any) -> Any:
+    with suppress(ValueError, SyntaxError, TypeError):
+        if isinstance(value := ast.literal_eval(text), int | float):
+            return value
+    return text
+
+
 def _whole_numbers(texts: pd.Series) -> pd.Series:
-    """A seed may need more than 64 bits, and then stays Python's int."""
+    """Parse a column of integers. A seed that needs more than 64 bits stays Python's int."""
     numbers = [int(text) if str(text).isdecimal() else None for text in texts]
     fits = all(number is None or number < 2**63 for number in numbers)
     return pd.Series(numbers, texts.index, "Int64" if fits else object)
-
-
-def headline_metrics(names: list[str]) -> list[str]:
-    return [name for prefix in HEADLINES for name in names if name.startswith(prefix)]

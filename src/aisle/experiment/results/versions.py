@@ -32,7 +32,7 @@ def outdated(runs: Sequence[Run]) -> dict[str, list[str]]:
 
 
 def is_simulated(settings: dict[str, str]) -> bool:
-    """Such data follow the model."""
+    """Whether the model itself simulated the data."""
     return settings.get("data.source") == "synthetic" and "data._target_" not in settings
 
 
@@ -53,6 +53,7 @@ def _versions(params: dict[str, str]) -> Iterator[tuple[tuple, Version]]:
 
 
 def _modules(group: str, params: dict[str, str]) -> frozenset[str]:
+    """The user's modules that a config group's import paths name."""
     return frozenset(
         target.partition(":")[0] if ":" in target else target.rpartition(".")[0]
         for name, target in params.items()

@@ -1,89 +1,117 @@
-"""Decide which runs share a figure or a line. Runs whose settings differ never share a line."""
+"""The table of runs behind a report: how it is split into groups, and what each is called.
 
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import TypeVar
+The table has a row for each run and a column of text for each setting. Its index holds the runs'
+`Result`s, so any part of it leads to their metrics and curves.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
+from typing import TypeAlias
+
+import pandas as pd
 
 from aisle.experiment.results.collect import Result
 from aisle.experiment.results.versions import DATA_DIGEST
 from aisle.experiment.store.records import shortened
 
-T = TypeVar("T", bound=Hashable)
+Runs: TypeAlias = pd.DataFrame
 
-# The estimator can decide the engine, and with it the device, so these tell lines apart too.
-LINE_KEYS = ("estimator", "estimator.", "engine", "device", "threads")
+UNSET = "unset"
+# The settings that make a method: a line of a figure, and a row of a ranking. The estimator can
+# decide the engine, and with it the device, so these belong here too.
+METHOD_KEYS = ("estimator", "estimator.", "engine", "device", "threads")
 OPTIMISER_KEYS = ("optimiser", "optimiser.name")
 WEIGHT_KEYS = ("weights", "weights.")
 LONGEST_SHOWN = 80
 
 
+def tabulate(results: Sequence[Result]) -> Runs:
+    """The table of these runs. A setting whose own value is the word `UNSET` gets quotes."""
+    keys = sorted(set().union(*(result.settings for result in results)))
+    marks = {None: UNSET, UNSET: repr(UNSET)}
+    rows = [[marks.get(value, value) for value in map(r.settings.get, keys)] for r in results]
+    return pd.DataFrame(rows, pd.Index(results, object), keys, object)
+
+
 def matches(key: str, patterns: Sequence[str]) -> bool:
-    """A pattern that ends in a dot stands for every key under it."""
+    """Whether `key` is among the patterns. One that ends in a dot stands for every key under it."""
     return any(key.startswith(p) if p.endswith(".") else key == p for p in patterns)
 
 
-def group_by(results: Iterable[Result], key: Callable[[Result], T]) -> dict[T, list[Result]]:
-    groups = defaultdict(list)
-    for result in results:
-        groups[key(result)].append(result)
-    return dict(groups)
+def split(runs: Runs, keys: Sequence[str]) -> dict[tuple, Runs]:
+    """The runs that have each combination of values of `keys`, in order of first appearance."""
+    values = runs.reindex(columns=list(keys), fill_value=UNSET).to_numpy()
+    # One label for each row, since groupby is slow on many columns and refuses none at all.
+    labels = pd.Index(map(tuple, values), object, tupleize_cols=False)
+    return dict(list(runs.groupby(labels, sort=False)))
 
 
-def alike_except(results: Iterable[Result], free: Sequence[str]) -> list[list[Result]]:
+def alike_except(runs: Runs, free: Sequence[str]) -> list[Runs]:
     """Groups in which every setting but the `free` ones is the same."""
-
-    return list(group_by(results, lambda r: frozenset(_fixed(r, free).items())).values())
-
-
-def differing_keys(settings: Sequence[dict[str, str]]) -> list[str]:
-    keys = sorted(set().union(*settings))
-    return [key for key in keys if len({s.get(key) for s in settings}) > 1]
+    return list(split(runs, differing_keys(runs, free)).values())
 
 
-def telling_keys(settings: Sequence[dict[str, str]]) -> list[str]:
-    """The keys that differ, less those that their group's name already gives away."""
-
-    def variety(*keys: str) -> int:
-        return len({tuple(map(s.get, keys)) for s in settings})
-
-    sections = {key: key.partition(".")[0] for key in differing_keys(settings)}
-    return [k for k, group in sections.items() if k == group or variety(group, k) > variety(group)]
+def differing_keys(runs: Runs, ignored: Sequence[str] = ()) -> list[str]:
+    values = runs.to_numpy()
+    return [key for key in runs.columns[(values != values[:1]).any(0)] if not matches(key, ignored)]
 
 
-def distinguish(
-    groups: Sequence[list[Result]], free: Sequence[str], always: Sequence[str] = ()
-) -> list[str]:
-    """For each group, the settings that set it apart."""
-    columns = setting_columns(groups, free, always)
-    return [", ".join(_setting(key, own) for key in own) for own in columns]
+def telling_keys(runs: Runs, ignored: Sequence[str] = ()) -> list[str]:
+    """The keys that differ, less those that their config group's name already gives away."""
+    keys = differing_keys(runs, ignored)
+
+    def is_implied(key: str, group: str) -> bool:
+        return group != key and group in keys and runs.groupby(group)[key].nunique().max() == 1
+
+    return [key for key in keys if not is_implied(key, key.partition(".")[0])]
 
 
-def setting_columns(
-    groups: Sequence[list[Result]], free: Sequence[str], always: Sequence[str] = ()
+def telling_settings(
+    groups: Sequence[Runs], free: Sequence[str], always: Sequence[str] = ()
 ) -> list[dict[str, str]]:
-    settings = [_fixed(group[0], free) for group in groups]
-    shown = dict.fromkeys([*always, *telling_keys(settings)])
-    if DATA_DIGEST in shown and len({g[0].labels.get("data.path") for g in groups}) > 1:
-        shown["data.path"] = None
-    named = [s | group[0].labels for s, group in zip(settings, groups, strict=True)]
-    return [{key: own.get(key, "unset") for key in shown} for own in named]
+    """For each group, the settings that all its runs share and that set it apart.
+
+    The `free` keys are never named. The keys in `always` are, even if all groups agree on them.
+    """
+    firsts = tabulate([group.index[0] for group in groups])
+    several_files = len({result.labels.get("data.path") for result in firsts.index}) > 1
+
+    @cache
+    def shown(*hidden: str) -> list[str]:
+        keys = [*(key for key in always if key not in hidden), *telling_keys(firsts, hidden)]
+        return keys + ["data.path"] * (DATA_DIGEST in keys and several_files)
+
+    return [
+        {key: (r.settings | r.labels).get(key, UNSET) for key in shown(*free, *differing_keys(g))}
+        for r, g in zip(firsts.index, groups, strict=True)
+    ]
 
 
-def line_labels(results: Sequence[Result], tuned: Sequence[str] = ()) -> dict[str, str]:
-    """For each run id: its estimator, with whatever varies among that estimator's runs."""
-    labels = {}
-    for name, runs in group_by(results, lambda r: r.settings.get("estimator", "custom")).items():
-        own = [{k: v for k, v in r.settings.items() if matches(k, LINE_KEYS)} for r in runs]
-        keys = [key for key in differing_keys(own) if key not in tuned]
-        for result, settings in zip(runs, own, strict=True):
-            detail = [_setting(k, settings).removeprefix("estimator.") for k in keys]
-            labels[result.run.id] = f"{name} ({', '.join(detail)})" if detail else name
+def titled(
+    groups: Sequence[Runs], free: Sequence[str], always: Sequence[str] = ()
+) -> Iterator[tuple[Runs, str]]:
+    """Each group, with its `telling_settings` as text."""
+    titles = (describe(own.items()) for own in telling_settings(groups, free, always))
+    return zip(groups, titles, strict=True)
+
+
+def variant_keys(runs: Runs, free: Sequence[str]) -> list[str]:
+    """The keys that tell the methods among one estimator's runs apart."""
+    return [key for key in differing_keys(runs, free) if matches(key, METHOD_KEYS)]
+
+
+def method_labels(runs: Runs, free: Sequence[str] = ()) -> pd.Series:
+    """Each run's estimator, with whatever varies among that estimator's runs and is not `free`."""
+    labels = pd.Series("", runs.index)
+    for own in split(runs, ["estimator"]).values():
+        name, keys = own.index[0].estimator, variant_keys(own, free)
+        for values, variant in split(own, keys).items():
+            detail = describe(
+                zip((k.removeprefix("estimator.") for k in keys), values, strict=True)
+            )
+            labels[variant.index] = f"{name} ({detail})" if detail else name
     return labels
 
 
-def _fixed(result: Result, free: Sequence[str]) -> dict[str, str]:
-    return {key: value for key, value in result.settings.items() if not matches(key, free)}
-
-
-def _setting(key: str, settings: dict[str, str]) -> str:
-    return f"{key}={shortened(settings.get(key, 'unset'), LONGEST_SHOWN)}"
+def describe(settings: Iterable[tuple[str, str]]) -> str:
+    return ", ".join(f"{key}={shortened(value, LONGEST_SHOWN)}" for key, value in settings)

@@ -2,27 +2,32 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import combinations, pairwise
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from aisle.evaluation.history import ERROR_FLOOR
-from aisle.experiment.results.collect import Result
 from aisle.report.analysis.grouping import (
-    LINE_KEYS,
+    METHOD_KEYS,
+    UNSET,
+    Runs,
     alike_except,
-    group_by,
-    line_labels,
     matches,
-    setting_columns,
+    method_labels,
+    split,
     telling_keys,
+    telling_settings,
 )
 from aisle.report.analysis.tuning import (
     Tuning,
     free_keys,
     halves,
+    has_failed,
     is_lost,
     is_study,
     repeat_keys,
@@ -32,123 +37,79 @@ from aisle.report.analysis.tuning import (
 FIT_SCORES = ("log_likelihood/test", "log_likelihood/validation", "log_likelihood/train")
 STUDY_SCORE = "log10 b_error"
 ALL_PAIRS_UP_TO = 20  # beyond it, each estimator meets the best and its neighbours
-
-
-@dataclass
-class Entry:
-    """One estimator at its chosen value. `scores` has one for each sound seed or replicate."""
-
-    estimator: str
-    values: dict[str, str]
-    scores: dict[str, float]
-    validation: float
-    row_se: float
-    notes: list[str] = field(default_factory=list)
-    rank: int | None = None
-
-    @property
-    def mean(self) -> float:
-        return _mean(list(self.scores.values()))
-
-    @property
-    def se(self) -> float:
-        return _standard_error(list(self.scores.values()))
-
-
-@dataclass(frozen=True)
-class Difference:
-    """The first's score less the second's, on the seeds that both have, with a 95% interval."""
-
-    first: str
-    second: str
-    mean: float
-    low: float
-    high: float
-    pairs: int
-
-    @property
-    def verdict(self) -> str:
-        if self.pairs < 2:
-            return "too few pairs"
-        return "cannot be told apart" if self.low <= 0 <= self.high else "differ"
+INTERVAL = ["difference", "low", "high"]
 
 
 @dataclass(frozen=True)
 class Ranking:
-    """One setting. `unit` is what the errors are over: seed or replicate."""
+    """The methods of one setting, best first."""
 
     setting: dict[str, str]
-    score: str
-    unit: str
-    keys: tuple[str, ...]
-    criterion: str
-    entries: list[Entry]
-    differences: list[Difference]
-
-    def from_best(self, entry: Entry) -> Difference | None:
-        pair = (entry.estimator, self.entries[0].estimator)
-        return next((d for d in self.differences if (d.first, d.second) == pair), None)
+    score: str  # the metric that ranks
+    unit: str  # what the errors are over: seed or replicate
+    keys: tuple[str, ...]  # the tuned ones
+    criterion: str  # the metric that tuned them
+    entries: pd.DataFrame  # a row for each method, with its difference from the best
+    differences: pd.DataFrame  # a row for each pair
 
 
 def rank(tuning: Tuning) -> list[Ranking]:
-    """The study is ranked only when it is tuned. Otherwise its findings compare its cells."""
-    runs = [*tuning.tried, *tuning.failed]
-    if not tuning.tried or not (tuning.keys or runs[0].settings["task"] == "fit"):
+    """A ranking for each setting. The study has none unless it is tuned: its findings serve."""
+    first = tuning.finished.index[0]
+    if not (tuning.keys or first.settings["task"] == "fit"):
         return []
-    free = (*LINE_KEYS, *free_keys(tuning.keys), *repeat_keys(runs[0]))
-    groups = alike_except(runs, free)
-    always = ("model", "D", "K") if is_study(runs[0]) else ("model", "data", "K")
-    columns = setting_columns(groups, free, [key for key in always if key not in free])
-    chosen = {result.run.id for result in tuning.chosen}
-    rankings = [
-        _ranking(group, setting, tuning.keys, chosen)
-        for group, setting in zip(groups, columns, strict=True)
-    ]
+    free = (*METHOD_KEYS, *free_keys(tuning.keys), *repeat_keys(first))
+    groups = alike_except(tuning.runs, free)
+    settings = telling_settings(groups, free, ("model", "D" if is_study(first) else "data", "K"))
+    rankings = [_ranking(*pair, tuning) for pair in zip(groups, settings, strict=True)]
     return sorted(rankings, key=lambda r: [(_number(v) or 0, v) for v in r.setting.values()])
 
 
-def paired_difference(first: Entry, second: Entry) -> Difference:
-    gaps = [x - second.scores[seed] for seed, x in first.scores.items() if seed in second.scores]
-    mean, margin = _mean(gaps), float(stdtrit(len(gaps) - 1, 0.975)) * _standard_error(gaps)
-    names = first.estimator, second.estimator
-    return Difference(*names, mean, mean - margin, mean + margin, len(gaps))
+def standard_error(values: ArrayLike) -> Any:
+    """The standard error of the mean along the first axis. It is NaN for fewer than two values."""
+    repeats = np.asarray(values, float)
+    if len(repeats) < 2:
+        return repeats.sum(0) * np.nan
+    return repeats.std(0, ddof=1) / math.sqrt(len(repeats))
 
 
-def _ranking(
-    runs: list[Result], setting: dict[str, str], keys: tuple[str, ...], chosen: set[str]
-) -> Ranking:
-    study, sound = is_study(runs[0]), [r for r in runs if not is_lost(r)]
+def _ranking(runs: Runs, setting: dict[str, str], tuning: Tuning) -> Ranking:
+    study, sound = is_study(runs.index[0]), [r for r in runs.index if not is_lost(r)]
     shared = (name for name in FIT_SCORES if all(name in r.metrics for r in sound))
     score, unit = (STUDY_SCORE, "replicate") if study else (next(shared, FIT_SCORES[0]), "seed")
-    labels, seeds = line_labels(runs, keys), {r.settings["seed"] for r in runs}
-    rivals, free = group_by(runs, lambda result: labels[result.run.id]), free_keys(keys)
+    keys, free = tuning.keys, free_keys(tuning.keys)
     # Tuning a group, such as optimiser, also chooses among the options swept under it.
-    for other in telling_keys([r.settings for r in runs]):
-        if matches(other, free) and len(_by_value(runs, (*keys, other))) > len(
-            _by_value(runs, keys)
-        ):
+    for other in telling_keys(runs):
+        if matches(other, free) and len(split(runs, (*keys, other))) > len(split(runs, keys)):
             keys = (*keys, other)
-    entries = [_entry(name, own, keys, chosen, score, seeds) for name, own in rivals.items()]
 
-    entries.sort(key=lambda e: (not e.scores, e.mean * (1 if study else -1) if e.scores else 0))
-    ranked = [entry for entry in entries if entry.scores]
-    places: dict[float, int] = {}
-    for place, entry in enumerate(ranked, 1):
-        entry.rank = places.setdefault(entry.mean, place)
-    differences = [paired_difference(behind, ahead) for ahead, behind in _pairs(ranked)]
-    _note_differences(ranked, differences, unit)
-    criterion = sound[0].criterion if sound else ""
+    entries = pd.DataFrame(
+        {"estimator": name, **_entry(own, keys, tuning, score, unit, set(runs["seed"]))}
+        for name, own in runs.groupby(method_labels(runs, free), sort=False)
+    )
+    entries["mean"] = [_mean(list(scores.values())) for scores in entries["scores"]]
+    entries["se"] = [standard_error(list(scores.values())) for scores in entries["scores"]]
+    entries["seeds"] = entries["scores"].map(len)
+    entries["rank"] = entries["mean"].rank(method="min", ascending=study).astype("Int64")
+    entries = entries.sort_values("rank", kind="stable").set_index("estimator")
+
+    differences = _differences(entries["scores"][entries["seeds"] > 0].to_dict())
+    _note_differences(entries, differences, unit)
+    from_best = differences[differences["minus"] == entries.index[0]].set_index("estimator")
+    entries = entries.join(from_best[INTERVAL].astype(float)).reset_index()
+    criterion = tuning.criterion if sound else ""
     return Ranking(setting, score, unit, keys, criterion, entries, differences)
 
 
 def _entry(
-    name: str, runs: list[Result], keys: Sequence[str], chosen: set[str], score: str, seeds: set
-) -> Entry:
-    by_value = _by_value(runs, keys)
-    best = next((v for v, own in by_value.items() if any(r.run.id in chosen for r in own)), None)
-    sound = [] if best is None else [r for r in by_value[best] if not is_lost(r)]
+    runs: Runs, keys: Sequence[str], tuning: Tuning, score: str, unit: str, seeds: set[str]
+) -> dict[str, Any]:
+    """One method at its chosen values, with a score for each sound seed or replicate."""
+    by_value = split(runs, keys)
+    best = next((value for value, own in by_value.items() if tuning.has_chosen(own)), None)
+    sound = [] if best is None else [r for r in by_value[best].index if not is_lost(r)]
     if best is None or not sound:
-        return Entry(name, {}, {}, math.nan, math.nan, ["Every run failed or diverged."])
+        return {"scores": {}, "row_se": math.nan, "notes": ["Every run failed or diverged."]}
 
     if is_study(sound[0]):
         errors = np.log10(halves(sound[0])[1].clip(min=ERROR_FLOOR))
@@ -159,35 +120,31 @@ def _entry(
         scores = {r.settings["seed"]: r.metrics.get(score, math.nan) for r in sound}
         notes = list(_missing_seeds(by_value[best], seeds))
     if len(scores) == 1:
-        unit = "replicate" if is_study(sound[0]) else "seed"
         notes.append(f"One {unit}, so no error over {unit}s.")
-    notes += _grid_notes(keys, best, by_value)
-    values = dict(zip(keys, best, strict=True))
-    validation = _mean([validation_score(r) for r in sound]) if keys else math.nan
-    row_se = _mean([r.metrics.get(f"{score}_se", math.nan) for r in sound])
-    return Entry(name, values, scores, validation, row_se, notes)
+    return dict(zip(keys, best, strict=True)) | {
+        "scores": scores,
+        "row_se": _mean([r.metrics.get(f"{score}_se", math.nan) for r in sound]),
+        "validation": _mean([validation_score(r, tuning.criterion) for r in sound]),
+        "notes": [*notes, *_grid_notes(keys, best, by_value)],
+    }
 
 
-def _by_value(runs: list[Result], keys: Sequence[str]) -> dict[tuple, list[Result]]:
-    return group_by(runs, lambda r: tuple(r.settings.get(key, "unset") for key in keys))
-
-
-def _missing_seeds(runs: list[Result], seeds: set[str]) -> Iterator[str]:
-    lost = group_by(filter(is_lost, runs), lambda r: "diverged" if len(r.steps) else "failed")
-    for cause, own in lost.items():
-        named = _seeds([r.settings["seed"] for r in own])
-        yield f"The mean lacks {named}, which {cause}, and so may flatter."
-    if absent := seeds - {r.settings["seed"] for r in runs}:
+def _missing_seeds(runs: Runs, seeds: set[str]) -> Iterator[str]:
+    """Notes on the `seeds` that these runs' mean lacks."""
+    lost = runs["seed"][list(map(is_lost, runs.index))]
+    for failed, own in lost.groupby(has_failed, sort=False):
+        cause = "failed" if failed else "diverged"
+        yield f"The mean lacks {_seeds(list(own))}, which {cause}, and so may flatter."
+    if absent := seeds - set(runs["seed"]):
         yield f"No result for {_seeds(list(absent))}."
 
 
-def _grid_notes(
-    keys: Sequence[str], best: tuple, tried: dict[tuple, list[Result]]
-) -> Iterator[str]:
+def _grid_notes(keys: Sequence[str], best: tuple, tried: dict[tuple, Runs]) -> Iterator[str]:
+    """Notes on a best value at the edge of its grid, and on other values that lost runs."""
     for index, key in enumerate(keys):
         values = {value[index] for value in tried}
         grid = [number for number in map(_number, values) if number is not None]
-        if len(values) == 1 and best[index] != "unset":
+        if len(values) == 1 and best[index] != UNSET:
             yield f"Only one {key} was tried."
         elif grid and (number := _number(best[index])) in (min(grid), max(grid)):
             end = (
@@ -195,32 +152,36 @@ def _grid_notes(
             )
             yield f"The best {key} is at the edge of the grid: the {end} tried."
     for value, runs in sorted(tried.items()):
-        if value != best and (lost := sum(map(is_lost, runs))):
+        if value != best and (lost := sum(map(is_lost, runs.index))):
             named = ", ".join(f"{key}={v}" for key, v in zip(keys, value, strict=True))
             yield f"At {named}, {lost} of {len(runs)} runs failed or diverged."
 
 
-def _pairs(ranked: list[Entry]) -> list[tuple[Entry, Entry]]:
-    if len(ranked) <= ALL_PAIRS_UP_TO:
-        return list(combinations(ranked, 2))
-    return [*((ranked[0], entry) for entry in ranked[1:]), *pairwise(ranked[1:])]
+def _differences(scores: dict[str, dict[str, float]]) -> pd.DataFrame:
+    """Each method's score minus a better one's, on the seeds of both, with a 95% interval."""
+    names, rows = list(scores), []
+    pairs = list(combinations(names, 2))
+    if len(names) > ALL_PAIRS_UP_TO:
+        pairs = [*pairs[: len(names) - 1], *pairwise(names[1:])]
+    for ahead, behind in pairs:
+        gaps = [x - scores[ahead][s] for s, x in scores[behind].items() if s in scores[ahead]]
+        mean, margin = _mean(gaps), stdtrit(len(gaps) - 1, 0.975) * standard_error(gaps)
+        verdict = "cannot be told apart" if abs(mean) <= margin else "differ"
+        verdict = verdict if len(gaps) > 1 else "too few pairs"
+        rows.append((behind, ahead, mean, mean - margin, mean + margin, len(gaps), verdict))
+    return pd.DataFrame(rows, columns=["estimator", "minus", *INTERVAL, "pairs", "verdict"])
 
 
-def _note_differences(ranked: list[Entry], differences: list[Difference], unit: str) -> None:
-    """Each pair is noted once, beside the one that ranks lower."""
-    repeated = {entry.estimator: entry for entry in ranked if len(entry.scores) > 1}
-    unsettled: dict[tuple[str, str], list[str]] = {}
-    for difference in differences:
-        if difference.verdict != "differ" and difference.first in repeated:
-            unsettled.setdefault((difference.first, difference.verdict), []).append(
-                difference.second
-            )
-    for (name, verdict), others in unsettled.items():
-        few = verdict == "too few pairs"
-        start = (
-            f"Shares too few {unit}s to be compared with" if few else "Cannot be told apart from"
-        )
-        repeated[name].notes.insert(0, f"{start} {', '.join(others)}.")
+def _note_differences(entries: pd.DataFrame, differences: pd.DataFrame, unit: str) -> None:
+    """Note each pair that is not told apart, beside the one that ranks lower."""
+    starts = {
+        "too few pairs": f"Shares too few {unit}s to be compared with",
+        "cannot be told apart": "Cannot be told apart from",
+    }
+    pairs = differences.groupby(["estimator", "verdict"], sort=False)["minus"]
+    for (name, verdict), others in pairs:
+        if verdict in starts and entries["seeds"][name] > 1:
+            entries["notes"][name].insert(0, f"{starts[verdict]} {', '.join(others)}.")
 
 
 def _seeds(seeds: list[str]) -> str:
@@ -235,8 +196,5 @@ def _number(text: str) -> float | None:
 
 
 def _mean(values: list[float]) -> float:
+    """The mean, summed exactly, so that equal scores tie in whatever order they ran."""
     return math.fsum(values) / len(values) if values else math.nan
-
-
-def _standard_error(values: list[float]) -> float:
-    return float(np.std(values, ddof=1)) / math.sqrt(len(values)) if len(values) > 1 else math.nan

@@ -1,11 +1,14 @@
 """How the gradient's statistics scale with K."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from aisle.experiment.results.collect import Result
+from aisle.report.analysis.grouping import METHOD_KEYS, Runs, alike_except, method_labels, titled
 
 STATISTICS = {
     "snr": "signal-to-noise ratio",
@@ -13,6 +16,7 @@ STATISTICS = {
     "bias_kl": "relative bias against −∇KL(π‖q)",
     "bias_chi2": "relative bias against −∇χ²(π‖q)",
 }
+ROW_KEYS = ("K", *METHOD_KEYS)
 SMALLEST_K = 10  # the rates are limits for large K
 RESOLVED_ERRORS = 3
 NO_DECAY = -0.1
@@ -22,7 +26,20 @@ class Slope(NamedTuple):
     value: float
     low: float
     high: float
-    points: int
+
+
+def slope_table(runs: Runs) -> pd.DataFrame:
+    """slopes.csv: each statistic's slope, for each method in each setting."""
+    rows, labels = [], method_labels(runs)
+    for group, title in titled(alike_except(runs, ROW_KEYS), ROW_KEYS):
+        for label, line in group.groupby(labels, sort=False):
+            slopes = {name: fit_slope(line.index, name) for name in STATISTICS}
+            row: dict[str, object] = {"settings": title, "estimator": label}
+            for name, slope in slopes.items():
+                row[name] = slope and slope.value
+                row[f"{name}_margin"] = slope and slope.high - slope.value
+            rows.append(row | {"snr does not decay": no_decay_verdict(slopes["snr"])})
+    return pd.DataFrame(rows)
 
 
 def is_resolved(result: Result, name: str) -> bool:
@@ -30,7 +47,7 @@ def is_resolved(result: Result, name: str) -> bool:
     return result.metrics[name] > RESOLVED_ERRORS * result.metrics[f"{name}_se"] > 0
 
 
-def fit_slope(results: list[Result], name: str) -> Slope | None:
+def fit_slope(results: Iterable[Result], name: str) -> Slope | None:
     """Least squares of log(statistic) on log K, with a 95% interval from the sampling errors."""
     used = [r for r in results if r.K >= SMALLEST_K and is_resolved(r, name)]
     if len({r.K for r in used}) < 2:
@@ -40,7 +57,7 @@ def fit_slope(results: list[Result], name: str) -> Slope | None:
     # Unweighted: the precise points at small K would otherwise decide a large-K rate.
     leverage = (log_K - log_K.mean()) / np.square(log_K - log_K.mean()).sum()
     slope, spread = leverage @ np.log(value), 1.96 * math.hypot(*(leverage * error / value))
-    return Slope(float(slope), float(slope - spread), float(slope + spread), len(used))
+    return Slope(float(slope), float(slope - spread), float(slope + spread))
 
 
 def no_decay_verdict(slope: Slope | None) -> str:

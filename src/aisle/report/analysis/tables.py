@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from aisle.experiment.store.records import shortened
-from aisle.report.analysis.grouping import LONGEST_SHOWN
-from aisle.report.analysis.ranking import FIT_SCORES, STUDY_SCORE, Difference, Ranking
+from aisle.report.analysis.grouping import describe
+from aisle.report.analysis.ranking import FIT_SCORES, INTERVAL, STUDY_SCORE, Ranking
 from aisle.report.analysis.tuning import BOUND, LIKELIHOOD
 
+NUMBERS = ("mean", "se", "seeds", "rank", "score", "se_over", "row_se", "validation", *INTERVAL)
 _ESCAPES = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -22,74 +22,81 @@ _ESCAPES = str.maketrans(
 
 @dataclass(frozen=True)
 class ShownRanking:
-    """`method` says how the numbers came about. `notes` has a list for each row of `table`."""
+    """A ranking as text."""
 
     title: str
-    method: str
+    explanation: str  # how the numbers came about
     table: pd.DataFrame
-    notes: list[list[str]]
+    notes: list[str]  # one for each row of the table
     differences: pd.DataFrame
+
+    @property
+    def footnotes(self) -> list[str]:
+        named = zip(self.table["estimator"], self.notes, strict=True)
+        return [f"{name}: {note}" for name, note in named if note]
 
 
 def ranking_table(rankings: Sequence[Ranking]) -> pd.DataFrame:
-    keys = dict.fromkeys(key for ranking in rankings for key in ranking.keys)
-    settings = dict.fromkeys(key for ranking in rankings for key in ranking.setting)
-    rows = []
-    for ranking in rankings:
-        for entry in ranking.entries:
-            gap = ranking.from_best(entry)
-            row = {"estimator": entry.estimator, **keys, **settings, **ranking.setting}
-            rows.append(
-                row
-                | entry.values
-                | {"mean": entry.mean, "se": entry.se, "seeds": len(entry.scores)}
-                | {"rank": entry.rank, "score": ranking.score, "se_over": f"{ranking.unit}s"}
-                | {"row_se": entry.row_se, "validation": entry.validation}
-                | _interval(gap)
-                | {"notes": " ".join(entry.notes)}
-            )
-    return pd.DataFrame(rows).astype({"rank": "Int64"}) if rows else pd.DataFrame()
+    """ranking.csv: a row for each method in each setting."""
+    if not rankings:
+        return pd.DataFrame()
+    names = [key for r in rankings for key in r.keys] + [key for r in rankings for key in r.setting]
+    table = pd.concat(
+        [r.entries.assign(**r.setting, score=r.score, se_over=f"{r.unit}s") for r in rankings],
+        ignore_index=True,
+    )
+    table = table.reindex(columns=["estimator", *dict.fromkeys(names), *NUMBERS, "notes"])
+    return table.assign(notes=table["notes"].map(" ".join))
 
 
 def difference_table(rankings: Sequence[Ranking]) -> pd.DataFrame:
+    """differences.csv: a row for each pair of methods in each setting."""
     return pd.DataFrame(
-        {"estimator": gap.first, "minus": gap.second, **ranking.setting, **_interval(gap)}
-        | {"pairs": gap.pairs, "verdict": gap.verdict}
+        dict.fromkeys(("estimator", "minus")) | ranking.setting | pair
         for ranking in rankings
-        for gap in ranking.differences
+        for pair in ranking.differences.to_dict("records")
     )
 
 
 def shown(ranking: Ranking) -> ShownRanking:
-    places, units = _decimal_places(ranking), f"{ranking.unit}s"
+    entries, pairs = ranking.entries, ranking.differences
+    places, units = _decimal_places(entries), f"{ranking.unit}s"
 
     def text(value: float) -> str:
         return "" if math.isnan(value) else f"{value:.{places}f}".replace("-", "−")
 
-    def interval(gap: Difference | None) -> str:
-        if gap is None:
-            return ""
-        return text(gap.mean) + (f" [{text(gap.low)}, {text(gap.high)}]" if gap.pairs > 1 else "")
+    def intervals(rows: pd.DataFrame) -> list[str]:
+        texts = rows[INTERVAL].map(text).to_numpy()
+        return [f"{mean} [{low}, {high}]" if low else mean for mean, low, high in texts]
 
-    rows = [
-        {"rank": str(entry.rank or ""), "estimator": entry.estimator}
-        | {key: entry.values.get(key, "") for key in ranking.keys}
-        | {"mean ± SE": " ± ".join(filter(None, (text(entry.mean), text(entry.se))))}
-        | {units: str(len(entry.scores)), "minus the best": interval(ranking.from_best(entry))}
-        | ({} if ranking.score == STUDY_SCORE else {"SE over rows": text(entry.row_se)})
-        for entry in ranking.entries
-    ]
-    pairs = pd.DataFrame(
-        {"estimator": gap.first, "minus": gap.second, "difference": interval(gap)}
-        | {units: str(gap.pairs), "verdict": gap.verdict}
-        for gap in ranking.differences
+    table = (
+        entries.reindex(columns=["rank", "estimator", *ranking.keys]).astype("string").fillna("")
     )
-    title = ", ".join(f"{k}={shortened(v, LONGEST_SHOWN)}" for k, v in ranking.setting.items())
-    notes = [entry.notes for entry in ranking.entries]
-    return ShownRanking(title, _method(ranking), pd.DataFrame(rows), notes, pairs)
+    means = entries[["mean", "se"]].map(text).to_numpy()
+    table["mean ± SE"] = [f"{mean} ± {se}" if se else mean for mean, se in means]
+    table[units], table["minus the best"] = entries["seeds"].astype(str), intervals(entries)
+    if ranking.score != STUDY_SCORE:
+        table["SE over rows"] = entries["row_se"].map(text)
+    pairs = pairs.assign(difference=intervals(pairs)).drop(columns=["low", "high"])
+    return ShownRanking(
+        describe(ranking.setting.items()),
+        _explanation(ranking),
+        table,
+        list(entries["notes"].map(" ".join)),
+        pairs.rename(columns={"pairs": units}),
+    )
 
 
-def _method(ranking: Ranking) -> str:
+def latex_tables(rankings: Sequence[ShownRanking]) -> str:
+    """ranking.tex: booktabs tables, to be placed in a float of the author's own."""
+    return "% Needs \\usepackage{booktabs}.\n" + "\n\\bigskip\n".join(map(_latex_table, rankings))
+
+
+def escaped(text: str) -> str:
+    return re.sub(r"([-`'!?,])(?=[-`',])", r"\1{}", text.translate(_ESCAPES))  # no ligatures
+
+
+def _explanation(ranking: Ranking) -> str:
     tuned, unit = f"Each estimator's {' and '.join(ranking.keys)}", ranking.unit
     if ranking.score == STUDY_SCORE:
         said = [
@@ -114,50 +121,34 @@ def _method(ranking: Ranking) -> str:
     return " ".join(said)
 
 
-def _interval(gap: Difference | None) -> dict[str, float]:
-    values = (gap.mean, gap.low, gap.high) if gap else (math.nan,) * 3
-    return dict(zip(("difference", "low", "high"), values, strict=True))
-
-
-def _decimal_places(ranking: Ranking) -> int:
-    """Enough for two digits of the smallest error or margin."""
-    errors = [entry.se for entry in ranking.entries]
-    errors += [gap.high - gap.mean for e in ranking.entries if (gap := ranking.from_best(e))]
+def _decimal_places(entries: pd.DataFrame) -> int:
+    """How many places show two digits of the smallest error or margin."""
+    errors = [*entries["se"], *(entries["high"] - entries["difference"])]
     smallest = min((error for error in errors if error > 0), default=0.01)
     return min(5, max(0, 1 - math.floor(math.log10(smallest))))
 
 
-def latex_tables(rankings: Sequence[ShownRanking]) -> str:
-    return "% Needs \\usepackage{booktabs}.\n" + "\n\\bigskip\n".join(map(_table, rankings))
-
-
-def escaped(text: str) -> str:
-    return re.sub(r"([-`'!?,])(?=[-`',])", r"\1{}", text.translate(_ESCAPES))  # no ligatures
-
-
-def _table(ranking: ShownRanking) -> str:
+def _latex_table(ranking: ShownRanking) -> str:
     table = ranking.table
-    notes = [
-        f"{name}: {' '.join(own)}"
-        for name, own in zip(table["estimator"], ranking.notes, strict=True)
-        if own
-    ]
     lines = [
         r"\begin{center}\footnotesize\setlength{\tabcolsep}{4pt}",
         rf"\begin{{tabular}}{{rl{'r' * (len(table.columns) - 2)}}}",
         r"\toprule",
-        _row(table.columns),
+        _latex_row(table.columns),
         r"\midrule",
-        *map(_row, table.itertuples(index=False)),
+        *map(_latex_row, table.itertuples(index=False)),
         r"\bottomrule",
         r"\end{tabular}",
         r"\end{center}",
         r"{\footnotesize\raggedright",
-        *(rf"{escaped(text)}\par" for text in (f"{ranking.title}. {ranking.method}", *notes)),
+        *(
+            rf"{escaped(text)}\par"
+            for text in (f"{ranking.title}. {ranking.explanation}", *ranking.footnotes)
+        ),
         "}",
     ]
     return "\n".join(lines) + "\n"
 
 
-def _row(cells: Iterable[str]) -> str:
+def _latex_row(cells: Iterable[str]) -> str:
     return " & ".join(map(escaped, cells)) + r" \\"

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from aisle.errors import InputError
 from aisle.experiment.results.collect import Result
 from aisle.experiment.results.versions import IMPORT_PATHS, is_simulated
-from aisle.report.analysis.grouping import alike_except, group_by, matches
+from aisle.report.analysis.grouping import Runs, alike_except, matches
 
 LIKELIHOOD, BOUND = "log_likelihood/validation", "bound/validation"
 
@@ -29,35 +29,37 @@ _MAKE_SIMULATED_DATA = ("D", "model", "model.")
 
 @dataclass(frozen=True)
 class Tuning:
-    """`chosen` holds every seed of each estimator's best value in each setting."""
+    """One task's runs, and which of them have their method's best values of `keys`."""
 
     keys: tuple[str, ...]
-    chosen: list[Result]
-    tried: list[Result]
-    failed: list[Result] = field(default_factory=list)  # runs that left no result
+    runs: Runs  # with the failed ones
+    finished: Runs
+    chosen: Runs  # every finished seed of each best value
+    criterion: str = ""  # the metric that chose among fits
+
+    def has_chosen(self, runs: Runs) -> bool:
+        return any(result in self.chosen.index for result in runs.index)
 
 
-def tune(results: Sequence[Result], keys: Sequence[str], failed: Sequence[Result] = ()) -> Tuning:
-    """`results` are of one task. A value that lost fewer seeds beats one that lost more."""
-    if not keys or not results or results[0].settings["task"] == "snr":
-        return Tuning((), list(results), list(results), list(failed))
+def tune(runs: Runs, keys: Sequence[str]) -> Tuning:
+    """Choose each method's best values of `keys` in each setting. `runs` are of one task."""
+    finished = runs.loc[[not has_failed(result) for result in runs.index]]
+    if not keys or runs["task"].iloc[0] == "snr":
+        return Tuning((), runs, finished, finished)
+    results = list(finished.index)
     _check(results, keys)
-    tried = list(results) if is_study(results[0]) else _with_criterion(results, keys)
+    criterion = "" if is_study(results[0]) else _criterion(results, keys)
     seeds = repeat_keys(results[0])
-    best = {
-        result.run.id
-        for runs in alike_except([*tried, *failed], (*free_keys(keys), *seeds))
-        for result in _best(alike_except(runs, seeds))
-    }
-    return Tuning(tuple(keys), [r for r in tried if r.run.id in best], tried, list(failed))
+    contests = alike_except(runs, (*free_keys(keys), *seeds))
+    best = {r for own in contests for r in _best(alike_except(own, seeds), criterion)}
+    return Tuning(tuple(keys), runs, finished, finished[finished.index.isin(best)], criterion)
 
 
-def validation_score(result: Result) -> float:
+def validation_score(result: Result, criterion: str) -> float:
     """The number that tuning reads: higher is better for a fit, and lower for the study."""
     if is_study(result):
         return float(np.median(halves(result)[0]))
-    name = result.criterion or (LIKELIHOOD if LIKELIHOOD in result.metrics else BOUND)
-    return result.metrics.get(name, math.nan)
+    return result.metrics.get(criterion, math.nan)
 
 
 def halves(result: Result) -> tuple[np.ndarray, np.ndarray]:
@@ -74,7 +76,7 @@ def free_keys(keys: Sequence[str]) -> tuple[str, ...]:
 
 
 def repeat_keys(result: Result) -> tuple[str, ...]:
-    """A fit is repeated over seeds. A run of the study holds its own repeats."""
+    """The keys in which repeats differ. A run of the study holds its own repeats."""
     return () if is_study(result) else ("seed",)
 
 
@@ -82,24 +84,26 @@ def is_study(result: Result) -> bool:
     return result.settings["task"] == "study"
 
 
+def has_failed(result: Result) -> bool:
+    return not len(result.steps)
+
+
 def is_lost(result: Result) -> bool:
-    """A diverged replicate does not lose its run: it stays in the median, as an infinite error."""
-    return not len(result.steps) or (not is_study(result) and bool(result.metrics.get("diverged")))
+    """Whether a run failed, or is a fit that diverged. A diverged replicate loses no run."""
+    return has_failed(result) or (not is_study(result) and bool(result.metrics.get("diverged")))
 
 
-def _best(values: list[list[Result]]) -> list[Result]:
-    def share_lost(runs: list[Result]) -> float:
-        return sum(map(is_lost, runs)) / len(runs)
-
-    least = min(map(share_lost, values))
-    rivals = [runs for runs in values if share_lost(runs) == least]
+def _best(values: list[Runs], criterion: str) -> Sequence[Result]:
+    """The runs of the best value. One that lost fewer seeds beats one that lost more."""
+    lost = [sum(map(is_lost, runs.index)) / len(runs) for runs in values]
+    rivals = [runs.index for runs, share in zip(values, lost, strict=True) if share == min(lost)]
     sound = [{r.settings.get("seed"): r for r in runs if not is_lost(r)} for runs in rivals]
 
     def loss(index: int, rival: int) -> float:
-        """Seeds differ in difficulty, so two values meet on those that both have."""
+        """A value's mean loss on the seeds that its rival has too. Seeds differ in difficulty."""
         seeds = sound[index].keys() & sound[rival].keys() or sound[index].keys()
         runs = [sound[index][seed] for seed in sorted(seeds, key=str)]
-        losses = [validation_score(r) * (1 if is_study(r) else -1) for r in runs]
+        losses = [validation_score(r, criterion) * (1 if is_study(r) else -1) for r in runs]
         mean = sum(losses) / len(losses) if losses else math.nan
         return math.inf if math.isnan(mean) else mean
 
@@ -113,6 +117,7 @@ def _best(values: list[list[Result]]) -> list[Result]:
 
 
 def _check(results: Sequence[Result], keys: Sequence[str]) -> None:
+    """Refuse keys that cannot be tuned, and a study with too few replicates."""
     study = is_study(results[0])
     simulated = study or any(is_simulated(result.settings) for result in results)
     fixed = (*_FIXED, "data", "data.", *(_MAKE_SIMULATED_DATA if simulated else ()))
@@ -129,17 +134,15 @@ def _check(results: Sequence[Result], keys: Sequence[str]) -> None:
         )
 
 
-def _with_criterion(results: Sequence[Result], keys: Sequence[str]) -> list[Result]:
-    """Every run is judged by the same metric."""
-    having = group_by(
-        results, lambda r: next((m for m in (LIKELIHOOD, BOUND) if m in r.metrics), "")
-    )
-    if "" in having:
+def _criterion(results: Sequence[Result], keys: Sequence[str]) -> str:
+    """The one metric by which all these fits can be tuned."""
+    lacking = [result for result in results if LIKELIHOOD not in result.metrics]
+    if unscored := [result for result in lacking if BOUND not in result.metrics]:
         raise InputError(
-            f"--tune needs a validation score, and {having[''][0].run.name} has none. Give the "
+            f"--tune needs a validation score, and {unscored[0].run.name} has none. Give the "
             "data a validation split and train again, or leave such runs out with --where."
         )
-    for result in having.get(LIKELIHOOD, ()):
+    for result in results:
         pairs = [(f"{LIKELIHOOD}{end}", f"log_likelihood/test{end}") for end in ("", "_se")]
         if all(
             0 < abs(result.metrics.get(v, 0)) == abs(result.metrics.get(t, 0)) < math.inf
@@ -149,9 +152,9 @@ def _with_criterion(results: Sequence[Result], keys: Sequence[str]) -> list[Resu
                 f"{result.run.name} has the same rows for validation and test, so tuning would "
                 "read the test score. Give each split its own rows and train again."
             )
-    if BOUND in having and "K" in keys:
+    if lacking and "K" in keys:
         raise InputError(
-            f"{having[BOUND][0].run.name} has no {LIKELIHOOD}, and bounds at different K cannot "
+            f"{lacking[0].run.name} has no {LIKELIHOOD}, and bounds at different K cannot "
             "be compared. Train it again with force=true, or do not tune K."
         )
-    return [replace(r, criterion=BOUND if BOUND in having else LIKELIHOOD) for r in results]
+    return BOUND if lacking else LIKELIHOOD

@@ -1,4 +1,4 @@
-"""A figure as wide as a paper's text, with its title and legend; and logarithmic axes."""
+"""A figure as wide as a paper's text, with its title and legend, and the look of its axes."""
 
 import math
 import textwrap
@@ -16,10 +16,17 @@ from aisle.report.figures.lines import Line
 
 # In inches.
 WIDTH, TEXT_HEIGHT, LETTER_WIDTH, HANDLE_WIDTH = 7.0, 0.165, 0.068, 0.6
+SPLITS = {"train": "training", "validation": "validation", "test": "test"}
+QUANTITIES = {
+    "log_likelihood": "log-likelihood (nats per row)",
+    "bound": "bound (nats per row)",
+    "ess": "ESS (particles)",
+    "active_units": "active units (count)",
+}
 
 
 def new_figure(title: str, lines: Sequence[Line], body_height: float) -> Figure:
-    """The bottom `body_height` inches are left for the panels."""
+    """A figure with its title and legend, and `body_height` inches below them for panels."""
     title = wrapped(title, WIDTH - 0.8)
     labels = [wrapped(line.label, WIDTH - 1) for line in lines]
     font, texts = FontProperties(size=8), "\n".join(labels).splitlines()
@@ -48,6 +55,7 @@ def new_figure(title: str, lines: Sequence[Line], body_height: float) -> Figure:
 def new_panels(
     title: str, lines: Sequence[Line], count: int, across: int = 2, height: float = 2.0
 ) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` empty panels, each `height` inches high."""
     if count == 1:
         across, height = 1, 1.3 * height
     across = min(across, count)
@@ -64,13 +72,24 @@ def wrapped(text: str, inches: float) -> str:
     return textwrap.fill(text, int(inches / LETTER_WIDTH), break_on_hyphens=False)
 
 
+def stem_and_split(metric: str) -> tuple[str, str]:
+    """Part a metric's name from its split. One that names no split is measured on training rows."""
+    stem, _, split = metric.rpartition("/")
+    return (stem, split) if stem and split in SPLITS else (metric, "train")
+
+
+def axis_label(metric: str) -> str:
+    stem = stem_and_split(metric)[0]
+    return QUANTITIES.get(stem) or wrapped(stem, 1.6)
+
+
 def few_markers(index: int, count: int) -> tuple[float, float]:
     """`markevery` for one of several curves, staggered so that no marker hides another."""
     return 0.3 * (index + 0.5) / count, 0.3
 
 
 def log_y(*panels: Axes) -> None:
-    """One logarithmic axis for all the panels."""
+    """Give the panels one logarithmic y axis."""
     first, *others = panels
     for axes in others:
         axes.sharey(first)

@@ -10,53 +10,53 @@ from matplotlib.figure import Figure
 
 from aisle.experiment.results.collect import Result
 from aisle.experiment.store.formats import SECONDS
-from aisle.report.analysis.grouping import LINE_KEYS, group_by
+from aisle.report.analysis.grouping import (
+    METHOD_KEYS,
+    Runs,
+)
 from aisle.report.analysis.tuning import Tuning
-from aisle.report.figures.canvas import few_markers, log_x, new_panels, wrapped
+from aisle.report.figures.canvas import (
+    SPLITS,
+    axis_label,
+    few_markers,
+    log_x,
+    new_panels,
+    stem_and_split,
+    wrapped,
+)
 from aisle.report.figures.lines import (
     Line,
     figure_groups,
-    legible_sets,
-    lines_of,
+    line_sets,
     mean_and_error,
     mean_curve,
-    own_keys,
+    runs_of,
     seeds_sentence,
-    titles,
 )
 from aisle.report.figures.style import Picture, Styles, estimator_name
 from aisle.report.figures.tuning import tuned_sentence, tuning_figures
 
-FIGURE_KEYS = ("K", "seed", *LINE_KEYS)
+FIGURE_KEYS = ("K", "seed", *METHOD_KEYS)
 SCORES = ("log_likelihood", "bound")
 MOST_PANELS = 8
 
 Panel = Callable[[Axes], None]
 
-SPLITS = {"train": "training", "validation": "validation", "test": "test"}
-QUANTITIES = {
-    "log_likelihood": "log-likelihood (nats per row)",
-    "bound": "bound (nats per row)",
-    "ess": "ESS (particles)",
-    "active_units": "active units (count)",
-}
 SKIPPED_SHARE = 0.05  # the first steps would set the scale
 
 
-def fit_figures(results: list[Result], styles: Styles, tuning: Tuning) -> Iterator[Picture]:
-    groups = figure_groups(tuning.chosen, FIGURE_KEYS, tuning.keys)
-    names = titles(groups, (*FIGURE_KEYS, *tuning.keys), always=("model", "data"))
-    for group, title in zip(groups, names, strict=True):
-        if not (sound := [result for result in group if not result.metrics["diverged"]]):
+def fit_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
+    for group, title, own in figure_groups(tuning, FIGURE_KEYS, always=("model", "data")):
+        sound = group.loc[[not result.metrics["diverged"] for result in group.index]]
+        if sound.empty:
             continue
-        model = group[0].settings.get("model", "custom")
-        own = own_keys(group, tuning.keys)
+        model = group.index[0].settings.get("model", "custom")
         ending = [tuned_sentence(tuning.keys), _diverged_sentence(group)]
-        for lines in legible_sets(lines_of(sound, styles, own)):
-            runs = [result for line in lines for result in line.results]
+        for lines in line_sets(sound, styles, own):
+            runs = list(runs_of(lines).index)
             # A tuned K belongs to its line, and is no axis.
             Ks = [] if "K" in own else sorted({result.K for result in runs})
-            caption = " ".join(filter(None, [*_method(lines), *ending]))
+            caption = " ".join(filter(None, [*_caption_sentences(lines), *ending]))
             what = "The final log-likelihood, and the K-particle bound during training."
             yield Picture(
                 f"fit-{model}", title, f"{what} {caption}", _scores(title, lines, runs, Ks)
@@ -69,14 +69,14 @@ def fit_figures(results: list[Result], styles: Styles, tuning: Tuning) -> Iterat
     yield from tuning_figures(tuning, styles)
 
 
-def _diverged_sentence(group: list[Result]) -> str:
-    lost = [r.settings.get("estimator", "custom") for r in group if r.metrics["diverged"]]
+def _diverged_sentence(group: Runs) -> str:
+    lost = [r.estimator for r in group.index if r.metrics["diverged"]]
     names = ", ".join(map(estimator_name, sorted(set(lost))))
     return f"Diverged runs are left out: {len(lost)} of {len(group)} ({names})." if lost else ""
 
 
-def _method(lines: list[Line]) -> Iterator[str]:
-    points = [runs for line in lines for runs in group_by(line.results, lambda r: r.K).values()]
+def _caption_sentences(lines: list[Line]) -> Iterator[str]:
+    points = [runs.index for line in lines for _, runs in line.runs.groupby("K")]
     yield seeds_sentence(map(len, points), "bars and bands")
     yield f"Curves leave out the first {SKIPPED_SHARE:.0%} of the steps."
     if any(len({result.steps[-1] for result in runs}) > 1 for runs in points):
@@ -84,6 +84,8 @@ def _method(lines: list[Line]) -> Iterator[str]:
 
 
 def _scores(title: str, lines: list[Line], runs: list[Result], Ks: list[int]) -> Figure:
+    """The figure of final log-likelihoods, and of the bound during training."""
+
     def held(*names: str) -> list[str]:
         return [name for name in names if any(name in result.metrics for result in runs)]
 
@@ -91,18 +93,18 @@ def _scores(title: str, lines: list[Line], runs: list[Result], Ks: list[int]) ->
     bound = held("bound/validation", "bound/train")[0]
     timed = all(SECONDS in result.curves for result in runs)
     panels: list[Panel | None] = [
-        partial(final_panel, lines=lines, metric=m, Ks=Ks, named=m == finals[0]) for m in finals
+        partial(_final_panel, lines=lines, metric=m, Ks=Ks, named=m == finals[0]) for m in finals
     ]
     if timed and len(finals) == 1:
         panels.append(None)  # steps and seconds stay side by side
     for K in Ks or (None,):
-        curve = partial(curve_panel, lines=lines, metric=bound, K=K)
+        curve = partial(_curve_panel, lines=lines, metric=bound, K=K)
         panels += [curve, partial(curve, timed=True)] if timed else [curve]
     return _draw(title, lines, panels)
 
 
 def _other_panels(lines: list[Line], runs: list[Result], Ks: list[int]) -> Iterator[Panel]:
-    """For each metric, its final values and its curves at the largest K."""
+    """For each other metric, panels of its final values and of its curves at the largest K."""
     curves = dict.fromkeys(name for result in runs for name in result.curves if name != SECONDS)
     tested = sorted({name for result in runs for name in result.metrics if name.endswith("/test")})
     names = [name for name in (*tested, *curves) if stem_and_split(name)[0] not in SCORES]
@@ -110,12 +112,12 @@ def _other_panels(lines: list[Line], runs: list[Result], Ks: list[int]) -> Itera
     for stem in dict.fromkeys(stem_and_split(name)[0] for name in names):
         alike = [name for name in names if stem_and_split(name)[0] == stem]
         final = max(alike, key=lambda name: list(SPLITS).index(stem_and_split(name)[1]))
-        if varies(result.metrics[final] for result in runs if final in result.metrics):
-            yield partial(final_panel, lines=lines, metric=final, Ks=Ks)
+        if _varies(result.metrics[final] for result in runs if final in result.metrics):
+            yield partial(_final_panel, lines=lines, metric=final, Ks=Ks)
         for name in alike:
             drawn = [r.curves[name] for r in runs if name in r.curves and K in (None, r.K)]
-            if any(map(varies, drawn)):
-                yield partial(curve_panel, lines=lines, metric=name, K=K)
+            if any(map(_varies, drawn)):
+                yield partial(_curve_panel, lines=lines, metric=name, K=K)
 
 
 def _draw(title: str, lines: list[Line], panels: list[Panel] | list[Panel | None]) -> Figure:
@@ -128,39 +130,28 @@ def _draw(title: str, lines: list[Line], panels: list[Panel] | list[Panel | None
     return figure
 
 
-def stem_and_split(metric: str) -> tuple[str, str]:
-    """A metric that names no split is measured on training rows."""
-    stem, _, split = metric.rpartition("/")
-    return (stem, split) if stem and split in SPLITS else (metric, "train")
-
-
-def axis_label(metric: str) -> str:
-    stem = stem_and_split(metric)[0]
-    return QUANTITIES.get(stem) or wrapped(stem, 1.6)
-
-
-def rows_of(metric: str) -> str:
+def _rows_of(metric: str) -> str:
     return f"{SPLITS[stem_and_split(metric)[1]]} rows"
 
 
-def varies(values: Iterable[float]) -> bool:
+def _varies(values: Iterable[float]) -> bool:
     finite = [value for value in values if math.isfinite(value)]
     return bool(finite) and not math.isclose(min(finite), max(finite), rel_tol=1e-6)
 
 
-def final_panel(
+def _final_panel(
     axes: Axes, lines: Sequence[Line], metric: str, Ks: Sequence[int], named: bool = True
 ) -> None:
-    """Against K if there are several `Ks`; otherwise each line has a row, perhaps `named`."""
-    axes.set_title(f"Final, on {rows_of(metric)}")
+    """Draw final values: against K if there are several, or else in a row for each line."""
+    axes.set_title(f"Final, on {_rows_of(metric)}")
     for index, line in enumerate(lines):
         if len(Ks) > 1:
-            by_K = dict(sorted(group_by(line.results, lambda result: result.K).items()))
+            by_K = dict(list(line.runs.groupby(lambda result: result.K)))
             mean, error = np.transpose([_final(runs, metric) for runs in by_K.values()])
             aside = (Ks[-1] / Ks[0]) ** (0.008 * (index - (len(lines) - 1) / 2))
             axes.errorbar(aside * np.array(list(by_K)), mean, error, **line.style)
         else:
-            mean, error = _final(line.results, metric)
+            mean, error = _final(line.runs, metric)
             axes.errorbar(mean, index, xerr=error, **line.style)
     if len(Ks) > 1:
         log_x(axes, Ks)
@@ -172,11 +163,13 @@ def final_panel(
         axes.tick_params(labelleft=named)
 
 
-def curve_panel(
+def _curve_panel(
     axes: Axes, lines: Sequence[Line], metric: str, K: int | None, timed: bool = False
 ) -> None:
-    """The runs with this `K`, or all if it is None; against seconds if `timed`."""
-    shown = [[r for r in line.results if K in (None, r.K) and metric in r.curves] for line in lines]
+    """Draw mean curves of the runs with this `K`, or of all; against seconds if `timed`."""
+    shown = [
+        [r for r in line.runs.index if K in (None, r.K) and metric in r.curves] for line in lines
+    ]
     start = SKIPPED_SHARE * min((r.steps[-1] for runs in shown for r in runs), default=0)
     for index, (line, runs) in enumerate(zip(lines, shown, strict=True)):
         if not runs or (timed and any(SECONDS not in r.curves for r in runs)):
@@ -190,9 +183,9 @@ def curve_panel(
         axes.plot(x, mean, markevery=marked, **line.style)
         axes.fill_between(x, mean - error, mean + error, color=line.style["color"], alpha=0.2, lw=0)
     axes.set(xlabel="training time (s)" if timed else "step", ylabel=axis_label(metric))
-    axes.set_title(f"On {rows_of(metric)}" + (f", K = {K}" if K else ""))
+    axes.set_title(f"On {_rows_of(metric)}" + (f", K = {K}" if K else ""))
     axes.locator_params(axis="x", nbins=5)
 
 
-def _final(results: list[Result], metric: str) -> tuple[np.ndarray, np.ndarray]:
-    return mean_and_error([result.metrics.get(metric, math.nan) for result in results])
+def _final(runs: Runs, metric: str) -> tuple[np.ndarray, np.ndarray]:
+    return mean_and_error([result.metrics.get(metric, math.nan) for result in runs.index])

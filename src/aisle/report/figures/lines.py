@@ -6,19 +6,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from aisle.experiment.results.collect import Result
 from aisle.experiment.store.records import shortened
 from aisle.report.analysis.grouping import (
-    LINE_KEYS,
+    UNSET,
+    Runs,
     alike_except,
     differing_keys,
-    distinguish,
-    group_by,
-    matches,
+    split,
+    titled,
+    variant_keys,
 )
-from aisle.report.analysis.tuning import free_keys
+from aisle.report.analysis.ranking import standard_error
+from aisle.report.analysis.tuning import Tuning, free_keys
 from aisle.report.figures.style import BUILT_IN, Styles, estimator_name
 
 RATE_KEYS = ("optimiser.rate", "optimiser.theta.rate")
@@ -28,119 +30,86 @@ LONGEST_VALUE, MOST_LISTED = 30, 4
 
 @dataclass(frozen=True)
 class Line:
-    """`name` tells the line from the others; `label` adds the settings that are its own."""
+    """The runs of one method in a figure. `label` is its `name` with its own settings."""
 
     name: str
     label: str
     style: dict[str, Any]
-    results: list[Result]
+    runs: Runs
 
 
 def figure_groups(
-    results: list[Result], free: Sequence[str], tuned: Sequence[str]
-) -> list[list[Result]]:
-    """The runs of each figure. Rates may differ in one if each estimator has just one."""
-    free, groups = (*free, *free_keys(tuned)), []
-    for group in alike_except(results, (*free, *RATE_KEYS)):
-        estimators = group_by(group, _estimator).values()
-        one_each = all(len(alike_except(runs, free)) == 1 for runs in estimators)
-        groups += [group] if one_each else alike_except(group, free)
-    return groups
+    tuning: Tuning, varied: Sequence[str], always: Sequence[str]
+) -> Iterator[tuple[Runs, str, tuple[str, ...]]]:
+    """Each figure's chosen runs, its title, and the keys of which each line has its own value.
+
+    The runs of a figure differ only in the `varied` keys and the tuned ones, and in their rates if
+    each estimator has just one.
+    """
+    free, groups = (*varied, *free_keys(tuning.keys)), []
+    for group in alike_except(tuning.chosen, (*free, *RATE_KEYS)):
+        mixed = any(differing_keys(own, free) for own in split(group, ["estimator"]).values())
+        groups += alike_except(group, free) if mixed else [group]
+    for group, title in titled(groups, (*varied, *tuning.keys), always):
+        rates = [key for key in RATE_KEYS if key in differing_keys(group)]
+        yield group, title, tuple(dict.fromkeys([*tuning.keys, *rates]))
 
 
-def own_keys(group: list[Result], tuned: Sequence[str]) -> tuple[str, ...]:
-    """The settings that each line of a figure has for itself."""
-    rates = [key for key in RATE_KEYS if len({r.settings.get(key) for r in group}) > 1]
-    return tuple(dict.fromkeys([*tuned, *rates]))
+def line_sets(runs: Runs, styles: Styles, own: Sequence[str] = ()) -> list[list[Line]]:
+    """A line for each method, in sets of nearly equal size that are few enough for one panel.
 
-
-def titles(groups: list[list[Result]], free: Sequence[str], always: Sequence[str]) -> list[str]:
-    """For each group, the settings that all its runs have and that set it apart."""
-    varying = [tuple(differing_keys([result.settings for result in group])) for group in groups]
-    by_varying = {}
-    for keys in set(varying):
-        hidden = (*free, *keys)
-        by_varying[keys] = distinguish(groups, hidden, [key for key in always if key not in hidden])
-    return [by_varying[keys][index] for index, keys in enumerate(varying)]
-
-
-def lines_of(results: list[Result], styles: Styles, own: Sequence[str] = ()) -> list[Line]:
-    lines, by_estimator, known = [], group_by(results, _estimator), list(BUILT_IN)
+    Each line's label names its values of the keys in `own`.
+    """
+    lines, known = [], list(BUILT_IN)
+    by_estimator = {part.index[0].estimator: part for part in split(runs, ["estimator"]).values()}
     for estimator in sorted(by_estimator, key=lambda e: ([*known, e].index(e), e)):
-        runs = by_estimator[estimator]
-        differing = differing_keys([result.settings for result in runs])
-        keys = [k for k in differing if matches(k, LINE_KEYS) and not matches(k, free_keys(own))]
-        variants = by_values(runs, keys)
-        for values in sorted(variants, key=lambda values: [*map(by_size, values)]):
-            members, name = variants[values], estimator_name(estimator)
+        name, keys = (
+            estimator_name(estimator),
+            variant_keys(by_estimator[estimator], free_keys(own)),
+        )
+        for members in split_by_size(by_estimator[estimator], keys).values():
             variant = [_setting(key, members) for key in keys]
             chosen = [_setting(key, members) for key in own if values_of(members, key)]
             style = styles.line(estimator, ", ".join(variant))
             lines.append(
                 Line(_named(name, variant), _named(name, variant + chosen), style, members)
             )
-    return lines
-
-
-def legible_sets(lines: list[Line]) -> Iterator[list[Line]]:
-    """Lines in sets of nearly equal size, each few enough for one panel."""
     size = math.ceil(len(lines) / math.ceil(len(lines) / MOST_LINES))
-    return (lines[start : start + size] for start in range(0, len(lines), size))
+    return [lines[start : start + size] for start in range(0, len(lines), size)]
 
 
-def by_values(results: Iterable[Result], keys: Sequence[str]) -> dict[tuple, list[Result]]:
-    return group_by(results, lambda result: tuple(result.settings.get(k, "unset") for k in keys))
+def runs_of(lines: Iterable[Line]) -> Runs:
+    return pd.concat([line.runs for line in lines])
 
 
-def values_of(results: Iterable[Result], key: str) -> list[str]:
-    return sorted({r.settings[key] for r in results if key in r.settings}, key=by_size)
+def split_by_size(runs: Runs, keys: Sequence[str]) -> dict[tuple, Runs]:
+    """`split`, in the order of the values."""
+    return dict(sorted(split(runs, keys).items(), key=lambda item: [*map(by_size, item[0])]))
+
+
+def values_of(runs: Runs, key: str) -> list[str]:
+    """The values of `key` in the runs that set it, in order."""
+    return sorted(set(runs.get(key, ())) - {UNSET}, key=by_size)
 
 
 def by_size(value: str) -> tuple[float, str]:
-    """Numbers in their order, and then words."""
+    """A sort key that puts numbers in their order, and then words."""
     try:
         return float(value), value
     except ValueError:
         return math.inf, value
 
 
-def _estimator(result: Result) -> str:
-    return result.settings.get("estimator", "custom")
-
-
-def _setting(key: str, runs: list[Result]) -> str:
-    """A tuned key can have another value in each panel."""
-    name = key.removeprefix("estimator.").removeprefix("optimiser.")
-    values = [shortened(value, LONGEST_VALUE) for value in values_of(runs, key)] or ["unset"]
-    if len(values) == 1:
-        return f"{name} {values[0]}"
-    pairs = sorted(by_values(runs, ["K", key]), key=lambda pair: int(pair[0]))
-    if len(pairs) == len(dict(pairs)) <= MOST_LISTED:
-        Ks, in_order = zip(*pairs, strict=True)
-        return f"{name} {', '.join(in_order)} for K = {', '.join(Ks)}"
-    if len(values) > 2 and math.isfinite(by_size(values[-1])[0]):
-        return f"{name} {values[0]} to {values[-1]}"
-    return f"{name} {' or '.join(values)}"
-
-
-def _named(name: str, details: list[str]) -> str:
-    return f"{name} ({', '.join(details)})" if details else name
-
-
 def mean_and_error(values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """Along the first axis. What is not finite becomes NaN, as does the error of one seed."""
-    seeds = np.asarray(values, float)
-    seeds = np.where(np.isfinite(seeds), seeds, np.nan)
-    mean = seeds.mean(0)
-    if len(seeds) == 1:
-        return mean, mean * np.nan
-    return mean, seeds.std(0, ddof=1) / np.sqrt(len(seeds))
+    """The mean and its standard error along the first axis. What is not finite becomes NaN."""
+    seeds = np.where(np.isfinite(values), values, np.nan)
+    return seeds.mean(0), standard_error(seeds)
 
 
 def mean_curve(
     curves: Sequence[tuple[np.ndarray, np.ndarray]],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """x, mean and error. A seed that has ended keeps its last value, so the mean does not jump."""
+    """The x, mean and error of curves. One that has ended keeps its last value."""
     longest = max((x for x, _ in curves), key=lambda x: x[-1])
     return longest, *mean_and_error([np.interp(longest, x, y) for x, y in curves])
 
@@ -153,3 +122,22 @@ def seeds_sentence(counts: Iterable[int], marks: str) -> str:
     seeds = most if fewest == most else f"{fewest} to {most}"
     lone = "; one seed alone has none" if fewest == 1 else ""
     return f"Means over {seeds} seeds; {marks} are ± one standard error over seeds{lone}."
+
+
+def _setting(key: str, runs: Runs) -> str:
+    """A line's values of `key`, for the legend. A tuned key can have another in each panel."""
+    name = key.removeprefix("estimator.").removeprefix("optimiser.")
+    values = [shortened(value, LONGEST_VALUE) for value in values_of(runs, key)] or [UNSET]
+    if len(values) == 1:
+        return f"{name} {values[0]}"
+    pairs = list(split_by_size(runs, ["K", key]))
+    if len(pairs) == len(dict(pairs)) <= MOST_LISTED:
+        Ks, in_order = zip(*pairs, strict=True)
+        return f"{name} {', '.join(in_order)} for K = {', '.join(Ks)}"
+    if len(values) > 2 and math.isfinite(by_size(values[-1])[0]):
+        return f"{name} {values[0]} to {values[-1]}"
+    return f"{name} {' or '.join(values)}"
+
+
+def _named(name: str, details: list[str]) -> str:
+    return f"{name} ({', '.join(details)})" if details else name

@@ -13,10 +13,9 @@ from matplotlib.figure import Figure
 
 from aisle.data.tables.spreadsheets import as_written
 from aisle.evaluation.table_exports import RESPONSES_FILE
-from aisle.experiment.results.collect import Result
 from aisle.experiment.results.versions import DATA_DIGEST
 from aisle.experiment.store.client import Store
-from aisle.report.analysis.grouping import group_by
+from aisle.report.analysis.grouping import Runs, split
 from aisle.report.figures.canvas import TEXT_HEIGHT, WIDTH, wrapped
 from aisle.report.figures.style import Picture
 
@@ -24,13 +23,13 @@ ACROSS, PANELS_IN_A_FIGURE, MOST_ITEMS, MOST_CURVES = 3, 15, 120, 11
 MEANS = {"numeric": "mean", "count": "mean count"}
 
 
-def response_figures(store: Store, results: list[Result]) -> Iterator[Picture]:
-    tables = [r for r in results if r.settings.get("data.source") == "table"]
-    sound = [result for result in tables if not result.metrics.get("diverged")]
-    keys = (DATA_DIGEST, "model._target_", "D")
-    for runs in group_by(sound, lambda r: tuple(map(r.settings.get, keys))).values():
-        split = "validation" if "log_likelihood/validation" in runs[0].metrics else "train"
-        scores = (f"log_likelihood/{split}", f"bound/{split}")
+def response_figures(store: Store, finished: Runs) -> Iterator[Picture]:
+    tables = finished.loc[[r.settings.get("data.source") == "table" for r in finished.index]]
+    sound = tables.loc[[not result.metrics.get("diverged") for result in tables.index]]
+    for group in split(sound, (DATA_DIGEST, "model._target_", "D")).values():
+        runs = group.index
+        rows = "validation" if "log_likelihood/validation" in runs[0].metrics else "train"
+        scores = (f"log_likelihood/{rows}", f"bound/{rows}")
         score = scores[0] if all(scores[0] in r.metrics for r in runs) else scores[1]
         best = max(runs, key=lambda result: result.metrics[score])
         if RESPONSES_FILE not in store.file_sizes(best.run):
@@ -55,6 +54,7 @@ def response_figures(store: Store, results: list[Result]) -> Iterator[Picture]:
 
 
 def read_items(path: Path) -> list[tuple[str, pd.DataFrame]]:
+    """Each item's name and curves, from a run's file of response curves."""
     texts = dict.fromkeys(("column", "label"), as_written)
     return list(pd.read_csv(path, converters=texts, na_filter=False).groupby("column", sort=False))
 
@@ -103,5 +103,5 @@ def _panel(axes: Axes, name: str, curves: pd.DataFrame) -> None:
 
 
 def _cut(text: str, most: int) -> str:
-    """Names often differ only at their ends."""
+    """Shorten `text` in its middle, since names often differ only at their ends."""
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"

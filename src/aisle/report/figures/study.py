@@ -10,41 +10,48 @@ from matplotlib.figure import Figure
 
 from aisle.evaluation.history import ERROR_FLOOR
 from aisle.experiment.results.collect import Result
-from aisle.report.analysis.grouping import LINE_KEYS, OPTIMISER_KEYS, WEIGHT_KEYS, alike_except
+from aisle.report.analysis.grouping import (
+    METHOD_KEYS,
+    OPTIMISER_KEYS,
+    WEIGHT_KEYS,
+    alike_except,
+    titled,
+)
 from aisle.report.analysis.tuning import Tuning, free_keys
 from aisle.report.figures.canvas import WIDTH, few_markers, log_x, log_y, new_figure, wrapped
-from aisle.report.figures.lines import Line, figure_groups, legible_sets, lines_of, own_keys, titles
+from aisle.report.figures.lines import (
+    Line,
+    figure_groups,
+    line_sets,
+    runs_of,
+)
 from aisle.report.figures.style import Picture, Styles
 from aisle.report.figures.tuning import ERROR_LABEL, tuned_sentence, tuning_figures
 
-PANEL_KEYS = ("K", "D", *LINE_KEYS)
+PANEL_KEYS = ("K", "D", *METHOD_KEYS)
 FIGURE_KEYS = (*PANEL_KEYS, *OPTIMISER_KEYS, *WEIGHT_KEYS)
 MOST_SUBFIGURES, MOST_COLUMNS = 4, 6
 # In inches: above, below and to the left of a sub-figure's panels, and for a line of its note.
 ABOVE, BELOW, LEFT, NOTE_HEIGHT = 0.38, 0.42, 0.62, 0.125
+TOLERANCE = 0.1  # for lines to coincide: about their width, on an axis of a few powers of ten
 
-Cell = list[tuple[Line, Result]]
-
-TOLERANCE = 0.1  # about a line's width, on an axis that spans a few powers of ten
-
+Curves = list[tuple[Line, Result]]  # those of one panel
 Place = tuple[int | None, int]  # K and D; a tuned K has no panel of its own
 
 
 @dataclass(frozen=True)
 class Subfigure:
     name: str
-    cells: dict[Place, Cell]
+    panels: dict[Place, Curves]
 
 
-def study_figures(results: list[Result], styles: Styles, tuning: Tuning) -> Iterator[Picture]:
-    groups = figure_groups(tuning.chosen, FIGURE_KEYS, tuning.keys)
-    names = titles(groups, (*FIGURE_KEYS, *tuning.keys), always=("model",))
-    for group, title in zip(groups, names, strict=True):
-        first, own = group[0].settings, own_keys(group, tuning.keys)
+def study_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
+    for group, title, own in figure_groups(tuning, FIGURE_KEYS, always=("model",)):
+        first = group.index[0].settings
         caption = _caption(first, own)
         if tuning.keys:
             caption += f" {tuned_sentence(tuning.keys)} The replicates that chose it are included."
-        for lines in legible_sets(lines_of(group, styles, own)):
+        for lines in line_sets(group, styles, own):
             parts = _subfigures(lines, own)
             for start in range(0, len(parts), MOST_SUBFIGURES):
                 figure = _figure(title, lines, parts[start : start + MOST_SUBFIGURES])
@@ -63,25 +70,22 @@ def _caption(settings: dict[str, str], own: tuple[str, ...]) -> str:
 
 
 def _subfigures(lines: list[Line], own: tuple[str, ...]) -> list[Subfigure]:
-    line_of = {result.run.id: line for line in lines for result in line.results}
-    free = (*PANEL_KEYS, *free_keys(own))
-    parts = alike_except((result for line in lines for result in line.results), free)
+    line_of = {result: line for line in lines for result in line.runs.index}
+    parts = alike_except(runs_of(lines), (*PANEL_KEYS, *free_keys(own)))
     always = ("optimiser", "weights")
     # The paper's order: sga before adam, and standard before regularised.
-    parts.sort(key=lambda part: [part[0].settings.get(key, "") for key in always], reverse=True)
+    parts.sort(key=lambda part: [part.index[0].settings.get(k, "") for k in always], reverse=True)
     subfigures = []
-    for part, name in zip(parts, titles(parts, (*PANEL_KEYS, *own), always), strict=True):
-        cells: dict[Place, Cell] = defaultdict(list)
-        for result in part:
-            cells[None if "K" in own else result.K, result.D].append(
-                (line_of[result.run.id], result)
-            )
-        subfigures.append(Subfigure(name, dict(sorted(cells.items()))))
+    for part, name in titled(parts, (*PANEL_KEYS, *own), always):
+        panels: dict[Place, Curves] = defaultdict(list)
+        for result in part.index:
+            panels[None if "K" in own else result.K, result.D].append((line_of[result], result))
+        subfigures.append(Subfigure(name, dict(sorted(panels.items()))))
     return subfigures
 
 
 def _figure(title: str, lines: list[Line], parts: list[Subfigure]) -> Figure:
-    places = [place for part in parts for place in part.cells]
+    places = [place for part in parts for place in part.panels]
     Ks = sorted({K for K, _ in places}, key=lambda K: K or 0)
     Ds = sorted({D for _, D in places})
     across = 2 if len(parts) > 1 and 2 * len(Ks) <= MOST_COLUMNS else 1
@@ -110,8 +114,8 @@ def _figure(title: str, lines: list[Line], parts: list[Subfigure]) -> Figure:
         for row, D in enumerate(Ds):
             panels = [figure.add_subplot(grid[row, column]) for column in range(len(Ks))]
             for axes, K in zip(panels, Ks, strict=True):
-                _panel(axes, part.cells.get((K, D), []), narrow)
-                axes.set_title(_place(K, D), y=1, size=7 if narrow else 8)
+                _panel(axes, part.panels.get((K, D), []), narrow)
+                axes.set_title(f"K = {K}, " * bool(K) + f"D = {D}", y=1, size=7 if narrow else 8)
                 axes.set(xlabel="step", ylabel=ERROR_LABEL)
             log_y(*panels)
             for axes in panels:
@@ -119,15 +123,15 @@ def _figure(title: str, lines: list[Line], parts: list[Subfigure]) -> Figure:
     return figure
 
 
-def _panel(axes: Axes, cell: Cell, narrow: bool) -> None:
-    if not cell:
+def _panel(axes: Axes, curves: Curves, narrow: bool) -> None:
+    if not curves:
         axes.text(0.5, 0.5, "no finished run", ha="center", color="0.5", transform=axes.transAxes)
         axes.set_xticks([])
         return
-    for index, (line, result) in enumerate(cell):
+    for index, (line, result) in enumerate(curves):
         steps = result.steps[1:]  # a log axis has no step 0
         low, median, high = _errors(result)
-        marked = few_markers(index, len(cell)) if np.isfinite(median).sum() > 1 else None
+        marked = few_markers(index, len(curves)) if np.isfinite(median).sum() > 1 else None
         width, size = (0.9, 2.5) if narrow else (1.2, 3.5)
         axes.plot(steps, median, markevery=marked, linewidth=width, markersize=size, **line.style)
         colour = line.style["color"]
@@ -136,39 +140,34 @@ def _panel(axes: Axes, cell: Cell, narrow: bool) -> None:
     if narrow:
         axes.get_xticklabels()[0].set_visible(False)  # it would touch its neighbour's last
     axes.margins(x=0)
-    if diverged := sum(int(result.metrics.get("diverged", 0)) for _, result in cell):
+    if diverged := sum(int(result.metrics.get("diverged", 0)) for _, result in curves):
         text = f"{diverged} diverged"
         axes.text(0.03, 0.04, text, color="firebrick", size=7, transform=axes.transAxes)
 
 
-def _note(part: Subfigure, width: float) -> str:
-    medians = {
-        place: {line.name: _errors(result)[1] for line, result in cell}
-        for place, cell in part.cells.items()
-    }
-    return wrapped(coincidence_note(medians), 1.1 * width)  # its type is smaller
-
-
-def _place(K: int | None, D: int) -> str:
-    return f"K = {K}, D = {D}" if K else f"D = {D}"
-
-
 def _errors(result: Result) -> np.ndarray:
+    """The quartiles of b_error after step 0, no lower than the floor."""
     return np.maximum(result.curves["b_error"][:, 1:], ERROR_FLOOR)
 
 
-def coincidence_note(panels: dict[Place, dict[str, np.ndarray]]) -> str:
-    """`panels` holds each line's values by its name. The note is empty if all are apart."""
-    found = {place: _coinciding(curves) for place, curves in panels.items()}
+def _note(part: Subfigure, width: float) -> str:
+    """Say which lines lie on top of each other, and in which panels. Empty if all are apart."""
+    found = {
+        place: _coinciding({line.name: _errors(result)[1] for line, result in curves})
+        for place, curves in part.panels.items()
+    }
     by_places = defaultdict(list)
     for names in dict.fromkeys(names for sets in found.values() for names in sets):
         places = [p for p, sets in found.items() if any(set(names) <= set(s) for s in sets)]
-        by_places[_describe(places, list(panels))].append(" ≈ ".join(names))
+        by_places[_name_places(places, list(found))].append(" ≈ ".join(names))
     clauses = [f"{', '.join(sets)} {where}" for where, sets in by_places.items()]
-    return f"Lines coincide: {'; '.join(clauses)}." if clauses else ""
+    note = f"Lines coincide: {'; '.join(clauses)}." if clauses else ""
+    return wrapped(note, 1.1 * width)  # its type is smaller
 
 
 def _coinciding(curves: dict[str, np.ndarray]) -> list[tuple[str, ...]]:
+    """The sets of names whose curves are all close to each other."""
+
     def close(a: np.ndarray, b: np.ndarray) -> bool:
         return a.shape == b.shape and np.isfinite(a).any() and np.allclose(a, b, TOLERANCE, 0)
 
@@ -181,7 +180,7 @@ def _coinciding(curves: dict[str, np.ndarray]) -> list[tuple[str, ...]]:
     return [tuple(names) for names in sets if len(names) > 1]
 
 
-def _describe(places: list[Place], every: list[Place]) -> str:
+def _name_places(places: list[Place], every: list[Place]) -> str:
     if places == every:
         return "throughout"
     parts = []

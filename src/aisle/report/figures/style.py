@@ -89,7 +89,7 @@ class Styles:
         }
 
     def _users_look(self, estimator: str) -> Look:
-        """The name picks the colour, so it lasts from report to report unless it is taken."""
+        """Pick a look by the estimator's name, so that it lasts from report to report."""
         count = len(USERS_COLOURS)
         if estimator not in self._places:
             first, lap = zlib.crc32(estimator.encode()), len(self._places) // count
@@ -101,6 +101,7 @@ class Styles:
 
 @contextmanager
 def theme() -> Iterator[None]:
+    """Use the report's matplotlib settings within the block."""
     own: Any = {
         "text.parse_math": False,  # a user's label with dollar signs is text, not a formula
         "pdf.fonttype": 42,

@@ -23,7 +23,10 @@ EVERYWHERE: dict[str, tuple] = {
 
 @dataclass(frozen=True)
 class Claim:
-    """With `strict` false, the claim is only that `worse` does not beat `better` by MARGIN."""
+    """One finding, as pairs of a better and a worse cell.
+
+    With `strict` false, the claim is only that the worse does not beat the better by MARGIN.
+    """
 
     label: str
     statement: str

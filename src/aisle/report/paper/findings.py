@@ -13,9 +13,10 @@ from aisle.experiment.results.collect import Result
 from aisle.report.analysis.grouping import (
     OPTIMISER_KEYS,
     WEIGHT_KEYS,
+    Runs,
     alike_except,
-    distinguish,
     matches,
+    titled,
 )
 from aisle.report.analysis.tuning import Tuning, halves
 from aisle.report.paper.claims import (
@@ -45,29 +46,48 @@ RATE, PAPERS_RATE = "optimiser.rate", 1.0
 AT_PAPERS_RATE = "verdict_at_papers_rate"
 
 
-def compare_findings(results: list[Result]) -> pd.DataFrame:
-    """One row for each claim, panel and step whose two runs are both finished."""
-    studies = alike_except(results, STUDY_KEYS)
+def compare_findings(runs: Runs) -> pd.DataFrame:
+    """findings.csv: a row for each claim, panel and step whose two runs are both finished."""
     rows = []
-    for study, difference in zip(studies, distinguish(studies, STUDY_KEYS), strict=True):
-        if int(study[0].settings["replicates"]) < FEWEST_REPLICATES:
+    for study, title in titled(alike_except(runs, STUDY_KEYS), STUDY_KEYS):
+        if int(study["replicates"].iloc[0]) < FEWEST_REPLICATES:
             continue
-        cells = by_coordinates(study)
-        for step in study[0].errors:
+        cells = _by_coordinates(study.index)
+        for step in study.index[0].errors:
             medians = {at: bootstrap_medians(result.errors[step]) for at, result in cells.items()}
             for claim in CLAIMS:
-                named = {"settings": difference or "all runs", "step": step, "claim": claim.label}
+                named = {"settings": title or "all runs", "step": step, "claim": claim.label}
                 rows += [
                     named | panel | judge(medians[better], medians[worse], claim.strict)
-                    for panel, better, worse in comparisons_of(claim, cells)
+                    for panel, better, worse in _comparisons(claim, cells)
                 ]
     return pd.DataFrame(rows)
 
 
-def by_coordinates(results: Iterable[Result]) -> dict[tuple, Result]:
-    """An alias stands in only where the paper's own name was not run."""
-    ordered = sorted(results, key=lambda r: r.settings.get("estimator.name") not in _SAME_STEPS)
-    return {_coordinates(result): result for result in ordered}
+def compare_tuned(tuning: Tuning) -> pd.DataFrame:
+    """findings_tuned.csv: a row for each claim and panel, on the replicates that did not choose."""
+    # The claims compare values of the study's own keys, so none is left if one of those is tuned.
+    if not tuning.keys or any(matches(key, STUDY_KEYS) for key in tuning.keys):
+        return pd.DataFrame()
+    free, rows = (*STUDY_KEYS, *tuning.keys), []
+    for study, title in titled(alike_except(tuning.finished, free), free):
+        if len(halves(study.index[0])[1]) < FEWEST_REPLICATES:
+            continue
+        best = _by_coordinates(result for result in study.index if result in tuning.chosen.index)
+        papers = _by_coordinates(_at_papers_rate(study.index) if tuning.keys == (RATE,) else ())
+        tuned, untuned = _medians(best), _medians(papers)
+        for claim in CLAIMS:
+            for named, better, worse in _comparisons(claim, best):
+                row = {"settings": title or "all runs", "claim": claim.label, **named}
+                for side, at in (("better", better), ("worse", worse)):
+                    row |= {f"{side} {key}": best[at].settings.get(key) for key in tuning.keys}
+                row |= judge(tuned[better], tuned[worse], claim.strict)
+                there: dict = {}
+                if better in untuned and worse in untuned:
+                    there = judge(untuned[better], untuned[worse], claim.strict)
+                row["ratio_at_papers_rate"] = there.get("ratio", np.nan)
+                rows.append(row | {AT_PAPERS_RATE: there.get("verdict", "")})
+    return pd.DataFrame(rows)
 
 
 def bootstrap_medians(errors: np.ndarray) -> np.ndarray:
@@ -89,7 +109,7 @@ def tally(comparisons: pd.DataFrame) -> pd.DataFrame:
     """For each claim, the count of panels under each verdict, for every setting and step."""
     grouped = comparisons.groupby(["settings", "step", "claim"], sort=False)["verdict"]
     labels = [claim.label for claim in CLAIMS if claim.label in set(comparisons["claim"])]
-    return grouped.agg(count_verdicts).unstack("claim", fill_value="")[labels].reset_index()
+    return grouped.agg(_count_verdicts).unstack("claim", fill_value="")[labels].reset_index()
 
 
 def in_words(comparisons: pd.DataFrame) -> pd.DataFrame:
@@ -98,14 +118,33 @@ def in_words(comparisons: pd.DataFrame) -> pd.DataFrame:
         return comparisons
     stated = comparisons.assign(statement=comparisons["claim"].map(STATEMENTS))
     grouped = stated.groupby(["settings", "statement"], sort=False)["verdict"]
-    return grouped.agg(counts=count_verdicts).reset_index()
+    return grouped.agg(counts=_count_verdicts).reset_index()
 
 
-def count_verdicts(verdicts: pd.Series) -> str:
+def survival(comparisons: pd.DataFrame) -> pd.DataFrame:
+    """For each claim, the counts of both verdicts, and how many that held still do."""
+    rows = []
+    for (settings, claim), panels in comparisons.groupby(["settings", "claim"], sort=False):
+        before, after = panels[AT_PAPERS_RATE], panels["verdict"]
+        held, was_run = after[before == "holds"], (before != "").any()
+        rows.append(
+            {
+                "settings": settings,
+                "claim": claim,
+                "at the paper's rate": _count_verdicts(before) if was_run else "",
+                "tuned": _count_verdicts(after),
+                "survive": f"{(held == 'holds').sum()} of {len(held)}" if was_run else "",
+                "statement": STATEMENTS[claim],
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def _count_verdicts(verdicts: pd.Series) -> str:
     return " / ".join(str((verdicts == verdict).sum()) for verdict in VERDICTS)
 
 
-def comparisons_of(
+def _comparisons(
     claim: Claim, cells: Collection[tuple]
 ) -> Iterator[tuple[dict[str, Any], tuple, tuple]]:
     """Each panel that has both its cells: its description, the better cell and the worse."""
@@ -126,6 +165,12 @@ def _describe(settings: dict[str, Any]) -> str:
     return " ".join(f"{k}={v}" if k in ("K", "D") else str(v) for k, v in settings.items())
 
 
+def _by_coordinates(results: Iterable[Result]) -> dict[tuple, Result]:
+    """The runs by their place in the paper's grid. The paper's own name wins over an alias."""
+    ordered = sorted(results, key=lambda r: r.settings.get("estimator.name") not in _SAME_STEPS)
+    return {_coordinates(result): result for result in ordered}
+
+
 def _coordinates(result: Result) -> tuple:
     get = result.settings.get
     model = _MODELS.get((get("model.variance", ""), get("model.correlation", "")))
@@ -142,57 +187,12 @@ def _resamples(replicates: int) -> np.ndarray:
     return np.vstack([np.arange(replicates), drawn])
 
 
-def compare_tuned(tuning: Tuning) -> pd.DataFrame:
-    """One row for each claim and panel, on the replicates that had no part in the choice."""
-    # The claims compare values of the study's own keys, so none is left if one of those is tuned.
-    if not tuning.keys or any(matches(key, STUDY_KEYS) for key in tuning.keys):
-        return pd.DataFrame()
-    free, chosen = (*STUDY_KEYS, *tuning.keys), {result.run.id for result in tuning.chosen}
-    studies, rows = alike_except(tuning.tried, free), []
-    for study, difference in zip(studies, distinguish(studies, free), strict=True):
-        if len(halves(study[0])[1]) < FEWEST_REPLICATES:
-            continue
-        best = by_coordinates(result for result in study if result.run.id in chosen)
-        papers = by_coordinates(_at_papers_rate(study) if tuning.keys == (RATE,) else ())
-        tuned, untuned = _medians(best), _medians(papers)
-        for claim in CLAIMS:
-            for named, better, worse in comparisons_of(claim, best):
-                row = {"settings": difference or "all runs", "claim": claim.label, **named}
-                for side, at in (("better", better), ("worse", worse)):
-                    row |= {f"{side} {key}": best[at].settings.get(key) for key in tuning.keys}
-                row |= judge(tuned[better], tuned[worse], claim.strict)
-                there: dict = {}
-                if better in untuned and worse in untuned:
-                    there = judge(untuned[better], untuned[worse], claim.strict)
-                row["ratio_at_papers_rate"] = there.get("ratio", np.nan)
-                rows.append(row | {AT_PAPERS_RATE: there.get("verdict", "")})
-    return pd.DataFrame(rows)
-
-
-def survival(comparisons: pd.DataFrame) -> pd.DataFrame:
-    """For each claim, the counts of both verdicts, and how many that held still do."""
-    rows = []
-    for (settings, claim), panels in comparisons.groupby(["settings", "claim"], sort=False):
-        before, after = panels[AT_PAPERS_RATE], panels["verdict"]
-        held, was_run = after[before == "holds"], (before != "").any()
-        rows.append(
-            {
-                "settings": settings,
-                "claim": claim,
-                "at the paper's rate": count_verdicts(before) if was_run else "",
-                "tuned": count_verdicts(after),
-                "survive": f"{(held == 'holds').sum()} of {len(held)}" if was_run else "",
-                "statement": STATEMENTS[claim],
-            }
-        )
-    return pd.DataFrame(rows)
-
-
 def _at_papers_rate(results: Iterable[Result]) -> list[Result]:
-    """The paper's steps are i^(−1/2)."""
+    """The runs with the paper's step sizes, i^(−1/2)."""
     decaying = (r for r in results if r.settings["optimiser.schedule"] == "inverse_sqrt")
     return [r for r in decaying if float(r.settings.get(RATE, PAPERS_RATE)) == PAPERS_RATE]
 
 
 def _medians(cells: dict[tuple, Result]) -> dict[tuple, np.ndarray]:
+    """Each cell's bootstrap medians, on the replicates that rank."""
     return {at: bootstrap_medians(halves(result)[1]) for at, result in cells.items()}
