@@ -1,11 +1,14 @@
 """What the figures plot, for made-up runs whose right answers are known."""
 
+import io
 from itertools import combinations
 from pathlib import Path
 
+import matplotlib as mpl
 import numpy as np
 import pytest
 from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
 
 from aisle.experiment.results.collect import Result
 from aisle.experiment.store.records import Run
@@ -221,3 +224,10 @@ def test_a_colour_stays_with_its_estimator_and_variants_differ_in_dash():
     assert first["color"] == second["color"] and first["linestyle"] != second["linestyle"]
     styles.line("another")
     assert styles.line("mine") == Styles().line("mine")
+
+
+def test_a_matplotlibrc_cannot_hand_labels_to_tex():
+    with mpl.rc_context({"text.usetex": True}), theme():
+        (figure := Figure((1, 1))).suptitle("cost_$_tax_$")
+        figure.savefig(image := io.BytesIO(), format="svg")
+    assert b"cost_$_tax_$" in image.getvalue()

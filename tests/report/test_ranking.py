@@ -11,7 +11,13 @@ from aisle.experiment.results.collect import Result
 from aisle.experiment.store.records import Run
 from aisle.report.analysis.grouping import tabulate
 from aisle.report.analysis.ranking import rank
-from aisle.report.analysis.tables import difference_table, latex_tables, ranking_table, shown
+from aisle.report.analysis.tables import (
+    difference_table,
+    escaped,
+    latex_tables,
+    ranking_table,
+    shown,
+)
 from aisle.report.analysis.tuning import tune, validation_score
 from aisle.report.paper.findings import compare_tuned, survival
 
@@ -186,3 +192,7 @@ def test_the_study_chooses_on_one_half_and_judges_on_the_other():
         ["1b", pytest.approx(0.5), "does not hold", pytest.approx(3), "holds"]
     ]
     assert survival(found)["survive"].tolist() == ["0 of 1"]
+
+
+def test_latex_joins_no_letters():
+    assert escaped("a--b ''c'' ?` 5%") == r"a-{}-b '{}'c'{}' ?{}` 5\%"

@@ -11,7 +11,9 @@ import pytest
 from aisle.errors import InputError
 from aisle.experiment import load_summary
 from aisle.experiment.results import collect
-from aisle.experiment.results.filters import Condition, matching
+from aisle.experiment.results.collect import Result
+from aisle.experiment.results.filters import Condition, contradicts, matching
+from aisle.experiment.results.frames import summary_table
 from aisle.experiment.results.versions import outdated
 from aisle.experiment.store.records import USED_TAG, Run
 from aisle.report import build
@@ -116,3 +118,36 @@ def test_a_tuned_report_after_an_edit(workspace, monkeypatch):
     assert "Add --all-versions" in workspace.report("--where seed=5", code=2)
     assert "Did you mean optimiser.rate" in workspace.report("--tune K,rate", code=2)
     assert "cannot be tuned" in workspace.report("--tune K --tune seed", code=2)
+
+
+def test_a_plan_that_cannot_be_read_is_listed(workspace):
+    store = workspace.store
+    experiment = store.ensure_experiment("a")
+    plans = ["{}", "[]", "", "null", '{"version": 1, "cells": [{"label": [1]}]}', '{"version": 9}']
+    plans += ['{"version": 1, "cells": [7]}', '{"version": 1, "cells": [{"label": "K=1"}]}']
+    Path("files/sweeps").mkdir(parents=True)
+    for number, text in enumerate(plans):
+        Path(f"files/sweeps/{number}.json").write_text(text)
+    store.upload(experiment, Path("files"))
+    gaps = collect.collect(store, experiment)[1]
+    assert [gap.kind for gap in gaps] == ["unread plan"] * 7 + ["missing"]
+    assert "Upgrade" in gaps[5].detail
+
+
+@pytest.mark.parametrize("seed", [2**53 + 1, 2**63, 10**23 + 1])
+def test_a_large_seed_keeps_every_digit_and_its_order(seed):
+    run = Run("id", "1", "", "FINISHED", "", {}, {}, {}, 0)
+    results = [Result(run, {"K": "1", "seed": str(s)}, {}, np.array([1])) for s in (seed, 95)]
+    assert summary_table(results)["seed"].tolist() == [95, seed]
+
+
+def test_a_filter_tells_names_apart_by_their_text():
+    def accepts(written, value):
+        return Condition.parse(written).accepts(value)
+
+    assert accepts("tags.v=1.10,2", "1.10") and not accepts("tags.v=1.10,2", "1.1")
+    assert not accepts("data.sheet=2024_01", "202401")
+    assert accepts("data.exclude=[âge,b],[c]", "['âge', 'b']")
+    where = [Condition.parse("data.path=my file.csv"), Condition.parse("tags.v=1.10")]
+    assert not contradicts("K=1 data.path='my file.csv' +tracking.tags.v='1.10'", where)
+    assert contradicts("data.path='my file.csv' +tracking.tags.v=1.1", where)

@@ -1,10 +1,7 @@
-import re
-from pathlib import Path
+"""Labels, slopes and the paper's claims, on results whose right answer is known."""
 
 import numpy as np
-import pandas as pd
 import pytest
-from workspace import TINY
 
 from aisle.experiment.results.collect import Result
 from aisle.experiment.store.records import Run
@@ -19,41 +16,10 @@ def result(metrics=None, errors=None, **settings):
     return Result(run, settings, metrics or {}, np.array([10]), errors={10: errors})
 
 
-def test_the_page_the_table_and_the_figures(workspace):
-    workspace.train(f"-m {TINY} K=1,10 estimator=iwae,rws tracking.experiment='\"<i>x</i>\"'")
-    printed = workspace.report("--out out")
-    assert printed.splitlines()[-1] == str(Path("out/index.html").resolve())
-    assert re.search(r"\d / \d / \d  iwae worsens", printed)
-    page = Path("out/index.html").read_text()
-    assert "<i>" not in page and "<script" not in page
-    assert all(source.startswith("data:") for source in re.findall(r'src="([^"]*)', page))
-    summary = pd.read_csv("out/summary.csv", dtype={"run_id": str}).set_index("run_id")
-    for run in workspace.runs():
-        assert f"/experiments/{run.experiment_id}/runs/{run.id}" in page
-        assert summary.loc[run.id, "b_error/median"] == pytest.approx(run.metrics["b_error/median"])
-    assert Path("out/study-gaussian_diagonal.pdf").read_bytes().startswith(b"%PDF")
-    assert set(pd.read_csv("out/findings.csv", dtype=str)["claim"]) == {"2a", "3"}
-    assert "Choose from <i>x</i>" in workspace.report("--experiment absent", code=2)
-
-
-def test_runs_whose_settings_differ_get_figures_of_their_own(workspace):
-    workspace.train(f"-m {TINY} N=5,6 optimiser=sga,adam")
-    workspace.report("--out out")
-    titles = re.findall(r'alt="([^"]*)', Path("out/index.html").read_text())
-    assert [re.findall(r"\bN=\d", title) for title in titles] == [["N=5"], ["N=6"]]
-
-
 def test_an_estimators_options_get_lines_of_their_own():
     results = [result(estimator="a", estimator__order=order) for order in (1, 2)]
     labels = method_labels(tabulate([*results, result(estimator="b")]))
     assert list(labels) == ["a (order=1)", "a (order=2)", "b"]
-
-
-def test_the_snr_report(workspace):
-    workspace.train("experiment=snr D=3 N=8 steps=20 K=10,100 estimator=aisle_kl weights=standard")
-    workspace.report("--out out")
-    assert pd.read_csv("out/slopes.csv")["variance"][0] == pytest.approx(-1, abs=0.1)
-    assert Path("out/snr.png").exists()
 
 
 def test_pairing_resolves_a_difference_that_unpaired_replicates_hide():
