@@ -124,7 +124,7 @@ def _line(
             foot = ("data", "axes fraction")
             cross = axes.annotate("×", (x, 0), (aside, 0), foot, "offset points", color=colour)
             cross.set(ha="center", va="bottom", weight="bold")
-    axes.errorbar(*np.transpose(points), **line.style)
+    axes.errorbar(*np.array(points).T, **line.style)
 
 
 def _x_axis(axes: Axes, values: list[str]) -> dict[str, float]:
