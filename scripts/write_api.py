@@ -32,7 +32,7 @@ SECTIONS = {
     "Checks": "check_gradients probe_gradients GradientStatistics",
     "Estimators": "Estimator Weights alpha_divergence f_divergence "
     + " ".join(f"estimators.{name}" for name in estimators.__all__)
-    + " inference.sleep.Sleep",
+    + " inference.estimators.catalogue.Sleep",
     "Experiments": "experiment.train experiment.load_summary experiment.load_curves "
     "experiment.load_run experiment.LoadedRun",
 }

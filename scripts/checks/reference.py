@@ -18,7 +18,7 @@ CELL = ["K", "D", "model", "optimiser", "weights", "estimator"]
 if __name__ == "__main__":
     train = Path(sys.executable).with_name("aisle-train")
     subprocess.run([train, "experiment=paper", "K=1,10", "D=2,10"], check=True)
-    store = Store(StoreLocation.find())
+    store = StoreLocation.find().open()
     runs = [
         run.params | {"found": run.metrics["b_error/median"]}
         for run in store.runs(store.ensure_experiment("paper"))

@@ -15,7 +15,7 @@ from matplotlib.image import imread
 from aisle.errors import Stopped
 from aisle.evaluation.exports import Extras, _write_sheet
 from aisle.evaluation.plots import _axes, plot_curves
-from aisle.report.style import theme
+from aisle.report.figures.style import theme
 
 
 def test_each_faulty_extra_is_one_warning_and_costs_only_itself(mine):

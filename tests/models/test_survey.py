@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import expit, softmax
 
 from aisle.experiment import load_run
-from aisle.report.response_figures import draw_responses, read_items
+from aisle.report.figures.responses import draw_responses, read_items
 
 GRID = np.linspace(-6, 6, 121)
 USES, PLANS = ["never", "often", "always"], ["=basic", "family", "pro"]

@@ -53,7 +53,7 @@ def main() -> None:
 
         tuned = list(dict.fromkeys(k for word in arguments.tune for k in word.split(",") if k))
         where = [Condition.parse(written) for written in arguments.where]
-        store = Store(location)
+        store = location.open()
         experiment = choose_experiment(store, arguments.experiment)
         folder = arguments.out or default_folder(experiment, store.experiments())
         if folder.is_file():

@@ -127,7 +127,7 @@ def collect(
     gaps = [Gap(UNREAD_PLAN, name, cause) for name, cause in unread.items()]
     for run in (run for run in reversed(chosen.values()) if run.id in wanted):
         if run.status != "FINISHED":
-            alive = run.status == "RUNNING" and is_alive(store, experiment, run)
+            alive = run.status == "RUNNING" and store.is_alive(experiment, run)
             kind = "running" if alive else "failed" if run.status == "FAILED" else "interrupted"
             # Otherwise the user has since mended their code.
             if run.id not in old and newest[_without_code(run)] is run:
@@ -219,14 +219,3 @@ def _settings(store: Store, run: Run) -> dict[str, str]:
     return deciding_settings(relabelled(params))
 
 
-def is_alive(store: Store, experiment: Experiment, run: Run) -> bool:
-    """Whether a process is still working on a run that is marked as running."""
-    # Imported late: it brings the models and engines, which few reports need.
-    from aisle.experiment.runs.locks import LEASE_MS, is_busy
-
-    if not store.location.database:
-        return now_ms() - int(run.tags.get(HEARTBEAT_TAG, 0)) < LEASE_MS
-    try:
-        return is_busy(store, experiment, run.key or "")
-    except OSError:  # the locks of a read-only store cannot be tried
-        return True

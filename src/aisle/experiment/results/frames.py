@@ -40,7 +40,7 @@ def load_summary(
 
     Runs of an earlier version of your code or data are left out, unless `all_versions` is true.
     """
-    return _summary(_finished(Store(StoreLocation.find(tracking_uri)), experiment, all_versions))
+    return _summary(_finished(StoreLocation.find(tracking_uri).open(), experiment, all_versions))
 
 
 def load_curves(
@@ -50,7 +50,7 @@ def load_curves(
 
     The arguments are those of `load_summary`.
     """
-    store = Store(StoreLocation.find(tracking_uri))
+    store = StoreLocation.find(tracking_uri).open()
     results = _finished(store, experiment, all_versions)
     curves = [
         read_artifact(store, r.run, CURVES_FILE)
@@ -67,7 +67,7 @@ def load_curves(
 
 
 def summarise_runs(run_ids: list[str]) -> pd.DataFrame:
-    store = Store(StoreLocation.find())
+    store = StoreLocation.find().open()
     return _summary([read_result(store, store.run(run_id)) for run_id in run_ids])
 
 

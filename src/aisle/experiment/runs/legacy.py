@@ -74,7 +74,7 @@ class OlderRuns:
         if "data.digest" in run.params or "bound/train" not in logged:
             return False
         try:
-            measured = cell.task(cell.config).measure(0)
+            (measured,) = cell.task.measure([cell.task(cell.config)], 0)
         except Exception:  # a new run meets the same fault, and records it
             return False
         bounds = [name for name in measured if name.startswith("bound/")]

@@ -17,7 +17,6 @@ from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import damage
 from aisle.experiment.store.records import LAUNCH_TAG, Experiment, Run, provenance
 
-LEASE_MS = server.LEASE_MS
 
 
 class Busy(Exception):

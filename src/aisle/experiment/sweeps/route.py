@@ -61,7 +61,10 @@ def follow(
     location = StoreLocation.find()
     hydra, alone, on_cluster = launcher.hydra, launcher.sweep is None, launcher.traits.on_cluster
     in_sweep, folders = hydra.mode == RunMode.MULTIRUN, _code_folders(hydra)
-    _check_set_up(hydra, location, on_cluster)
+    if hydra.job.chdir:
+        raise InputError("hydra.job.chdir=true would give each run its own store. Leave it out.")
+    if on_cluster:
+        location.check_for_cluster()
     with importing_from(folders), mlflow_defaults():
         forget_inputs()
         plan = make_plan(requests, location, launcher.requests_gpu, remote=on_cluster and not alone)
@@ -88,16 +91,6 @@ def follow(
         objective=_objective(store, plan.cells.get(0), outcomes.get(0), hydra) if tuned else nan,
         interrupted=dispatcher.interrupted,
     )
-
-
-def _check_set_up(hydra: Any, location: StoreLocation, on_cluster: bool) -> None:
-    if hydra.job.chdir:
-        raise InputError("hydra.job.chdir=true would give each run its own store. Leave it out.")
-    if on_cluster and location.database:
-        raise InputError(
-            "Slurm jobs need an MLflow server: SQLite is not safe on a shared file system. "
-            "Set MLFLOW_TRACKING_URI to the server's address."
-        )
 
 
 def _code_folders(hydra: Any) -> list[str]:
