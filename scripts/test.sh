@@ -11,8 +11,12 @@ if [ "${1:-}" = --all ]; then
   shift
 fi
 
+# Compiled here once, since each of pytest's workers would compile the kernels for itself.
+python tests/engines/compile_kernels.py &
+kernels=$!
 ruff check .
 ruff format --check .
 lint-imports
 mypy
+wait $kernels
 pytest -q -n auto --maxprocesses 8 --dist worksteal -m "$chosen" "$@"

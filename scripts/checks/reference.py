@@ -9,7 +9,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation
 
 REFERENCE = Path(__file__).resolve().parents[2] / "tests/reference/study.csv"

@@ -42,7 +42,7 @@ def is_full_disk(error: BaseException) -> bool:
     return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
 
 
-def users_fault(error: BaseException, hook: Callable | None = None) -> str:
+def describe_error(error: BaseException, hook: Callable | None = None) -> str:
     """The error on one short line, with the last line of the user's code that led to it.
 
     If none did, it names the `hook` that returned something unfit, or the last line outside torch.

@@ -6,7 +6,7 @@ import pytest
 from hydra.types import RunMode
 from workspace import TINY
 
-from aisle.experiment.runs.outcome import Outcome
+from aisle.experiment.runs.runner import Outcome
 from aisle.experiment.sweeps import dispatch
 from aisle.experiment.sweeps.launchers import Launcher
 

@@ -12,7 +12,7 @@ from workspace import TINY, start, wait_until
 
 from aisle.errors import StoreError
 from aisle.experiment.store import live_log
-from aisle.experiment.store import server as leases
+from aisle.experiment.store import server as server_store
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.records import HEARTBEAT_TAG, WORKSPACE_TAG, now_ms
 
@@ -66,7 +66,7 @@ def test_the_ui_serves_the_runs_and_other_folders_respect_a_live_run(workspace, 
         (tmp_path / "other").mkdir()
         workspace.monkeypatch.chdir("other")
         workspace.monkeypatch.setenv("MLFLOW_TRACKING_URI", address)
-        workspace.monkeypatch.setattr(leases, "LEASE_MS", 4000)
+        workspace.monkeypatch.setattr(server_store, "LEASE_MS", 4000)
         store = workspace.store
         store.set_status(run, "RUNNING")
         store.set_tags(run, {WORKSPACE_TAG: "a rival", HEARTBEAT_TAG: str(now_ms())})

@@ -3,8 +3,7 @@ import torch
 from torch.distributions import MultivariateNormal, Normal, kl_divergence
 
 from aisle.models.gaussian import Gaussian
-from aisle.proposals.affine import Affine, AffineFull
-from aisle.proposals.affine_errors import exact_divergences, parameter_errors
+from aisle.proposals.affine import Affine, AffineFull, exact_divergences, parameter_errors
 
 
 @pytest.fixture

@@ -48,7 +48,6 @@ def main() -> None:
         # Imported late, so that --help and a missing store answer at once.
         from aisle.experiment.results.collect import choose_experiment
         from aisle.experiment.results.filters import Condition
-        from aisle.experiment.store.client import Store
         from aisle.report.build import default_folder, write_report
 
         tuned = list(dict.fromkeys(k for word in arguments.tune for k in word.split(",") if k))

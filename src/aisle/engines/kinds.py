@@ -152,8 +152,7 @@ class Hierarchical(Kind):
         return {"local_K": size}
 
 
-INDEPENDENT = Independent()
-KINDS = (INDEPENDENT, Sequential(), Hierarchical())
+KINDS = (Independent(), Sequential(), Hierarchical())
 
 
 def kind_of(model: Any) -> Kind:

@@ -15,7 +15,7 @@ from torch import Tensor
 from aisle.data.rows import Rows
 from aisle.data.tables.spreadsheets import write_csv
 from aisle.engines.base import Problem
-from aisle.errors import Stopped, is_full_disk, users_fault
+from aisle.errors import Stopped, describe_error, is_full_disk
 from aisle.evaluation.plots import plain_style
 from aisle.inference.draw_guard import guarded_draws
 from aisle.inference.posterior import posterior
@@ -47,7 +47,7 @@ class Extras:
             if isinstance(error, Stopped) or is_full_disk(error):  # the same command makes it later
                 raise
             trace = "".join(traceback.format_exception(error))
-            self.faults.setdefault(what, (users_fault(error, hook), trace))
+            self.faults.setdefault(what, (describe_error(error, hook), trace))
 
     @contextmanager
     def file(self, path: Path, hook: Callable | None = None) -> Iterator[Path]:

@@ -18,9 +18,10 @@ from aisle.engines.base import Problem
 from aisle.engines.kinds import PIECE
 from aisle.engines.meter import Meter
 from aisle.errors import InputError
+from aisle.inference.checks import check_count
 from aisle.inference.latents import Latents, map_tensors, tensors_in
 from aisle.inference.posterior import posterior
-from aisle.inference.sampling import Proposal, check_count, draw_fixed
+from aisle.inference.sampling import Proposal, draw_fixed
 from aisle.inference.weights import log_mean
 from aisle.models.outputs import Outputs
 from aisle.streams import separate_stream

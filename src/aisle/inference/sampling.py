@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch.distributions import Normal
 
-from aisle.inference.checks import check_count as check_count
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, has
 from aisle.inference.estimators.table import ESTIMATORS
 from aisle.inference.latents import Latents, detached, map_tensors, tensors_in

@@ -15,7 +15,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from aisle.data.tables.spreadsheets import write_csv
-from aisle.errors import InputError, users_fault
+from aisle.errors import InputError, describe_error
 from aisle.experiment.results.collect import Gap, Result, collect, failures
 from aisle.experiment.results.filters import Condition, check_known
 from aisle.experiment.results.frames import LEADING, headline_metrics, summary_table
@@ -63,7 +63,7 @@ class Omissions(list[str]):
         try:
             yield
         except Exception as error:
-            self.append(f"{part} could not be made. {users_fault(error)}")
+            self.append(f"{part} could not be made. {describe_error(error)}")
 
 
 def write_report(

@@ -8,7 +8,7 @@ from typing import Any, Unpack, get_args, get_origin
 import torch
 from torch import nn
 
-from aisle.engines.kinds import INDEPENDENT, kind_of
+from aisle.engines.kinds import check_methods
 from aisle.errors import InputError
 from aisle.experiment.config.schema import CODE_GROUPS, Config
 from aisle.experiment.config.validation import check_choice, unknown_key
@@ -82,12 +82,7 @@ def call(group: str, function: Callable, options: dict[str, Any], offered: dict[
 
 def build_model(section: dict[str, Any], offered: dict[str, Any]) -> Any:
     model = call("model", _module_class("model", section), _options(section), offered)
-    if kind_of(model) is INDEPENDENT and not hasattr(model, "log_joint"):
-        raise InputError(
-            f"The model {type(model).__name__} needs a method log_joint(z, x). A model of "
-            "sequences has transition and log_likelihood instead, and one of two levels log_prior "
-            "and log_groups."
-        )
+    check_methods(model)
     return model
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from aisle.errors import DamagedFile, InputError, StoreError, users_fault
+from aisle.errors import DamagedFile, InputError, StoreError, describe_error
 from aisle.evaluation.history import QUARTILES, has_blown_up, quartiles
 from aisle.experiment.config.params import flatten, relabelled
 from aisle.experiment.results.filters import Condition, contradicts, matching, user_tags
@@ -22,11 +22,9 @@ from aisle.experiment.store.formats import (
 )
 from aisle.experiment.store.records import (
     ERROR_TAG,
-    HEARTBEAT_TAG,
     LONGEST_VALUE,
     Experiment,
     Run,
-    now_ms,
     safe_names,
     shortened,
 )
@@ -146,7 +144,7 @@ def collect(
             except (StoreError, InputError, OSError) as error:
                 gaps.append(Gap("unreadable", run.name, str(error), run))
             except Exception as error:  # its files open, but hold something else
-                gaps.append(Gap("unreadable", run.name, users_fault(error), run))
+                gaps.append(Gap("unreadable", run.name, describe_error(error), run))
     for settings in [s for s in results if s >= SEPARATE_TRUTH.items()]:
         before = frozenset(s for s in settings if s[0] not in (*SEPARATE_TRUTH, DATA_DIGEST))
         if stale := results.pop(before, None):
@@ -217,5 +215,3 @@ def _settings(store: Store, run: Run) -> dict[str, str]:
         whole = flatten(read_artifact(store, run, CONFIG_FILE))  # release 0.1.0 kept only the start
         params = params | {name: shortened(whole.get(name, params[name])) for name in cut}
     return deciding_settings(relabelled(params))
-
-

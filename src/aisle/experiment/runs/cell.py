@@ -5,7 +5,7 @@ from functools import cached_property
 
 from aisle.engines.choice import why_not_fused
 from aisle.engines.cuda import has_usable_gpu
-from aisle.engines.kinds import INDEPENDENT, kind_of
+from aisle.engines.kinds import kind_of
 from aisle.errors import InputError
 from aisle.experiment.config import components
 from aisle.experiment.config.fingerprints import forget_source_files, source_digests
@@ -105,7 +105,7 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
     config = TASKS[config.task].settle(config)
     check_particles(estimator, config.K)
     kind_of(model).check_estimator(estimator)
-    if sleep and not (kind_of(model) is INDEPENDENT and hasattr(model, "sample_joint")):
+    if sleep and not (kind_of(model).independent and hasattr(model, "sample_joint")):
         raise ImpossiblePairing("The sleep phase needs a model with a method sample_joint(count).")
     if estimator is GDREG:
         raise InputError("iwae_gdreg needs an aisle.Joint, so it is for your own training loop.")

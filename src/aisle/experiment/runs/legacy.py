@@ -29,16 +29,17 @@ class OlderRuns:
     def adopt(self, cell: Cell) -> Cell:
         """Give the cell the key of its older run, if it has one."""
         code = {name: d for name, d in cell.params.items() if name.endswith(".source_digest")}
-        for name, digest in code.items() - self._digests.keys():
-            self._digests[name, digest] = self._stored_digest(cell, name, digest)
+        for name, digest in code.items():
+            if (name, digest) not in self._digests:
+                self._digests[name, digest] = self._stored_digest(cell, name, digest)
         cell = cell.with_params({name: self._digests[name, d] for name, d in code.items()})
         if self._runs(cell) or not cell.simulates_own_data:
             return cell
         # That release left simulated data out of the key.
-        older, digest = cell.with_params({"data.digest": "None"}), cell.params.get("data.digest")
+        older, data = cell.with_params({"data.digest": "None"}), cell.params.get("data.digest")
         for run in self._runs(older)[:1]:
-            if digest and (run.params.get("data.digest") == digest or self._began_alike(cell, run)):
-                self.store.log_params(run, {"data.digest": digest})
+            if data and (run.params.get("data.digest") == data or self._began_alike(cell, run)):
+                self.store.log_params(run, {"data.digest": data})
                 return replace(cell, key=older.key)
         return cell
 

@@ -16,7 +16,6 @@ from aisle.experiment.config.components import build_estimator, locate
 from aisle.experiment.config.limits import lower_the_largest
 from aisle.experiment.runs.cell import Cell
 from aisle.experiment.runs.load import finished_parameters
-from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.tasks.fit import Fit
 from aisle.experiment.tasks.footprint import Footprint, bytes_of, measure_footprint
@@ -64,7 +63,7 @@ class Rehearsal:
 
     def _build_and_draw(self, cell: Cell) -> _Findings:
         config, findings = replace(cell.config, device="cpu"), _Findings({})
-        start = config.start_from and finished_parameters(Store(self.location), config.start_from)
+        start = config.start_from and finished_parameters(self.location.open(), config.start_from)
         config = config if start else replace(config, replicates=config.replicates and 1)
         # The machine that plans a sweep may be far smaller than those that run it.
         cell.task.check_size(replace(config, K=1, batch_size=1))

@@ -1,4 +1,4 @@
-"""Take one cell from its settings to a finished MLflow run."""
+"""Take one cell from its settings to a finished MLflow run, and tell how it ended."""
 
 import os
 import textwrap
@@ -9,17 +9,17 @@ from dataclasses import asdict, dataclass, replace
 from functools import cache, cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Literal
 
 from omegaconf import OmegaConf
 
 from aisle.engines.cuda import poisoned_gpu
-from aisle.errors import InputError, RunDeleted, Stopped, StoreError, is_full_disk, users_fault
+from aisle.errors import InputError, RunDeleted, Stopped, StoreError, describe_error, is_full_disk
 from aisle.evaluation.exports import WARNINGS_FILE
 from aisle.experiment.config.params import relabelled
 from aisle.experiment.runs.cell import Cell
 from aisle.experiment.runs.load import finished_parameters
 from aisle.experiment.runs.locks import Busy, cell_lock, lease_run
-from aisle.experiment.runs.outcome import Outcome, Status, headline
 from aisle.experiment.runs.reuse import salvage
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.runs.training import Training
@@ -37,7 +37,27 @@ from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.records import ERROR_TAG, LINES_TAG, NOTES_TAG, Run, shortened
 from aisle.experiment.store.server import patience
 
+# `halted` is for a fault of the store or the disk, which ends the whole sweep.
+Status = Literal["started", "finished", "reused", "busy", "stopped", "failed", "halted"]
+
 _CURE = "No finished run or checkpoint is lost: put that right, and run the same command again."
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: Status
+    message: str = ""
+    run_id: str = ""
+
+    @property
+    def succeeded(self) -> bool:
+        return self.status in ("finished", "reused")
+
+
+def headline(names: tuple[str, ...], metrics: dict[str, float]) -> str:
+    """The named metrics on one line, for the message of a finished cell."""
+    text = ", ".join(f"{name} = {metrics[name]:.5g}" for name in names if name in metrics)
+    return text + (" (with divergence)" if metrics.get("diverged") else "")
 
 
 @dataclass
@@ -236,7 +256,7 @@ class Runner:
 
     def _record_failure(self, error: BaseException) -> str:
         """Store the error and its traceback with the run, and return the user's message."""
-        message = users_fault(error)
+        message = describe_error(error)
         if not self.run:
             return message
         with suppress(StoreError, OSError), TemporaryDirectory() as folder:

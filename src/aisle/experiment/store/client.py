@@ -44,11 +44,6 @@ class Store:
     A method that fails raises StoreError, or RunDeleted if its run is gone.
     """
 
-    def __new__(cls, location: StoreLocation, create: bool = False) -> "Store":
-        from aisle.experiment.store import local, server
-
-        return super().__new__(local.LocalStore if location.database else server.ServerStore)
-
     def __init__(self, location: StoreLocation, create: bool = False) -> None:
         self.location = location
         location.check(must_exist=not create)

@@ -1,4 +1,4 @@
-"""Hand a plan's cells to a launcher, and follow them through the files that their jobs write."""
+"""Hand a plan's cells to a launcher, and print their outcomes as their jobs write them."""
 
 import hashlib
 import math
@@ -12,20 +12,72 @@ from pathlib import Path
 
 from aisle.experiment.runs.cell import Cell
 from aisle.experiment.runs.locks import is_busy
-from aisle.experiment.runs.outcome import Outcome
+from aisle.experiment.runs.runner import Outcome
 from aisle.experiment.runs.stopping import STOP
+from aisle.experiment.runs.training import time_left
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.records import ERROR_TAG
 from aisle.experiment.sweeps.launchers import Launcher
 from aisle.experiment.sweeps.plan import Plan
-from aisle.experiment.sweeps.progress import Progress
 from aisle.system.files import write_atomically
+
+# The share of the work that must have been timed before the rest is estimated.
+ENOUGH_TIMED = 0.05
 
 SAVE_GRACE_SECONDS = 30
 
 # Below this, a group spends a quarter of its time or more on the noise.
 SMALLEST_WORTHWHILE = 6
+
+
+class Progress:
+    def __init__(self, plan: Plan, alone: bool) -> None:
+        self.plan, self.alone = plan, alone
+        self.outcomes: dict[int, Outcome] = {}
+        self._left = {
+            i: cell.task.expected_seconds(cell.config) for i, cell in plan.pending.items()
+        }
+        self._timed, self._clock_began = 0.0, 0.0
+        self._groups: dict[int, list[int]] = {}
+        self._lock = threading.RLock()
+        for index, reason in plan.skipped.items():
+            print(f"Skipped {plan.label(index)}: {reason}")
+        if not alone:
+            hint = " (force=true trains them again)" if plan.reused else ""
+            done = f"{len(plan.reused)} already finished{hint}"
+            print(f"{len(plan.cells)} cells: {done}, {len(self._left)} to run.", flush=True)
+
+    def expect(self, groups: list[list[int]]) -> None:
+        self._groups |= {index: group for group in groups for index in group}
+
+    def record(self, index: int, outcome: Outcome) -> None:
+        never_began = outcome.status == "stopped" and not outcome.run_id
+        with self._lock:
+            if index in self.outcomes or outcome.status in ("started", "busy") or never_began:
+                return
+            self.outcomes[index] = outcome
+            if not self.alone:
+                count = f"[{len(self.plan.reused) + len(self.outcomes)}/{len(self.plan.cells)}]"
+                details = f"{outcome.status}. {outcome.message}".strip() + self._time_left(index)
+                print(f"{count} {self.plan.label(index)}: {details}", flush=True)
+
+    def _time_left(self, index: int) -> str:
+        """The estimate to print after this cell. Only the last cell of a group gets one."""
+        if not all(member in self.outcomes for member in self._groups[index]):
+            return ""
+        work = sum(self._left[member] for member in self._groups[index] if member in self._left)
+        self._left = {i: seconds for i, seconds in self._left.items() if i not in self.outcomes}
+        if not self._clock_began:  # the first group also pays for imports and compilation
+            self._clock_began = time.monotonic()
+        elif self.outcomes[index].status == "finished":
+            self._timed += work
+        total = self._timed + sum(self._left.values())
+        if not (self._left and self._timed >= ENOUGH_TIMED * total):
+            return ""
+        return (
+            f" (about {time_left(self._timed, total, time.monotonic() - self._clock_began)} left)"
+        )
 
 
 class Dispatcher:

@@ -20,9 +20,8 @@ from aisle.experiment.config.folders import importing_from
 from aisle.experiment.hydra_adapter import job_config
 from aisle.experiment.runs.cell import Cell
 from aisle.experiment.runs.loop import run_together
-from aisle.experiment.runs.outcome import Outcome
 from aisle.experiment.runs.rehearsal import check_machine
-from aisle.experiment.runs.runner import Placement, Runner
+from aisle.experiment.runs.runner import Outcome, Placement, Runner
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.store.location import StoreLocation, mlflow_defaults
 from aisle.system.console import forgiving_output

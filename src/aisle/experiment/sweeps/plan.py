@@ -9,9 +9,9 @@ from fnmatch import fnmatchcase
 from aisle.experiment.config.schema import GROUPS, Config
 from aisle.experiment.runs.cell import Cell, check_cell
 from aisle.experiment.runs.identity import deciding_settings
-from aisle.experiment.runs.outcome import Outcome, headline
 from aisle.experiment.runs.rehearsal import Rehearsal, check_footprint, check_machine
 from aisle.experiment.runs.reuse import StoredRuns
+from aisle.experiment.runs.runner import Outcome, headline
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import PlannedCell, save_plan
 from aisle.experiment.store.location import StoreLocation

@@ -14,14 +14,13 @@ from aisle.errors import InputError
 from aisle.experiment.config.folders import importing_from
 from aisle.experiment.runs.cell import Cell, forget_inputs
 from aisle.experiment.runs.locks import drop_deleted_checkpoints
-from aisle.experiment.runs.outcome import Outcome
+from aisle.experiment.runs.runner import Outcome
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation, mlflow_defaults
 from aisle.experiment.sweeps.command import Request
-from aisle.experiment.sweeps.dispatch import Dispatcher
+from aisle.experiment.sweeps.dispatch import Dispatcher, Progress
 from aisle.experiment.sweeps.launchers import Launcher
 from aisle.experiment.sweeps.plan import make_plan
-from aisle.experiment.sweeps.progress import Progress
 
 
 @dataclass(frozen=True)

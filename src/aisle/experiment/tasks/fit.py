@@ -21,7 +21,7 @@ from aisle.data.sources import SOURCES
 from aisle.data.tables.groups import as_one_row
 from aisle.engines.cuda import check_memory
 from aisle.engines.kinds import kind_of
-from aisle.errors import InputError, users_fault
+from aisle.errors import InputError, describe_error
 from aisle.evaluation.exports import valid_draws, write_figures, write_images, write_own_tables
 from aisle.evaluation.history import History, best_step, has_blown_up, metric_names, stacked
 from aisle.evaluation.plots import CURVES_PLOT, plot_curves
@@ -333,4 +333,4 @@ def _load_once(section: str) -> Dataset | None:
     except InputError as error:
         raise InputError(f"{target}: {error}") from error
     except (Exception, SystemExit) as error:
-        raise InputError(f"{target} failed: {users_fault(error)}.") from error
+        raise InputError(f"{target} failed: {describe_error(error)}.") from error

@@ -16,7 +16,7 @@ from aisle.evaluation.history import History
 from aisle.experiment.config.schema import Config
 from aisle.experiment.tasks.study import Study
 from aisle.experiment.tasks.task import Progress, refuse_key
-from aisle.proposals.affine_errors import exact_divergences
+from aisle.proposals.affine import exact_divergences
 from aisle.streams import Stream, generator
 
 PERTURBATION = 0.01  # Rainforth et al. (2018)

@@ -27,8 +27,7 @@ from aisle.experiment.config.limits import lower_the_largest
 from aisle.experiment.config.schema import Config
 from aisle.experiment.tasks.task import Progress, Task, refuse_key
 from aisle.models.gaussian import Gaussian
-from aisle.proposals.affine import Affine
-from aisle.proposals.affine_errors import exact_divergences, parameter_errors
+from aisle.proposals.affine import Affine, exact_divergences, parameter_errors
 
 # A diverged replicate stays in every quantile, with the worst value that the metric can take.
 WORST = {"ess": 0.0, "exponent": 0.0}
