@@ -4,6 +4,7 @@ import os
 import shutil
 import sys
 import tarfile
+from collections import Counter
 
 import pytest
 import torch
@@ -17,6 +18,16 @@ settings.load_profile("seeded")
 
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # runs take one thread, so that test workers do not fight
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    cases = Counter()
+    for item in items:
+        if mark := item.get_closest_marker("slow_after"):
+            cases[item.function] += 1
+            if cases[item.function] > mark.args[0]:
+                item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_finish():

@@ -34,6 +34,7 @@ def assert_drawn(x, grey):
 
 
 @pytest.mark.parametrize(("how", "agreement"), [("dynamic", 0.3**2 + 0.7**2), ("static", 1)])
+@pytest.mark.slow_after(1)
 def test_pixels_are_drawn_and_held_out_ones_only_once(workspace, how, agreement):
     (first, second), validation, test = pixels_shown(workspace, f"data.binarisation={how}")
     assert_drawn(first[:20], DARK)

@@ -64,11 +64,13 @@ def gpu_check(monkeypatch):
     return runpy.run_path(str(ROOT / "scripts/checks/gpu.py"))["main"]
 
 
+@pytest.mark.slow
 def test_the_gpu_check_passes_on_the_cpu(gpu_check, capsys):
     assert gpu_check(["--emulate"]) == 0, capsys.readouterr().out
     assert capsys.readouterr().out.count(": passed") == 7
 
 
+@pytest.mark.slow
 def test_the_gpu_check_finds_a_wrong_kernel(gpu_check, monkeypatch, capsys):
     draw = EmulatedCard.draw
     monkeypatch.setattr(

@@ -9,6 +9,7 @@ import pytest
 from workspace import ROOT
 
 
+@pytest.mark.slow
 def test_the_example_ranks_its_own_estimator(workspace):
     ignore = shutil.ignore_patterns("mlruns", "outputs", "report", "__pycache__")
     shutil.copytree(ROOT / "examples/comparison", ".", dirs_exist_ok=True, ignore=ignore)

@@ -21,6 +21,7 @@ from aisle.experiment import load_curves, load_summary
         "SetsItselfToTheTruth",
     ],
 )
+@pytest.mark.slow_after(2)
 def test_the_truth_is_apart_from_the_start_and_the_same_for_every_seed(mine, model):
     mine.train(f"-m model=mine model._target_=mine.{model} seed=0,1 N=1000 steps=1")
     first, second = (mine.curves(run).iloc[0] for run in mine.runs())
@@ -37,6 +38,7 @@ def test_a_final_likelihood_of_nan_fails_the_run(mine):
     assert [run.status for run in mine.runs()] == ["FAILED"]
 
 
+@pytest.mark.slow
 def test_a_fit_that_blew_up_is_flagged_and_kept_out_of_the_figures(mine):
     text = mine.train("-m model=mine optimiser.rate=0.01,300")
     assert text.count("with divergence") == 1

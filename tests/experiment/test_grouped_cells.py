@@ -45,6 +45,7 @@ def assert_as_if_alone(workspace, sweep):
 
 
 @pytest.mark.parametrize("more", ["steps=20,7 optimiser.schedule=cosine threads=2", "task=snr"])
+@pytest.mark.slow_after(1)
 def test_a_cells_numbers_do_not_depend_on_its_group(workspace, passes, more):
     sweep = f"{SWEEP} {more} estimator=iwae,rws"
     workspace.train(sweep)
@@ -57,6 +58,7 @@ def test_each_cell_is_charged_its_share(workspace):
     assert len({run.metrics["seconds/train"] for run in workspace.runs()}) == 1
 
 
+@pytest.mark.slow
 def test_a_half_finished_group_resumes_and_closes_ranks(workspace, passes):
     workspace.train("D=2 replicates=8 steps=20 estimator=iwae")
     interrupt_at(workspace, 10, "D=2 replicates=8 steps=20 estimator=rws")

@@ -18,6 +18,7 @@ def best():
     return yaml.safe_load(Path("search/optimization_results.yaml").read_text())
 
 
+@pytest.mark.slow
 def test_the_basic_sweeper_shares_its_runs_with_ours(workspace):
     text = workspace.train(f"-m {TINY} K=1,2 estimator=iwae,vimco hydra/sweeper=basic")
     assert text.count(": finished") == 3 and "Skipped" in text

@@ -19,6 +19,7 @@ def test_null_is_a_setting_unless_it_is_the_default(mine):
     assert len(load_summary()) == 3
 
 
+@pytest.mark.slow
 def test_long_settings_stay_apart(mine):
     mine.train(f"-m model=mine +model.note={'x' * 6000}a,{'x' * 6000}b")
     assert len({run.params["model.note"] for run in mine.runs()}) == 2

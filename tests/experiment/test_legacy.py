@@ -52,6 +52,7 @@ def test_released_metrics_get_their_names_back(workspace, released):
 
 @pytest.mark.parametrize("kind", ["study", "snr", "own_model"])
 @pytest.mark.parametrize("name", ["curves.parquet", "config.yaml"])
+@pytest.mark.slow_after(1)
 def test_a_released_run_is_mended_too(workspace, released, kind, name):
     stored = released[kind]
     path = workspace.artifact(workspace.store.run(stored["id"]), name)

@@ -22,6 +22,7 @@ def edit(name, old, new):
     Path(name).write_text(text.replace(old, new))
 
 
+@pytest.mark.slow
 def test_the_example_sweeps_and_reports(example):
     text = example.train(f"-m model=counts estimator=iwae_dreg,blend,vimco K=1,4 {SHORT}")
     assert "Skipped estimator=vimco K=1" in text
@@ -65,6 +66,7 @@ def test_editing_the_code_or_what_it_imports_starts_a_new_run(example):
     assert counts == [1, 1, 2, 3]
 
 
+@pytest.mark.slow
 def test_a_failing_cell_is_recorded_and_the_others_go_on(example):
     signature = "def log_joint(self, z: Tensor, x: Tensor) -> Tensor:\n"
     edit("counts.py", signature, signature + "        assert len(z) != 2, '<b>two</b>'\n")

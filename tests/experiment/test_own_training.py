@@ -57,6 +57,7 @@ def test_each_replicate_is_clipped_by_its_own_norm():
         "optimiser._target_=torch.optim.LBFGS +optimiser.options.max_iter=2",
     ],
 )
+@pytest.mark.slow_after(1)
 def test_resuming_is_exact(labelled, choice):
     command = f"{OWN} optimiser.rate=0.05 {choice} force=true"
     labelled.train(command)

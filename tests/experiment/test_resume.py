@@ -24,6 +24,7 @@ from aisle.experiment.store.formats import CHECKPOINT_VERSION
         "model=mixture estimator=vimco N=300 evaluation_K=10",
     ],
 )
+@pytest.mark.slow_after(3)
 def test_a_resumed_run_ends_with_the_same_numbers(workspace, settings):
     arguments = f"steps=20 threads=1 {settings.format(images=write_images())}"
     workspace.train(f"{arguments} tracking.experiment=whole")
@@ -115,6 +116,7 @@ def test_a_partial_sweep_is_reported_with_what_is_missing(workspace):
 
 
 @pytest.mark.parametrize("relocate", [shutil.move, shutil.copytree])
+@pytest.mark.slow
 def test_the_store_travels(workspace, tmp_path, relocate):
     workspace.train(f"{TINY} K=1")
     interrupt_at(workspace, 2, f"{TINY} K=2")

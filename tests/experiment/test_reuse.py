@@ -58,6 +58,7 @@ def test_exports_follow_a_tables_lines(workspace):
         ("curves.png", lambda content: content[:-1], False),
     ],
 )
+@pytest.mark.slow_after(1)
 def test_the_same_command_mends_damaged_artifacts(workspace, name, damage, retrained):
     write_rows(ROWS)
     workspace.train(f"-m {TABLE}")

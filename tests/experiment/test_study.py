@@ -63,6 +63,7 @@ def test_the_full_covariance_and_learned_theta_reach_the_optimum(workspace):
         assert medians[name].iloc[-1] < 0.05 < medians[name].iloc[0]
 
 
+@pytest.mark.slow
 def test_every_built_in_estimator_has_a_config_that_runs(workspace):
     names = [path.stem for path in (config_folder() / "estimator").glob("*.yaml")]
     workspace.train(f"-m D=1 replicates=2 steps=1 estimator={','.join(names)}")
@@ -76,6 +77,7 @@ REFERENCE = list(csv.DictReader((ROOT / "tests/reference/study.csv").read_text()
 @pytest.mark.parametrize(
     "row", [row for row in REFERENCE if row["K"] == "10" and row["D"] == "2"][::9]
 )
+@pytest.mark.slow_after(1)
 def test_the_final_error_is_within_the_independent_quartiles(workspace, row):
     cell = " ".join(f"{key}={row[key]}" for key in ("K", "D", "optimiser", "weights", "estimator"))
     workspace.train(f"{cell} model=gaussian_{row['covariance']} threads=1")
@@ -83,6 +85,7 @@ def test_the_final_error_is_within_the_independent_quartiles(workspace, row):
     assert float(row["q25"]) <= median <= float(row["q75"])
 
 
+@pytest.mark.slow
 def test_the_default_precision_gives_the_float64_result(workspace):
     workspace.train("-m estimator=aisle_chi2 D=2 replicates=32 dtype=mixed,float32")
     mixed, single = (run.metrics["b_error/median"] for run in workspace.runs())

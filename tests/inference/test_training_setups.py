@@ -73,6 +73,7 @@ def test_gradient_accumulation(estimator):
 
 
 @pytest.mark.parametrize("part", ["whole", "networks"])
+@pytest.mark.slow
 def test_torch_compile(part):
     torch.compiler.reset()
     model, graphs = Autoencoder(), []

@@ -34,6 +34,7 @@ def covariance_from(columns):
     return loadings, loadings @ loadings.T + np.diag(columns["noise_sd"] ** 2)
 
 
+@pytest.mark.slow
 def test_lsat_reaches_the_maximum_likelihood(workspace):
     answers = np.repeat(list(itertools.product([0, 1], repeat=5)), LSAT_COUNTS, axis=0)
     run, read = fit(workspace, pd.DataFrame(answers, columns=list("ABCDE")), "D=1")
@@ -45,6 +46,7 @@ def test_lsat_reaches_the_maximum_likelihood(workspace):
     assert run.metrics["log_likelihood/train"] == pytest.approx(-2.46665, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_numeric_table_matches_scikit_learn(workspace):
     table = simulated()
     run, read = fit(workspace, table, "D=2 batch_size=300")
@@ -56,6 +58,7 @@ def test_a_numeric_table_matches_scikit_learn(workspace):
     assert read("loadings")["column"].iloc[-1] == "'=f"
 
 
+@pytest.mark.slow
 def test_imputed_cells_and_posterior_means_are_the_exact_conditionals(workspace):
     table = simulated().mask(np.random.default_rng(1).random((300, 6)) < 0.2)
     run, read = fit(workspace, table, "D=2 data.test=0.2")

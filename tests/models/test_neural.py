@@ -38,6 +38,7 @@ def read_sheet(path):
         "model=sigmoid_belief_net D=8 estimator=rws data.binarisation=threshold",
     ],
 )
+@pytest.mark.slow_after(1)
 def test_image_models_learn_and_load_back(workspace, settings):
     training = "steps=200 optimiser.rate=0.03 threads=1 evaluation_K=1000"
     workspace.train(f"{settings} {write_images()} {training}")

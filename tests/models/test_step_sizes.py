@@ -23,6 +23,7 @@ COSINE = np.cos(np.pi * STEP / 60) ** 2
     ],
     ids=["cosine", "inverse_sqrt", "constant", "eps", "sga", "theta"],
 )
+@pytest.mark.slow_after(3)
 def test_a_parameter_moves_by_the_sum_of_the_rates(workspace, overrides, rates):
     run, _ = watch(workspace, f"data=synthetic N=4 steps=30 evaluation_K=2 {overrides}")
     curves = workspace.curves(run)

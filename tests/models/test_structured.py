@@ -37,6 +37,7 @@ def test_the_exact_metrics_agree_with_dense_algebra():
     torch.testing.assert_close(found, kl_divergence(posterior, dense(other)), rtol=1e-4, atol=0)
 
 
+@pytest.mark.slow
 def test_a_sequence_model_learns_resumes_and_reports(workspace):
     command = "model=linear_gaussian model.length=4 N=64 steps=60 optimiser.rate=0.08 force=true"
     workspace.train(command)
@@ -113,6 +114,7 @@ def test_the_random_intercept_reaches_the_maximum_likelihood(workspace, long_tab
     assert reported > -best.fun - 0.02
 
 
+@pytest.mark.slow
 def test_two_levels_find_the_posterior_and_the_evidence(workspace, long_table):
     two_levels = f"model=two_level_intercept {GROUPED} K=8 steps=200 optimiser.rate=0.1"
     workspace.train(two_levels)

@@ -52,6 +52,7 @@ WHOLE = [
 
 
 @pytest.mark.parametrize(("release", "name"), WHOLE)
+@pytest.mark.slow_after(8)
 def test_every_key_of_a_sweep(workspace, released, release, name):
     sweep = SWEEPS[release][name]
     planned = workspace.planned_keys(sweep["command"], simulated_data=release != "0.1.0")
@@ -59,6 +60,7 @@ def test_every_key_of_a_sweep(workspace, released, release, name):
 
 
 @pytest.mark.parametrize(("release", "name", "overrides"), SLICED)
+@pytest.mark.slow_after(2)
 def test_a_slice_of_a_large_sweep(workspace, released, release, name, overrides):
     sweep = SWEEPS[release][name]
     axes = dict(word.split("=") for word in overrides.split())

@@ -48,6 +48,7 @@ def assert_same_numbers(workspace, run, record):
     runs_of("0.1.0", [*ORDINARY, "set_by_key", "null_setting", "odd_metrics"]),
     runs_of("0.2.0", FINISHED, quick=REUSED_QUICKLY),
 )
+@pytest.mark.slow_after(14)
 def test_a_finished_run_is_reused(workspace, released, name):
     record = released[name]
     assert record["id"] in workspace.train(record["command"])
@@ -59,6 +60,7 @@ def test_a_finished_run_is_reused(workspace, released, name):
 
 
 @for_runs(runs_of("0.1.0", ORDINARY), runs_of("0.2.0", FINISHED, quick=["early_stopped"]))
+@pytest.mark.slow_after(1)
 def test_a_fresh_run_has_the_same_metrics_and_files(workspace, released, name):
     record = released[name]
     workspace.train(f"{record['command']} force=true")
@@ -218,6 +220,7 @@ REPORTS = {
 
 
 @pytest.mark.parametrize("release", ["0.1.0", pytest.param("0.2.0", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_store_is_reported(workspace, released, release):
     phrases, figures = REPORTS[release]
     text = workspace.report("--experiment released --out out --ui http://127.0.0.1:5001")

@@ -91,6 +91,7 @@ def test_an_early_stop_is_read_at_its_best_step(monkeypatch):
     assert collect.read_result(None, whole).metrics == {"bound/train": -500, "diverged": 1}
 
 
+@pytest.mark.slow
 def test_a_tuned_report_after_an_edit(workspace, monkeypatch):
     monkeypatch.setitem(build.FIGURES, "fit", lambda *_: [])
     code = "from aisle.models.mixture import *\n"

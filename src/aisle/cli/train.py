@@ -53,6 +53,7 @@ def main() -> None:
         user_folder = _add_user_configs()
         command = _CommandLine(_conclude, STOP.listening)
         try:
+            # Hydra calls command, or under -m its plugin aisle_sweeper calls command.sweep.
             with running_hydra(sys.argv[1:], user_folder):
                 hydra.main(str(config_folder()), "config", version_base="1.3")(command)()
         except IncompleteSweep:  # Hydra's own sweeper raises its first failed job's error

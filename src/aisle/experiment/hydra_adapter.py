@@ -6,7 +6,7 @@ to sweep from inside another Hydra application.
 
 import copy
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from itertools import filterfalse
@@ -23,7 +23,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.singleton import Singleton
-from hydra.core.utils import JobRuntime
+from hydra.core.utils import JobReturn, JobRuntime, JobStatus
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.basecontainer import BaseContainer
@@ -79,6 +79,13 @@ def job_config(base: DictConfig, settings: dict[str, Any], overrides: list[str])
     parsed, naming = OverridesParser.create().parse_overrides(overrides), base.hydra.job.config
     config.hydra.job.override_dirname = get_overrides_dirname(parsed, **naming.override_dirname)
     return config
+
+
+def raise_first_fault(jobs: Sequence[JobReturn]) -> None:
+    """Raise what the first failed job raised. The public `return_value` would also print."""
+    for job in jobs:
+        if job.status == JobStatus.FAILED:
+            raise job._return_value
 
 
 @contextmanager

@@ -32,7 +32,7 @@ from aisle.inference.proposals.stratified import check_strata, share_terms, weig
 from aisle.inference.regularisation import Regularisation
 from aisle.inference.sampling import Proposal, warn_of_moving_support
 from aisle.inference.surrogate import Term, with_gradient
-from aisle.inference.terms import evaluate_joint, propose, refusing_if_discrete, set_dials
+from aisle.inference.terms import dial_terms, evaluate_joint, propose, refusing_if_discrete
 from aisle.inference.torch_compat import is_traced
 from aisle.inference.weights import effective_sample_size, log_mean, normalise, temper
 
@@ -127,27 +127,30 @@ def estimate(
         >>> result.losses.shape, mean.grad.shape
         (torch.Size([2]), torch.Size([2]))
     """
-    rule = find_estimator(estimator)
+    estimator = find_estimator(estimator)
     regularisation = Regularisation(ess_target, exponent, regularise)
     check_count("K", K)
     check_proposal(q)
-    check_particles(rule, K)
-    check_strata(q, rule, regularisation.active)
-    warn_of_moving_support(q, rule)
-    call = Call(log_joint, q, K, rule, regularisation, has_aux)
+    check_particles(estimator, K)
+    check_strata(q, estimator, regularisation.active)
+    warn_of_moving_support(q, estimator)
+    call = Call(log_joint, q, K, estimator, regularisation, has_aux)
     return run_call(call) if is_traced() else (INTERCEPTOR.get() or run_call)(call)
 
 
 def run_call(call: Call) -> Estimate:
-    """Fold β into the call and raise its precision, then estimate, and guard the result."""
-    log_joint, q, K, rule, regularisation, has_aux = call
+    """Apply β and raise the precision, estimate, and refuse what would bias the result."""
+    log_joint, q, K, estimator, regularisation, has_aux = call
     joint = log_joint if isinstance(log_joint, Joint) else None
     if joint is not None and joint.beta != 1:
-        rule, log_joint = with_beta(rule, joint.beta), partial(add_prior, joint, beta=joint.beta)
+        estimator, log_joint = (
+            with_beta(estimator, joint.beta),
+            partial(add_prior, joint, beta=joint.beta),
+        )
     q = full_precision(q)
-    if widened := needs_widening(q, rule):
+    if widened := needs_widening(q, estimator):
         q, log_joint = Widened(q), partial(in_float32, log_joint)
-    call = Call(log_joint, q, K, rule, regularisation, has_aux)
+    call = Call(log_joint, q, K, estimator, regularisation, has_aux)
     if is_traced():
         return _estimate(call, joint)[0]
 
@@ -156,32 +159,32 @@ def run_call(call: Call) -> Estimate:
     z = result.particles
     if call.has_biased_inner_call(inner, z, result.losses):
         raise ImpossiblePairing(nesting.BIASED_BY_INNER_CALL)
-    nesting.note(nesting.InnerCall(rule, result.losses, (z, log_q), result.log_weights))
-    particles = z.float() if widened else refusing_if_discrete(q, z, log_q, rule)
+    nesting.note(nesting.InnerCall(estimator, result.losses, (z, log_q), result.log_weights))
+    particles = z.float() if widened else refusing_if_discrete(q, z, log_q, estimator)
     return result if particles is z else replace(result, particles=particles)
 
 
 def _estimate(call: Call, joint: Joint | None) -> tuple[Estimate, Tensor]:
     """Draw, weigh, and give log Ẑ the surrogate's gradient. log q(z) is returned too."""
-    log_joint, q, K, rule, regularisation, has_aux = call
+    log_joint, q, K, estimator, regularisation, has_aux = call
     beta = 1.0 if joint is None else joint.beta
 
-    z, log_q, guard = propose(q, K, rule)
-    log_gamma = evaluate_joint(log_joint, z, log_q.value, rule, has_aux, call.two_passes)
+    z, log_q, guard = propose(q, K, estimator)
+    log_gamma = evaluate_joint(log_joint, z, log_q.value, estimator, has_aux, call.two_passes)
     raw = normalise(guard.spoil(weigh(q, log_gamma.value, log_q.value, beta)))
     alpha = regularisation.choose_exponent(raw.log)
     objective = log_evidence = log_mean(raw.log)
 
     if torch.is_grad_enabled():
         weights = temper(raw, alpha) if regularisation.active else raw
-        t, p, s, p_over_t = coefficients(rule, weights)
+        t, p, s, p_over_t = coefficients(estimator, weights)
         if regularisation.spares_theta:
-            t = theta_of(rule, raw)
+            t = theta_of(estimator, raw)
         # Σ t log γ(c) − p log q(z) + (p + s) log q(z.detach()), where c passes p / t on to z.
         terms = [Term(log_gamma.value, t), *log_q.terms(p, s, beta)]
-        dials, second_pass = set_dials(log_gamma.dials, p_over_t), log_gamma.second_pass(t, p)
-        terms += share_terms(q, rule, weights, beta)
-        if has(rule, "redraws_prior"):
+        dials, second_pass = dial_terms(log_gamma.dials, p_over_t), log_gamma.second_pass(t, p)
+        terms += share_terms(q, estimator, weights, beta)
+        if has(estimator, "redraws_prior"):
             terms += prior_terms(joint, q, z, t, second_pass, regularisation.active)
         objective = with_gradient(log_evidence, terms + second_pass, dials)
 

@@ -26,7 +26,7 @@ EXACT_WITHIN_NATS = 1e-3
 class InnerCall(NamedTuple):
     """What an enclosing call needs to know of a call within its log_joint."""
 
-    rule: Estimator
+    estimator: Estimator
     losses: Tensor
     from_proposal: Latents  # its draws and their density
     log_weights: Tensor
@@ -36,8 +36,8 @@ class InnerCall(NamedTuple):
 
         `linear` means that the outer objective is a plain mean over its draws.
         """
-        K, rule = len(self.log_weights), self.rule
-        unbiased = has(rule, "one_objective") or (K == 1 and has(rule, "elbo_at_one"))
+        K, estimator = len(self.log_weights), self.estimator
+        unbiased = has(estimator, "one_objective") or (K == 1 and has(estimator, "elbo_at_one"))
         # A proposal that is the posterior has equal weights, and a gradient of mean zero.
         spread = self.log_weights.amax(0) - self.log_weights.amin(0)
         return (
@@ -54,7 +54,7 @@ _INNER_CALLS: ContextVar[list[InnerCall] | None] = ContextVar("inner_calls", def
 def note(call: InnerCall) -> None:
     """Tell any enclosing call of this one. A plain form is autograd, which is right anywhere."""
     calls = _INNER_CALLS.get()
-    if calls is not None and call.losses.requires_grad and not has(call.rule, "plain"):
+    if calls is not None and call.losses.requires_grad and not has(call.estimator, "plain"):
         calls.append(call)
 
 

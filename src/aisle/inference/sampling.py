@@ -68,9 +68,9 @@ def draw_reparametrised(q: Proposal, shape: Shape) -> Latents:
     return map_tensors(undo_autocast, z)
 
 
-def warn_of_moving_support(q: Proposal, rule: Estimator) -> None:
+def warn_of_moving_support(q: Proposal, estimator: Estimator) -> None:
     """Warn if q's support moves with its parameters, which biases all but the plain forms."""
-    if has(rule, "plain") or is_traced():
+    if has(estimator, "plain") or is_traced():
         return
     support = _support_of(_innermost(q))
     bounds = [getattr(support, side, None) for side in ("lower_bound", "upper_bound")]

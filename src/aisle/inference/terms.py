@@ -1,4 +1,7 @@
-"""Draw z, and evaluate log q and log γ so that each gradient gets its own coefficient."""
+"""Draw z, and evaluate log q and log γ so that each gradient gets its own coefficient.
+
+A dial is a tensor whose gradient scales the gradient that passes back to z: see `surrogate.py`.
+"""
 
 import math
 from collections.abc import Callable
@@ -70,20 +73,27 @@ class JointDensity(NamedTuple):
         return [] if self.pull is None else self.pull(-t if p is None else p - t)
 
 
-def propose(q: Proposal, K: int, rule: Estimator) -> tuple[Latents, ProposalDensity, DrawGuard]:
+def propose(
+    q: Proposal, K: int, estimator: Estimator
+) -> tuple[Latents, ProposalDensity, DrawGuard]:
     """K draws in the way that the estimator needs, their density, and the guard that saw them."""
     with guarded_draws() as guard:
-        z = draw_reparametrised(q, (K,)) if rule.needs_rsample else draw_any(q, (K,))
-    return z, _proposal_density(q, z, K, rule), guard
+        z = draw_reparametrised(q, (K,)) if estimator.needs_rsample else draw_any(q, (K,))
+    return z, _proposal_density(q, z, K, estimator), guard
 
 
 def evaluate_joint(
-    log_joint: LogJoint, z: Latents, log_q: Tensor, rule: Estimator, has_aux: bool, two_passes: bool
+    log_joint: LogJoint,
+    z: Latents,
+    log_q: Tensor,
+    estimator: Estimator,
+    has_aux: bool,
+    two_passes: bool,
 ) -> JointDensity:
     """log γ at z held fixed, at z itself for two backward passes, or at a copy with dials."""
     # Under vmap, a tensor does not show that it needs a gradient.
     aux_moves = has_aux and any(part.requires_grad or under_torch_func() for part in floats_in(z))
-    if not torch.is_grad_enabled() or not (rule.needs_rsample or aux_moves):
+    if not torch.is_grad_enabled() or not (estimator.needs_rsample or aux_moves):
         return JointDensity(*joint_density(log_joint, detached(z), log_q, has_aux), [])
     # Under vmap, examples may share one z, which a single dial could not serve.
     if two_passes or under_torch_func():
@@ -98,13 +108,14 @@ def with_dials(z: Latents, like: Tensor) -> tuple[Latents, list[Tensor]]:
     return with_floats(z, [copy for copy, _ in pairs]), [dial for _, dial in pairs]
 
 
-def set_dials(dials: list[Tensor], factor: Tensor | None) -> list[Term]:
+def dial_terms(dials: list[Tensor], factor: Tensor | None) -> list[Term]:
+    """The terms that give each dial this factor."""
     return [] if factor is None else [Term(dial, factor.to(dial.dtype)) for dial in dials]
 
 
-def refusing_if_discrete(q: Proposal, z: Latents, log_q: Tensor, rule: Estimator) -> Latents:
+def refusing_if_discrete(q: Proposal, z: Latents, log_q: Tensor, estimator: Estimator) -> Latents:
     """z, made to raise under a further loss if any layer but a label was drawn without a path."""
-    if rule.needs_rsample or not log_q.requires_grad or is_traced():
+    if estimator.needs_rsample or not log_q.requires_grad or is_traced():
         return z
     drawn = z[1] if isinstance(q, Stratified) and q._labelled else z
     if all(part.requires_grad for part in tensors_in(drawn)):
@@ -112,13 +123,13 @@ def refusing_if_discrete(q: Proposal, z: Latents, log_q: Tensor, rule: Estimator
     return with_floats(z, [refusing_gradient(part, _NO_PATH, log_q) for part in floats_in(z)])
 
 
-def _proposal_density(q: Proposal, z: Latents, K: int, rule: Estimator) -> ProposalDensity:
+def _proposal_density(q: Proposal, z: Latents, K: int, estimator: Estimator) -> ProposalDensity:
     log_prob = weighing_density(q)
-    if not rule.needs_rsample:
+    if not estimator.needs_rsample:
         # A new tensor also misses a transform's cache, whose entry would hide the score.
         log_q = proposal_density(log_prob, detached(z), K)
         return ProposalDensity(log_q, through_parameters=log_q)
-    if rule.score is None and type(normal := unwrapped(q)) is Normal:
+    if estimator.score is None and type(normal := unwrapped(q)) is Normal:
         log_q, slope = _density_and_slope(normal, z, len(q.event_shape))
         return ProposalDensity(log_q, through_draw=Term(z, slope))
     log_q = proposal_density(log_prob, z, K)
@@ -126,7 +137,7 @@ def _proposal_density(q: Proposal, z: Latents, K: int, rule: Estimator) -> Propo
     learns_shares = isinstance(q, Stratified) and q._logits is not None
     if log_q.requires_grad and not learns_shares and not any_requires_grad(z):
         raise no_path("the proposal's rsample returned draws without a gradient")
-    if has(rule, "plain") or not torch.is_grad_enabled():  # a plain form has p + s = 0
+    if has(estimator, "plain") or not torch.is_grad_enabled():  # a plain form has p + s = 0
         return ProposalDensity(log_q, through_both=log_q)
     at_copy = log_prob(detached(z))
     if not is_traced():

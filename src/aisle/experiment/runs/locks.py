@@ -24,7 +24,7 @@ class Busy(Exception):
 def cell_lock(store: Store, experiment: Experiment, key: str) -> AbstractContextManager:
     """Take the cell's file lock until the end of a `with` block, or raise Busy."""
     try:
-        return FileLock(store.location.cell_lock(experiment.id, key)).acquire(blocking=False)
+        return FileLock(store.location.lock_file(experiment.id, key)).acquire(blocking=False)
     except Timeout:
         raise Busy from None
 
@@ -39,7 +39,7 @@ def is_busy(store: Store, experiment: Experiment, key: str) -> bool:
 
 
 def lease_run(
-    store: Store, experiment: Experiment, cell: Cell, launch: str, say: Callable[[str], None]
+    store: Store, experiment: Experiment, cell: Cell, launch_id: str, say: Callable[[str], None]
 ) -> Run:
     """The cell's finished run, or a run that is ours to train. Hold `cell_lock` while calling."""
     runs = store.runs(experiment, cell.key)
@@ -47,7 +47,7 @@ def lease_run(
         raise Busy
     latest = own_run(store, cell, runs)
     # A forced launch that was interrupted or requeued resumes the run that it began.
-    if latest and cell.config.force and latest.tags.get(LAUNCH_TAG) != launch:
+    if latest and cell.config.force and latest.tags.get(LAUNCH_TAG) != launch_id:
         if latest.status == "RUNNING":
             store.set_status(latest, "KILLED")
         store.location.checkpoint(latest.id).unlink(missing_ok=True)
@@ -59,7 +59,7 @@ def lease_run(
         salvage(store, latest)
 
     lease = store.lease_tags()
-    tags = {LAUNCH_TAG: launch} | lease
+    tags = {LAUNCH_TAG: launch_id} | lease
     if latest is None:
         run = store.create_run(experiment, cell.key, cell.name, tags | provenance())
         if lease and _has_rival(store, experiment, cell.key):

@@ -65,7 +65,7 @@ class Placement:
     """Where a job's cells run, and on what."""
 
     location: StoreLocation
-    launch: str
+    launch_id: str
     device: str
     threads: int
     cells: int
@@ -78,7 +78,7 @@ class Placement:
 class Runner:
     """Takes one cell through `begin`, `catch_up` at each step, and `publish_if_trained`.
 
-    The training loop takes the steps. Whichever way the cell ends, `tell` is called once.
+    The training loop takes the steps. Whichever way the cell ends, `tell` gets its `Outcome` once.
     """
 
     def __init__(self, cell: Cell, placement: Placement, tell: Callable[[Outcome], None]) -> None:
@@ -152,7 +152,7 @@ class Runner:
         say_once = cache(self._say)
 
         def waiting(fault: str) -> None:
-            say_once(f"{fault} Trying again for {seconds:.0f} s.")
+            say_once(f"{fault} Trying for {seconds:.0f} s in all.")
             STOP.check()
 
         try:
@@ -166,7 +166,7 @@ class Runner:
         cell, store = self.cell, self.store
         experiment = store.ensure_experiment(cell.experiment)
         self._held.enter_context(cell_lock(store, experiment, cell.key))
-        self.run = run = lease_run(store, experiment, cell, self.placement.launch, self._say)
+        self.run = run = lease_run(store, experiment, cell, self.placement.launch_id, self._say)
         self.checkpoint = store.location.checkpoint(run.id)
         for leftover in self.checkpoint.parent.glob(f"{self.checkpoint.name}.*.partial"):
             leftover.unlink()

@@ -14,7 +14,7 @@ from aisle.evaluation.history import History
 from aisle.experiment.config.limits import lower_the_largest
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.store.formats import SECONDS, load_state, save_state
-from aisle.experiment.tasks.task import Progress, Task
+from aisle.experiment.tasks.task import ReportProgress, Task
 from aisle.streams import random_state, set_random_state
 from aisle.system.memory import is_out_of_memory
 
@@ -86,7 +86,7 @@ class Training:
             raise Stopped
 
     @contextmanager
-    def finishing(self) -> Iterator[Progress]:
+    def finishing(self) -> Iterator[ReportProgress]:
         """Yield a progress reporter for the slow scores and exports, which a signal breaks off."""
         began: dict[str, float] = {}
 

@@ -33,7 +33,7 @@ class LocalStore(Store):
 
     def is_alive(self, experiment: Experiment, run: Run) -> bool:
         try:
-            with FileLock(self.location.cell_lock(experiment.id, run.key or ""), blocking=False):
+            with FileLock(self.location.lock_file(experiment.id, run.key or ""), blocking=False):
                 return False
         except OSError:  # the lock is held, or the store is read-only and it cannot be tried
             return True

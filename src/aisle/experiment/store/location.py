@@ -92,7 +92,7 @@ class StoreLocation:
                 "Set MLFLOW_TRACKING_URI to the server's address."
             )
 
-    def cell_lock(self, experiment_id: str, key: str) -> Path:
+    def lock_file(self, experiment_id: str, key: str) -> Path:
         return self.folder / "locks" / f"{experiment_id}-{key}.lock"
 
     def checkpoint(self, run_id: str) -> Path:

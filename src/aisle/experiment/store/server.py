@@ -18,7 +18,7 @@ import requests
 import tenacity
 from filelock import FileLock
 
-from aisle.errors import Stopped, StoreError
+from aisle.errors import InputError, Stopped, StoreError
 from aisle.experiment.store.client import Store, root_cause, short_cause
 from aisle.experiment.store.location import mlflow_defaults
 from aisle.experiment.store.records import (
@@ -136,9 +136,16 @@ def _with_retries(request: Callable[[], T], seconds: float, describe: Callable[.
         if waiting and state.outcome and (state.seconds_since_start or 0) >= seconds:
             waiting(describe(state.outcome.exception()))
 
+    def is_worth_retrying(error: BaseException) -> bool:
+        # A database's or a bucket's own fault has no status. It is waited for only under patience.
+        is_foreign = not (
+            _http_status(error) or isinstance(error, InputError | StoreError | Stopped)
+        )
+        return _may_pass(error) or bool(waiting and is_foreign)
+
     # No jitter: it would draw from `random`, whose stream belongs to the model in training.
     return tenacity.Retrying(
-        retry=tenacity.retry_if_exception(_may_pass),
+        retry=tenacity.retry_if_exception(is_worth_retrying),
         stop=tenacity.stop_after_delay(max(seconds, longest)),
         wait=tenacity.wait_exponential(FIRST_WAIT_SECONDS, LONGEST_WAIT_SECONDS),
         before_sleep=before_sleep,

@@ -32,6 +32,8 @@ SMALLEST_WORTHWHILE = 6
 
 
 class Progress:
+    """Collects each cell's outcome, and prints it with the time left."""
+
     def __init__(self, plan: Plan, alone: bool) -> None:
         self.plan, self.alone = plan, alone
         self.outcomes: dict[int, Outcome] = {}
@@ -92,8 +94,8 @@ class Dispatcher:
         if not (cells := self.plan.pending):
             return
         location, launcher = self.store.location, self.launcher
-        launch, marker = _launch_id(location, list(self.plan.cells.values()))
-        with launcher.jobs(list(cells.values()), location, launch, code_folders) as self.jobs:
+        launch_id, marker = _launch_id(location, list(self.plan.cells.values()))
+        with launcher.jobs(list(cells.values()), location, launch_id, code_folders) as self.jobs:
             STOP.file, STOP.on_signal = None, None if launcher.in_process else self._stop_workers
             try:
                 self._run_all(list(cells))
@@ -107,7 +109,7 @@ class Dispatcher:
 
     def _run_all(self, queue: list[int]) -> None:
         announced = False
-        while queue and not self._halted():
+        while queue and not self._must_stop():
             groups = make_groups({i: self.plan.cells[i] for i in queue}, self.launcher.workers)
             self.progress.expect(groups)
             size = self.launcher.largest_launch or len(groups)
@@ -115,12 +117,14 @@ class Dispatcher:
             if queue and not announced:
                 print(f"Waiting for {len(queue)} cells that another process holds.", flush=True)
                 announced = True
-            while queue and not self._halted() and self._is_busy(queue[0]):
+            while queue and not self._must_stop() and self._is_busy(queue[0]):
                 time.sleep(random.uniform(0.5, 1.5))
 
     def _launch_each(self, batches: list[list[list[int]]]) -> list[int]:
         """Launch one batch after another, and return the cells that another process holds."""
-        return [i for batch in batches if batch and not self._halted() for i in self._launch(batch)]
+        return [
+            i for batch in batches if batch and not self._must_stop() for i in self._launch(batch)
+        ]
 
     def _launch(self, groups: list[list[int]]) -> list[int]:
         """Launch a job for each group, and return the cells that another process holds."""
@@ -140,7 +144,7 @@ class Dispatcher:
         if not (begun or waiting):
             return busy
         # On a cluster the other jobs run on, and a dead job may be one that the user cancelled.
-        if self.launcher.traits.on_cluster or self.launcher.in_process or not begun:
+        if self.launcher.spec.on_cluster or self.launcher.in_process or not begun:
             print(f"The launcher failed: {fault}", file=sys.stderr)
             self.broken = True
             return []
@@ -189,7 +193,7 @@ class Dispatcher:
             time.sleep(0.1)
         raise KeyboardInterrupt
 
-    def _halted(self) -> bool:
+    def _must_stop(self) -> bool:
         statuses = {outcome.status for outcome in list(self.progress.outcomes.values())}
         return self.broken or STOP.requested or self.jobs.stop_file.exists() or "halted" in statuses
 

@@ -42,7 +42,7 @@ class Jobs:
 
     folder: Path
     location: StoreLocation
-    launch: str
+    launch_id: str
     threads: int
     at_once: int  # on one machine
     code_folders: list[str]  # the working folder first
@@ -73,9 +73,9 @@ class Jobs:
         # A launcher with one worker runs its jobs in the sender, which must not wait for itself.
         STOP.file, STOP.on_signal = self.stop_file, None
         # A job that the scheduler requeued keeps the outcomes that it has.
-        group = [(own, cell) for own, cell in self._group(overrides) if self._is_open(own)]
-        for own, _ in group:
-            self._tell(own, Outcome("started"))
+        group = [(words, cell) for words, cell in self._group(overrides) if self._is_open(words)]
+        for words, _ in group:
+            self._tell(words, Outcome("started"))
         with importing_from(self.code_folders), mlflow_defaults():
             for member in group:
                 with self._failing([member]):
@@ -83,7 +83,7 @@ class Jobs:
             if group := [member for member in group if self._is_open(member[0])]:
                 with self._failing(group):  # such as on a worker with no GPU
                     self._train(group)
-        if any(self._is_open(own) for own, _ in group):
+        if any(self._is_open(words) for words, _ in group):
             STOP.hand_back_to_scheduler()
 
     def __call__(self, composed: DictConfig) -> None:
@@ -99,16 +99,16 @@ class Jobs:
         with worker_device(first.config.device, self.at_once, locks) as device:
             check_machine(first, device)
             threads = first.config.threads or self.threads
-            placement = Placement(self.location, self.launch, device, threads, len(group))
-            run_together([Runner(c, placement, partial(self._tell, own)) for own, c in group])
+            placement = Placement(self.location, self.launch_id, device, threads, len(group))
+            run_together([Runner(c, placement, partial(self._tell, words)) for words, c in group])
 
     @contextmanager
     def _failing(self, group: Group) -> Iterator[None]:
         try:
             yield
         except InputError as error:
-            for own, _ in group:
-                self._tell(own, Outcome("failed", str(error)))
+            for words, _ in group:
+                self._tell(words, Outcome("failed", str(error)))
 
     def _is_open(self, overrides: list[str]) -> bool:
         return (outcome := self.outcome(overrides)) is None or outcome.status == "started"

@@ -12,12 +12,13 @@ from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, read_write
 
 from aisle.errors import InputError
+from aisle.experiment.hydra_adapter import raise_first_fault
 from aisle.experiment.runs.cell import Cell
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.sweeps.job import Jobs, this_process
 
 
-class Traits(NamedTuple):
+class LauncherSpec(NamedTuple):
     """What a sweep must know about a launcher. The defaults serve one that is not in the table."""
 
     in_process: bool = False
@@ -29,10 +30,10 @@ class Traits(NamedTuple):
 
 
 LAUNCHERS = {
-    "BasicLauncher": Traits(in_process=True, queues=False),
-    "JoblibLauncher": Traits(workers_key="n_jobs"),
-    "LocalLauncher": Traits(threads_key="cpus_per_task", queues=False),  # submitit's
-    "SlurmLauncher": Traits(
+    "BasicLauncher": LauncherSpec(in_process=True, queues=False),
+    "JoblibLauncher": LauncherSpec(workers_key="n_jobs"),
+    "LocalLauncher": LauncherSpec(threads_key="cpus_per_task", queues=False),  # submitit's
+    "SlurmLauncher": LauncherSpec(
         on_cluster=True,
         workers_key="array_parallelism",
         threads_key="cpus_per_task",
@@ -51,8 +52,8 @@ class Launcher:
         self.hydra, self.sweep, self.launched, self.workers = hydra, sweep, 0, 1
         name = str(hydra.launcher._target_).rpartition(".")[2]
         is_used = hydra.mode == RunMode.MULTIRUN
-        self.traits = LAUNCHERS.get(name if is_used else "BasicLauncher", Traits())
-        self.in_process = sweep is None or self.traits.in_process
+        self.spec = LAUNCHERS.get(name if is_used else "BasicLauncher", LauncherSpec())
+        self.in_process = sweep is None or self.spec.in_process
         self.batch_size: int | None = hydra.sweeper.max_batch_size if sweep else None
         if self.batch_size is not None and self.batch_size < 1:
             raise InputError(
@@ -62,14 +63,14 @@ class Launcher:
     @property
     def threads(self) -> int:
         """Each job's cores: as the launcher is set, or else an equal share of this process's."""
-        if key := self.traits.threads_key:
+        if key := self.spec.threads_key:
             return int(self.hydra.launcher[key] or 1)
         return _cores_divided_by(self._workers_asked_for())
 
     @property
     def requests_gpu(self) -> bool | None:
         """Whether a cluster's jobs ask for a GPU. None if this host's own GPUs decide."""
-        if not self.traits.on_cluster:
+        if not self.spec.on_cluster:
             return None
         asked = self.hydra.launcher
         return bool(asked.gpus_per_node or asked.gpus_per_task or "gpu" in (asked.gres or ""))
@@ -77,22 +78,22 @@ class Launcher:
     @property
     def largest_launch(self) -> int | None:
         """The most jobs to hand over at once, or None for all."""
-        if self.traits.queues:
-            return self.batch_size or self.traits.largest_launch
+        if self.spec.queues:
+            return self.batch_size or self.spec.largest_launch
         return min(self.workers, self.batch_size or self.workers)
 
     @contextmanager
     def jobs(
-        self, cells: list[Cell], location: StoreLocation, launch: str, code_folders: list[str]
+        self, cells: list[Cell], location: StoreLocation, launch_id: str, code_folders: list[str]
     ) -> Iterator[Jobs]:
         """Get ready to launch these cells, and yield what their workers will be given."""
         threads = self.threads
         self.workers = self._count_workers(max(c.config.threads or 0 for c in cells) or threads)
         at_once = min(self.workers, len(cells)) if self.sweep else self._workers_asked_for()
-        at_once = 1 if self.traits.on_cluster else at_once
+        at_once = 1 if self.spec.on_cluster else at_once
         with tempfile.TemporaryDirectory() as private:
             folder = Path(private) if self.in_process else self._shared_folder()
-            jobs = Jobs(folder, location, launch, threads, at_once, code_folders, this_process())
+            jobs = Jobs(folder, location, launch_id, threads, at_once, code_folders, this_process())
             self._jobs, self.plugin = jobs, self.sweep and self._plugin(jobs, *self.sweep)
             yield jobs
 
@@ -103,14 +104,13 @@ class Launcher:
             return ""
         first, self.launched = self.launched, self.launched + len(batch)
         try:
-            for job in self.plugin.launch(batch, initial_job_idx=first):
-                job.return_value  # noqa: B018 (it raises what the job raised)
+            raise_first_fault(self.plugin.launch(batch, initial_job_idx=first))
         except Exception as error:
             return (str(error).strip() or repr(error)).splitlines()[0]
         return ""
 
     def _plugin(self, jobs: Jobs, base: DictConfig, context: HydraContext) -> Any:
-        if key := self.traits.workers_key:
+        if key := self.spec.workers_key:
             with read_write(base.hydra.launcher):
                 base.hydra.launcher[key] = self.workers
         context = HydraContext(jobs, context.callbacks)  # type: ignore[arg-type]
@@ -122,14 +122,14 @@ class Launcher:
         return Path(tempfile.mkdtemp(prefix="jobs-", dir=sweep))
 
     def _workers_asked_for(self) -> int:
-        key = self.traits.workers_key
+        key = self.spec.workers_key
         return int(joblib.effective_n_jobs(self.hydra.launcher[key])) if key else 1
 
     def _count_workers(self, threads: int) -> int:
         """As many as were asked for, or else as many as fit with `threads` cores each."""
         if self.in_process:
             return 1
-        if (key := self.traits.workers_key) and self.hydra.launcher[key] != -1:
+        if (key := self.spec.workers_key) and self.hydra.launcher[key] != -1:
             return self._workers_asked_for()
         return _cores_divided_by(threads)
 

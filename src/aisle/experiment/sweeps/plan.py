@@ -15,7 +15,7 @@ from aisle.experiment.runs.runner import Outcome, headline
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import PlannedCell, save_plan
 from aisle.experiment.store.location import StoreLocation
-from aisle.experiment.store.records import Run, now_ms
+from aisle.experiment.store.records import Experiment, Run, now_ms
 from aisle.experiment.sweeps.command import Request
 from aisle.inference.estimators.base import ImpossiblePairing
 
@@ -38,7 +38,7 @@ class Plan:
         return request.label or (cell.name if cell else " ".join(request.overrides))
 
     def reuse(self, store: Store) -> dict[int, Outcome]:
-        """Give each finished run its new tags, and make its version of the inputs the current."""
+        """Return the finished cells' outcomes, and update their runs' tags."""
         outcomes = {}
         for index, run in self.reused.items():
             cell = self.cells[index]
@@ -48,12 +48,13 @@ class Plan:
             outcomes[index] = Outcome("reused", headline(cell.task.headlines, run.metrics), run.id)
         return outcomes
 
-    def save(self, store: Store, experiment: str) -> None:
-        own = {i: cell for i, cell in self.cells.items() if cell.experiment == experiment}
+    def save(self, store: Store, experiment: Experiment) -> None:
+        """Store the grid and its cells with the experiment."""
+        own = {i: cell for i, cell in self.cells.items() if cell.experiment == experiment.name}
         cells = [PlannedCell(self.label(i), cell.key) for i, cell in own.items()]
         cells += [PlannedCell(self.label(i), skipped=why) for i, why in self.skipped.items()]
         grid = [request.overrides for request in self.requests]
-        save_plan(store, store.ensure_experiment(experiment), grid, cells)
+        save_plan(store, experiment, grid, cells)
 
 
 def make_plan(
@@ -72,13 +73,15 @@ def make_plan(
         try:
             cell = check_cell(replace(request.config, tracking=tracking), request.choices, gpu)
             cell = replace(cell, varied=request.varied, asked_at=now)
-            cell, run = stored.find(rehearse(cell) if cell.simulates_own_data else cell)
+            # The key of a cell that simulates its data is known only once it has been rehearsed.
+            cell, run = (cell, None) if cell.simulates_own_data else stored.find(cell)
             if not run:
                 if not remote:
                     check_machine(cell, cell.config.device)
-                cell = cell if cell.simulates_own_data else rehearse(cell)
-                if not remote:
-                    check_footprint(cell, cell.config.device)
+                cell = rehearse(cell)
+                cell, run = stored.find(cell) if cell.simulates_own_data else (cell, None)
+            if not (run or remote):
+                check_footprint(cell, cell.config.device)
         except ImpossiblePairing as pairing:
             plan.skipped[index] = str(pairing)
             continue
@@ -93,9 +96,10 @@ def make_plan(
 
 
 def idle_settings(cells: list[tuple[Cell, list[str]]]) -> list[str]:
-    """Warn of settings that change a key and not the training. Each cell has its overrides.
+    """A warning for each setting that changes a key but not the training.
 
-    A setting is named if cells differ in nothing else, or if it was given and no cell uses it.
+    Each cell comes with its overrides. A setting is named if cells differ in nothing else, or if
+    it was given and no cell uses it.
     """
     twins: dict[tuple, list[tuple[dict[str, str], dict[str, str]]]] = defaultdict(list)
     given, used = {}, set()

@@ -58,7 +58,7 @@ def follow(
 ) -> Ending:
     """Plan the requests, reuse the cells that are finished, and train the rest."""
     location = StoreLocation.find()
-    hydra, alone, on_cluster = launcher.hydra, launcher.sweep is None, launcher.traits.on_cluster
+    hydra, alone, on_cluster = launcher.hydra, launcher.sweep is None, launcher.spec.on_cluster
     in_sweep, folders = hydra.mode == RunMode.MULTIRUN, _code_folders(hydra)
     if hydra.job.chdir:
         raise InputError("hydra.job.chdir=true would give each run its own store. Leave it out.")
@@ -74,7 +74,7 @@ def follow(
             store.mark_used(experiment := store.ensure_experiment(name))
             drop_deleted_checkpoints(store, experiment)
             if not alone:
-                plan.save(store, name)
+                plan.save(store, experiment)
         reused, dispatcher = plan.reuse(store), Dispatcher(plan, store, progress, launcher)
         with while_training():
             dispatcher.run(folders)

@@ -40,7 +40,7 @@ from aisle.experiment.config.limits import known_length, lower_the_largest
 from aisle.experiment.config.schema import Config, WeightSettings
 from aisle.experiment.config.validation import check_choice
 from aisle.experiment.store.formats import INDEX
-from aisle.experiment.tasks.task import Progress, Task, refuse_key
+from aisle.experiment.tasks.task import ReportProgress, Task, refuse_key
 from aisle.inference.latents import tensors_in
 from aisle.streams import (
     Stream,
@@ -207,7 +207,7 @@ class Fit(Task):
             f"{best_step(history, 'bound/validation'):,}, where bound/validation was highest."
         )
 
-    def finish(self, history: History, progress: Progress) -> dict[str, float]:
+    def finish(self, history: History, progress: ReportProgress) -> dict[str, float]:
         kept, final = max(history), {}
         if self.config.patience:
             final["step/best"] = float(kept := best_step(history, "bound/validation"))
@@ -228,7 +228,7 @@ class Fit(Task):
             )
         return final | {"diverged": float(diverged)}
 
-    def export(self, history: History, folder: Path, progress: Progress) -> None:
+    def export(self, history: History, folder: Path, progress: ReportProgress) -> None:
         problem, dataset, extras = self.problem, self.dataset, self.extras
         independent, K = problem.kind.independent, self.config.evaluation_K or EVALUATION_K
         with extras.file(folder / CURVES_PLOT) as path:
@@ -256,7 +256,7 @@ class Fit(Task):
     def _split_or_train(self, split: str) -> str:
         return split if split in self.dataset.splits else "train"
 
-    def _score(self, split: str, progress: Progress) -> dict[str, float]:
+    def _score(self, split: str, progress: ReportProgress) -> dict[str, float]:
         K, report = self.config.evaluation_K, partial(progress, f"scoring the {split} rows")
         rows = log_likelihoods(self.problem, self._rows(split), K or EVALUATION_K, report)
         if undefined := int((~(rows < math.inf)).sum()):

@@ -15,7 +15,7 @@ from aisle.errors import InputError
 from aisle.evaluation.history import History
 from aisle.experiment.config.schema import Config
 from aisle.experiment.tasks.study import Study
-from aisle.experiment.tasks.task import Progress, refuse_key
+from aisle.experiment.tasks.task import ReportProgress, refuse_key
 from aisle.proposals.affine import exact_divergences
 from aisle.streams import Stream, generator
 
@@ -99,10 +99,10 @@ class SignalToNoise(Study):
             summary |= {name: value, f"{name}_se": error}
         return summary
 
-    def finish(self, history: History, progress: Progress) -> dict[str, float]:
+    def finish(self, history: History, progress: ReportProgress) -> dict[str, float]:
         return {}
 
-    def export(self, history: History, folder: Path, progress: Progress) -> None:
+    def export(self, history: History, folder: Path, progress: ReportProgress) -> None:
         """Write nothing, since one measurement makes no curve."""
 
     def _exact_ascent(self, divergence: str) -> Tensor:

@@ -25,7 +25,7 @@ from aisle.experiment.config.components import (
 )
 from aisle.experiment.config.limits import lower_the_largest
 from aisle.experiment.config.schema import Config
-from aisle.experiment.tasks.task import Progress, Task, refuse_key
+from aisle.experiment.tasks.task import ReportProgress, Task, refuse_key
 from aisle.models.gaussian import Gaussian
 from aisle.proposals.affine import Affine, exact_divergences, parameter_errors
 
@@ -163,12 +163,12 @@ class Study(Task):
             for label, value in zip(QUARTILES, values, strict=True)
         }
 
-    def finish(self, history: History, progress: Progress) -> dict[str, float]:
+    def finish(self, history: History, progress: ReportProgress) -> dict[str, float]:
         if diverged := int(history[self.config.steps]["diverged"].sum()):
             self.notes.append(f"{diverged} of {self.config.replicates} replicates diverged.")
         return {}
 
-    def export(self, history: History, folder: Path, progress: Progress) -> None:
+    def export(self, history: History, folder: Path, progress: ReportProgress) -> None:
         with self.extras.file(folder / CURVES_PLOT) as path:
             errors = ["b_error", "A_error", "c_error"]
             plot_curves(history, errors, path, "mean absolute error", log=True)

@@ -28,7 +28,7 @@ from aisle.streams import Stream, seed_torch, torch_seed
 POINTS_PER_DECADE = 10
 
 # Takes what is being done, and the share of it that is done. It raises Stopped if asked to stop.
-Progress = Callable[[str, float], None]
+ReportProgress = Callable[[str, float], None]
 
 
 class Task(ABC):
@@ -132,11 +132,11 @@ class Task(ABC):
     def keep_best(self, history: History) -> None:  # noqa: B027
         """Put in place the parameters that the run is to keep."""
 
-    def finish(self, history: History, progress: Progress) -> dict[str, float]:
+    def finish(self, history: History, progress: ReportProgress) -> dict[str, float]:
         """The final metrics."""
         return {}
 
-    def export(self, history: History, folder: Path, progress: Progress) -> None:  # noqa: B027
+    def export(self, history: History, folder: Path, progress: ReportProgress) -> None:  # noqa: B027
         """Write plots and tables, each through `extras`. The result is stored by now."""
 
     def _set_problem(self, model: Any, proposal: Any, x: Rows, **extra: Any) -> None:

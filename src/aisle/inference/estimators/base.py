@@ -116,4 +116,5 @@ def evaluate(rule: Rule, weights: Weights) -> Tensor:
 
 
 def theta_of(estimator: Estimator, weights: Weights) -> Tensor:
+    """The coefficient t of each particle in the model's gradient."""
     return weights.normalised if estimator.theta is None else evaluate(estimator.theta, weights)

@@ -30,7 +30,7 @@ from aisle.inference.joint import Joint
 from aisle.inference.latents import Latents, detached, tensors_in
 from aisle.inference.sampling import Proposal, warn_of_moving_support
 from aisle.inference.surrogate import Term, with_gradient
-from aisle.inference.terms import propose, refusing_if_discrete, set_dials, with_dials
+from aisle.inference.terms import dial_terms, propose, refusing_if_discrete, with_dials
 from aisle.inference.torch_compat import is_traced, validates
 from aisle.inference.weights import Weights, effective_sample_size, log_mean, log_ratio, normalise
 
@@ -139,7 +139,7 @@ def estimate_hierarchy(
         t, p, s, p_over_t = coefficients(rule, weights)
         terms = [Term(prior, t), *log_q.terms(p, s)]
         local_terms, local_dials = group_terms(local, rule, _overall(weights, within))
-        settings = set_dials(dials, p_over_t) + local_dials
+        settings = dial_terms(dials, p_over_t) + local_dials
         objective = with_gradient(log_evidence, terms + local_terms, settings)
 
     losses = -objective

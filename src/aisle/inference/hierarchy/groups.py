@@ -29,7 +29,7 @@ from aisle.inference.sampling import (
     warn_of_moving_support,
 )
 from aisle.inference.surrogate import Term
-from aisle.inference.terms import set_dials
+from aisle.inference.terms import dial_terms
 from aisle.inference.torch_compat import is_traced
 from aisle.inference.weights import Weights, log_ratio
 
@@ -104,7 +104,7 @@ def group_terms(
     terms = [Term(t.tensor.movedim(0, -1), t.coefficient.movedim(0, -1)) for t in terms]
     if not local.dials or rule.path_over_weight is None:
         return terms, []
-    return terms, set_dials(local.dials, evaluate(rule.path_over_weight, weights))
+    return terms, dial_terms(local.dials, evaluate(rule.path_over_weight, weights))
 
 
 def usable_proposal(q: Proposal) -> Proposal:

@@ -43,9 +43,14 @@ def undo_autocast(tensor: Tensor) -> Tensor:
     )
 
 
-def needs_widening(q: Any, rule: Estimator) -> bool:
+def needs_widening(q: Any, estimator: Estimator) -> bool:
     """Whether this estimator could overflow on float32 draws from q."""
-    if not rule.needs_rsample or has(rule, "plain") or has(rule, "redraws_prior") or is_traced():
+    if (
+        not estimator.needs_rsample
+        or has(estimator, "plain")
+        or has(estimator, "redraws_prior")
+        or is_traced()
+    ):
         return False
     base = unwrapped(q)
     if type(base) not in (Dirichlet, Beta, Gamma):

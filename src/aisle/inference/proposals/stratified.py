@@ -124,7 +124,7 @@ def weigh(q: Proposal, log_gamma: Tensor, log_q: Tensor, beta: float = 1.0) -> T
     return log_weights + (shares + math.log(len(q._components)))
 
 
-def check_strata(q: Proposal, rule: Estimator, regularised: bool) -> None:
+def check_strata(q: Proposal, estimator: Estimator, regularised: bool) -> None:
     """Refuse an estimator or weights that are biased on stratified draws."""
     if not isinstance(q, Stratified):
         return
@@ -133,13 +133,13 @@ def check_strata(q: Proposal, rule: Estimator, regularised: bool) -> None:
             "Regularised weights would flatten the logits too. Use standard ones."
         )
     draws: Trait = "labels" if q._labelled else "mixture"
-    find_valid(rule, draws, "is not known to be valid on these stratified draws")
+    find_valid(estimator, draws, "is not known to be valid on these stratified draws")
 
 
-def share_terms(q: Proposal, rule: Estimator, weights: Weights, beta: float) -> list[Term]:
+def share_terms(q: Proposal, estimator: Estimator, weights: Weights, beta: float) -> list[Term]:
     """The gradient of the shares π, a multiple of Σ v ∇ log π, which no draw carries."""
     # Without labels, the mixture's own score holds it.
-    if not isinstance(q, Stratified) or not (q._labelled or rule.needs_rsample):
+    if not isinstance(q, Stratified) or not (q._labelled or estimator.needs_rsample):
         return []
-    factor = 1 - beta if q._labelled and has(rule, "one_objective") else 1.0
+    factor = 1 - beta if q._labelled and has(estimator, "one_objective") else 1.0
     return [Term(q._log_shares(weights.log), factor * weights.normalised)] if factor else []
