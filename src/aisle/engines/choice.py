@@ -1,18 +1,59 @@
-"""Which engine runs a problem."""
+"""Which engine runs a problem, and on which device."""
 
 import importlib.util
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from aisle.engines.autograd import AutogradEngine
 from aisle.engines.base import Engine, Problem
+from aisle.engines.cuda import has_usable_gpu
+from aisle.engines.kinds import kind_of
 from aisle.errors import InputError
 from aisle.inference.estimators.base import Estimator
 from aisle.inference.estimators.table import QuadraticEstimator
 from aisle.models.gaussian import Gaussian
 from aisle.optimisers import OptimiserChoice
 from aisle.proposals.affine import Affine
+
+_SLOW_STUDY = (
+    "device=cuda runs this on autograd, where a grid such as the paper's takes hours. Add "
+    "engine=fused for the GPU's kernel, or leave device out for the CPU's."
+)
+_KEPT_ON_CPU = (
+    "device=auto keeps a particle filter on the CPU, since its many small operations leave a GPU "
+    "idle. If each step runs a large network, try device=cuda."
+)
+
+
+class Placement(NamedTuple):
+    engine: str
+    device: str
+    advice: str | None = None  # a command prints each text once, if a cell with it is to run
+
+
+def place(
+    engine: str, device: str, model: type, obstacle: str | None, gpu: bool | None
+) -> Placement:
+    """Settle a cell's `engine=auto` and `device=auto`.
+
+    `model` is the model's class, and `obstacle` the answer of `why_not_fused`. `gpu` says whether
+    `auto` may take a GPU; if None, it may where one works.
+    """
+    if engine == "fused" and obstacle:
+        raise InputError(f"engine=fused cannot run this: {obstacle}. Use engine=autograd or auto.")
+    if engine == "auto" and not obstacle and device.startswith("cuda"):
+        # No GPU has yet run the fused kernel, so it is used there only when asked for.
+        return Placement("autograd", device, _SLOW_STUDY)
+    if engine == "auto":
+        engine = "autograd" if obstacle else "fused"
+    if device != "auto":
+        return Placement(engine, device)
+    if engine == "fused" or not (has_usable_gpu() if gpu is None else gpu):
+        return Placement(engine, "cpu")
+    if not kind_of(model).suits_gpu:
+        return Placement(engine, "cpu", _KEPT_ON_CPU)
+    return Placement(engine, "cuda")
 
 
 def why_not_fused(
