@@ -43,7 +43,7 @@ def test_installed_packages_are_left_out_wherever_they_lie(workspace, folder, me
     section, own = {"_target_": "mine.Model"}, ("mine", MODEL)
     everything = digest_of(own, ("library", b""), ("library.part", b"SIZE = 1\n"))
     expected = everything if is_own else digest_of(own)
-    assert fingerprints.source_digests({"model": section}) == {"model": expected}
+    assert fingerprints.read_code({"model": section})["model"].text_digest == expected
     assert fingerprints.released_digest(section) == everything
 
 
@@ -55,12 +55,13 @@ def test_a_released_run_that_hashed_another_environment_is_reused(mine):
         patch.setattr(fingerprints, "_is_installed", fingerprints._is_installed_here)
         mine.train("model=mine")
     (old,) = mine.runs()
-    mine.store._client.delete_tag(old.id, USED_TAG)
+    for tag in (USED_TAG, "aisle.files.0"):
+        mine.store._client.delete_tag(old.id, tag)
 
     assert "already finished" in mine.train("model=mine")
     mine.monkeypatch.delattr(legacy, "released_digest")  # once is enough
     assert "1 finished, 1 reused" in mine.train("-m model=mine seed=0,1")
-    Path("mine.py").write_bytes(Path("mine.py").read_bytes() + b"# edited\n")
+    Path("mine.py").write_bytes(Path("mine.py").read_bytes() + b"EDITED = 1\n")
     mine.train("model=mine")
     first, second, edited = (run.params["model.source_digest"] for run in mine.runs())
     assert first == second != edited

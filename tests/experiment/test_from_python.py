@@ -171,7 +171,7 @@ before = dict(os.environ)
 summary = train("model=mine", "model._target_=__main__.Local")
 assert isinstance(load_run(summary["run_id"][0]).model, Local)
 assert dict(os.environ) == before
-open(__file__, "a").write("# edited")
+open(__file__, "a").write("EDITED = 1")
 try:
     train("model=mine", "model._target_=__main__.Local")
 except ValueError as error:

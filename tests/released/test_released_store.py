@@ -176,10 +176,8 @@ def test_a_loaded_typed_table_scores_its_own_file(workspace, released):
     ],
 )
 def test_the_loaders_give_the_stored_numbers(workspace, released, experiment):
-    # 0.2.0 takes the two models of one grouped table for two versions of its data.
-    options = {"all_versions": experiment == "others"}
-    summary = load_summary(experiment, **options).set_index("run_id")
-    curves = load_curves(experiment, **options)
+    summary = load_summary(experiment).set_index("run_id")
+    curves = load_curves(experiment)
     records = [
         record
         for record in released.values()

@@ -3,6 +3,7 @@
 import inspect
 import pkgutil
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, Unpack, get_args, get_origin
 
 import torch
@@ -10,7 +11,9 @@ from torch import nn
 
 from aisle.engines.kinds import check_methods
 from aisle.errors import InputError
+from aisle.experiment.config.params import flatten
 from aisle.experiment.config.schema import CODE_GROUPS, Config
+from aisle.experiment.config.user_files import watching
 from aisle.experiment.config.validation import check_choice, unknown_key
 from aisle.inference.estimators.base import Estimator
 from aisle.inference.estimators.catalogue import Sleep
@@ -77,7 +80,9 @@ def call(group: str, function: Callable, options: dict[str, Any], offered: dict[
         if name not in arguments and parameter.default is parameter.empty:
             key = name if name in offered else f"{group}.{name}"
             raise InputError(f"This {group} needs a value for {key}.")
-    return function(**arguments)
+    # Data are known by their content, and not by the files that they came from.
+    with watching(None) if group == "data" else nullcontext():
+        return function(**arguments)
 
 
 def build_model(section: dict[str, Any], offered: dict[str, Any]) -> Any:
@@ -115,6 +120,13 @@ def optimiser_choice(config: Config) -> OptimiserChoice:
         check_choice("optimiser", settings.name, OPTIMISERS)
     kind = locate("optimiser", vars(settings)) if settings._target_ else settings.name
     return OptimiserChoice(kind, settings.options, settings.clip)
+
+
+def option_values(config: Config) -> set[str]:
+    """The text values that the user's constructors get, any of which may name a file."""
+    sections = {group: getattr(config, group) for group in CODE_GROUPS}
+    options = flatten(sections | {"optimiser": config.optimiser.options})
+    return {value for name, value in options.items() if not name.endswith("_target_")}
 
 
 def named_code(config: Config) -> dict[str, Any]:

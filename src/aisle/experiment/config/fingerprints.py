@@ -6,7 +6,7 @@ import importlib.metadata
 import importlib.util
 import sys
 import sysconfig
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from functools import cache
 from importlib.machinery import ModuleSpec, PathFinder
@@ -17,6 +17,8 @@ from typing import Any, NamedTuple
 import psutil
 
 from aisle.errors import InputError
+from aisle.experiment.config import user_files
+from aisle.experiment.config.user_files import Files, by_name
 
 # A process's start is known only to about a second.
 CLOCK_SLACK_SECONDS = 2
@@ -29,25 +31,47 @@ Skips = Callable[[str, Path], bool]  # given a module's name and file
 class SourceFile(NamedTuple):
     path: Path
     text: bytes
+    digest: str  # without comments and docstrings
     imports: frozenset[str]
+    strings: frozenset[str]  # any of which may name a module for `importlib`
+
+
+class Code(NamedTuple):
+    """The user's code in one section of a config."""
+
+    text_digest: str  # of all its files as they are written; a new experiment's keys hash this
+    files: Files
 
 
 _in_use: dict[str, SourceFile] = {}
 
 
-def source_digests(sections: dict[str, dict[str, Any]]) -> dict[str, str]:
+def read_code(sections: dict[str, dict[str, Any]]) -> dict[str, Code]:
     """Hash the user's code in each section: the files that it names, and those they import.
 
     After this, importing those files runs the text that was hashed, even in a notebook.
     """
-    digests: dict[str, str] = {}
+    code: dict[str, Code] = {}
     everything: dict[str, SourceFile] = {}
     for group, section in sections.items():
         if files := _files(section, _is_installed):
-            digests[group] = _digest(files)
+            code[group] = Code(_digest(files), by_name({f.path: f.digest for f in files.values()}))
         everything |= files
     _unload_edited(everything)
-    return digests
+    return code
+
+
+def files_used(imported: Files, options: Collection[str]) -> Files:
+    """The imported files, with all that they have so far loaded or read under these options."""
+    modules = [Path(name).resolve() for name in imported]
+    for module in modules:
+        with suppress(OSError, InputError):  # it was moved or edited after it was loaded
+            file = _parse(module, None)
+            for path in filter(None, map(_loaded_from, file.imports | file.strings)):
+                user_files.note_import(module, path)
+        read = user_files.files_read_by([module], options)
+        modules += [path for path in read if path.suffix == ".py" and path not in modules]
+    return by_name(user_files.files_read_by(modules, options)) | imported
 
 
 def released_digest(section: dict[str, Any]) -> str:
@@ -57,9 +81,19 @@ def released_digest(section: dict[str, Any]) -> str:
 
 def forget_source_files() -> None:
     """Drop the files read so far. A command reads each once, so all its cells run one text."""
+    reload_changed_reads()
     _read.cache_clear()
+    _parse.cache_clear()
     _recorded_files.cache_clear()
     importlib.invalidate_caches()
+
+
+def reload_changed_reads() -> None:
+    """Unload the user's modules if a file that they read has changed, as they may hold it."""
+    changed = user_files.forget_changed_reads()
+    _unload({name for name in list(sys.modules) if changed and _loaded_from(name) in changed})
+    for path in changed:
+        _drop_older_bytecode(path)
 
 
 def _targets(section: Any) -> Iterator[str]:
@@ -110,8 +144,26 @@ def _read(name: str, skips: Skips | None) -> SourceFile | None:
     path = Path(str(spec.origin)).resolve()
     if skips and skips(name, path):
         return None
+    return _parse(path, spec.parent)
+
+
+@cache
+def _parse(path: Path, package: str | None) -> SourceFile:
     text = path.read_bytes().replace(b"\r\n", b"\n")
-    return SourceFile(path, text, frozenset(_imports(text, path, spec.parent)))
+    try:
+        nodes = list(ast.walk(ast.parse(text)))
+    except SyntaxError as error:
+        raise InputError(f"Cannot import {path}: line {error.lineno}: {error.msg}.") from error
+    strings = frozenset(str(node.value) for node in nodes if isinstance(node, ast.Constant))
+    imports = frozenset(_imports(nodes, package))
+    return SourceFile(path, text, user_files.code_digest(text), imports, strings)
+
+
+def _loaded_from(name: str) -> Path | None:
+    """The file of a module that is loaded. The running script is no module of anyone's."""
+    module = sys.modules.get(name) if name != "__main__" else None
+    file = getattr(module, "__dict__", {}).get("__file__")
+    return Path(file).resolve() if isinstance(file, str) else None
 
 
 def _is_installed_here(name: str, path: Path) -> bool:
@@ -138,12 +190,8 @@ def _recorded_files(folder: Path) -> set[str]:
     return {line.partition(",")[0] for record in records for line in record.splitlines()}
 
 
-def _imports(text: bytes, path: Path, package: str | None) -> Iterator[str]:
-    try:
-        tree = ast.parse(text)
-    except SyntaxError as error:
-        raise InputError(f"Cannot import {path}: line {error.lineno}: {error.msg}.") from error
-    for node in ast.walk(tree):
+def _imports(nodes: list[ast.AST], package: str | None) -> Iterator[str]:
+    for node in nodes:
         modules = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
         if isinstance(node, ast.ImportFrom):
             try:
@@ -186,21 +234,25 @@ def _unload_edited(files: dict[str, SourceFile]) -> None:
         stale |= importers
     if "__main__" in stale.intersection(files):
         raise InputError("The script that defines this code has been edited. Run it again.")
-    for name in stale.intersection(sys.modules) - {"__main__"}:
-        del sys.modules[name]
-        parent, _, child = name.rpartition(".")
-        with suppress(KeyError, AttributeError):
-            delattr(sys.modules[parent], child)
+    _unload(stale.intersection(sys.modules) - {"__main__"})
     for name in files.keys() - sys.modules.keys():
         _drop_older_bytecode(files[name].path)
     _in_use.update(files)
 
 
+def _unload(names: set[str]) -> None:
+    for name in names:
+        del sys.modules[name]
+        parent, _, child = name.rpartition(".")
+        with suppress(KeyError, AttributeError):
+            delattr(sys.modules[parent], child)
+
+
 def _was_edited(name: str, file: SourceFile, slack: float) -> bool:
+    if name in _in_use:
+        return (_in_use[name].path, _in_use[name].digest) != (file.path, file.digest)
     if name not in sys.modules:
         return False
-    if name in _in_use:
-        return _in_use[name] != file
     if Path(getattr(sys.modules[name], "__file__", None) or "").resolve() != file.path:
         return True
     # Unlike st_mtime, this also shows a file that was moved or copied into place.

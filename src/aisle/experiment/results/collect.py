@@ -1,6 +1,8 @@
 """Gather an experiment's finished runs, and note every cell that has none."""
 
-from collections.abc import Sequence
+import zlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -112,14 +114,17 @@ def collect(
 ) -> tuple[list[Result], list[Gap]]:
     """The results of an experiment's runs that meet `where`, and the gaps among them."""
     runs = store.runs(experiment)
-    chosen: dict[str | None, Run] = {}
-    for run in runs:  # a cell's newest finished run, or else its newest
-        if run.key not in chosen or run.status == "FINISHED" != chosen[run.key].status:
-            chosen[run.key] = run
-
+    old = outdated(runs)
+    # A cell's newest finished run, or else its newest. One key may have read other files before.
+    chosen: dict[tuple, Run] = {}
+    for run in runs:
+        cell_id = run.key, _files_digest(run) if run.id in old else ""
+        if cell_id not in chosen or run.status == "FINISHED" != chosen[cell_id].status:
+            chosen[cell_id] = run
+    keys = Counter(key for key, _ in chosen)
     plans, unread = load_plans(store, experiment)
     labels = {cell.key: cell.label for cell in plans}
-    wanted, old = matching(chosen.values(), where), outdated(runs)
+    wanted = matching(chosen.values(), where)
     newest = {_without_code(run): run for run in reversed(chosen.values()) if run.id not in old}
     results: dict[frozenset, Result] = {}
     gaps = [Gap(UNREAD_PLAN, name, cause) for name, cause in unread.items()]
@@ -132,28 +137,27 @@ def collect(
                 label = labels.get(run.key or "", run.name)
                 gaps.append(Gap(kind, label, run.tags.get(ERROR_TAG, ""), run))
         elif run.id in old and not all_versions:
-            earlier = ", ".join(f"{name}={run.params.get(name, 'unset')}" for name in old[run.id])
+            names = (f"{n}={run.params[n]}" if n in run.params else n for n in old[run.id])
+            earlier = ", ".join(names)
             gaps.append(Gap("outdated", run.name, f"It has the earlier {earlier}.", run))
         else:
             try:
                 if fault := _fault_in(run.params):
                     raise DamagedFile(fault)
                 result = read_result(store, run)
+                if run.id in old and keys[run.key] > 1:
+                    result.settings["files.digest"] = _files_digest(run)
                 # Two spellings of the same settings have two keys, but are one result.
                 results[frozenset(result.settings.items())] = result
             except (StoreError, InputError, OSError) as error:
                 gaps.append(Gap("unreadable", run.name, str(error), run))
             except Exception as error:  # its files open, but hold something else
                 gaps.append(Gap("unreadable", run.name, describe_error(error), run))
-    for settings in [s for s in results if s >= SEPARATE_TRUTH.items()]:
-        before = frozenset(s for s in settings if s[0] not in (*SEPARATE_TRUTH, DATA_DIGEST))
-        if stale := results.pop(before, None):
-            cause = "Its data came from its own start."
-            gaps.append(Gap("superseded", stale.run.name, cause, stale.run))
+    gaps += _drop_superseded(results)
     for cell in (cell for cell in plans if not contradicts(cell.label, where)):
         if cell.skipped:
             gaps.append(Gap("skipped", cell.label, cell.skipped))
-        elif cell.key not in chosen:
+        elif cell.key not in keys:
             gaps.append(Gap("missing", cell.label))
     return list(results.values()), gaps
 
@@ -173,10 +177,27 @@ def _fault_in(params: dict[str, str]) -> str | None:
     return next((f"Its param {name} is missing or no whole number." for name in wrong), None)
 
 
+def _files_digest(run: Run) -> str:
+    return f"{zlib.crc32(repr(sorted(run.files.items())).encode()):08x}"
+
+
+def _drop_superseded(results: dict[frozenset, Result]) -> Iterator[Gap]:
+    """Remove each run that a release trained wrongly, where a right one has taken its place."""
+    for settings in list(results):
+        revised = {name for name, _ in settings if name.startswith("revision.")}
+        faults = {"A fix has since changed its numbers.": revised} if revised else {}
+        if settings >= SEPARATE_TRUTH.items():
+            faults["Its data came from its own start."] = {*revised, *SEPARATE_TRUTH, DATA_DIGEST}
+        for cause, added in faults.items():
+            if stale := results.pop(frozenset(s for s in settings if s[0] not in added), None):
+                yield Gap("superseded", stale.run.name, cause, stale.run)
+
+
 def _without_code(run: Run) -> int:
     """A hash of a run's settings that an edit to the user's code leaves the same."""
     settings = deciding_settings(run.params) or {"key": run.key or ""}
     code = [name for name in settings if "source_digest" in name or name in SEPARATE_TRUTH]
+    code += [name for name in settings if name.startswith("revision.")]
     return hash(frozenset(item for item in settings.items() if item[0] not in code))
 
 

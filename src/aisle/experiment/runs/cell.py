@@ -1,19 +1,28 @@
 """One cell of a sweep: settings that were checked once, without building a model."""
 
+from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
+from pathlib import Path
 
 from aisle.engines.choice import why_not_fused
 from aisle.engines.cuda import has_usable_gpu
 from aisle.engines.kinds import kind_of
 from aisle.errors import InputError
 from aisle.experiment.config import components
-from aisle.experiment.config.fingerprints import forget_source_files, source_digests
+from aisle.experiment.config.fingerprints import (
+    Code,
+    files_used,
+    forget_source_files,
+    read_code,
+    reload_changed_reads,
+)
 from aisle.experiment.config.params import flatten, relabelled
 from aisle.experiment.config.schema import CODE_GROUPS, Config
+from aisle.experiment.config.user_files import Files, file_digest, watching
 from aisle.experiment.config.validation import check_choice
-from aisle.experiment.runs.identity import NUMBERS_VERSION, run_key
-from aisle.experiment.store.records import USED_TAG
+from aisle.experiment.runs.identity import NUMBERS_VERSION, REVISION, run_key
+from aisle.experiment.store.records import REVISION_TAG, USED_TAG
 from aisle.experiment.tasks import TASKS, Task
 from aisle.experiment.tasks.fit import forget_data
 from aisle.experiment.tasks.footprint import Footprint
@@ -27,7 +36,7 @@ class Cell:
 
     config: Config
     params: dict[str, str]  # what MLflow gets, and what the key hashes
-    digests: dict[str, str]  # of the user's code and data, as they were read for the plan
+    code: dict[str, Code]  # the user's, by its config group, as it was read for the plan
     table_lines: str  # a digest of where the table's rows lie in their file
     null_by_default: frozenset[str]  # the options for which null is the same as no value
     key: str = ""
@@ -48,7 +57,25 @@ class Cell:
         """The run's tags: the user's, and the time by which a report knows the current code."""
         own = {name: str(value) for name, value in self.config.tracking.tags.items()}
         has_versions = any(name.endswith("digest") for name in self.params)
+        own |= {REVISION_TAG: REVISION} if self.may_be_revised else {}
         return own | ({USED_TAG: str(self.asked_at)} if has_versions else {})
+
+    @property
+    def may_be_revised(self) -> bool:
+        """Whether a fix may have changed its numbers, which only its built model can tell."""
+        return bool(self.config.start_from or self.code.keys() & {"model", "proposal"})
+
+    @property
+    def imported_files(self) -> Files:
+        return _imported(self.code)
+
+    def watching(self) -> AbstractContextManager:
+        """Record the files that the user's code reads for this cell."""
+        return watching(components.option_values(self.config))
+
+    def files_used(self) -> Files:
+        """The user's files on which this cell has so far drawn."""
+        return files_used(self.imported_files, components.option_values(self.config))
 
     @property
     def simulates_own_data(self) -> bool:
@@ -79,14 +106,19 @@ class Cell:
     def check_inputs_unchanged(self) -> None:
         """Refuse code or data that changed since the plan. A worker may start hours after it."""
 
-        def unchanged() -> bool:
-            code, (data, lines) = _code_digests(self.config), _data_digests(self.config)
-            return code | data == self.digests and lines == self.table_lines
-
-        if not unchanged():
+        reload_changed_reads()
+        if not self._has_its_inputs():
             forget_inputs()  # this worker may remember them from an earlier sweep
-            if not unchanged():
+            if not self._has_its_inputs():
                 raise InputError("Its code or data changed after the sweep began. Run it again.")
+
+    def _has_its_inputs(self) -> bool:
+        imported = _imported(read_code(components.named_code(self.config)))
+        with self.watching():
+            data, lines = _data_digests(self.config)
+        planned = self.imported_files
+        same_code = all(imported.get(p, file_digest(Path(p))) == d for p, d in planned.items())
+        return same_code and data.items() <= self.params.items() and lines == self.table_lines
 
 
 def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cell:
@@ -97,7 +129,7 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
     """
     check_choice("task", config.task, TASKS)
     components.build_regularisation(config)
-    code = _code_digests(config)  # before anything is imported
+    code = read_code(components.named_code(config))  # before anything is imported
     components.step_sizes(config)
     optimiser = components.optimiser_choice(config)
     estimator, sleep = components.build_estimator(config.estimator)
@@ -124,7 +156,8 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
         if (default is None or default is components.REQUIRED)
         and getattr(config, group).get(name) != "None"
     )
-    return Cell(config, params, code | data, lines, null_by_default).with_params(code | data)
+    digests = {f"{group}.source_digest": own.text_digest for group, own in code.items()}
+    return Cell(config, params, code, lines, null_by_default).with_params(digests | data)
 
 
 def forget_inputs() -> None:
@@ -146,9 +179,8 @@ def _placed(config: Config, obstacle: str | None, gpu: bool | None) -> Config:
     return replace(config, engine=engine, device=device)
 
 
-def _code_digests(config: Config) -> dict[str, str]:
-    digests = source_digests(components.named_code(config))
-    return {f"{group}.source_digest": digest for group, digest in digests.items()}
+def _imported(code: dict[str, Code]) -> Files:
+    return {path: digest for own in code.values() for path, digest in own.files.items()}
 
 
 def _data_digests(config: Config) -> tuple[dict[str, str], str]:

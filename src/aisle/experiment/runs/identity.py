@@ -8,12 +8,16 @@ from aisle.experiment.config.schema import CODE_GROUPS, PRESET_GROUPS
 
 # Raise this when a change alters the numbers that a run produces.
 NUMBERS_VERSION = 1
+# Raise this when a change alters only some models' numbers, which then get a `revision.*` param.
+# A finished run with a lower one has its model built once more, to see whether it is among them.
+REVISION = "1"
 
 # The data enter through their digest, so where they lie and how they were spelled do not matter.
 _WHEREABOUTS = ["path", "folder", "separator", "decimal", "encoding", "header"]
 _WHEREABOUTS += ["sheet", "quotes", "row_names", "keep", "keep_rows", "skip_rows"]
 EXCLUDED_FROM_KEY = {"force", *PRESET_GROUPS, *(f"data.{name}" for name in _WHEREABOUTS)}
 
+IMPORT_PATHS = ("._target_", ".schedule")  # how the keys end that can name a user's code
 SEPARATE_TRUTH = {"data.truth": "separate"}
 
 
@@ -40,3 +44,13 @@ def run_key(params: dict[str, str], left_out: Collection[str]) -> str:
     """Hash the deciding settings, apart from those named in `left_out`."""
     settings = {k: v for k, v in deciding_settings(params).items() if k not in left_out}
     return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:24]
+
+
+def named_modules(group: str, params: dict[str, str]) -> frozenset[str]:
+    """The user's modules that a config group's import paths name."""
+    return frozenset(
+        target.partition(":")[0] if ":" in target else target.rpartition(".")[0]
+        for name, target in params.items()
+        if name.startswith(f"{group}.") and name.endswith(IMPORT_PATHS)
+        if "." in target and not target.startswith(("aisle.", "torch.optim."))
+    )

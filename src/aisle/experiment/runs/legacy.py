@@ -1,4 +1,4 @@
-"""Recognise and read the runs of release 0.1.0, which recorded less than today's runs do."""
+"""Recognise and read the runs of releases 0.1.0 and 0.2.0, which recorded less than today's."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -16,26 +16,20 @@ from aisle.experiment.runs.cell import Cell
 from aisle.experiment.runs.identity import null_options, run_key
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import read_artifact
-from aisle.experiment.store.records import KEY_TAG, USED_TAG, Run
+from aisle.experiment.store.records import KEY_TAG, USED_TAG, Run, files_tags
 
 
 class OlderRuns:
-    """Matches cells to an experiment's runs of release 0.1.0. `by_key` holds all its runs."""
+    """Matches cells to an experiment's older runs. `by_key` holds all its runs."""
 
     def __init__(self, store: Store, by_key: dict[str | None, list[Run]]) -> None:
         self.store, self.by_key = store, by_key
-        self._digests: dict[tuple[str, str], str] = {}
 
     def adopt(self, cell: Cell) -> Cell:
         """Give the cell the key of its older run, if it has one."""
-        code = {name: d for name, d in cell.params.items() if name.endswith(".source_digest")}
-        for name, digest in code.items():
-            if (name, digest) not in self._digests:
-                self._digests[name, digest] = self._stored_digest(cell, name, digest)
-        cell = cell.with_params({name: self._digests[name, d] for name, d in code.items()})
         if self._runs(cell) or not cell.simulates_own_data:
             return cell
-        # That release left simulated data out of the key.
+        # 0.1.0 left simulated data out of the key.
         older, data = cell.with_params({"data.digest": "None"}), cell.params.get("data.digest")
         for run in self._runs(older)[:1]:
             if data and (run.params.get("data.digest") == data or self._began_alike(cell, run)):
@@ -43,19 +37,18 @@ class OlderRuns:
                 return replace(cell, key=older.key)
         return cell
 
-    def _stored_digest(self, cell: Cell, name: str, digest: str) -> str:
-        """The digest that stored runs have for this code. 0.1.0 hashed some libraries too."""
-        runs = [run for same in self.by_key.values() for run in same if name in run.params]
-        tag = f"aisle.{name}"  # remembers what an old digest, which is slow to compute, stands for
-        if known := [run for run in runs if digest in (run.params[name], run.tags.get(tag))]:
-            return min(known, key=lambda run: run.started).params[name]
-        if released := [run for run in runs if USED_TAG not in run.tags]:
-            older = released_digest(named_code(cell.config)[name.partition(".")[0]])
-            if same := [run for run in released if run.params[name] == older]:
-                for run in same:
-                    self.store.set_tags(run, {tag: digest})
-                return older
-        return digest
+    def record_files(self, cell: Cell, group: str, runs: list[Run]) -> None:
+        """Record the group's files in the older runs that imported this very text."""
+        name, code = f"{group}.source_digest", cell.code[group]
+        digests = {code.text_digest}
+        # 0.1.0 hashed some libraries too, which is slow. 0.2.0 tagged the runs that it matched so.
+        if any(USED_TAG not in run.tags and not run.files for run in runs):
+            digests.add(released_digest(named_code(cell.config)[group]))
+        for run in runs:
+            is_same = digests & {run.params[name], run.tags.get(f"aisle.{name}")}
+            if is_same and not code.files.keys() <= run.files.keys():
+                run.files.update(code.files)
+                self.store.set_tags(run, files_tags(run.files))
 
     def _runs(self, cell: Cell) -> list[Run]:
         """The cell's runs. 0.1.0 left nulls out of keys, so those with one that counts move."""

@@ -7,8 +7,10 @@ import numpy as np
 import torch
 
 from aisle.errors import DamagedFile
+from aisle.experiment.config.user_files import are_unchanged
 from aisle.experiment.runs import legacy
 from aisle.experiment.runs.cell import Cell
+from aisle.experiment.runs.identity import named_modules
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import (
     CURVES_FILE,
@@ -29,6 +31,7 @@ class StoredRuns:
     def __init__(self, location: StoreLocation, typed_name: str) -> None:
         self.name = typed_name
         self.by_key: dict[str | None, list[Run]] = defaultdict(list)
+        self._digests: dict[tuple[str, str], str] = {}
         if location.exists:
             self.store = location.open()
             self.name = legacy.experiment_name(self.store, typed_name)
@@ -41,14 +44,31 @@ class StoredRuns:
         """The cell under its stored key, and its finished run if that may be reused."""
         if not self.by_key:
             return cell, None
-        cell = self.older.adopt(cell)
+        digests = {f"{group}.source_digest": self._digest(cell, group) for group in cell.code}
+        cell = self.older.adopt(cell.with_params(digests))
         run = None if cell.config.force else own_run(self.store, cell, self.by_key[cell.key])
         is_whole = run and run.status == "FINISHED" and not damage(self.store, run)
         return cell, run if is_whole else None
 
+    def _digest(self, cell: Cell, group: str) -> str:
+        """The digest under which the experiment knows this code, whatever its comments were."""
+        name, code = f"{group}.source_digest", cell.code[group]
+        if (name, code.text_digest) not in self._digests:
+            modules = named_modules(group, cell.params)
+            runs = [run for same in self.by_key.values() for run in same if name in run.params]
+            runs = [run for run in runs if named_modules(group, run.params) == modules]
+            self.older.record_files(cell, group, runs)
+            same = [run for run in runs if code.files.items() <= run.files.items()]
+            same.sort(key=lambda r: (not are_unchanged(r.files, cell.imported_files), r.started))
+            self._digests[name, code.text_digest] = (
+                same[0].params[name] if same else code.text_digest
+            )
+        return self._digests[name, code.text_digest]
+
 
 def own_run(store: Store, cell: Cell, runs: list[Run]) -> Run | None:
-    """The newest of the key's runs, passing over those whose table had its rows on other lines."""
+    """The newest of the key's runs that read today's files, and a table's rows on today's lines."""
+    runs = [run for run in runs if are_unchanged(run.files, cell.imported_files)]
     return next((r for r in runs if r.status != "FINISHED" or _same_lines(store, cell, r)), None)
 
 

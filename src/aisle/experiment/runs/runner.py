@@ -34,7 +34,14 @@ from aisle.experiment.store.formats import (
 )
 from aisle.experiment.store.live_log import LiveLog
 from aisle.experiment.store.location import StoreLocation
-from aisle.experiment.store.records import ERROR_TAG, LINES_TAG, NOTES_TAG, Run, shortened
+from aisle.experiment.store.records import (
+    ERROR_TAG,
+    LINES_TAG,
+    NOTES_TAG,
+    Run,
+    files_tags,
+    shortened,
+)
 from aisle.experiment.store.server import patience
 
 # `halted` is for a fault of the store or the disk, which ends the whole sweep.
@@ -156,7 +163,7 @@ class Runner:
             STOP.check()
 
         try:
-            with patience(seconds, waiting):
+            with patience(seconds, waiting), self.cell.watching():
                 yield
         except (Exception, SystemExit) as error:
             self.fail(error)
@@ -195,6 +202,7 @@ class Runner:
         if run.metrics and not self.checkpoint.exists():  # it may have been trained elsewhere
             salvage(store, run)
         self.training.restore()
+        self._record_files()
 
     def _publish_result(self, folder: Path) -> None:
         """Store the config, the curves and the parameters."""
@@ -232,9 +240,17 @@ class Runner:
         tags |= {LINES_TAG: self.cell.table_lines} if self.cell.table_lines else {}
         tags |= {ERROR_TAG: ""} if ERROR_TAG in run.tags else {}
         store.upload(run, exports)
+        self._record_files()
         store.set_tags(run, tags | sizes_tag(result, exports))
         store.set_status(run, "FINISHED")
         self.run = replace(run, status="FINISHED")
+
+    def _record_files(self) -> None:
+        """Tag the run with the user's files that it has read so far."""
+        assert self.run
+        if new := {p: d for p, d in self.cell.files_used().items() if p not in self.run.files}:
+            self.run.files.update(new)
+            self.store.set_tags(self.run, files_tags(self.run.files))
 
     def _succeed(
         self, status: Status, metrics: dict[str, float], left_out: Sequence[str] = ()
@@ -251,6 +267,7 @@ class Runner:
             self.ended = True
             vars(self).pop("training", None)  # its memory must not wait for the garbage collector
             if self.run and mark and self.run.status != "FINISHED":
+                self._record_files()
                 self.store.set_status(self.run, mark)
         self.tell(Outcome(status, message, self.run.id if self.run else ""))
 

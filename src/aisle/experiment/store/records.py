@@ -1,5 +1,6 @@
 """Runs and experiments as plain values, with the tags and names that MLflow gets."""
 
+import json
 import platform
 import re
 import subprocess
@@ -8,7 +9,7 @@ import zlib
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from importlib.metadata import version
 from pathlib import Path
 
@@ -19,7 +20,7 @@ FORMAT_TAG, KEY_TAG, USED_TAG = "aisle.format_version", "aisle.key", "aisle.last
 ERROR_TAG, NOTES_TAG = "aisle.error", "mlflow.note.content"
 SIZES_TAG, LINES_TAG = "aisle.artifact_sizes", "aisle.table_lines"
 HEARTBEAT_TAG, WORKSPACE_TAG, LAUNCH_TAG = "aisle.heartbeat", "aisle.workspace", "aisle.launch"
-AS_TYPED_TAG = "aisle.named_as_typed"
+AS_TYPED_TAG, FILES_TAG, REVISION_TAG = "aisle.named_as_typed", "aisle.files", "aisle.revision"
 
 LONGEST_VALUE = 6000  # of a param or a tag in MLflow
 RECORDED_PACKAGES = ("torch", "numpy", "numba", "hydra-core", "mlflow")
@@ -45,6 +46,14 @@ class Run:
     def key(self) -> str | None:
         return self.tags.get(KEY_TAG)
 
+    @cached_property
+    def files(self) -> dict[str, str]:
+        """The digest of each of the user's files that the run read. Releases to 0.2.0 kept none."""
+        files: dict[str, str] = {}
+        for name, part in self.tags.items():
+            files |= json.loads(part) if name.startswith(f"{FILES_TAG}.") else {}
+        return files
+
 
 @dataclass(frozen=True)
 class Experiment:
@@ -53,6 +62,16 @@ class Experiment:
     artifact_uri: str
     last_used: int = 0
     named_as_typed: bool = True  # release 0.1.0 made 1.1 of the name 1.10
+
+
+def files_tags(files: dict[str, str]) -> dict[str, str]:
+    """The tags from which `Run.files` reads these."""
+    parts: list[dict[str, str]] = []
+    for path, digest in files.items():
+        if not parts or len(json.dumps(parts[-1] | {path: digest})) >= LONGEST_VALUE:
+            parts.append({})
+        parts[-1][path] = digest
+    return {f"{FILES_TAG}.{index}": json.dumps(part) for index, part in enumerate(parts)}
 
 
 def now_ms() -> int:

@@ -6,16 +6,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 
+from aisle.experiment.config.components import option_values
 from aisle.experiment.config.schema import GROUPS, Config
+from aisle.experiment.config.user_files import watching
 from aisle.experiment.runs.cell import Cell, check_cell
-from aisle.experiment.runs.identity import deciding_settings
+from aisle.experiment.runs.identity import REVISION, deciding_settings
 from aisle.experiment.runs.rehearsal import Rehearsal, check_footprint, check_machine
 from aisle.experiment.runs.reuse import StoredRuns
 from aisle.experiment.runs.runner import Outcome, headline
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import PlannedCell, save_plan
 from aisle.experiment.store.location import StoreLocation
-from aisle.experiment.store.records import Experiment, Run, now_ms
+from aisle.experiment.store.records import REVISION_TAG, Experiment, Run, now_ms
 from aisle.experiment.sweeps.command import Request
 from aisle.inference.estimators.base import ImpossiblePairing
 
@@ -70,18 +72,12 @@ def make_plan(
     for index, request in enumerate(requests):
         stored = experiments[request.config.tracking.experiment]
         tracking = replace(request.config.tracking, experiment=stored.name)
+        config = replace(request.config, tracking=tracking)
         try:
-            cell = check_cell(replace(request.config, tracking=tracking), request.choices, gpu)
-            cell = replace(cell, varied=request.varied, asked_at=now)
-            # The key of a cell that simulates its data is known only once it has been rehearsed.
-            cell, run = (cell, None) if cell.simulates_own_data else stored.find(cell)
-            if not run:
-                if not remote:
-                    check_machine(cell, cell.config.device)
-                cell = rehearse(cell)
-                cell, run = stored.find(cell) if cell.simulates_own_data else (cell, None)
-            if not (run or remote):
-                check_footprint(cell, cell.config.device)
+            with watching(option_values(config)):
+                cell = check_cell(config, request.choices, gpu)
+                cell = replace(cell, varied=request.varied, asked_at=now)
+                cell, run = _find_run(cell, stored, rehearse, remote)
         except ImpossiblePairing as pairing:
             plan.skipped[index] = str(pairing)
             continue
@@ -93,6 +89,21 @@ def make_plan(
     for warning in idle_settings([(c, requests[i].overrides) for i, c in plan.cells.items()]):
         print(f"Warning: {warning}", file=sys.stderr)
     return plan
+
+
+def _find_run(
+    cell: Cell, stored: StoredRuns, rehearse: Rehearsal, remote: bool
+) -> tuple[Cell, Run | None]:
+    """The cell under its final key, and its finished run. It builds a model only if it must."""
+    found, run = (cell, None) if cell.simulates_own_data else stored.find(cell)
+    if run and (not cell.may_be_revised or run.tags.get(REVISION_TAG) == REVISION):
+        return found, run
+    if not (run or remote):
+        check_machine(cell, cell.config.device)
+    cell, run = stored.find(rehearse(cell))
+    if not (run or remote):
+        check_footprint(cell, cell.config.device)
+    return cell, run
 
 
 def idle_settings(cells: list[tuple[Cell, list[str]]]) -> list[str]:

@@ -8,7 +8,8 @@ import numpy as np
 
 from aisle.errors import InputError
 from aisle.experiment.results.collect import Result
-from aisle.experiment.results.versions import IMPORT_PATHS, is_simulated
+from aisle.experiment.results.versions import is_simulated
+from aisle.experiment.runs.identity import IMPORT_PATHS
 from aisle.report.analysis.grouping import Runs, alike_except, matches
 
 LIKELIHOOD, BOUND = "log_likelihood/validation", "bound/validation"
