@@ -5,8 +5,7 @@ from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
-from aisle.engines.choice import why_not_fused
-from aisle.engines.cuda import has_usable_gpu
+from aisle.engines.choice import place, why_not_fused
 from aisle.engines.kinds import kind_of
 from aisle.errors import InputError
 from aisle.experiment.config import components
@@ -39,6 +38,7 @@ class Cell:
     code: dict[str, Code]  # the user's, by its config group, as it was read for the plan
     table_lines: str  # a digest of where the table's rows lie in their file
     null_by_default: frozenset[str]  # the options for which null is the same as no value
+    advice: str | None  # about its engine or device, to print if it is to run
     key: str = ""
     varied: tuple[str, ...] = ()  # the overrides that set it apart in its sweep
     asked_at: int = 0  # in ms; the same for all the cells of a command
@@ -142,7 +142,8 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
     if estimator is GDREG:
         raise InputError("iwae_gdreg needs an aisle.Joint, so it is for your own training loop.")
     obstacle = why_not_fused(model, bool(config.model.get("learn")), proposal, estimator, optimiser)
-    config = _placed(config, obstacle, gpu)
+    engine, device, advice = place(config.engine, config.device, model, obstacle, gpu)
+    config = replace(config, engine=engine, device=device)
 
     data, lines = _data_digests(config)
     settings = asdict(config)
@@ -157,26 +158,12 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
         and getattr(config, group).get(name) != "None"
     )
     digests = {f"{group}.source_digest": own.text_digest for group, own in code.items()}
-    return Cell(config, params, code, lines, null_by_default).with_params(digests | data)
+    return Cell(config, params, code, lines, null_by_default, advice).with_params(digests | data)
 
 
 def forget_inputs() -> None:
     forget_source_files()
     forget_data()
-
-
-def _placed(config: Config, obstacle: str | None, gpu: bool | None) -> Config:
-    """Settle `engine=auto` and `device=auto`. `obstacle` is what bars the fused engine."""
-    engine, device = config.engine, config.device
-    if engine == "fused" and obstacle:
-        raise InputError(f"engine=fused cannot run this: {obstacle}. Use engine=autograd or auto.")
-    if engine == "auto":
-        # No GPU has yet run the fused kernel, so it is used there only when asked for.
-        engine = "autograd" if obstacle or device.startswith("cuda") else "fused"
-    if device == "auto":
-        on_gpu = engine == "autograd" and (has_usable_gpu() if gpu is None else gpu)
-        device = "cuda" if on_gpu else "cpu"
-    return replace(config, engine=engine, device=device)
 
 
 def _imported(code: dict[str, Code]) -> Files:

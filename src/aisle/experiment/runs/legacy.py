@@ -27,7 +27,13 @@ class OlderRuns:
 
     def adopt(self, cell: Cell) -> Cell:
         """Give the cell the key of its older run, if it has one."""
-        if self._runs(cell) or not cell.simulates_own_data:
+        if self._runs(cell):
+            return cell
+        # Under device=auto, both releases sent to a GPU the models that now stay on the CPU.
+        on_gpu = cell.with_params({"device": "cuda"})
+        if cell.advice and not cell.config.force and self._runs(on_gpu):
+            return replace(on_gpu, config=replace(cell.config, device="cuda"), advice=None)
+        if not cell.simulates_own_data:
             return cell
         # 0.1.0 left simulated data out of the key.
         older, data = cell.with_params({"data.digest": "None"}), cell.params.get("data.digest")

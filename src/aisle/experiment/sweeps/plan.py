@@ -86,6 +86,8 @@ def make_plan(
             plan.cells[index] = cell
             if run:
                 plan.reused[index] = run
+    for advice in dict.fromkeys(cell.advice for cell in plan.pending.values() if cell.advice):
+        print(advice, file=sys.stderr)
     for warning in idle_settings([(c, requests[i].overrides) for i, c in plan.cells.items()]):
         print(f"Warning: {warning}", file=sys.stderr)
     return plan
