@@ -104,8 +104,10 @@ def test_any_dialect_gives_the_same_numbers(tmp_path_factory, random):
         ("β1,−x,10³", "utf-8"),
         ("âge,temp °C,price £", "cp1252"),
         ("рост,вес,возраст", "cp1251"),
-        ("身長,体重,年齢", "cp932"),
+        ("身長①,体重②,年齢", "cp932"),  # signs that plain Shift JIS lacks
         ("身高,体重,年龄", "gbk"),
+        ("ส่วนสูง,น้ำหนัก,อายุ", "cp874"),
+        ("ส่วนสูง,น้ำหนัก,อายุ", "utf-16"),
     ],
 )
 def test_names_in_any_script(names, encoding):

@@ -137,7 +137,8 @@ def _decode(content: bytes, encoding: str | None) -> tuple[str, str]:
         return content.decode(encoding), encoding
     # The domain is a hint that lone accents and signs are Western European.
     guess = chardetng_py.detect(content, allow_utf8=True, tld=b"uk")
-    text, used = webencodings.decode(content, guess, errors="strict")
+    label = guess.replace("cp874", "windows-874")  # the one guess that is no label of the web's
+    text, used = webencodings.decode(content, label, errors="strict")
     return text, used.name
 
 
