@@ -33,13 +33,25 @@ def test_the_basic_sweeper_goes_on_after_a_failed_cell(mine):
     assert [run.status for run in mine.runs()] == ["FINISHED", "FAILED", "FINISHED"]
 
 
-def test_optuna_minimises_the_studys_error(workspace):
-    assert "Best parameters" in workspace.train(
-        f"{OPTUNA} {TINY} hydra.sweeper.sampler.seed=0 'optimiser.rate=interval(0.01,1)'"
-    )
+def test_optuna_minimises_the_studys_error_and_the_same_command_continues(workspace):
+    search = f"{OPTUNA} {TINY} 'optimiser.rate=interval(0.01,1)'"
+    search += " hydra.sweeper.sampler.n_startup_trials=2"  # the later trials follow the scores
+    assert "Best parameters" in workspace.train(search)
+    assert workspace.train(f"{search} hydra.sweeper.n_trials=5").count(": reused") == 4
     row = load_summary().sort_values("b_error/median").iloc[0]
     assert best()["best_value"] == pytest.approx(row["b_error/median"])
     assert best()["best_params"] == {"optimiser.rate": pytest.approx(row["optimiser.rate"])}
+
+
+def test_optuna_keeps_a_seed_that_is_given(workspace):
+    search = f"{OPTUNA} {TINY} hydra.sweeper.n_trials=1 'optimiser.rate=interval(0.01,1)'"
+    workspace.train(search)
+    assert ": finished" in workspace.train(f"{search} hydra.sweeper.sampler.seed=1")
+
+
+def test_optunas_own_storage_is_refused(workspace):
+    text = workspace.train(f"{OPTUNA} {TINY} K=1,2 hydra.sweeper.storage=sqlite:///o.db", code=2)
+    assert "Leave out hydra.sweeper.storage" in text and not Path("o.db").exists()
 
 
 @pytest.mark.parametrize(("direction", "sign"), [("minimize", -1), ("maximize", 1)])

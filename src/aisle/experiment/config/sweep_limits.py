@@ -1,4 +1,4 @@
-"""Refuse too large a grid, or too many workers, before any sweeper lists its cells."""
+"""Check a sweep before any sweeper lists its cells: its size, and that it can be continued."""
 
 import math
 from itertools import islice
@@ -24,11 +24,12 @@ class Refusal(BaseException):
 
 
 class SweepLimits(Callback):
-    """The Hydra callback that checks a sweep's size. conf/config.yaml names it."""
+    """The Hydra callback that checks a sweep. conf/config.yaml names it."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         try:
             _check_workers(config.hydra)
+            _make_repeatable(config.hydra.sweeper)
             _check_grid(config.hydra)
         except InputError as error:
             raise Refusal(error) from None
@@ -46,6 +47,20 @@ def _check_workers(hydra: DictConfig) -> None:
         value, key = hydra[section].get(name), f"hydra.{section}.{name}"
         if isinstance(value, int) and value > largest:
             raise InputError(f"{key} may be at most {largest:,} here, not {value:,}. Lower {key}.")
+
+
+def _make_repeatable(sweeper: DictConfig) -> None:
+    """Seed Optuna's sampler, so that the same command draws the same trials and reuses them."""
+    if not str(sweeper._target_).endswith(".OptunaSweeper"):
+        return
+    if sweeper.storage is not None:
+        raise InputError(
+            "Optuna 2, which Hydra's sweeper needs, cannot use its storage with today's "
+            "SQLAlchemy. Leave out hydra.sweeper.storage: the same command continues a search "
+            "from its finished runs."
+        )
+    if "seed" in sweeper.sampler and sweeper.sampler.seed is None:  # the grid sampler has none
+        sweeper.sampler.seed = 0
 
 
 def _check_grid(hydra: DictConfig) -> None:
