@@ -8,7 +8,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 
 class FaultyProxy(ThreadingHTTPServer):
-    """`fault(request)` gives None, a status, or one of these.
+    """`fault(request)` gives None, a status to send with `refusal`, or one of these.
 
     "drop" hangs up at once, "lose" once the server has acted, and "cut" midway through the answer.
     """
@@ -16,6 +16,7 @@ class FaultyProxy(ThreadingHTTPServer):
     def __init__(self, upstream_port, certificate=None):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.upstream_port, self.fault = upstream_port, lambda request: None
+        self.refusal = b"Not now"
         self.address = f"{'https' if certificate else 'http'}://localhost:{self.server_port}"
         if certificate:
             context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
@@ -34,7 +35,7 @@ class _Handler(BaseHTTPRequestHandler):
         fault = self.server.fault(self)
         if fault == "drop":
             return
-        status, answer = (fault, b"Not now") if isinstance(fault, int) else self._forward()
+        status, answer = (fault, self.server.refusal) if isinstance(fault, int) else self._forward()
         if fault != "lose":
             self.send_response(status)
             self.send_header("Content-Length", str(len(answer)))

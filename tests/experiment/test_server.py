@@ -1,25 +1,93 @@
-"""Tracking to a real MLflow server on loopback, here the one that aisle-ui starts."""
+"""Which store an address names, and tracking to the real MLflow server that aisle-ui starts."""
 
 import os
 import signal
 import socket
+import sqlite3
 import time
 import urllib.request
-from contextlib import suppress
+from contextlib import closing, suppress
+from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 from workspace import TINY, start, wait_until
 
-from aisle.errors import StoreError
-from aisle.experiment.store import live_log
+from aisle.errors import InputError, StoreError
+from aisle.experiment.store import client, live_log
 from aisle.experiment.store import server as server_store
 from aisle.experiment.store.client import Store
-from aisle.experiment.store.records import HEARTBEAT_TAG, WORKSPACE_TAG, now_ms
+from aisle.experiment.store.location import StoreLocation
+from aisle.experiment.store.records import HEARTBEAT_TAG, WORKSPACE_TAG, Experiment, now_ms
 
 
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as listener:
         return listener.getsockname()[1]
+
+
+@pytest.fixture
+def service(monkeypatch, tmp_path):
+    """A stand-in for MLflow's client, so that no address is ever contacted."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(client, "MlflowClient", connect := Mock())
+    made = Mock(lifecycle_stage="active", tags={})
+    connect.return_value.get_experiment_by_name.side_effect = [None, made]
+    return connect.return_value
+
+
+@pytest.mark.parametrize(
+    ("uri", "keeps_files"),
+    [
+        ("databricks", True),
+        ("databricks://profile", True),
+        ("azureml://region.invalid/mlflow/v1.0/workspaces/mine", True),
+        ("arn:aws:sagemaker:nowhere:0:mlflow-tracking-server/mine", True),
+        ("postgresql+psycopg://database.invalid/runs", False),
+    ],
+)
+def test_a_managed_service_places_the_artifacts_itself(service, uri, keeps_files):
+    StoreLocation.find(uri).open().ensure_experiment("mine")
+    _, artifacts, _ = service.create_experiment.call_args.args
+    assert (artifacts is None) == keeps_files
+
+
+@pytest.mark.parametrize("place", ["", "dbfs:/databricks/mlflow-tracking/7"])
+def test_a_plan_stays_here_if_the_service_keeps_files_only_for_runs(service, monkeypatch, place):
+    def only_local(uri, find=client.get_artifact_repository, **_):
+        assert uri.startswith("file:")
+        return find(uri)
+
+    monkeypatch.setattr(client, "get_artifact_repository", only_local)
+    Path("new").mkdir()
+    Path("new/plan.json").write_text("{}")
+    store, experiment = (
+        StoreLocation.find("managed://").open(),
+        Experiment("7", "a", place, 0, True),
+    )
+    store.upload(experiment, Path("new"))
+    assert store.file_sizes(experiment) == {"plan.json": 2}
+
+
+@pytest.mark.parametrize(
+    ("uri", "reason"),
+    [
+        ("runs", "plain folders"),
+        ("file:///runs", "plain folders"),
+        (r"C:\runs", "plain folders"),
+        ("unheard-of:mine", "no plugin"),
+        ("unheard-of://mine", "no plugin"),
+    ],
+)
+def test_an_address_is_refused_for_the_true_reason(uri, reason):
+    with pytest.raises(InputError, match=reason):
+        StoreLocation.find(uri).open()
+
+
+def test_a_store_of_another_schema_names_its_cure(workspace):
+    with closing(sqlite3.connect("mlruns/mlflow.db")) as sql, sql:
+        sql.execute("UPDATE alembic_version SET version_num = '451aebb31d03'")
+    assert f"mlflow db upgrade {StoreLocation.find().uri}" in workspace.train(TINY, code=1)
 
 
 def test_a_server_that_is_down_at_the_start(workspace):

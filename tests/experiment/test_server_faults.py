@@ -90,14 +90,27 @@ def test_an_https_server_is_asked_with_mlflows_certificate_setting(tmp_path, mon
         assert logins == ["Bearer mine"]
 
 
-def test_a_refused_login_is_not_retried_and_names_its_cure():
+@pytest.mark.parametrize(
+    "refusal", [b"No", b'{"message": "Unauthorized"}', b'{"error_code": "token_expired"}']
+)
+def test_a_refused_login_is_not_retried_and_names_its_cure(monkeypatch, refusal):
+    monkeypatch.setattr(server, "RETRY_SECONDS", 1)
     with closing(FaultyProxy(None)) as proxy:
+        proxy.refusal = refusal
         store_uri, asked = proxy.address.replace("//", "//me:secret@"), []
         proxy.fault = lambda request: asked.append(request.path) or 401
         with pytest.raises(StoreError, match="MLFLOW_TRACKING_PASSWORD") as caught:
             StoreLocation.find(store_uri).open().experiments()
         assert "secret" not in str(caught.value)
         assert sum("experiments/search" in path for path in asked) == 1
+
+
+@pytest.mark.parametrize("status", [429, 503, 524])
+def test_a_gateways_outage_is_retried_though_it_answers_in_json(status):
+    with closing(FaultyProxy(None)) as proxy:
+        proxy.refusal, once = b'{"message": "Later"}', first_tries([status])
+        proxy.fault = lambda request: once(request) or 200
+        assert StoreLocation.find(proxy.address).open().experiments() == []
 
 
 def test_one_outage_is_waited_out_once(monkeypatch):

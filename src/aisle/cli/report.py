@@ -57,7 +57,7 @@ def main() -> None:
         folder = arguments.out or default_folder(experiment, store.experiments())
         if folder.is_file():
             raise InputError(f"--out must be a folder, and {folder} is a file.")
-        ui = arguments.ui or (str(location) if location.is_server else "http://127.0.0.1:5000")
+        ui = arguments.ui or (str(location) if location.is_http else "http://127.0.0.1:5000")
         report = write_report(store, experiment, folder, ui, tuned, where, arguments.all_versions)
 
     _print_runs(experiment.name, report)

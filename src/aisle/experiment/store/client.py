@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+import shlex
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -30,9 +31,12 @@ from aisle.system.files import write_atomically
 with mlflow_defaults():  # some are read at import
     from mlflow import MlflowClient
     from mlflow.entities import Metric, Param, RunTag, ViewType
+    from mlflow.exceptions import MlflowException
     from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
+    from mlflow.tracking.registry import UnsupportedModelRegistryStoreURIException
 
 METRICS_PER_BATCH, PARAMS_PER_BATCH = 1000, 100
+LONGEST_CAUSE = 600  # characters; MLflow's messages end with their cure
 _INVALID, _NOT_FOUND = "INVALID_PARAMETER_VALUE", "RESOURCE_DOES_NOT_EXIST"
 
 T = TypeVar("T")
@@ -188,7 +192,23 @@ class Store:
         return f"The store at {self.location} failed: {short_cause(error)}."
 
     def _connect(self) -> Any:
-        return MlflowClient(self.location.uri)
+        location = self.location
+        try:
+            return MlflowClient(location.uri)
+        except UnsupportedModelRegistryStoreURIException as error:  # raised for tracking too
+            raise InputError(
+                f"MLflow has no plugin for the address {location}. Install the service's own, such "
+                "as azureml-mlflow or sagemaker-mlflow, or correct MLFLOW_TRACKING_URI: a "
+                "server's address starts with http:// or https://."
+            ) from error
+        except MlflowException as error:
+            if "mlflow db upgrade" not in error.message:
+                raise
+            uri = shlex.quote(location.uri) if location.database else '"$MLFLOW_TRACKING_URI"'
+            raise StoreError(
+                f"Another version of MLflow wrote the store at {location}. If it was a later one, "
+                f"upgrade MLflow. Otherwise back the store up, and run: mlflow db upgrade {uri}"
+            ) from error
 
     def _mlflow_command(self) -> str:
         """How the user starts MLflow's own command on this store."""
@@ -250,7 +270,7 @@ def short_cause(error: BaseException) -> str:
     """The first line of the root cause, without passwords."""
     root = root_cause(error)
     line = (str(root).strip() or type(root).__name__).splitlines()[0]
-    return re.sub(r"//[^/\s]*@", "//", line)[:200].rstrip(".")
+    return re.sub(r"//[^/\s]*@", "//", line)[:LONGEST_CAUSE].rstrip(".")
 
 
 def _as_experiment(found: Any) -> Experiment:

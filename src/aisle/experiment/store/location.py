@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from aisle.experiment.store.client import Store
 
 _SQLITE = "sqlite:///"
+# MLflow opens these itself. Any other scheme names a server, or a plugin that speaks to one.
+_DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
 
 # By default MLflow phones home, and retries for minutes. server.py does the retrying.
 DEFAULTS = {
@@ -51,8 +53,20 @@ class StoreLocation:
         return cls(sqlite_uri(database, options), database.parent, database)
 
     @property
+    def scheme(self) -> str:
+        """The kind of address, without a database's driver. It is "file" for a plain path."""
+        found = re.match(r"databricks$|[a-z][\w.-]+(?=(\+\w+)?:)", self.uri, re.IGNORECASE)
+        return found[0].lower() if found else "file"
+
+    @property
     def is_server(self) -> bool:
-        return self.uri.startswith(("http://", "https://"))
+        """Whether a server or a managed service keeps the runs, and so their artifacts too."""
+        return self.scheme not in ("file", *_DATABASES)
+
+    @property
+    def is_http(self) -> bool:
+        """Whether the address is that of MLflow's own server, and so of its UI."""
+        return self.scheme in ("http", "https")
 
     def __str__(self) -> str:
         return str(self.database or re.sub(r"//[^/]*@", "//", self.uri))  # no passwords
@@ -69,7 +83,7 @@ class StoreLocation:
 
     def check(self, must_exist: bool = False) -> None:
         """Refuse a server that does not answer, a plain folder, or a database that must exist."""
-        if self.is_server:
+        if self.is_http:
             from aisle.experiment.store.server import check_server
 
             check_server(self.uri, str(self))
@@ -78,7 +92,7 @@ class StoreLocation:
                 f"There is no store at {self}. Run `aisle-train experiment=quick` first, "
                 "change to the folder that holds mlruns/, or set MLFLOW_TRACKING_URI."
             )
-        elif "://" not in self.uri or self.uri.startswith("file:"):
+        elif self.scheme == "file":
             raise InputError(
                 f"MLFLOW_TRACKING_URI is {self}, but MLflow no longer keeps runs in plain "
                 "folders. Use sqlite:///PATH/mlflow.db or a server's http address."

@@ -8,11 +8,13 @@ import hashlib
 import ssl
 import threading
 import time
+import traceback
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache, partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import requests
 import tenacity
@@ -38,6 +40,7 @@ with mlflow_defaults():  # some are read at import
 RETRY_SECONDS, FIRST_WAIT_SECONDS, LONGEST_WAIT_SECONDS = 15.0, 0.25, 4.0
 CHECK_RETRY_SECONDS, CHECK_TIMEOUT_SECONDS = 1.0, 5
 LEASE_MS = 60_000
+_ONLY_FOR_RUNS = "dbfs:/databricks/mlflow-tracking/"
 
 _THREAD = threading.local()
 
@@ -75,7 +78,15 @@ class ServerStore(Store):
         return answer
 
     def _describe(self, error: BaseException) -> str:
-        return f"{super()._describe(error)} {_cure(error)}".strip()
+        cure = _cure(error) if self.location.is_http else ""  # a service has its own login
+        return f"{super()._describe(error)} {cure}".strip()
+
+    def _artifacts(self, owner: Run | Experiment) -> Any:
+        """Keep an experiment's own files here if the service has a place only for those of runs."""
+        place = owner.artifact_uri
+        if isinstance(owner, Experiment) and (not place or place.startswith(_ONLY_FOR_RUNS)):
+            place = (self.location.folder / "experiments" / owner.id).as_uri()
+        return super()._artifacts(replace(owner, artifact_uri=place))
 
     def _create_run(self, experiment: Experiment, name: str, tags: dict, started: int) -> Run:
         """Make the run, unless an earlier try made it and lost only the answer."""
@@ -165,10 +176,22 @@ def _may_pass(error: BaseException) -> bool:
 def _http_status(error: BaseException) -> int:
     """The answer's status, 500 if no whole answer came, or 0 for a fault of another kind."""
     if isinstance(error, MlflowException):
-        return int(error.get_http_status_code())
+        return _dropped_status(error) or int(error.get_http_status_code())
     if isinstance(error, requests.RequestException):
         return 500 if error.response is None else error.response.status_code
     return 0
+
+
+def _dropped_status(error: MlflowException) -> int | None:
+    """The status of the answer that MLflow raised for, read from the frame that raised.
+
+    MLflow's error keeps no status, and reports 500 for any JSON but its own, such as a gateway's.
+    """
+    for frame, _ in list(traceback.walk_tb(error.__traceback__))[-1:]:
+        for answer in frame.f_locals.values():
+            if isinstance(answer, requests.Response) and not answer.ok:
+                return answer.status_code
+    return None
 
 
 def _is_untrusted(error: BaseException) -> bool:
