@@ -1,6 +1,6 @@
 """Check both engines and `estimate` on a GPU against the CPU, and time the fused kernel there.
 
-    pip install torch numba 'numba-cuda[cu13]' 'numpy<2.5'
+    pip install torch numba 'numba-cuda[cu13]' 'numpy<2.5'    # cu12, if torch is built for CUDA 12
     python scripts/checks/gpu.py
 
 It runs from a checkout, with nothing else installed. Every check runs, whatever

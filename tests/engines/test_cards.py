@@ -1,13 +1,17 @@
 """Choosing and sharing GPUs, on a machine of mock cards."""
 
+import importlib.util
 import os
+import tomllib
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import torch
 
 from aisle.engines import cuda as devices
+from aisle.engines.choice import open_card
 from aisle.engines.cuda import (
     check_gpu,
     check_memory,
@@ -19,6 +23,7 @@ from aisle.errors import InputError
 
 OLD_DRIVER = "The NVIDIA driver on your system is too old (found version 11040)."
 OLD_CARD = "CUDA error: no kernel image is available for execution on the device\nMore advice."
+BUSY = "CUDA error: all CUDA-capable devices are busy or unavailable"
 CUDA = torch.device("cuda")
 
 
@@ -152,3 +157,36 @@ def test_a_poisoned_card_is_told_and_the_job_still_ends_cleanly(machine, tmp_pat
         machine.poisoned = True
     assert "GPU 1 is lost to this process (CUDA error: device-side assert" in poisoned_gpu()
     assert settings() == before and machine.current == 0
+
+
+@pytest.mark.parametrize("fault", [BUSY, "CUDA error: out of memory", "CUDA unknown error"])
+@pytest.mark.parametrize("device", ["cuda", "cuda:0"])
+def test_a_card_is_tried_again_after_a_fault_that_may_pass(machine, tmp_path, device, fault):
+    machine.faults = [fault]
+    assert has_usable_gpu() == ("unknown" not in fault)
+    with pytest.raises(InputError, match=fault), worker_device(device, 1, tmp_path):
+        pass
+    machine.faults = [None]
+    with worker_device(device, 1, tmp_path) as taken:
+        assert taken == "cuda:0"
+
+
+def test_jobs_share_the_free_card_while_the_other_is_busy(machine, tmp_path):
+    machine.faults = [BUSY, None]
+    with worker_device("cuda", 4, tmp_path) as taken:
+        assert taken == "cuda:1"
+        with pytest.raises(InputError, match="for 4 jobs at once"):
+            check_memory(21e9, torch.device(taken), "")
+    machine.faults = [None, None]
+    with worker_device("cuda", 4, tmp_path) as taken:
+        assert taken == "cuda:0"
+
+
+@pytest.mark.parametrize(("build", "extra"), [("12.6", "cuda12"), ("13.0", "cuda")])
+def test_the_missing_extra_is_the_one_for_pytorchs_cuda(monkeypatch, build, extra):
+    monkeypatch.setattr(torch.version, "cuda", build)
+    monkeypatch.setattr(importlib.util, "find_spec", lambda _: None)
+    with pytest.raises(InputError, match=rf"\.\[{extra}\]"):
+        open_card("cuda")
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    assert project["optional-dependencies"][extra][0].startswith(f"numba-cuda[cu{build[:2]}]")

@@ -89,7 +89,8 @@ def make_engine(name: str, problem: Problem, device: str, threads: int, mixed: b
 
 def open_card(device: str) -> Any:
     if not importlib.util.find_spec("numba_cuda"):
-        raise InputError("engine=fused on a GPU needs an extra. Install it: pip install '.[cuda]'")
+        extra = "cuda12" if str(torch.version.cuda).startswith("12.") else "cuda"
+        raise InputError(f"engine=fused on a GPU needs an extra: pip install '.[{extra}]'")
     from aisle.engines.fused.cuda import CudaCard
 
     return CudaCard(torch.device(device).index or 0)

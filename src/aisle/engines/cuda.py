@@ -24,10 +24,11 @@ _CURES = {
     "out of memory": "Free the card's memory and start again",
     "busy": "Wait until the card is free and start again",
 }
-_PASSING = ("out of memory", "busy")
+_IN_USE = ("out of memory", "busy")
+_LASTING = ("no kernel image", "driver")  # any other fault may pass
 _GENERAL_CURE = "Check the card with nvidia-smi"
 
-_faults: dict[int, str | None] = {}  # of the cards that this process has tried
+_faults: dict[int, str | None] = {}  # of the cards that have worked, or never will
 _jobs_on_card: ContextVar[int] = ContextVar("jobs_on_card", default=1)
 
 _WORKSPACE = "CUBLAS_WORKSPACE_CONFIG"
@@ -36,9 +37,7 @@ _WARN = 1
 
 def has_usable_gpu() -> bool:
     """Whether a card works. A busy one counts, since the device is in a run's key."""
-    return any(
-        not (fault := _fault(card)) or any(s in fault for s in _PASSING) for card in _cards()
-    )
+    return any(not (fault := _fault(card)) or any(s in fault for s in _IN_USE) for card in _cards())
 
 
 def check_gpu(device: torch.device) -> None:
@@ -51,13 +50,8 @@ def check_gpu(device: torch.device) -> None:
             "Choose from device=auto, device=cpu."
         )
     cards = _cards() if device.index is None else [device.index]
-    if all(_fault(card) for card in cards):
-        fault = str(_fault(cards[0]))
-        cure = next((cure for sign, cure in _CURES.items() if sign in fault), _GENERAL_CURE)
-        raise InputError(
-            f"device={device}, but PyTorch {torch.__version__} cannot run on GPU {cards[0]}: "
-            f"{fault}. {cure}, or use device=cpu."
-        )
+    if (fault := _fault(cards[0])) and all(_fault(card) for card in cards[1:]):
+        raise _refusal(device, cards[0], fault)
 
 
 def check_memory(needed: float, device: torch.device, cure: str) -> None:
@@ -89,7 +83,7 @@ def worker_device(device: str, jobs_at_once: int, lock_folder: Path) -> Iterator
         return
     with ExitStack() as stack:
         stack.enter_context(deterministic_cuda())
-        if wanted.index is None:
+        if wanted.index is None and _cards():  # with none, check_gpu refuses
             card, jobs = _take_slot(jobs_at_once, lock_folder, stack)
         else:
             check_gpu(wanted)
@@ -122,13 +116,24 @@ def _cards() -> list[int]:
 
 def _fault(card: int) -> str | None:
     """Why a card cannot run a kernel, or None. Asking takes some of its memory for good."""
-    if card not in _faults:
-        try:
-            _run_tiny_kernel(card)
-            _faults[card] = None
-        except Exception as error:  # torch has several types for a failure to start CUDA
-            _faults[card] = _first_line(error)
-    return _faults[card]
+    if card in _faults:
+        return _faults[card]
+    fault = None
+    try:
+        _run_tiny_kernel(card)
+    except Exception as error:  # torch has several types for a failure to start CUDA
+        fault = _first_line(error)
+    if fault is None or any(sign in fault for sign in _LASTING):
+        _faults[card] = fault
+    return fault
+
+
+def _refusal(device: torch.device, card: int, fault: str) -> InputError:
+    cure = next((cure for sign, cure in _CURES.items() if sign in fault), _GENERAL_CURE)
+    return InputError(
+        f"device={device}, but PyTorch {torch.__version__} cannot run on GPU {card}: "
+        f"{fault}. {cure}, or use device=cpu."
+    )
 
 
 def _run_tiny_kernel(card: int) -> None:
@@ -144,20 +149,20 @@ def _take_slot(jobs_at_once: int, folder: Path, stack: ExitStack) -> tuple[int, 
     # Other machines may share the folder, and a scheduler numbers each job's cards from 0.
     view = repr((socket.gethostname(), os.environ.get("CUDA_VISIBLE_DEVICES")))
     name = hashlib.sha256(view.encode()).hexdigest()[:16]
-    places = count(1)
-    while cards := _not_known_to_fail():
+    cards, places = _cards(), count(1)
+    failed = {card: fault for card in cards if (fault := _faults.get(card))}
+    while len(failed) < len(cards):
         place = next(places)
-        for card in cards:
+        for card in [card for card in cards if card not in failed]:
             with ExitStack() as slot:
-                if _lock(folder / f"gpu-{name}-{card}-{place}.lock", slot) and not _fault(card):
-                    stack.enter_context(slot.pop_all())
-                    return card, max(place, math.ceil(jobs_at_once / len(_not_known_to_fail())))
-    check_gpu(torch.device("cuda"))
-    raise AssertionError("check_gpu passed without a usable card")
-
-
-def _not_known_to_fail() -> list[int]:
-    return [card for card in _cards() if not _faults.get(card)]
+                if not _lock(folder / f"gpu-{name}-{card}-{place}.lock", slot):
+                    continue
+                if fault := _fault(card):
+                    failed[card] = fault
+                    continue
+                stack.enter_context(slot.pop_all())
+                return card, max(place, math.ceil(jobs_at_once / (len(cards) - len(failed))))
+    raise _refusal(torch.device("cuda"), cards[0], failed[cards[0]])
 
 
 def _lock(path: Path, stack: ExitStack) -> bool:
