@@ -1,5 +1,9 @@
 """Meta tensors have no values, so reading one or mixing devices fails as it would stall a GPU."""
 
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+
 import pytest
 import torch
 from gaussian_problems import gaussian_problem
@@ -10,20 +14,25 @@ from aisle.data.dataset import Dataset
 from aisle.engines.autograd import AutogradEngine
 from aisle.engines.base import Problem
 from aisle.engines.cuda import deterministic_cuda
+from aisle.engines.kinds import kind_of
 from aisle.evaluation.scores import GPU_BYTES, _bytes_per_row, split_rows
 from aisle.inference import draw_guard
 from aisle.inference.estimators.table import find_estimator
 from aisle.inference.posterior import posterior
 from aisle.inference.regularisation import Regularisation
+from aisle.inference.sequences.estimate import estimate_sequence
 from aisle.models.belief_net import SigmoidBeliefNet
 from aisle.models.factor import Factor
 from aisle.models.gaussian import Gaussian
+from aisle.models.linear_gaussian import LinearGaussian
 from aisle.models.mixture import Mixture
 from aisle.models.vae import VAE, TwoLayerVAE
+from aisle.models.volatility import Volatility
 from aisle.optimisers import OptimiserChoice
 from aisle.proposals import encoders
 from aisle.proposals.affine import Affine, AffineFull
 from aisle.proposals.experts import Experts
+from aisle.proposals.steps import Bootstrap, Lookahead, Sites
 from aisle.schedules import StepSize
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
@@ -58,14 +67,15 @@ def problem_on(device, *parts, estimator, optimiser="adam"):
 
 
 class Watch(TorchDispatchMode):
-    """The largest tensor made, and the operations that CUDA does in no fixed order."""
+    """The operations, the largest tensor made, and those that CUDA does in no fixed order."""
 
     def __init__(self):
         super().__init__()
-        self.largest, self.unordered = 0, []
+        self.largest, self.unordered, self.calls = 0, [], Counter()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__.rstrip("_")
+        self.calls[str(func)] += 1
         if isinstance(result, torch.Tensor) and not func.is_view:
             self.largest = max(self.largest, result.nbytes)
         lone_scan = name in ("cumsum", "logcumsumexp") and result.numel() == result.size(args[1])
@@ -93,6 +103,43 @@ def test_steps_stay_on_the_device_and_never_make_the_host_wait(
         if device == "cuda":
             torch.cuda.set_sync_debug_mode("default")
     assert {p.grad.device.type for p in problem.proposal.parameters()} == {device}
+
+
+def volatility(length, device="cpu"):
+    values = torch.randn(2, length)
+    data = replace(Dataset(values.T).summary, length=length)
+    model = Volatility(data)
+    return model, Sites(model, data).to(device), (values.to(device), torch.arange(2, device=device))
+
+
+@pytest.mark.parametrize("estimator", ["aisle_kl", "rws", "iwae"])
+@pytest.mark.parametrize("pair", ["sites", "lookahead", "bootstrap"])
+def test_a_filter_never_makes_the_host_wait(pair, estimator):
+    model, proposal, x = volatility(3, "meta")
+    if pair != "sites":
+        model, x = LinearGaussian(3), x[0]
+        proposal = Lookahead(model) if pair == "lookahead" else Bootstrap()
+    model.to("meta"), proposal.to("meta")
+    with Watch() as watch:
+        kind_of(model).estimate(model, proposal, x, K=3, estimator=estimator).loss.backward()
+    assert all(parameter.grad.is_meta for parameter in model.parameters())
+    # This sampler reads its smallest scale on every device but meta.
+    assert not watch.calls["aten.normal.Tensor_Tensor"]
+
+
+def test_volatilitys_dynamics_are_computed_once_for_all_steps():
+    model, proposal, x = volatility(6)
+
+    def gradients(estimate):
+        torch.manual_seed(0)
+        return torch.autograd.grad(estimate().loss, list(model.parameters()))
+
+    with Watch() as watch:
+        once = gradients(lambda: kind_of(model).estimate(model, proposal, x, K=3))
+    assert watch.calls["aten.tanh.default"] == 2  # for the model, and for the proposal
+    functions = partial(model.transition, x=x), partial(model.log_likelihood, x=x)
+    each_step = gradients(lambda: estimate_sequence(*functions, proposal(x), length=6, K=3))
+    torch.testing.assert_close(once, each_step)
 
 
 @pytest.mark.parametrize("pair", ["mixture", "belief_net"])

@@ -107,8 +107,10 @@ class Sequential(Kind):
 
     def estimate(self, model: Any, proposal: Any, x: Rows, **options: Any) -> Estimate:
         def given_x(method: Callable) -> Callable:
-            return lambda *state: method(*state, x)
+            return lambda *state: method(*state, shared)
 
+        # A model may add to x what all its steps share. Like x, it lasts for one filter.
+        shared = model.with_step_constants(x) if hasattr(model, "with_step_constants") else x
         steps = proposal(x)
         steps, memory = steps if isinstance(steps, tuple) else (steps, None)
         return estimate_sequence(

@@ -15,6 +15,12 @@ FEWEST_POINTS, MOST_POINTS = 401, 2001
 GRID_WIDTH = 7.0  # in stationary standard deviations
 
 
+class _WithDynamics(tuple[Tensor, Tensor]):
+    """Series that carry their dynamics through the steps of one filter."""
+
+    dynamics: tuple[Tensor, Tensor, Tensor, Tensor]
+
+
 class Volatility(nn.Module):
     """x_t ~ N(0, exp z_t), where z is a stationary AR(1) with a mean, a persistence and a noise."""
 
@@ -32,8 +38,15 @@ class Volatility(nn.Module):
         angle, spread = self.atanh_persistence[series], self.log_spread[series].exp()
         return self.mean[series], angle.tanh(), spread / angle.cosh(), spread
 
+    def with_step_constants(self, x: Series) -> _WithDynamics:
+        """x with its dynamics, which are the same at every step."""
+        if not isinstance(x, _WithDynamics):
+            x = _WithDynamics(x)
+            x.dynamics = self.dynamics(x[1])
+        return x
+
     def transition(self, t: int, z: Tensor | None, x: Series) -> Distribution:
-        mean, persistence, noise, spread = self.dynamics(x[1])
+        mean, persistence, noise, spread = self.with_step_constants(x).dynamics
         if z is None:
             return Normal(mean, spread, validate_args=False)
         return Normal(torch.lerp(mean, z, persistence), noise, validate_args=False)

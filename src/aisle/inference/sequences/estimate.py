@@ -20,7 +20,7 @@ from aisle.inference.estimate import Estimate
 from aisle.inference.estimators.base import Estimator, coefficients, has
 from aisle.inference.estimators.table import find_valid
 from aisle.inference.latents import Latents, combine, map_tensors
-from aisle.inference.sampling import Shape
+from aisle.inference.sampling import Proposal, Shape
 from aisle.inference.sequences.filter import (
     Parents,
     Record,
@@ -124,7 +124,8 @@ def estimate_sequence(
         log_factors = log_factors.masked_fill(ended, 0)
     objective = log_evidence = log_factors.sum(0)
     if torch.is_grad_enabled():
-        objective = with_gradient(log_evidence, _terms(rule, record, ended), [])
+        terms = _terms(rule, record, ended, stepper.last_proposal)
+        objective = with_gradient(log_evidence, terms, [])
     concentration = torch.stack(record.concentrations, -1)
     step_ess = torch.where(concentration == 0, 0.0, concentration.reciprocal())
     losses = -objective
@@ -183,7 +184,7 @@ def _steps(
     return T, batch, (torch.arange(T, device=length.device) >= length[..., None]).movedim(-1, 0)
 
 
-def _terms(rule: Estimator, record: Record, ended: Tensor | None) -> list[Term]:
+def _terms(rule: Estimator, record: Record, ended: Tensor | None, q: Proposal) -> list[Term]:
     """The surrogate's terms for a filter's record. Every tensor has shape (K, *batch, T)."""
     log_gamma, log_q, held_log_q = (
         None if steps[0] is None else torch.stack(steps).movedim(0, -1)
@@ -197,7 +198,7 @@ def _terms(rule: Estimator, record: Record, ended: Tensor | None) -> list[Term]:
             rule.name, [log_gamma], [at_fixed_draws], record.draws, cure
         )
     if log_q is not None and held_log_q is not None:
-        checks.check_agreement(None, log_q, held_log_q, _CALLED_TWICE)
+        checks.check_agreement(q, log_q, held_log_q, _CALLED_TWICE)
 
     if has(rule, "plain"):
         stacked = _stacked_coefficients(rule, _at_next_resampling(record))

@@ -79,6 +79,7 @@ class Stepper:
         self._moving = training and (self._plain if bootstrap else self.rule.needs_rsample)
         self._two_copies = self._moving and not self._plain
         self._needs_prior = training and not self._moving
+        self.last_proposal: Proposal = None
 
     def advance(self, t: int, last: State) -> tuple[State, Tensor, Densities]:
         """The new state, the log of the factor by which each weight grows, and its parts."""
@@ -87,7 +88,7 @@ class Stepper:
         before_call = versions(given)
         state = before = self._remember(t, last)
         f = user.transition(t, state.z, *_present(state.model))
-        q = None if user.proposal is None else self._propose(t, state)
+        q = self.last_proposal = None if user.proposal is None else self._propose(t, state)
         if t == 0:
             state = self._begin(state, f, q)
         assert self.batch is not None
