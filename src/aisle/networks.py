@@ -47,8 +47,10 @@ class Standardiser(nn.Module):
 
     def __init__(self, data: DataSummary) -> None:
         super().__init__()
-        self.register_buffer("mean", data.mean.clone())
-        self.register_buffer("scale", torch.where(data.binary, 1.0, data.std))
+        mean = data.mean.nan_to_num(0)  # an empty column has none
+        spread = torch.where(data.constant, mean.abs().clamp(min=1), data.std)
+        self.register_buffer("mean", mean)
+        self.register_buffer("scale", torch.where(data.binary, 1.0, spread))
 
     def forward(self, x: Tensor) -> Tensor:
         return ((x - self.mean) / self.scale).nan_to_num(0)

@@ -118,6 +118,19 @@ class OptimiserChoice:
         return optimiser
 
 
+def close_gaps(optimiser: Optimizer) -> bool:
+    """Copy each sliced parameter of a fused optimiser, and return whether there was one.
+
+    torch's fused kernels take a parameter's memory to have no gaps, and do not check it.
+    """
+    fused = [p for group in optimiser.param_groups if group.get("fused") for p in group["params"]]
+    built = [p for p in fused if not nn.parameter.is_lazy(p) and p.layout is torch.strided]
+    sliced = [p for p in built if not p.is_contiguous() and p.clone().stride() != p.stride()]
+    for parameter in sliced:
+        parameter.data = parameter.data.clone()
+    return bool(sliced)
+
+
 @torch.no_grad()
 def clip_gradients(optimiser: Optimizer, largest: float, replicates: int) -> None:
     """Limit each replicate's gradient, of θ and φ together, to the Euclidean norm `largest`."""

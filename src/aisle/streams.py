@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from enum import IntEnum
 
 import numpy as np
@@ -23,6 +23,7 @@ class Stream(IntEnum):
     SPLIT = 7
     PERTURBATION = 8
     REDRAWN_ROWS = 9
+    NUMPY_AND_RANDOM = 10
 
 
 def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:
@@ -57,29 +58,41 @@ def seed_torch(seed: int, device: torch.device) -> None:
             torch.cuda.manual_seed(seed)
 
 
+def seed_numpy_and_random(seed: int) -> None:
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
+
+
 @contextmanager
-def separate_stream(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed torch for a block and then restore it, so that measuring a run never changes it."""
-    state = random_state(device)
-    seed_torch(seed, device)
+def keeping_numpy_and_random() -> Iterator[None]:
+    """Restore the global generators of NumPy and `random` after a block."""
+    states = random.getstate(), np.random.get_state()
     try:
         yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])
+
+
+@contextmanager
+def separate_stream(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed torch, NumPy and `random` for a block, and then restore them.
+
+    So measuring a run never changes it.
+    """
+    state = random_state(device)
+    try:
+        with keeping_numpy_and_random():
+            seed_torch(seed, device)
+            seed_numpy_and_random(seed)
+            yield
     finally:
         set_random_state(state, device)
 
 
-@contextmanager
-def every_generator_from(seed: int) -> Iterator[None]:
-    """Seed torch on the CPU, NumPy and `random` for a block of a user's code, then restore them."""
-    states = random.getstate(), np.random.get_state()
-    random.seed(seed)
-    np.random.seed(seed % 2**32)
-    try:
-        with separate_stream(seed, torch.device("cpu")):
-            yield
-    finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])
+def every_generator_from(seed: int) -> AbstractContextManager[None]:
+    """A separate stream on the CPU, for a block of a user's code."""
+    return separate_stream(seed, torch.device("cpu"))
 
 
 def _real_gpu(device: torch.device) -> bool:

@@ -66,6 +66,14 @@ def test_what_counts_as_blowing_up(bounds, score, expected):
     assert has_blown_up(np.array(bounds, float), score) == expected
 
 
+def test_a_fall_is_judged_against_the_bounds_own_noise():
+    noise = np.random.default_rng(0).standard_normal((200, 50))
+    assert sum(has_blown_up(-300 + wobble, -300) for wobble in noise) <= 2
+    assert all(has_blown_up(np.append(-300 + wobble, -330), -330) for wobble in noise)
+    assert all(has_blown_up(np.append(-7, -1e6 * np.exp(wobble)), -1e6) for wobble in noise)
+    assert has_blown_up(np.linspace(-300, -305, 50), -305)
+
+
 def test_an_exit_in_a_model_fails_its_cell_alone(mine):
     text = mine.train("-m model=mine model._target_=mine.Exits K=1,2,3", code=1)
     assert "SystemExit" in text and "mine.py" in text

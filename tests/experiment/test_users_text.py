@@ -65,6 +65,7 @@ def test_a_name_is_as_typed(key, name):
         ("data.separator=;", [";"]),
         ("data.path=cost_$_tax_$.csv,b (1).csv", ["cost_$_tax_$.csv", "b (1).csv"]),
         ("data.path=${oc.env:DATA,data}/a.csv,b{1}.csv", ["${oc.env:DATA,data}/a.csv", "b{1}.csv"]),
+        ("start_from=null,123e4", [None, "123e4"]),
         ("++data.path=~/é.csv", ["~/é.csv"]),
         ("data.path=" + ",".join(["a.csv"] * 60), ["a.csv"] * 60),
         ("+model.labels=[é,1e-3]", [["é", 0.001]]),

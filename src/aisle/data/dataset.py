@@ -75,6 +75,12 @@ class DataSummary:
         return len(self.mean)
 
     @property
+    def constant(self) -> Tensor:
+        """Which columns, apart from binary ones, vary by no more than their mean's rounding."""
+        rounding = 4 * torch.finfo(self.std.dtype).eps * self.mean.abs()
+        return ~(self.binary | (self.std > rounding))
+
+    @property
     def columns(self) -> tuple[ColumnType, ...]:
         """Each column's type. Without `types`, a column is binary or numeric."""
         plain = {True: ColumnType("binary", ("0", "1")), False: ColumnType("numeric")}

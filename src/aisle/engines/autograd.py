@@ -15,7 +15,9 @@ from aisle.optimisers import clip_gradients
 from aisle.streams import (
     Stream,
     every_generator_from,
+    keeping_numpy_and_random,
     random_state,
+    seed_numpy_and_random,
     separate_stream,
     set_random_state,
     torch_seed,
@@ -31,11 +33,13 @@ class AutogradEngine(Engine):
         self.problem = problem
         closure = inspect.signature(problem.optimiser.step).parameters.get("closure")
         self.needs_closure = closure is not None and closure.default is closure.empty
+        self._seed = torch_seed(problem.seed, Stream.NUMPY_AND_RANDOM)
 
     @classmethod
     def advance(cls, group: Sequence[Self], span: range) -> None:
-        for engine in group:
-            engine._take_steps(span)
+        with keeping_numpy_and_random():
+            for engine in group:
+                engine._take_steps(span)
 
     @classmethod
     def summarise_weights(cls, group: Sequence[Self], step: int) -> list[WeightSummary]:
@@ -48,13 +52,14 @@ class AutogradEngine(Engine):
     def _take_steps(self, span: range) -> None:
         problem, optimiser = self.problem, self.problem.optimiser
         rates = [size.rates(span, problem.steps).tolist() for size in problem.step_sizes]
-        for i, x in enumerate(self._batches(span)):
+        for i, (step, x) in enumerate(zip(span, self._batches(span), strict=True)):
             for group, group_rates in zip(optimiser.param_groups, rates, strict=True):
                 group["lr"] = group_rates[i]
             if self.needs_closure:
-                optimiser.step(partial(self._differentiate_again, x, random_state(problem.device)))  # type: ignore[arg-type]
+                again = partial(self._differentiate_again, x, step, random_state(problem.device))
+                optimiser.step(again)  # type: ignore[arg-type]
             else:
-                self._differentiate(x)
+                self._differentiate(x, step)
                 optimiser.step()
 
     def _weigh(self, step: int) -> WeightSummary:
@@ -74,18 +79,20 @@ class AutogradEngine(Engine):
         gradients = torch.autograd.grad(-self._loss(x), list(named.values()))
         return dict(zip(named, gradients, strict=True))
 
-    def _differentiate(self, rows: Rows) -> Tensor:
+    def _differentiate(self, rows: Rows, step: int) -> Tensor:
         problem = self.problem
+        # A user's model may draw from these. Seeded by the step, they need no saving.
+        seed_numpy_and_random(self._seed + step)
         problem.optimiser.zero_grad()
         (loss := self._loss(rows)).backward()
         if largest := problem.optimiser_choice.clip:
             clip_gradients(problem.optimiser, largest, problem.replicates)
         return loss.detach()
 
-    def _differentiate_again(self, rows: Rows, state: list[Tensor]) -> Tensor:
+    def _differentiate_again(self, rows: Rows, step: int, state: list[Tensor]) -> Tensor:
         """Differentiate on the same noise, for an optimiser such as L-BFGS that looks again."""
         set_random_state(state, self.problem.device)
-        return self._differentiate(rows)
+        return self._differentiate(rows, step)
 
     def _loss(self, rows: Rows) -> Tensor:
         problem = self.problem

@@ -16,7 +16,7 @@ from aisle.inference.estimate import Estimate
 from aisle.inference.estimators.base import Estimator
 from aisle.inference.estimators.catalogue import Sleep
 from aisle.inference.regularisation import Regularisation
-from aisle.optimisers import OptimiserChoice
+from aisle.optimisers import OptimiserChoice, close_gaps
 from aisle.schedules import StepSize
 from aisle.streams import Stream, generator
 
@@ -48,6 +48,7 @@ class Problem:
     local_K: int | None = None
     optimiser: torch.optim.Optimizer = field(init=False)
     step_sizes: list[StepSize] = field(init=False)
+    had_sliced_parameter: bool = field(init=False)
 
     def __post_init__(self) -> None:
         theta = _trainable(self.model)
@@ -57,6 +58,11 @@ class Problem:
         if not groups:
             raise InputError("Neither the model nor the proposal has a parameter to train.")
         self.optimiser, self.step_sizes = self.optimiser_choice.build(groups, self.replicates)
+        self.had_sliced_parameter = close_gaps(self.optimiser)
+
+    @property
+    def modules(self) -> nn.Module:
+        return nn.ModuleDict({"model": self.model, "proposal": self.proposal})
 
     @property
     def device(self) -> torch.device:

@@ -17,8 +17,8 @@ from aisle.data.tables.spreadsheets import write_csv
 from aisle.engines.base import Problem
 from aisle.errors import Stopped, describe_error, is_full_disk
 from aisle.evaluation.plots import plain_style
+from aisle.evaluation.scores import weigh_draws
 from aisle.inference.draw_guard import guarded_draws
-from aisle.inference.posterior import posterior
 
 WARNINGS_FILE = "warnings.txt"
 
@@ -94,7 +94,7 @@ def write_images(
     """Write a sheet of rows with their reconstructions beneath, and one of samples."""
     model = problem.model
     with extras.file(folder / "reconstructions.png", model.expected_observation) as path:
-        particles = posterior(lambda z: model.log_joint(z, x), problem.proposal(x), K=50)
+        particles = weigh_draws(model, problem.proposal(x), x, 50)
         rebuilt = model.expected_observation(particles.resample(1))[0]
         rows = zip(x.split(IMAGES_ACROSS), rebuilt.split(IMAGES_ACROSS), strict=True)
         _write_sheet([row for pair in rows for row in pair], shape, path)

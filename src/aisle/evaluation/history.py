@@ -11,6 +11,11 @@ QUARTILES = ("q25", "median", "q75")
 # Below this a float64 error is rounding, and a log axis cannot show an exact 0.
 ERROR_FLOOR = 1e-17
 
+# The best of many noisy values lies well above their mean, and the last may lie well below it.
+NOISE_WIDTHS = 8
+# A diverged bound is noisy too, so noise excuses at most these nats, or this share of the best.
+WOBBLE_NATS, WOBBLE_SHARE = 10, 0.25
+
 
 def metric_names(history: History) -> list[str]:
     return list(dict.fromkeys(name for measured in history.values() for name in measured))
@@ -29,10 +34,11 @@ def best_step(history: History, name: str) -> int:
 
 
 def has_blown_up(bounds: np.ndarray, log_likelihood: float) -> bool:
-    """Whether a fit's bound fell from its best by more than its whole gain, or its own size."""
+    """Whether a fit's bound fell from its best by more than its noise, and its gain or its size."""
     best = bounds.max()
     with np.errstate(invalid="ignore"):  # a bound can be −inf throughout
-        fell = best - bounds[-1] > max(1, min(abs(best), best - bounds[0]))
+        wobble = min(NOISE_WIDTHS * _noise(bounds), max(WOBBLE_NATS, WOBBLE_SHARE * abs(best)))
+        fell = best - bounds[-1] > max(1, wobble, min(abs(best), best - bounds[0]))
     return bool(fell or not np.isfinite(log_likelihood))
 
 
@@ -44,3 +50,10 @@ def quartiles(values: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         result = np.where(below == above, below, below + (position % 1) * (above - below))
     return np.moveaxis(result, -1, 0)
+
+
+def _noise(bounds: np.ndarray) -> float:
+    """The standard deviation about the trend, over a curve's second half without its last point."""
+    bends = np.abs(np.diff(bounds[len(bounds) // 2 : -1], 2))
+    bends = bends[np.isfinite(bends)]
+    return float(np.median(bends)) / (0.6745 * 6**0.5) if len(bends) else 0.0  # for normal noise

@@ -20,7 +20,8 @@ from aisle.engines.meter import Meter
 from aisle.errors import InputError
 from aisle.inference.checks import check_count
 from aisle.inference.latents import Latents, map_tensors, tensors_in
-from aisle.inference.posterior import posterior
+from aisle.inference.posterior import Posterior, posterior
+from aisle.inference.proposals.stratified import count_strata
 from aisle.inference.sampling import Proposal, draw_fixed
 from aisle.inference.weights import log_mean
 from aisle.models.outputs import Outputs
@@ -40,6 +41,9 @@ def bound_and_ess(problem: Problem, x: Rows) -> tuple[float, float]:
 
 def log_likelihoods(problem: Problem, x: Rows, K: int, progress: Callable[[float], None]) -> Tensor:
     """Estimate each row's log p(x). `progress` gets the share that is done, before each chunk."""
+    if problem.kind.independent:
+        with separate_stream(0, problem.device):
+            K = in_whole_strata(K, problem.proposal(take(x, slice(2))))
     chunk = problem.kind.chunk(K, problem.local_K)
     parts, begun = split_rows(problem, x, chunk), itertools.count()
 
@@ -88,17 +92,27 @@ def split_rows(problem: Problem, x: Rows, particles: int) -> list[Rows]:
     return pieces(x, max(1, rows))
 
 
+def in_whole_strata(K: int, q: Proposal) -> int:
+    """The fewest particles, from K on, that q can draw. A `Stratified` takes as many from each."""
+    return K + -K % count_strata(q)
+
+
+def weigh_draws(model: Any, q: Proposal, x: Rows, K: int) -> Posterior:
+    """The posterior from about K particles."""
+    return posterior(lambda z: model.log_joint(z, x), q, K=in_whole_strata(K, q))
+
+
 def as_columns(latents: Latents) -> Tensor:
     """One value for each row and latent, of shape (rows, latents)."""
     return torch.cat([part.reshape(len(part), -1) for part in tensors_in(latents)], 1)
 
 
 def _sampled_means(q: Proposal) -> list[Tensor]:
-    return [part.float().mean(0) for part in tensors_in(draw_fixed(q, (50,)))]
+    return [part.float().mean(0) for part in tensors_in(draw_fixed(q, (in_whole_strata(50, q),)))]
 
 
 def _score(model: Any, proposal: Any, K: int, x: Tensor) -> Tensor:
-    particles = posterior(lambda z: model.log_joint(z, x), proposal(x), K=K)
+    particles = weigh_draws(model, proposal(x), x, K)
     mean = as_columns(particles.expectation())
     square = as_columns(particles.expectation(lambda z: map_tensors(torch.square, z)))
     sd = (square - mean.square()).clamp(min=0).sqrt()
@@ -118,7 +132,7 @@ def _bytes_per_row(problem: Problem, row: Rows, particles: int) -> int:
     def allocated(rows: int) -> int:
         x = map_tensors(lambda part: part.repeat_interleave(rows, 0), row)
         with Meter() as meter:
-            posterior(lambda z: problem.model.log_joint(z, x), problem.proposal(x), K=K)
+            weigh_draws(problem.model, problem.proposal(x), x, K)
         return int(meter.total)
 
     with separate_stream(0, problem.device):

@@ -14,8 +14,7 @@ from aisle.data.tables.columns import Table
 from aisle.data.tables.spreadsheets import write_csv
 from aisle.engines.base import Problem
 from aisle.evaluation.exports import Extras
-from aisle.evaluation.scores import as_columns, split_rows
-from aisle.inference.posterior import posterior
+from aisle.evaluation.scores import as_columns, split_rows, weigh_draws
 from aisle.models.factor import Factor
 
 MEANS_FILE, IMPUTED_FILE = "posterior_means.csv", "imputed.csv"
@@ -68,7 +67,7 @@ def _infer_rows(
     for done, x in enumerate(pieces):
         progress(done / len(pieces))
         assert isinstance(x, Tensor)
-        particles = posterior(lambda z, x=x: model.log_joint(z, x), problem.proposal(x), K=K)  # type: ignore[misc]
+        particles = weigh_draws(model, problem.proposal(x), x, K)
         means.append(as_columns(particles.expectation()).cpu())
         if expected and len(filled) == done:
             with extras.optional(IMPUTED_FILE, expected):

@@ -71,6 +71,7 @@ class Graded(Labelled):
     """Samejima's graded response: P(x is above its c lowest labels) = sigmoid(output + d_c)."""
 
     anchor: Tensor
+    inherited_buffers = ("anchor",)  # by start_from, since it says which threshold `bias` is
 
     def __init__(self, data: DataSummary) -> None:
         super().__init__(data)

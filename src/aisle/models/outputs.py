@@ -44,7 +44,7 @@ class PlainOutputs(nn.Module):
         self.any_binary, self.any_numeric = bool(binary.any()), not binary.all()
         self.needs_masks = self.any_binary == self.any_numeric or not data.complete.all()
         self.standardise = Standardiser(data)
-        start = torch.where(binary, data.mean.logit(1e-3), 0.0)
+        start = torch.where(binary, data.mean.nan_to_num(0.5).logit(1e-3), 0.0)
         self.bias = nn.Parameter(start, requires_grad=data.features > 0)
         self.log_noise = nn.Parameter(torch.zeros_like(self.bias), requires_grad=self.any_numeric)
 

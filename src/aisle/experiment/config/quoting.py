@@ -37,7 +37,8 @@ def as_typed(argument: str) -> str:
         if os.path.exists(os.path.expanduser(value)):  # noqa: PTH110, PTH111 (pathlib's can raise)
             return f"{written}={quoted(value)}"
         if key == written:
-            return f"{key}={','.join(map(quoted, _BETWEEN_PATHS.split(value)))}"
+            paths = (p if p == "null" else quoted(p) for p in _BETWEEN_PATHS.split(value))
+            return f"{key}={','.join(paths)}"
     if value.isascii() and not is_text(key):
         return argument
     return f"{written}={_elements(key, value)}"

@@ -19,8 +19,10 @@ from aisle.experiment.runs.load import finished_parameters
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.tasks.fit import Fit
 from aisle.experiment.tasks.footprint import Footprint, bytes_of, measure_footprint
+from aisle.experiment.tasks.task import DENSE_ADAM
 from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.inference.latents import tensors_in
+from aisle.inference.proposals.stratified import count_strata
 from aisle.inference.sampling import draw_reparametrised
 from aisle.system.memory import host_memory
 
@@ -29,9 +31,11 @@ TRIAL_SHARE = 0.25
 
 
 class _Findings(NamedTuple):
-    """What a trial showed: the data's params, why a pairing is impossible, and the memory."""
+    """What a trial showed: params for the key, why a pairing is impossible, and the memory."""
 
-    params: dict[str, str]
+    data_params: dict[str, str]
+    revisions: dict[str, str]
+    strata: int = 1
     refusal: str = ""
     footprint: Footprint | None = None
 
@@ -47,8 +51,9 @@ class Rehearsal:
         """The cell as it will run. Raises InputError, or ImpossiblePairing if it is skipped."""
         c = cell.config
         options = c.optimiser.options
-        optimiser = (c.optimiser._target_, options and c.optimiser.name, options)
-        start = c.start_from and (c.start_from, c.replicates)
+        named = (options or cell.task is Fit) and c.optimiser.name  # a fit's revisions depend on it
+        optimiser = (c.optimiser._target_, named, options)
+        start = c.start_from and (c.start_from, c.replicates, c.seed)
         # For independent draws, one draw tells of every estimator.
         tried = not kind_of(locate("model", c.model)).independent and (c.estimator, c.weights)
         parts = (c.task, c.model, c.proposal, c.data, c.D, c.N, c.dtype, optimiser, start, tried)
@@ -58,11 +63,18 @@ class Rehearsal:
         findings = self._findings[built_from]
         if findings.refusal and (tried or build_estimator(c.estimator)[0].needs_rsample):
             raise ImpossiblePairing(findings.refusal)
-        cell = replace(cell, footprint=findings.footprint)
-        return cell.with_params(findings.params) if cell.simulates_own_data else cell
+        if c.K % findings.strata:
+            raise ImpossiblePairing(
+                f"Stratified draws equally from its {findings.strata} components, so K must be a "
+                f"multiple of {findings.strata}, not {c.K}."
+            )
+        params = findings.revisions | (findings.data_params if cell.simulates_own_data else {})
+        if c.device != "cpu":  # moving a sliced parameter there has always copied it
+            params.pop(DENSE_ADAM, None)
+        return replace(cell, footprint=findings.footprint).with_params(params)
 
     def _build_and_draw(self, cell: Cell) -> _Findings:
-        config, findings = replace(cell.config, device="cpu"), _Findings({})
+        config, findings = replace(cell.config, device="cpu"), _Findings({}, {})
         start = config.start_from and finished_parameters(self.location.open(), config.start_from)
         config = config if start else replace(config, replicates=config.replicates and 1)
         # The machine that plans a sweep may be far smaller than those that run it.
@@ -74,16 +86,20 @@ class Rehearsal:
             if cell.simulates_own_data:  # the key needs the data as the run rounds them
                 del task
                 task = cell.task(config)
-            findings, problem = _Findings(task.data_params), task.problem
             if start:
                 task.start_from(start)
-            if isinstance(task, Fit):
-                with suppress(Exception):  # what follows, or the run, tells of the model's faults
-                    footprint = measure_footprint(problem, limit)
-                    findings = findings._replace(footprint=footprint)
+            findings, problem = _Findings(task.data_params, task.revisions), task.problem
             x = problem.prepare(take(problem.x, slice(2)))
             if problem.kind.independent:
-                draw_reparametrised(problem.proposal(x), (1,))
+                with budget(limit):
+                    q = problem.proposal(x)
+                findings = findings._replace(strata=count_strata(q))
+            if isinstance(task, Fit):
+                with suppress(Exception):  # what follows, or the run, tells of the model's faults
+                    footprint = measure_footprint(problem, limit, findings.strata)
+                    findings = findings._replace(footprint=footprint)
+            if problem.kind.independent:
+                draw_reparametrised(q, (findings.strata,))
             else:
                 problem.trial(x, min(config.K, 2), 2)
         except OverBudget as excess:

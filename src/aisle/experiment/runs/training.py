@@ -14,6 +14,7 @@ from aisle.evaluation.history import History
 from aisle.experiment.config.limits import lower_the_largest
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.store.formats import SECONDS, load_state, save_state
+from aisle.experiment.tasks.state import Digests, changed, unsaved_state
 from aisle.experiment.tasks.task import ReportProgress, Task
 from aisle.streams import random_state, set_random_state
 from aisle.system.memory import is_out_of_memory
@@ -38,6 +39,8 @@ class Training:
         self.unlogged = deque(task.logged_steps())
         self._saved_at = self._reported_at = time.monotonic()
         self._said: set[str] = set()
+        self._attributes: Digests | None = None
+        self._warnings: dict[str, str] = {}
         self._say_notes()
 
     def restore(self) -> None:
@@ -79,6 +82,8 @@ class Training:
             log(step, self.task.summarise(self.history[step]) | clock)
             if step == self.step and self.task.stops_early(self.history):
                 self.unlogged.clear()
+        if self._attributes is None:  # only now, since a first call may fill a cache
+            self._attributes = unsaved_state(self.task.problem.modules)
         stopping, waited = STOP.requested, time.monotonic() - self._saved_at
         if stopping or not self.unlogged or waited >= self.task.config.tracking.checkpoint_seconds:
             self.save()
@@ -114,11 +119,12 @@ class Training:
 
     @property
     def notes(self) -> list[str]:
-        return [*self.task.notes, *self.task.extras.warnings]
+        return [*self.task.notes, *self._warnings.values(), *self.task.extras.warnings]
 
     def parameters(self) -> dict[str, Any]:
         modules = {"model": self.task.problem.model, "proposal": self.task.problem.proposal}
-        return {"step": self.step} | {name: m.state_dict() for name, m in modules.items()}
+        states = {name: module.state_dict() for name, module in modules.items()}
+        return {"step": self.step} | states | self.task.origins()
 
     def report(self, progress: str) -> None:
         if self._is_time_to_report():
@@ -136,7 +142,18 @@ class Training:
             "history": self.history,
             "faults": self.task.extras.faults,
         }
-        save_state(self.checkpoint, state)
+        if unsafe := save_state(self.checkpoint, state):
+            self._warnings["unsafe"] = (
+                f"Warning: this run cannot be resumed, as its state holds {', '.join(unsafe)}. "
+                "Keep to tensors, arrays, numbers, text, lists and dicts in each state_dict."
+            )
+        if unsaved := changed(self._attributes or {}, unsaved_state(self.task.problem.modules)):
+            self._warnings["unsaved"] = (
+                f"Warning: training changes {', '.join(sorted(unsaved))}, which no checkpoint "
+                "holds. If a resumed or loaded run needs that, keep it in a buffer, or give the "
+                "module torch's get_extra_state and set_extra_state."
+            )
+        self._say_notes()
         self._saved_at = time.monotonic()
 
     def _is_time_to_report(self) -> bool:

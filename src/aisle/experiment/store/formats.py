@@ -29,6 +29,9 @@ PLANS_FOLDER = "sweeps"
 INDEX, SECONDS = ("step", "replicate"), "seconds/train"  # columns of the curves
 
 _CURVES_VERSION_KEY = b"aisle.curves_version"
+# What NumPy's numbers and arrays are rebuilt from. Arrays of objects are not among them.
+_NUMPY_PARTS: list[Any] = [np.float64().__reduce__()[0], np.empty(0).__reduce__()[0]]
+_NUMPY_PARTS += [np.ndarray, np.dtype, *(type(np.dtype(code)) for code in "?bBhHiIlLqQefdFD")]
 
 
 @dataclass(frozen=True)
@@ -40,12 +43,17 @@ class PlannedCell:
     skipped: str = ""
 
 
-def save_state(path: Path, state: dict[str, Any]) -> None:
-    """Write a checkpoint or a run's parameters, whole or not at all."""
+def save_state(path: Path, state: dict[str, Any]) -> list[str]:
+    """Write a checkpoint or a run's parameters, whole or not at all.
+
+    Returns the names of any classes in it for which `load_state` will refuse the file.
+    """
     # Through memory, because torch.save hides a full disk behind an error of its own.
     content = io.BytesIO()
     torch.save({"version": CHECKPOINT_VERSION, **state}, content)
     write_atomically(path, content.getvalue())
+    content.seek(0)
+    return _unsafe_classes(content)
 
 
 def load_state(path: Path) -> dict[str, Any]:
@@ -54,9 +62,11 @@ def load_state(path: Path) -> dict[str, Any]:
         with zipfile.ZipFile(path) as archive:
             if archive.testzip():  # torch.load does not check the sums
                 raise zipfile.BadZipFile
+        if unsafe := ", ".join(_unsafe_classes(path)):
+            raise DamagedFile(f"{path} holds {unsafe}, which cannot be loaded safely.")
         state: dict[str, Any] = torch.load(path, map_location="cpu", weights_only=True)
         version = state["version"]
-    except OSError:
+    except (OSError, DamagedFile):
         raise
     except Exception as error:
         raise _damaged(path) from error
@@ -148,6 +158,12 @@ def load_plans(store: Store, experiment: Experiment) -> tuple[list[PlannedCell],
         except (InputError, StoreError, OSError) as error:
             faults[name] = str(error)
     return list(dict.fromkeys(cells)), faults
+
+
+def _unsafe_classes(file: Path | io.BytesIO) -> list[str]:
+    """Let torch load NumPy's numbers, and name the classes in a file that it still refuses."""
+    torch.serialization.add_safe_globals(_NUMPY_PARTS)
+    return sorted(torch.serialization.get_unsafe_globals_in_checkpoint(file))
 
 
 def _read_config(path: Path) -> dict[str, Any]:

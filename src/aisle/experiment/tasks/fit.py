@@ -5,7 +5,7 @@ import json
 import math
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
@@ -40,8 +40,10 @@ from aisle.experiment.config.limits import known_length, lower_the_largest
 from aisle.experiment.config.schema import Config, WeightSettings
 from aisle.experiment.config.validation import check_choice
 from aisle.experiment.store.formats import INDEX
+from aisle.experiment.tasks.state import changed, digest, fixed_state
 from aisle.experiment.tasks.task import ReportProgress, Task, refuse_key
 from aisle.inference.latents import tensors_in
+from aisle.networks import Standardiser
 from aisle.streams import (
     Stream,
     every_generator_from,
@@ -97,6 +99,8 @@ class Fit(Task):
             extra["redraw"] = lambda indices: self._placed(redraw(indices))
         self._set_problem(model, proposal, dataset.train, **extra)
         self.problem.batch_size = min(self.problem.batch_size, count(dataset.train))
+        self._as_built = fixed_state(self.problem.modules)
+        self._note_constant_columns()
 
     @classmethod
     def settle(cls, config: Config) -> Config:
@@ -155,6 +159,50 @@ class Fit(Task):
         cure = lower_the_largest(config, "K", "local_K", "batch_size")
         check_memory(needed, torch.device(config.device), cure)
 
+    def origins(self) -> dict[str, Any]:
+        now = fixed_state(self.problem.modules)
+        untrained = (now.keys() & self._as_built.keys()) - changed(self._as_built, now)
+        return {"untrained": sorted(untrained), "seed": self.config.seed}
+
+    def _not_inherited(self, theirs: dict[str, Any], stored: dict[str, Any]) -> set[str]:
+        modules = self.problem.modules
+        ours = modules.state_dict()
+        # Release 0.2.0 did not record what training left alone. It may have trained any parameter.
+        parameters = dict(modules.named_parameters(remove_duplicate=False))
+        untrained = self._as_built.keys() & stored.get("untrained", ours.keys() - parameters.keys())
+        for prefix, part in modules.named_modules():
+            untrained -= {f"{prefix}.{name}" for name in getattr(part, "inherited_buffers", ())}
+        own = {name for name in untrained if not _equal_once_loaded(ours[name], theirs[name])}
+        if own and stored.get("seed") != self.config.seed:
+            own -= self._drawn_or_moving(try_a_step="untrained" not in stored)
+        if own:
+            self.revisions["revision.own_buffers"] = "1"
+            names = ", ".join(sorted(own))
+            self.notes.append(f"start_from: kept this run's own {names}, which are not trained.")
+        return own
+
+    def _drawn_or_moving(self, try_a_step: bool) -> set[str]:
+        """The entries that another seed changes, or a step. Trained parameters rest on both."""
+        twin = type(self)(replace(self.config, seed=self.config.seed + 1, device="cpu"))
+        problem = twin.problem
+        if try_a_step:
+            with suppress(Exception), every_generator_from(0):  # the run tells of a model's faults
+                x = problem.prepare(take(problem.x, slice(problem.batch_size)))
+                problem.trial(x, self.config.K, 2)
+        return changed(self._as_built, fixed_state(problem.modules))
+
+    def _note_constant_columns(self) -> None:
+        parts = self.problem.modules.modules()
+        if not (self.summary and any(isinstance(part, Standardiser) for part in parts)):
+            return
+        if (constant := self.summary.constant).any():
+            self.notes.append(
+                f"{int(constant.sum())} of the columns never vary in the training rows. They tell "
+                "nothing of the latents, and shift the log-likelihood; consider leaving them out."
+            )
+        if self.summary.std[constant].gt(0).any():  # rounding, which was once taken for a spread
+            self.revisions["revision.constant_columns"] = "1"
+
     def logged_steps(self) -> list[int]:
         steps, patience = self.config.steps, self.config.patience
         evenly = {steps * i // 20 for i in range(20)}
@@ -166,9 +214,33 @@ class Fit(Task):
 
     @classmethod
     def measure(cls, group: Sequence[Self], step: int) -> list[dict[str, Tensor]]:
-        return [task._monitor(step) for task in group]
+        measured = []
+        for task in group:
+            values = {"bound/validation": math.nan, "bound/train": math.nan}
+            with task._outliving_divergence():
+                values = task._monitor(step)
+            measured.append({k: torch.tensor(v, dtype=torch.float64) for k, v in values.items()})
+        return measured
 
-    def _monitor(self, step: int) -> dict[str, Tensor]:
+    @classmethod
+    def advance(cls, group: Sequence[Self], span: range) -> None:
+        for task in group:
+            with task._outliving_divergence():  # the next measurement ends the run
+                super().advance([task], span)
+
+    @contextmanager
+    def _outliving_divergence(self) -> Iterator[None]:
+        """Pass over an error that comes of a NaN, if early stopping holds trained parameters."""
+        try:
+            yield
+        except Exception as error:
+            has_best = "best" in self.totals and self.totals.get("best_step") != 0
+            parameters = self.problem.modules.parameters()
+            is_nan = isinstance(error, FloatingPointError)
+            if not (has_best and (is_nan or any(p.isnan().any() for p in parameters))):
+                raise
+
+    def _monitor(self, step: int) -> dict[str, float]:
         problem, values = self.problem, {}
         # One seed for every step, so that a curve's wiggles come from training.
         with self._evaluating():
@@ -184,7 +256,7 @@ class Fit(Task):
                 values["active_units"] = active_units(problem.proposal(x))
             values |= self._own_metrics("metrics", x)
             values |= self._held_out_metrics("validation", MONITORED_ROWS)
-        return {name: torch.tensor(v, dtype=torch.float64) for name, v in values.items()}
+        return values
 
     def stops_early(self, history: History) -> bool:
         if not self.config.patience:
@@ -193,7 +265,8 @@ class Fit(Task):
         if best == step:
             states = (module.state_dict() for module in (self.problem.model, self.problem.proposal))
             self.totals["best"] = copy.deepcopy(list(states))
-        return step - best >= self.config.patience
+            self.totals["best_step"] = step
+        return step - best >= self.config.patience or _ends_in_nan(history)
 
     def keep_best(self, history: History) -> None:
         if not self.config.patience:
@@ -202,6 +275,11 @@ class Fit(Task):
         modules = (self.problem.model, self.problem.proposal)
         for module, state in zip(modules, self.totals.get("best", ()), strict=False):
             module.load_state_dict(state)
+        if _ends_in_nan(history):
+            self.notes.append(
+                f"Training diverged: the bound is NaN at step {max(history):,}. A lower "
+                "optimiser.rate may do better."
+            )
         self.notes.append(
             f"Ended at step {max(history):,}, and kept the parameters of step "
             f"{best_step(history, 'bound/validation'):,}, where bound/validation was highest."
@@ -304,6 +382,15 @@ class Fit(Task):
             yield
         for part, training in modes.items():
             part.training = training
+
+
+def _ends_in_nan(history: History) -> bool:
+    return bool(history[max(history)]["bound/train"].isnan())
+
+
+def _equal_once_loaded(ours: Any, theirs: Any) -> bool:
+    both_tensors = isinstance(ours, Tensor) and isinstance(theirs, Tensor)
+    return bool(digest(ours) == digest(theirs.to(ours.dtype) if both_tensors else theirs))
 
 
 def _check_patience(config: Config, dataset: Dataset) -> None:

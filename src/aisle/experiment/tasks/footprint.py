@@ -48,7 +48,7 @@ class Footprint:
         return WITH_SCRATCH * sum(kept * weights[at] for at, kept in self.kept.items())
 
 
-def measure_footprint(problem: Problem, limit: float) -> Footprint:
+def measure_footprint(problem: Problem, limit: float, strata: int = 1) -> Footprint:
     """Try steps at two values of each size. Raises OverBudget if one takes over `limit` bytes."""
     rows = min(2, count(problem.x))
 
@@ -60,9 +60,13 @@ def measure_footprint(problem: Problem, limit: float) -> Footprint:
             _graph = problem.trial(x, *sizes[1:])
             return meter.live
 
-    tried = [2, 4 if kept((rows, 2, 2)) > LARGE_TRIAL else 8]  # this also fills lazy layers
-    trials = product(tried if count(problem.x) > 2 else [rows], tried, tried)
-    modules = torch.nn.ModuleList([problem.model, problem.proposal])
+    tried = [
+        2,
+        4 if kept((rows, 2 * strata, 2)) > LARGE_TRIAL else 8,
+    ]  # this also fills lazy layers
+    particles = [size * strata for size in tried]
+    trials = product(tried if count(problem.x) > 2 else [rows], particles, tried)
+    modules = problem.modules
     tensors = [t for t in (*modules.parameters(), *modules.buffers()) if not is_lazy(t)]
     return Footprint(
         trained=bytes_of([t for t in tensors if t.requires_grad]),

@@ -25,6 +25,7 @@ from aisle.experiment.config.components import (
 )
 from aisle.experiment.config.limits import lower_the_largest
 from aisle.experiment.config.schema import Config
+from aisle.experiment.tasks.state import fixed_state
 from aisle.experiment.tasks.task import ReportProgress, Task, refuse_key
 from aisle.models.gaussian import Gaussian
 from aisle.proposals.affine import Affine, exact_divergences, parameter_errors
@@ -120,9 +121,8 @@ class Study(Task):
     def largest_group(cls, config: Config) -> int:
         return max(1, min(LARGEST_GROUP, GROUP_BYTES // _bytes_needed(config)))
 
-    def _inherited(self, module: Any, state: dict[str, Any]) -> dict[str, Any]:
-        """Only the trained parameters: the rest follow from this run's own settings and data."""
-        return {name: state[name] for name, p in module.named_parameters() if p.requires_grad}
+    def _not_inherited(self, theirs: dict[str, Any], stored: dict[str, Any]) -> set[str]:
+        return set(fixed_state(self.problem.modules))
 
     @classmethod
     def measure(cls, group: Sequence[Self], step: int) -> list[dict[str, Tensor]]:

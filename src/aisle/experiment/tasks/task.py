@@ -26,6 +26,7 @@ from aisle.experiment.config.schema import Config
 from aisle.streams import Stream, seed_torch, torch_seed
 
 POINTS_PER_DECADE = 10
+DENSE_ADAM = "revision.dense_adam"
 
 # Takes what is being done, and the share of it that is done. It raises Stopped if asked to stop.
 ReportProgress = Callable[[str, float], None]
@@ -49,6 +50,8 @@ class Task(ABC):
         self.notes: list[str] = []
         self.extras = Extras()
         self.data_params: dict[str, str] = {}  # what only a built model tells of its data
+        # Params for the key, where release 0.2.0 gave other numbers for the same settings.
+        self.revisions: dict[str, str] = {}
         self.totals: dict[str, Any] = {}  # whatever else a checkpoint must hold
 
     @classmethod
@@ -84,21 +87,30 @@ class Task(ABC):
         return 1
 
     def start_from(self, state: dict[str, Any]) -> None:
-        """Take another run's parameters."""
-        for name in ("model", "proposal"):
-            module, theirs = getattr(self.problem, name), state[name]
-            ours = module.state_dict()
-            for key in sorted(ours.keys() | theirs.keys()):
-                if not (key in ours and key in theirs and _fits(ours[key], theirs[key])):
-                    raise InputError(
-                        f"start_from: the two runs differ in the {name}'s {key}. Start from a run "
-                        "with the same model, proposal, sizes and kinds of column."
-                    )
-            module.load_state_dict(self._inherited(module, theirs), strict=False)
+        """Take what another run trained. The rest follows from this run's settings and data."""
+        modules = self.problem.modules
+        ours = modules.state_dict()
+        theirs = {
+            f"{name}.{key}": v for name in ("model", "proposal") for key, v in state[name].items()
+        }
+        for key in sorted(ours.keys() | theirs.keys()):
+            if not (key in ours and key in theirs and _same_shape(ours[key], theirs[key])):
+                raise _mismatch(key)
+        own = self._not_inherited(theirs, state)
+        for key in sorted(own):
+            is_mask = getattr(ours[key], "dtype", None) == torch.bool
+            if is_mask and not torch.equal(ours[key].cpu(), theirs[key]):
+                raise _mismatch(key)
+        ours |= {key: value for key, value in theirs.items() if key not in own}
+        modules.load_state_dict(ours)
 
-    def _inherited(self, module: Any, state: dict[str, Any]) -> dict[str, Any]:
-        """The part of another run's state that this run takes."""
-        return state
+    @abstractmethod
+    def _not_inherited(self, theirs: dict[str, Any], stored: dict[str, Any]) -> set[str]:
+        """The entries of `theirs` that this run leaves. `stored` is their whole file."""
+
+    def origins(self) -> dict[str, Any]:
+        """What is stored beside the parameters, for a run that starts from them."""
+        return {}
 
     def start(self, threads: int) -> None:
         """Make the engine, and seed the particles."""
@@ -159,14 +171,22 @@ class Task(ABC):
             local_K=config.local_K,
             **extra,
         )
+        if self.problem.had_sliced_parameter:
+            self.revisions[DENSE_ADAM] = "1"
 
 
-def _fits(ours: Any, theirs: Any) -> bool:
-    """Whether two entries of a state have one shape, and are equal if they are masks."""
+def _same_shape(ours: Any, theirs: Any) -> bool:
     if not isinstance(ours, Tensor) or torch.nn.parameter.is_lazy(ours):
         return True
-    same_shape = ours.shape == theirs.shape
-    return same_shape and (ours.dtype != torch.bool or torch.equal(ours.cpu(), theirs))
+    return bool(ours.shape == theirs.shape)
+
+
+def _mismatch(key: str) -> InputError:
+    module, _, entry = key.partition(".")
+    return InputError(
+        f"start_from: the two runs differ in the {module}'s {entry}. Start from a run "
+        "with the same model, proposal, sizes and kinds of column."
+    )
 
 
 def refuse_key(config: Config, key: str, reason: str) -> None:
