@@ -3,7 +3,9 @@
 import runpy
 import subprocess
 import sys
+from types import SimpleNamespace
 
+import numba
 import pytest
 import torch
 from gaussian_problems import gaussian_problem, parameters
@@ -11,6 +13,7 @@ from workspace import ROOT
 
 from aisle.engines.fused.engine import FusedEngine
 from aisle.engines.fused.gpu import MOST_SLOTS, EmulatedCard, count_slots
+from aisle.engines.fused.kernel import run_block
 
 KINDS = [
     {"estimator": "iwae", "ess_target": 0.8},
@@ -89,3 +92,14 @@ runpy.run_path({str(ROOT / "scripts/checks/gpu.py")!r})["find_target"](True)
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_a_gpus_kernels_are_cached_under_the_hash_of_their_sources(monkeypatch):
+    jitted = []
+
+    def jit(cache=False, **_):
+        return lambda kernel: jitted.append((cache, kernel.__qualname__.rpartition("_")[2]))
+
+    monkeypatch.setitem(vars(numba), "cuda", SimpleNamespace(jit=jit))
+    runpy.run_module("aisle.engines.fused.cuda")
+    assert jitted == [(True, run_block.py_func.__qualname__.rpartition("_")[2])] * 2

@@ -7,6 +7,7 @@ import numpy as np
 from numba import cuda
 
 from aisle.engines.fused.gpu import MOST_SLOTS, PHASES, Card, draw_stream, run_phase
+from aisle.engines.fused.kernel import versioned
 from aisle.engines.fused.layout import CellArrays, Scratch
 from aisle.engines.fused.simd import WIDTH
 
@@ -14,12 +15,14 @@ from aisle.engines.fused.simd import WIDTH
 DRAWING_THREADS = 64
 
 
-@cuda.jit(lto=False)  # through PTX, which is the route that CI compiles
+@cuda.jit(cache=True, lto=False)  # through PTX, which is the route that CI compiles
+@versioned
 def draw_kernel(keys: Any, first_step: int, noise: Any) -> None:
     draw_stream(cuda.grid(1), keys, first_step, noise)
 
 
-@cuda.jit(lto=False, launch_bounds=WIDTH * MOST_SLOTS)
+@cuda.jit(cache=True, lto=False, launch_bounds=WIDTH * MOST_SLOTS)
+@versioned
 def step_kernel(
     cells: CellArrays, scratches: Scratch, noise: Any, first_step: int, rows: Any, rates: Any
 ) -> None:

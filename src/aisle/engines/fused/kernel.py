@@ -22,12 +22,17 @@ _DIGEST = hashlib.sha256(_sources).hexdigest()[:12]
 
 
 def compiled(function: Callable) -> Any:
-    """Compile with Numba, and cache the result under a name that hashes this folder's sources.
+    """Compile for the CPU, and cache the result."""
+    return njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(versioned(function))
+
+
+def versioned(function: Callable) -> Callable:
+    """Give a function a name that hashes this folder's sources, for Numba's cache.
 
     Numba itself watches only the function's own file, and fails on an older release's cache.
     """
     function.__qualname__ += f"_{_DIGEST}"
-    return njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function)
+    return function
 
 
 @inline
