@@ -217,7 +217,7 @@ def read_result(store: Store, run: Run) -> Result:
         result.metrics |= {name: float(curve[kept][-1]) for name, curve in result.curves.items()}
         scores = (run.metrics.get(f"log_likelihood/{split}", 0) for split in SPLITS)
         blown_up = has_blown_up(result.curves["bound/train"][kept], sum(scores))
-        result.metrics["diverged"] = float(blown_up or bool(run.metrics.get("diverged")))
+        result.metrics["diverged"] = float(blown_up)
     elif result.settings["task"] == "study":
         result.curves = {"b_error": quartiles(values["b_error"])}
         read = [i for i, step in enumerate(steps) if step in (*EARLY_STEPS, steps[-1])]

@@ -63,7 +63,9 @@ class Cell:
     @property
     def may_be_revised(self) -> bool:
         """Whether a fix may have changed its numbers, which only its built model can tell."""
-        return bool(self.config.start_from or self.code.keys() & {"model", "proposal"})
+        is_table = self.config.data.get("source") == "table"
+        own_code = self.code.keys() & {"model", "proposal", "data"}
+        return bool(self.config.start_from or is_table or own_code)
 
     @property
     def imported_files(self) -> Files:
