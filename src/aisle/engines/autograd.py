@@ -10,7 +10,6 @@ from torch import Tensor
 
 from aisle.data.rows import Rows, count, pieces, take
 from aisle.engines.base import Engine, Problem, WeightSummary
-from aisle.inference.draw_guard import guarded_draws
 from aisle.optimisers import clip_gradients
 from aisle.streams import (
     Stream,
@@ -95,14 +94,7 @@ class AutogradEngine(Engine):
         return self._differentiate(rows, step)
 
     def _loss(self, rows: Rows) -> Tensor:
-        problem = self.problem
-        # Replicates share no parameter, so their sum gives each its own gradient.
-        loss = problem.estimate(problem.prepare(rows)).losses.mean(0).sum()
-        if problem.sleep is None:
-            return loss
-        with torch.no_grad(), guarded_draws():  # a diverged model's wake loss is NaN already
-            z, x = problem.model.sample_joint(count(rows))
-        return loss + problem.replicates * problem.sleep.loss(problem.proposal(x), z)
+        return self.problem.loss(self.problem.prepare(rows))
 
     def _batches(self, span: range) -> Iterator[Rows]:
         problem, x = self.problem, self.problem.x

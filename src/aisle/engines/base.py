@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from aisle.data.rows import Rows, count, device_of
 from aisle.engines.kinds import Kind, kind_of
 from aisle.errors import InputError
+from aisle.inference.draw_guard import guarded_draws
 from aisle.inference.estimate import Estimate
 from aisle.inference.estimators.base import Estimator
 from aisle.inference.estimators.catalogue import Sleep
@@ -51,9 +52,7 @@ class Problem:
     had_sliced_parameter: bool = field(init=False)
 
     def __post_init__(self) -> None:
-        theta = _trainable(self.model)
-        shared = set(theta)
-        phi = [p for p in _trainable(self.proposal) if p not in shared]
+        theta, phi = self.theta_and_phi()
         groups = [group for group in ((phi, self.phi), (theta, self.theta)) if group[0]]
         if not groups:
             raise InputError("Neither the model nor the proposal has a parameter to train.")
@@ -72,12 +71,28 @@ class Problem:
     def kind(self) -> Kind:
         return kind_of(self.model)
 
+    def theta_and_phi(self) -> tuple[list[nn.Parameter], list[nn.Parameter]]:
+        """The model's trained parameters, and the proposal's. A shared one is the model's."""
+        theta = _trainable(self.model)
+        shared = set(theta)
+        return theta, [p for p in _trainable(self.proposal) if p not in shared]
+
     def estimate(self, x: Rows, **overrides: Any) -> Estimate:
         """The estimate on a batch that `prepare` has made."""
         options = {"K": self.K, "estimator": self.estimator}
         options |= {"local_K": self.local_K} if self.local_K else {}
         options |= vars(self.regularisation) if self.regularisation != Regularisation() else {}
         return self.kind.estimate(self.model, self.proposal, x, **options | overrides)
+
+    def loss(self, x: Rows) -> Tensor:
+        """What a step differentiates on a batch that `prepare` has made, with any sleep phase."""
+        # Replicates share no parameter, so their sum gives each its own gradient.
+        loss = self.estimate(x).losses.mean(0).sum()
+        if self.sleep is None:
+            return loss
+        with torch.no_grad(), guarded_draws():  # a diverged model's wake loss is NaN already
+            z, dreamt = self.model.sample_joint(count(x))
+        return loss + self.replicates * self.sleep.loss(self.proposal(dreamt), z)
 
     def trial(self, x: Rows, K: int, size: int) -> Estimate:
         """A cheap estimate, with at most `size` steps or local particles."""

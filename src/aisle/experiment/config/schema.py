@@ -64,6 +64,7 @@ class Config:
     evaluation_K: int | None = None
     patience: int | None = None
     start_from: str | None = None
+    measure: list[str] | None = None
     seed: int = 0
     device: str = "auto"
     threads: int | None = None

@@ -14,6 +14,7 @@ from aisle.experiment.config.schema import GROUPS, PRESET_GROUPS, Config, schema
 
 DTYPES = ("float32", "float64", "mixed")
 ENGINES = ("auto", "fused", "autograd")
+MEASURES = ("gradients",)
 COUNTS = (
     "K",
     "local_K",
@@ -32,6 +33,7 @@ RESERVED_TAGS = ("aisle.", "mlflow.", "version.")
 def read_config(composed: DictConfig) -> Config:
     plain = cast(dict, OmegaConf.to_container(composed, resolve=True))
     _check_keys(plain, Config(), "")  # `+optimiser.typo=1` slips past Hydra's own check
+    plain["measure"] = _measures(plain.get("measure"))
     config = cast(Config, OmegaConf.to_object(OmegaConf.merge(schema(), plain)))
     if "missing" in config.data:
         config.data["missing"] = by_column(config.data["missing"])
@@ -88,6 +90,14 @@ def unknown_key(key: str, siblings: Collection[str]) -> InputError:
 
 def group_choices(choices: Any) -> dict[str, str]:
     return {group: choices[group] for group in (*GROUPS, *PRESET_GROUPS) if choices.get(group)}
+
+
+def _measures(given: Any) -> list[str] | None:
+    """The names in one spelling, so that equal requests get one key. An empty list is None."""
+    names = given if isinstance(given, list) else [] if given is None else [given]
+    for name in names:
+        check_choice("measure", name, MEASURES)
+    return sorted(set(names)) or None
 
 
 def _check_keys(plain: dict, section: Any, prefix: str) -> None:

@@ -16,6 +16,7 @@ from aisle.evaluation.history import History
 from aisle.experiment.config.schema import Config
 from aisle.experiment.tasks.study import Study
 from aisle.experiment.tasks.task import ReportProgress, refuse_key
+from aisle.inference.diagnostics.signal_to_noise import LeftOut, leave_out, with_errors
 from aisle.proposals.affine import exact_divergences
 from aisle.streams import Stream, generator
 
@@ -70,34 +71,16 @@ class SignalToNoise(Study):
 
     def _left_out_statistics(self, step: int) -> dict[str, Tensor]:
         """Each statistic with one replicate left out, for the jackknife."""
-        draws = step * (len(self.totals["sum"]) - 1)
-        totals = (self.totals["sum"], self.totals["squares"])
-        mean, square = ((total.sum(0) - total) / draws for total in totals)
-        variance = (square - mean.square()).clamp(min=0).sum(1) * draws / (draws - 1)
-
-        def squared_distance(target: Tensor | float) -> Tensor:
-            # Without the second term, every curve would flatten at the sample's noise floor.
-            return (mean - target).square().sum(1) - variance / draws
-
-        values = {
-            "snr_squared": squared_distance(0) / variance,
-            "variance": variance / mean.shape[1],
-        }
+        sums, squares = self.totals["sum"], self.totals["squares"]
+        found = leave_out(sums, squares, sums.new_full((len(sums),), step))
+        values = {"snr_squared": found.squared_snr(), "variance": found.variance / sums.shape[1]}
         for name, divergence in DIVERGENCES.items():
-            exact = self._exact_ascent(divergence)
-            values[f"{name}_squared"] = squared_distance(exact) / exact.square().sum()
+            exact = LeftOut.exact(self._exact_ascent(divergence))
+            values[f"{name}_squared"] = found.squared_bias(exact)
         return values
 
     def summarise(self, measured: dict[str, Tensor]) -> dict[str, float]:
-        summary: dict[str, float] = {}
-        for name, left_out in measured.items():
-            value = left_out.mean().item()
-            error = left_out.std(correction=0).item() * math.sqrt(len(left_out) - 1)
-            if name.endswith("_squared"):
-                name, value = name.removesuffix("_squared"), math.sqrt(max(value, 0))
-                error = math.sqrt(value**2 + error) - value
-            summary |= {name: value, f"{name}_se": error}
-        return summary
+        return with_errors(measured)
 
     def finish(self, history: History, progress: ReportProgress) -> dict[str, float]:
         return {}

@@ -77,6 +77,7 @@ class Study(Task):
         refuse_key(config, "evaluation_K", "the Gaussian models have an exact evidence")
         refuse_key(config, "local_K", "the Gaussian models have one level")
         refuse_key(config, "patience", "the Gaussian models have no validation rows")
+        refuse_key(config, "measure", "task=snr measures the Gaussian models' gradients")
         if (
             config.optimiser._target_
             and config.replicates != 1

@@ -1,5 +1,6 @@
 """Measure how noisy each estimator's gradient is, at a model's current parameters."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 
 from aisle.inference.checks import LogJoint, check_count
 from aisle.inference.diagnostics.recording import leaving_no_trace, trainable
+from aisle.inference.diagnostics.signal_to_noise import Sample, with_errors
 from aisle.inference.estimate import estimate
 from aisle.inference.estimators.base import Estimator
 from aisle.inference.estimators.table import find_estimator
@@ -27,6 +29,8 @@ class GradientStatistics:
         variance: likewise, with `variance_se`.
         snr: the signal-to-noise ratio |mean| / √variance, with `snr_se`. Within about two standard
             errors of zero it is the probe's own noise: raise `draws`.
+        overall_snr: one number for the whole parameter, ‖mean‖ / √(summed variances), with
+            `overall_snr_se`. The probe's own noise is taken out, so it has no floor.
     """
 
     estimator: str
@@ -38,6 +42,8 @@ class GradientStatistics:
     variance_se: Tensor
     snr: Tensor
     snr_se: Tensor
+    overall_snr: float = math.nan
+    overall_snr_se: float = math.nan
 
 
 def probe_gradients(
@@ -90,7 +96,7 @@ def probe_gradients(
     results = []
     for rule in [find_estimator(estimator) for estimator in estimators]:
         for count in K:
-            moments = {name: _Moments() for name in parameters}
+            moments = {name: _Moments(p.numel()) for name, p in parameters.items()}
             with leaving_no_trace(module, seed):
                 for _ in range(draws):
                     q = make_proposal()
@@ -105,8 +111,8 @@ def probe_gradients(
 class _Moments:
     """Running sums of four powers, taken about the first draw so that they do not cancel."""
 
-    def __init__(self) -> None:
-        self.count = 0
+    def __init__(self, length: int) -> None:
+        self.count, self.sample = 0, Sample(length)
 
     def add(self, gradient: Tensor) -> None:
         gradient = gradient.to_dense().cpu().double()
@@ -114,6 +120,7 @@ class _Moments:
             self.origin, self.sums = gradient, gradient.new_zeros(4, *gradient.shape)
         self.sums += (gradient - self.origin).expand_as(self.sums).cumprod(0)
         self.count += 1
+        self.sample.add(gradient)
 
     def summary(self, estimator: str, K: int, parameter: str) -> GradientStatistics:
         n = self.count
@@ -135,4 +142,5 @@ class _Moments:
             variance_se=((fourth - second**2 * (n - 3) / (n - 1)).clamp(min=0) / n).sqrt(),
             snr=ratio.abs(),
             snr_se=(ratio_variance.clamp(min=0) / n).sqrt(),
+            **with_errors({"overall_snr_squared": self.sample.left_out().squared_snr()}),
         )
