@@ -116,7 +116,7 @@ def test_each_metric_names_its_split_and_a_constant_has_no_panel():
     assert shown == [
         ("Final, on test rows", "accuracy"),
         ("On validation rows, K = 5", "accuracy"),
-        ("Final, on training rows", "ESS (particles)"),
+        ("Final, on training rows, K = 5", "ESS (particles)"),
         ("On training rows, K = 5", "ESS (particles)"),
     ]
     assert bars(metrics.figure.axes[0])[0][0][0, 0] == pytest.approx(0.55)

@@ -18,7 +18,7 @@ from aisle.report.analysis.tables import (
     ranking_table,
     shown,
 )
-from aisle.report.analysis.tuning import tune, validation_score
+from aisle.report.analysis.tuning import tune
 from aisle.report.paper.findings import compare_tuned, survival
 
 RATE = "optimiser.rate"
@@ -143,7 +143,7 @@ def test_one_run_of_an_older_release_puts_every_run_on_the_bound():
     del old[0].metrics["log_likelihood/validation"]
     new[0].metrics["bound/validation"] = 0
     tuning = tune(tabulate(old + new), [RATE])
-    assert [validation_score(run, tuning.criterion) for run in tuning.finished.index] == [1, 0]
+    assert [tuning.scores[run].choosing(run) for run in tuning.finished.index] == [1, 0]
     assert list(tuning.chosen.index) == old
     assert "bound at the" in shown(rank(tuning)[0]).explanation
     with pytest.raises(InputError, match="different K"):

@@ -86,10 +86,18 @@ def _print_runs(name: str, report: "Report") -> None:
 def _print_rankings(report: "Report") -> None:
     if len(report.rankings) > RANKINGS_PRINTED:
         print(f"The page and ranking.csv rank the estimators in {len(report.rankings)} settings.")
+        scores = Counter(ranking.score for ranking in report.rankings)
+        print(
+            "  Ranked by " + ", and by ".join(f"{name} in {n}" for name, n in scores.items()) + "."
+        )
+        for warning, n in Counter(
+            w for ranking in report.rankings for w in ranking.warnings
+        ).items():
+            print(f"  In {n} of them: {warning}")
         return
     for ranking in report.rankings:
         print(f"\n{ranking.title}\n{ranking.table.to_string(index=False)}")
-        for footnote in ranking.footnotes:
+        for footnote in (*ranking.warnings, *ranking.footnotes):
             print(f"  {footnote}")
     for explanation in dict.fromkeys(ranking.explanation for ranking in report.rankings):
         print(textwrap.fill(explanation, 100))

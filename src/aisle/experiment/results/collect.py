@@ -54,6 +54,7 @@ class Result:
     steps: np.ndarray
     curves: dict[str, np.ndarray] = field(default_factory=dict)
     errors: dict[int, np.ndarray] = field(default_factory=dict)  # each replicate's b_error
+    finals: dict[str, np.ndarray] = field(default_factory=dict)  # its metrics at the last step
 
     @property
     def labels(self) -> dict[str, str]:
@@ -209,9 +210,10 @@ def read_result(store: Store, run: Run) -> Result:
     # Final values come from the curves, because MLflow holds neither infinities nor every name.
     if result.settings["task"] == "fit":
         result.curves = {name: column[:, 0].copy() for name, column in values.items()}
-        for name, stored in safe_names(values).items():
-            if stored != safe_names([name])[name]:  # it has a checksum
-                result.metrics.pop(stored, None)
+        # A held-out metric has no curve on the test rows, but its name is that on validation.
+        tested = [name.replace("/validation", "/test") for name in values if "/validation" in name]
+        spelled = {stored: name for name, stored in safe_names([*values, *tested]).items()}
+        result.metrics = {spelled.get(name, name): x for name, x in result.metrics.items()}
         # Early stopping keeps the parameters of its best step.
         kept = steps <= run.metrics.get(BEST_STEP, steps[-1])
         result.metrics |= {name: float(curve[kept][-1]) for name, curve in result.curves.items()}
@@ -223,7 +225,8 @@ def read_result(store: Store, run: Run) -> Result:
         read = [i for i, step in enumerate(steps) if step in (*EARLY_STEPS, steps[-1])]
         result.errors = {int(steps[i]): values["b_error"][i].copy() for i in read}
         for name in values.keys() - {"diverged"}:
-            final = zip(QUARTILES, quartiles(values[name][-1]), strict=True)
+            result.finals[name] = values[name][-1].copy()
+            final = zip(QUARTILES, quartiles(result.finals[name]), strict=True)
             result.metrics |= {f"{name}/{label}": float(value) for label, value in final}
     if seconds is not None:
         result.curves[SECONDS] = seconds[:, 0].copy()

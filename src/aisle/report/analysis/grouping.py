@@ -10,16 +10,20 @@ from typing import TypeAlias
 
 import pandas as pd
 
+from aisle.experiment.config.schema import GROUPS
 from aisle.experiment.results.collect import Result
 from aisle.experiment.results.versions import DATA_DIGEST
+from aisle.experiment.runs.identity import IMPORT_PATHS
 from aisle.experiment.store.records import shortened
 
 Runs: TypeAlias = pd.DataFrame
 
 UNSET = "unset"
-# The settings that make a method: a line of a figure, and a row of a ranking. The estimator can
-# decide the engine, and with it the device, so these belong here too.
-METHOD_KEYS = ("estimator", "estimator.", "engine", "device", "threads")
+# The settings that make a method, unless the user names others. A method is a line of a figure,
+# and a row of a ranking.
+COMPARED = ("estimator",)
+# A method can decide the engine, and with it the device, so these belong to every method.
+PLACE_KEYS = ("engine", "device", "threads")
 OPTIMISER_KEYS = ("optimiser", "optimiser.name")
 WEIGHT_KEYS = ("weights", "weights.")
 LONGEST_SHOWN = 80
@@ -36,6 +40,18 @@ def tabulate(results: Sequence[Result]) -> Runs:
 def matches(key: str, patterns: Sequence[str]) -> bool:
     """Whether `key` is among the patterns. One that ends in a dot stands for every key under it."""
     return any(key.startswith(p) if p.endswith(".") else key == p for p in patterns)
+
+
+def free_keys(keys: Sequence[str]) -> tuple[str, ...]:
+    """These keys and what moves with them: a group's options, its name and its code."""
+    groups = {key.partition(".")[0] for key in keys} - {"estimator"}
+    code = (f"{key.partition('.')[0]}.source_digest" for key in keys if key.endswith(IMPORT_PATHS))
+    return (*keys, *(f"{key}." for key in keys), *sorted(groups), *code)
+
+
+def method_keys(compared: Sequence[str] = COMPARED) -> tuple[str, ...]:
+    """Every key in which the methods of one setting may differ."""
+    return (*free_keys(compared), *PLACE_KEYS)
 
 
 def split(runs: Runs, keys: Sequence[str]) -> dict[tuple, Runs]:
@@ -91,27 +107,47 @@ def titled(
     groups: Sequence[Runs], free: Sequence[str], always: Sequence[str] = ()
 ) -> Iterator[tuple[Runs, str]]:
     """Each group, with its `telling_settings` as text."""
-    titles = (describe(own.items()) for own in telling_settings(groups, free, always))
-    return zip(groups, titles, strict=True)
+    return zip(groups, titles(telling_settings(groups, free, always)), strict=True)
 
 
-def variant_keys(runs: Runs, free: Sequence[str]) -> list[str]:
-    """The keys that tell the methods among one estimator's runs apart."""
-    return [key for key in differing_keys(runs, free) if matches(key, METHOD_KEYS)]
+def titles(settings: Sequence[dict[str, str]]) -> list[str]:
+    """Settings as text, without the unset ones. Import paths stay only if nothing else tells."""
+    stated = [{key: value for key, value in own.items() if value != UNSET} for own in settings]
+    whole = [describe(own.items()) for own in stated]
+    short = [describe(dict(map(_without_path, own.items())).items()) for own in stated]
+    return short if len(set(short)) == len(set(whole)) else whole
 
 
-def method_labels(runs: Runs, free: Sequence[str] = ()) -> pd.Series:
-    """Each run's estimator, with whatever varies among that estimator's runs and is not `free`."""
-    labels = pd.Series("", runs.index)
-    for own in split(runs, ["estimator"]).values():
-        name, keys = own.index[0].estimator, variant_keys(own, free)
+def variant_keys(runs: Runs, free: Sequence[str], compared: Sequence[str] = COMPARED) -> list[str]:
+    """The keys besides the `compared` ones that tell the methods among these runs apart."""
+    patterns, parts = method_keys(compared), split(runs, compared).values()
+    found = {key for part in parts for key in differing_keys(part, free) if matches(key, patterns)}
+    return sorted(found)
+
+
+def method_labels(
+    runs: Runs, free: Sequence[str] = (), compared: Sequence[str] = COMPARED
+) -> pd.Series:
+    """Each run's values of `compared`, with whatever else varies among theirs and is not `free`."""
+    labels, others = pd.Series("", runs.index), [key for key in compared if key != "estimator"]
+    for own in split(runs, compared).values():
+        name = own.index[0].estimator if "estimator" in compared else ""
+        keys = [*others, *variant_keys(own, free, compared)]
         for values, variant in split(own, keys).items():
             detail = describe(
                 zip((k.removeprefix("estimator.") for k in keys), values, strict=True)
             )
-            labels[variant.index] = f"{name} ({detail})" if detail else name
+            labels[variant.index] = f"{name} ({detail})" if name and detail else name or detail
     return labels
 
 
 def describe(settings: Iterable[tuple[str, str]]) -> str:
     return ", ".join(f"{key}={shortened(value, LONGEST_SHOWN)}" for key, value in settings)
+
+
+def _without_path(setting: tuple[str, str]) -> tuple[str, str]:
+    """Name a group after its class or function, where it has an import path."""
+    key, value = setting
+    group = key.removesuffix("._target_")
+    is_path = group in GROUPS or key.endswith(IMPORT_PATHS)
+    return (group, value.replace(":", ".").rpartition(".")[2]) if is_path else setting

@@ -1,4 +1,4 @@
-"""Rank the estimators of each setting, each at its chosen value, and say what qualifies a rank."""
+"""Rank the methods of each setting, each at its chosen value, and say what qualifies a rank."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,30 +12,33 @@ from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from aisle.evaluation.history import ERROR_FLOOR
+from aisle.experiment.results.collect import Result
 from aisle.report.analysis.grouping import (
-    METHOD_KEYS,
     UNSET,
     Runs,
-    alike_except,
+    describe,
+    free_keys,
     matches,
     method_labels,
     split,
     telling_keys,
     telling_settings,
+    titles,
 )
-from aisle.report.analysis.tuning import (
-    Tuning,
-    free_keys,
+from aisle.report.analysis.scores import (
+    LIKELIHOOD,
+    STUDY_SCORE,
+    TIGHT_COMMAND,
+    Score,
+    could_overtake,
     halves,
+    has_diverged,
     has_failed,
-    is_lost,
     is_study,
-    repeat_keys,
-    validation_score,
+    slack,
 )
+from aisle.report.analysis.tuning import Tuning, repeat_keys
 
-FIT_SCORES = ("log_likelihood/test", "log_likelihood/validation", "log_likelihood/train")
-STUDY_SCORE = "log10 b_error"
 ALL_PAIRS_UP_TO = 20  # beyond it, each estimator meets the best and its neighbours
 INTERVAL = ["difference", "low", "high"]
 
@@ -45,23 +48,32 @@ class Ranking:
     """The methods of one setting, best first."""
 
     setting: dict[str, str]
-    score: str  # the metric that ranks
+    title: str
+    runs: Runs
+    score: Score
     unit: str  # what the errors are over: seed or replicate
     keys: tuple[str, ...]  # the tuned ones
-    criterion: str  # the metric that tuned them
     entries: pd.DataFrame  # a row for each method, with its difference from the best
     differences: pd.DataFrame  # a row for each pair
 
+    @property
+    def warnings(self) -> list[str]:
+        """Why the ranking as a whole may mislead."""
+        doubt = f"The slack could change this ranking. Run {TIGHT_COMMAND}, and report again."
+        return [doubt] * bool(self.entries["doubted"].any()) + list(self.score.caveats)
+
 
 def rank(tuning: Tuning) -> list[Ranking]:
-    """A ranking for each setting. The study has none unless it is tuned: its findings serve."""
-    first = tuning.finished.index[0]
-    if not (tuning.keys or first.settings["task"] == "fit"):
+    """A ranking for each setting."""
+    if not tuning.settings:
         return []
-    free = (*METHOD_KEYS, *free_keys(tuning.keys), *repeat_keys(first))
-    groups = alike_except(tuning.runs, free)
-    settings = telling_settings(groups, free, ("model", "D" if is_study(first) else "data", "K"))
-    rankings = [_ranking(*pair, tuning) for pair in zip(groups, settings, strict=True)]
+    first = tuning.finished.index[0]
+    free = (*tuning.method_keys, *free_keys(tuning.keys), *repeat_keys(first))
+    always = ["model", "D" if is_study(first) else "data", "K"]
+    always += ["estimator"] * ("estimator" not in tuning.compared)
+    settings = telling_settings(tuning.settings, free, always)
+    parts = zip(tuning.settings, settings, titles(settings), strict=True)
+    rankings = [_ranking(*part, tuning) for part in parts]
     return sorted(rankings, key=lambda r: [(_number(v) or 0, v) for v in r.setting.values()])
 
 
@@ -73,10 +85,8 @@ def standard_error(values: ArrayLike) -> Any:
     return repeats.std(0, ddof=1) / math.sqrt(len(repeats))
 
 
-def _ranking(runs: Runs, setting: dict[str, str], tuning: Tuning) -> Ranking:
-    study, sound = is_study(runs.index[0]), [r for r in runs.index if not is_lost(r)]
-    shared = (name for name in FIT_SCORES if all(name in r.metrics for r in sound))
-    score, unit = (STUDY_SCORE, "replicate") if study else (next(shared, FIT_SCORES[0]), "seed")
+def _ranking(runs: Runs, setting: dict[str, str], title: str, tuning: Tuning) -> Ranking:
+    score, unit = tuning.scores[runs.index[0]], "replicate" if is_study(runs.index[0]) else "seed"
     keys, free = tuning.keys, free_keys(tuning.keys)
     # Tuning a group, such as optimiser, also chooses among the options swept under it.
     for other in telling_keys(runs):
@@ -84,54 +94,87 @@ def _ranking(runs: Runs, setting: dict[str, str], tuning: Tuning) -> Ranking:
             keys = (*keys, other)
 
     entries = pd.DataFrame(
-        {"estimator": name, **_entry(own, keys, tuning, score, unit, set(runs["seed"]))}
-        for name, own in runs.groupby(method_labels(runs, free), sort=False)
+        {"estimator": name, **_entry(own, keys, tuning, unit, set(runs["seed"]))}
+        for name, own in runs.groupby(method_labels(runs, free, tuning.compared), sort=False)
     )
     entries["mean"] = [_mean(list(scores.values())) for scores in entries["scores"]]
     entries["se"] = [standard_error(list(scores.values())) for scores in entries["scores"]]
     entries["seeds"] = entries["scores"].map(len)
-    entries["rank"] = entries["mean"].rank(method="min", ascending=study).astype("Int64")
+    entries["rank"] = entries["mean"].rank(method="min", ascending=score.sign < 0).astype("Int64")
     entries = entries.sort_values("rank", kind="stable").set_index("estimator")
 
     differences = _differences(entries["scores"][entries["seeds"] > 0].to_dict())
     _note_differences(entries, differences, unit)
+    _note_slack(entries, score)
     from_best = differences[differences["minus"] == entries.index[0]].set_index("estimator")
     entries = entries.join(from_best[INTERVAL].astype(float)).reset_index()
-    criterion = tuning.criterion if sound else ""
-    return Ranking(setting, score, unit, keys, criterion, entries, differences)
+    return Ranking(setting, title, runs, score, unit, keys, entries, differences)
 
 
 def _entry(
-    runs: Runs, keys: Sequence[str], tuning: Tuning, score: str, unit: str, seeds: set[str]
+    runs: Runs, keys: Sequence[str], tuning: Tuning, unit: str, seeds: set[str]
 ) -> dict[str, Any]:
     """One method at its chosen values, with a score for each sound seed or replicate."""
-    by_value = split(runs, keys)
-    best = next((value for value, own in by_value.items() if tuning.has_chosen(own)), None)
-    sound = [] if best is None else [r for r in by_value[best].index if not is_lost(r)]
-    if best is None or not sound:
-        return {"scores": {}, "row_se": math.nan, "notes": ["Every run failed or diverged."]}
+    by_value, score = split(runs, keys), tuning.scores[runs.index[0]]
+    best = next((v for v, own in by_value.items() if tuning.has_chosen(own)), next(iter(by_value)))
+    chosen = list(by_value[best].index)
+    sound = [result for result in chosen if not score.loses(result)]
+    # Each value that lost to the chosen one, unless failures barred it whatever it scored.
+    doubts = [
+        f"With its slack, {describe(zip(keys, value, strict=True))} could be the better choice: "
+        f"run {TIGHT_COMMAND}."
+        for value, own in sorted(by_value.items())
+        if value != best and _failed_share(own) <= _failed_share(by_value[best])
+        if could_overtake(own.index, chosen, score.chooses)
+    ]
+    is_bound = score.name == LIKELIHOOD
+    error = _mean([r.metrics.get(f"{score.ranks}_se", math.nan) for r in sound])
+    entry = {
+        "chosen": chosen,
+        "doubted": bool(doubts),
+        "row_se": error if is_bound else math.nan,
+        "score_se": math.nan if is_bound else error,
+        "slack": _mean([(slack(r, score.ranks) or [math.nan])[0] for r in sound if is_bound]),
+    }
+    if not sound:
+        return entry | {"scores": {}, "notes": [*doubts, "Every run failed or diverged."]}
 
     if is_study(sound[0]):
-        errors = np.log10(halves(sound[0])[1].clip(min=ERROR_FLOOR))
-        scores = {str(i): float(x) for i, x in enumerate(errors) if np.isfinite(x)}
-        lost = len(errors) - len(scores)
-        notes = [f"The mean lacks {lost} of {len(errors)} replicates, which diverged."] * bool(lost)
+        scores, notes = _replicates(sound[0], score)
     else:
-        scores = {r.settings["seed"]: r.metrics.get(score, math.nan) for r in sound}
-        notes = list(_missing_seeds(by_value[best], seeds))
+        scores = {r.settings["seed"]: r.metrics.get(score.ranks, math.nan) for r in sound}
+        notes = list(_seed_notes(by_value[best], seeds, score))
     if len(scores) == 1:
         notes.append(f"One {unit}, so no error over {unit}s.")
-    return dict(zip(keys, best, strict=True)) | {
+    return entry | {
+        **dict(zip(keys, best, strict=True)),
         "scores": scores,
-        "row_se": _mean([r.metrics.get(f"{score}_se", math.nan) for r in sound]),
-        "validation": _mean([validation_score(r, tuning.criterion) for r in sound]),
-        "notes": [*notes, *_grid_notes(keys, best, by_value)],
+        "validation": _mean(list(map(score.choosing, sound))),
+        "notes": [*doubts, *notes, *_grid_notes(keys, best, by_value, score)],
     }
 
 
-def _missing_seeds(runs: Runs, seeds: set[str]) -> Iterator[str]:
-    """Notes on the `seeds` that these runs' mean lacks."""
-    lost = runs["seed"][list(map(is_lost, runs.index))]
+def _replicates(result: Result, score: Score) -> tuple[dict[str, float], list[str]]:
+    """The scores of the replicates that played no part in tuning, and a note on any lost."""
+    both = halves(result, score.ranks)
+    values = both[1] if score.chooses else np.concatenate(both)
+    if score.ranks == STUDY_SCORE:
+        values = np.log10(values.clip(min=ERROR_FLOOR))
+    scores = {str(i): float(x) for i, x in enumerate(values) if np.isfinite(x)}
+    lost = len(values) - len(scores)
+    note = f"The mean lacks {lost} of {len(values)} replicates, which diverged."
+    return scores, [note] * bool(lost)
+
+
+def _failed_share(runs: Runs) -> float:
+    return sum(map(has_failed, runs.index)) / len(runs)
+
+
+def _seed_notes(runs: Runs, seeds: set[str], score: Score) -> Iterator[str]:
+    """Notes on the `seeds` that these runs' mean lacks, and on diverged ones that it has."""
+    if kept := [r.settings["seed"] for r in runs.index if has_diverged(r) and not score.loses(r)]:
+        yield f"The mean includes {_seeds(kept)}, whose own bound diverged."
+    lost = runs["seed"][list(map(score.loses, runs.index))]
     for failed, own in lost.groupby(has_failed, sort=False):
         cause = "failed" if failed else "diverged"
         yield f"The mean lacks {_seeds(list(own))}, which {cause}, and so may flatter."
@@ -139,7 +182,9 @@ def _missing_seeds(runs: Runs, seeds: set[str]) -> Iterator[str]:
         yield f"No result for {_seeds(list(absent))}."
 
 
-def _grid_notes(keys: Sequence[str], best: tuple, tried: dict[tuple, Runs]) -> Iterator[str]:
+def _grid_notes(
+    keys: Sequence[str], best: tuple, tried: dict[tuple, Runs], score: Score
+) -> Iterator[str]:
     """Notes on a best value at the edge of its grid, and on other values that lost runs."""
     for index, key in enumerate(keys):
         values = {value[index] for value in tried}
@@ -152,7 +197,7 @@ def _grid_notes(keys: Sequence[str], best: tuple, tried: dict[tuple, Runs]) -> I
             )
             yield f"The best {key} is at the edge of the grid: the {end} tried."
     for value, runs in sorted(tried.items()):
-        if value != best and (lost := sum(map(is_lost, runs.index))):
+        if value != best and (lost := sum(map(score.loses, runs.index))):
             named = ", ".join(f"{key}={v}" for key, v in zip(keys, value, strict=True))
             yield f"At {named}, {lost} of {len(runs)} runs failed or diverged."
 
@@ -182,6 +227,17 @@ def _note_differences(entries: pd.DataFrame, differences: pd.DataFrame, unit: st
     for (name, verdict), others in pairs:
         if verdict in starts and entries["seeds"][name] > 1:
             entries["notes"][name].insert(0, f"{starts[verdict]} {', '.join(others)}.")
+
+
+def _note_slack(entries: pd.DataFrame, score: Score) -> None:
+    """Note each method that its slack could lift above one that ranks higher."""
+    methods = list(entries["chosen"].items())
+    for place, (name, runs) in enumerate(methods):
+        ahead = [str(n) for n, own in methods[:place] if could_overtake(runs, own, score.ranks)]
+        if ahead:
+            note = f"With its slack, it could rank above {', '.join(ahead)}: run {TIGHT_COMMAND}."
+            entries["notes"].iloc[place].insert(0, note)
+            entries.loc[str(name), "doubted"] = True
 
 
 def _seeds(seeds: list[str]) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from aisle.experiment.results.collect import Result
-from aisle.report.analysis.grouping import METHOD_KEYS, Runs, alike_except, method_labels, titled
+from aisle.report.analysis.grouping import Runs, alike_except, method_keys, method_labels, titled
 
 STATISTICS = {
     "snr": "signal-to-noise ratio",
@@ -16,7 +16,7 @@ STATISTICS = {
     "bias_kl": "relative bias against −∇KL(π‖q)",
     "bias_chi2": "relative bias against −∇χ²(π‖q)",
 }
-ROW_KEYS = ("K", *METHOD_KEYS)
+ROW_KEYS = ("K", *method_keys())
 SMALLEST_K = 10  # the rates are limits for large K
 RESOLVED_ERRORS = 3
 NO_DECAY = -0.1

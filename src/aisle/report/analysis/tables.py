@@ -2,21 +2,36 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
-from aisle.report.analysis.grouping import describe
-from aisle.report.analysis.ranking import FIT_SCORES, INTERVAL, STUDY_SCORE, Ranking
-from aisle.report.analysis.tuning import BOUND, LIKELIHOOD
+from aisle.report.analysis.ranking import INTERVAL, Ranking
+from aisle.report.analysis.scores import (
+    BOUND,
+    LIKELIHOOD,
+    STUDY_SCORE,
+    TIGHT,
+    tight_options,
+)
 
 NUMBERS = ("mean", "se", "seeds", "rank", "score", "se_over", "row_se", "validation", *INTERVAL)
+LATER_COLUMNS = ("notes", "better", "chosen_by", "slack", "score_se", "warnings")
+# The columns that are shown where they have a number: their headings, and what they mean.
+EXTRAS = {
+    "row_se": (
+        "SE over rows",
+        "The SE over rows is one run's error from its finite sample of rows.",
+    ),
+    "score_se": ("scorer's SE", "The scorer's SE is the error that one run's score gives itself."),
+    "slack": ("slack", "The slack is how far a check put the likelihood above the bound."),
+}
 _ESCAPES = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " ", "\r": " "}
-    | {"±": r"$\pm$", "−": "$-$", "…": r"\dots{}"}
+    | {"±": r"$\pm$", "−": "$-$", "…": r"\dots{}", "χ": r"$\chi$", "²": "$^2$", "α": r"$\alpha$"}
 )
 
 
@@ -25,7 +40,9 @@ class ShownRanking:
     """A ranking as text."""
 
     title: str
+    score: str
     explanation: str  # how the numbers came about
+    warnings: list[str]
     table: pd.DataFrame
     notes: list[str]  # one for each row of the table
     differences: pd.DataFrame
@@ -40,22 +57,39 @@ def ranking_table(rankings: Sequence[Ranking]) -> pd.DataFrame:
     """ranking.csv: a row for each method in each setting."""
     if not rankings:
         return pd.DataFrame()
-    names = [key for r in rankings for key in r.keys] + [key for r in rankings for key in r.setting]
+    names = [key for r in rankings for key in r.keys] + [
+        key for r in rankings for key in _setting(r)
+    ]
     table = pd.concat(
-        [r.entries.assign(**r.setting, score=r.score, se_over=f"{r.unit}s") for r in rankings],
+        [
+            r.entries.assign(**_setting(r), se_over=f"{r.unit}s", **score_columns(r))
+            for r in rankings
+        ],
         ignore_index=True,
     )
-    table = table.reindex(columns=["estimator", *dict.fromkeys(names), *NUMBERS, "notes"])
+    table = table.reindex(columns=["estimator", *dict.fromkeys(names), *NUMBERS, *LATER_COLUMNS])
     return table.assign(notes=table["notes"].map(" ".join))
 
 
 def difference_table(rankings: Sequence[Ranking]) -> pd.DataFrame:
     """differences.csv: a row for each pair of methods in each setting."""
     return pd.DataFrame(
-        dict.fromkeys(("estimator", "minus")) | ranking.setting | pair
+        dict.fromkeys(("estimator", "minus")) | _setting(ranking) | pair
         for ranking in rankings
         for pair in ranking.differences.to_dict("records")
     )
+
+
+def score_columns(ranking: Ranking) -> dict[str, str]:
+    """What a table's row says of the score that ranked it."""
+    score, warnings = ranking.score, " ".join(ranking.warnings)
+    better = "higher" if score.sign > 0 else "lower"
+    return {
+        "score": score.ranks,
+        "better": better,
+        "chosen_by": score.chooses,
+        "warnings": warnings,
+    }
 
 
 def shown(ranking: Ranking) -> ShownRanking:
@@ -75,12 +109,14 @@ def shown(ranking: Ranking) -> ShownRanking:
     means = entries[["mean", "se"]].map(text).to_numpy()
     table["mean ± SE"] = [f"{mean} ± {se}" if se else mean for mean, se in means]
     table[units], table["minus the best"] = entries["seeds"].astype(str), intervals(entries)
-    if ranking.score != STUDY_SCORE:
-        table["SE over rows"] = entries["row_se"].map(text)
+    for name in _extras(ranking):
+        table[EXTRAS[name][0]] = entries[name].map(text)
     pairs = pairs.assign(difference=intervals(pairs)).drop(columns=["low", "high"])
     return ShownRanking(
-        describe(ranking.setting.items()),
+        ranking.title,
+        ranking.score.ranks,
         _explanation(ranking),
+        ranking.warnings,
         table,
         list(entries["notes"].map(" ".join)),
         pairs.rename(columns={"pairs": units}),
@@ -96,29 +132,51 @@ def escaped(text: str) -> str:
     return re.sub(r"([-`'!?,])(?=[-`',])", r"\1{}", text.translate(_ESCAPES))  # no ligatures
 
 
+def _setting(ranking: Ranking) -> dict[str, str]:
+    """The setting's columns. `estimator` names the method, even one that has no estimator."""
+    return {{"estimator": "setting.estimator"}.get(k, k): v for k, v in ranking.setting.items()}
+
+
+def _extras(ranking: Ranking) -> list[str]:
+    return [name for name in EXTRAS if ranking.entries[name].notna().any()]
+
+
 def _explanation(ranking: Ranking) -> str:
-    tuned, unit = f"Each estimator's {' and '.join(ranking.keys)}", ranking.unit
-    if ranking.score == STUDY_SCORE:
-        said = [
-            f"{tuned} was chosen by the median final b_error of the first half of the replicates.",
-            "Ranked on the second half, by the mean of log10 b_error; lower is better.",
-        ]
+    score, unit = ranking.score, ranking.unit
+    tuned = f"Each method's {' and '.join(ranking.keys)} was chosen by the"
+    better = f"{score_columns(ranking)['better']} is better."
+    if unit == "replicate":
+        half = f"{tuned} median final {score.chooses} of the first half of the replicates."
+        said = [half] * bool(score.chooses)
+        where = " on the second half," * bool(score.chooses)
+        final = "" if score.ranks == STUDY_SCORE else "the final "
+        said.append(f"Ranked{where} by the mean of {final}{score.ranks}; {better}")
     else:
-        said = [f"{tuned} was chosen by the mean {ranking.criterion}."] * bool(ranking.criterion)
-        if ranking.criterion == BOUND:
-            said.append(f"That is the bound at the training K, since some runs lack {LIKELIHOOD}.")
-        said.append(f"Ranked by the mean {ranking.score}, in nats per row; higher is better.")
-        if ranking.score != FIT_SCORES[0]:
-            reused = ranking.keys or ranking.score != LIKELIHOOD
-            hopeful = ", and these rows helped to make the fits, so the scores are optimistic"
-            said.append(f"There is no test split{hopeful if reused else ''}.")
+        said = [f"{tuned} mean {score.chooses}."] * bool(score.chooses)
+        if score.chooses.startswith(f"{BOUND}/") and score.name != BOUND:
+            lacked = f"{score.name}/validation"
+            said.append(f"That is the bound at the training K, since some runs lack {lacked}.")
+        nats = ", in nats per row" * (score.name in (LIKELIHOOD, TIGHT, BOUND))
+        said += [f"Ranked by the mean {score.ranks}{nats}; {better}", *_about_score(ranking)]
     said.append(
         f"The standard error (SE) after ± is over {unit}s. Differences are paired by {unit}, with "
         "95% Student-t intervals that are not adjusted for the number of comparisons."
     )
-    if ranking.score != STUDY_SCORE:
-        said.append("The SE over rows is one run's error from its finite sample of rows.")
-    return " ".join(said)
+    return " ".join([*said, *(EXTRAS[name][1] for name in _extras(ranking))])
+
+
+def _about_score(ranking: Ranking) -> Iterator[str]:
+    score = ranking.score
+    if score.name == LIKELIHOOD:
+        yield "That is a lower bound, from each run's own proposal."
+    if score.name == TIGHT:
+        methods = {str(tight_options(result).get("method", "")) for result in ranking.runs.index}
+        how = ", ".join(sorted(methods - {""}))
+        yield f"That is the tight score ({how}), in place of each run's own bound."
+    if score.chooses == score.ranks:
+        yield "That one number both chose and ranked, so the scores are optimistic."
+    elif score.ranks.endswith("/train") and score.name in (LIKELIHOOD, TIGHT, BOUND):
+        yield "These rows helped to make the fits, so the scores are optimistic."
 
 
 def _decimal_places(entries: pd.DataFrame) -> int:
@@ -129,7 +187,7 @@ def _decimal_places(entries: pd.DataFrame) -> int:
 
 
 def _latex_table(ranking: ShownRanking) -> str:
-    table = ranking.table
+    table, first = ranking.table, f"{ranking.title}. {ranking.explanation}"
     lines = [
         r"\begin{center}\footnotesize\setlength{\tabcolsep}{4pt}",
         rf"\begin{{tabular}}{{rl{'r' * (len(table.columns) - 2)}}}",
@@ -141,10 +199,7 @@ def _latex_table(ranking: ShownRanking) -> str:
         r"\end{tabular}",
         r"\end{center}",
         r"{\footnotesize\raggedright",
-        *(
-            rf"{escaped(text)}\par"
-            for text in (f"{ranking.title}. {ranking.explanation}", *ranking.footnotes)
-        ),
+        *(rf"{escaped(text)}\par" for text in (first, *ranking.warnings, *ranking.footnotes)),
         "}",
     ]
     return "\n".join(lines) + "\n"

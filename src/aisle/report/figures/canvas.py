@@ -12,6 +12,8 @@ from matplotlib.lines import Line2D
 from matplotlib.textpath import text_to_path
 from matplotlib.ticker import LogLocator, NullLocator
 
+from aisle.experiment.results.collect import Result
+from aisle.report.analysis.scores import LIKELIHOOD, TIGHT, tight_options
 from aisle.report.figures.lines import Line
 
 # In inches.
@@ -19,6 +21,7 @@ WIDTH, TEXT_HEIGHT, LETTER_WIDTH, HANDLE_WIDTH = 7.0, 0.165, 0.068, 0.6
 SPLITS = {"train": "training", "validation": "validation", "test": "test"}
 QUANTITIES = {
     "log_likelihood": "log-likelihood (nats per row)",
+    "tight_log_likelihood": "tight log-likelihood\n(nats per row)",
     "bound": "bound (nats per row)",
     "ess": "ESS (particles)",
     "active_units": "active units (count)",
@@ -81,6 +84,17 @@ def stem_and_split(metric: str) -> tuple[str, str]:
 def axis_label(metric: str) -> str:
     stem = stem_and_split(metric)[0]
     return QUANTITIES.get(stem) or wrapped(stem, 1.6)
+
+
+def scored_with(metric: str, results: Iterable[Result]) -> str:
+    """How a likelihood was found, as the last line of a panel's title. Empty for other metrics."""
+    stem, ways = stem_and_split(metric)[0], set()
+    for result in results:
+        if stem == LIKELIHOOD and (K := result.settings.get("evaluation_K")):
+            ways.add(f"scored with K = {K}")
+        elif stem == TIGHT and (method := tight_options(result).get("method")):
+            ways.add(f"tight score: {method}")
+    return "".join(f"\n{way}" for way in sorted(ways))
 
 
 def few_markers(index: int, count: int) -> tuple[float, float]:

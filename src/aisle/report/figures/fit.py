@@ -10,9 +10,13 @@ from matplotlib.figure import Figure
 
 from aisle.experiment.results.collect import Result
 from aisle.experiment.store.formats import SECONDS
-from aisle.report.analysis.grouping import (
-    METHOD_KEYS,
-    Runs,
+from aisle.report.analysis.grouping import Runs
+from aisle.report.analysis.scores import (
+    BOUND,
+    LIKELIHOOD,
+    TIGHT,
+    has_diverged,
+    have_equal_tight_rows,
 )
 from aisle.report.analysis.tuning import Tuning
 from aisle.report.figures.canvas import (
@@ -21,6 +25,7 @@ from aisle.report.figures.canvas import (
     few_markers,
     log_x,
     new_panels,
+    scored_with,
     stem_and_split,
     wrapped,
 )
@@ -33,11 +38,11 @@ from aisle.report.figures.lines import (
     runs_of,
     seeds_sentence,
 )
-from aisle.report.figures.style import Picture, Styles, estimator_name
+from aisle.report.figures.style import Picture, Styles
 from aisle.report.figures.tuning import tuned_sentence, tuning_figures
 
-FIGURE_KEYS = ("K", "seed", *METHOD_KEYS)
-SCORES = ("log_likelihood", "bound")
+FIGURE_KEYS = ("K", "seed")
+SCORES = (LIKELIHOOD, TIGHT, BOUND)
 MOST_PANELS = 8
 
 Panel = Callable[[Axes], None]
@@ -47,20 +52,24 @@ SKIPPED_SHARE = 0.05  # the first steps would set the scale
 
 def fit_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
     for group, title, own in figure_groups(tuning, FIGURE_KEYS, always=("model", "data")):
-        sound = group.loc[[not result.metrics["diverged"] for result in group.index]]
+        scores = [tuning.scores[result] for result in group.index]
+        is_tight = all(score.name == TIGHT for score in scores)
+        kept = [r for r in group.index if not scores[0].loses(r)] if is_tight else []
+        is_tight = bool(kept) and have_equal_tight_rows(kept)
+        sound = group.loc[kept if is_tight else [not has_diverged(r) for r in group.index]]
         if sound.empty:
             continue
         model = group.index[0].settings.get("model", "custom")
-        ending = [tuned_sentence(tuning.keys), _diverged_sentence(group)]
-        for lines in line_sets(sound, styles, own):
+        ending = [tuned_sentence(tuning.keys), _diverged_sentence(group, sound, styles)]
+        for lines in line_sets(sound, styles, own, tuning.compared):
             runs = list(runs_of(lines).index)
-            # A tuned K belongs to its line, and is no axis.
-            Ks = [] if "K" in own else sorted({result.K for result in runs})
+            # A tuned or compared K belongs to its line, and is no axis.
+            Ks = [] if "K" in (*own, *tuning.compared) else sorted({result.K for result in runs})
             caption = " ".join(filter(None, [*_caption_sentences(lines), *ending]))
-            what = "The final log-likelihood, and the K-particle bound during training."
-            yield Picture(
-                f"fit-{model}", title, f"{what} {caption}", _scores(title, lines, runs, Ks)
-            )
+            final = "tight score" if is_tight else "lower bound on the log-likelihood"
+            what = f"The final {final}, and the K-particle bound during training."
+            figure = _scores(title, lines, runs, Ks, TIGHT if is_tight else LIKELIHOOD)
+            yield Picture(f"fit-{model}", title, f"{what} {caption}", figure)
             others = list(_other_panels(lines, runs, Ks))
             for start in range(0, len(others), MOST_PANELS):
                 what = "The other metrics, at the end and during training, less the constant ones."
@@ -69,9 +78,9 @@ def fit_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
     yield from tuning_figures(tuning, styles)
 
 
-def _diverged_sentence(group: Runs) -> str:
-    lost = [r.estimator for r in group.index if r.metrics["diverged"]]
-    names = ", ".join(map(estimator_name, sorted(set(lost))))
+def _diverged_sentence(group: Runs, sound: Runs, styles: Styles) -> str:
+    lost = [result.estimator for result in group.index if result not in sound.index]
+    names = ", ".join(map(styles.name, sorted(set(lost))))
     return f"Diverged runs are left out: {len(lost)} of {len(group)} ({names})." if lost else ""
 
 
@@ -83,13 +92,13 @@ def _caption_sentences(lines: list[Line]) -> Iterator[str]:
         yield "A seed that stopped early stays in its mean, at its last value."
 
 
-def _scores(title: str, lines: list[Line], runs: list[Result], Ks: list[int]) -> Figure:
+def _scores(title: str, lines: list[Line], runs: list[Result], Ks: list[int], score: str) -> Figure:
     """The figure of final log-likelihoods, and of the bound during training."""
 
     def held(*names: str) -> list[str]:
         return [name for name in names if any(name in result.metrics for result in runs)]
 
-    finals = held("log_likelihood/test", "log_likelihood/validation", "log_likelihood/train")[:2]
+    finals = held(*(f"{score}/{split}" for split in reversed(SPLITS)))[:2]
     bound = held("bound/validation", "bound/train")[0]
     timed = all(SECONDS in result.curves for result in runs)
     panels: list[Panel | None] = [
@@ -143,7 +152,9 @@ def _final_panel(
     axes: Axes, lines: Sequence[Line], metric: str, Ks: Sequence[int], named: bool = True
 ) -> None:
     """Draw final values: against K if there are several, or else in a row for each line."""
-    axes.set_title(f"Final, on {_rows_of(metric)}")
+    how = scored_with(metric, runs_of(lines).index)
+    at_K = f", K = {Ks[0]}" if metric == "ess" and len(Ks) == 1 else ""
+    axes.set_title(f"Final, on {_rows_of(metric)}{at_K}{how}")
     for index, line in enumerate(lines):
         if len(Ks) > 1:
             by_K = dict(list(line.runs.groupby(lambda result: result.K)))
@@ -155,7 +166,7 @@ def _final_panel(
             axes.errorbar(mean, index, xerr=error, **line.style)
     if len(Ks) > 1:
         log_x(axes, Ks)
-        axes.set(xlabel="particles K", ylabel=axis_label(metric))
+        axes.set(xlabel="particles K in training", ylabel=axis_label(metric))
     else:
         axes.set_yticks(range(len(lines)), [wrapped(line.name, 1.7) for line in lines])
         axes.set(ylim=(len(lines) - 0.5, -0.5), xlabel=axis_label(metric))

@@ -11,17 +11,19 @@ from numpy.typing import ArrayLike
 
 from aisle.experiment.store.records import shortened
 from aisle.report.analysis.grouping import (
+    COMPARED,
     UNSET,
     Runs,
     alike_except,
     differing_keys,
+    free_keys,
     split,
     titled,
     variant_keys,
 )
 from aisle.report.analysis.ranking import standard_error
-from aisle.report.analysis.tuning import Tuning, free_keys
-from aisle.report.figures.style import BUILT_IN, Styles, estimator_name
+from aisle.report.analysis.tuning import Tuning
+from aisle.report.figures.style import BUILT_IN, Styles
 
 RATE_KEYS = ("optimiser.rate", "optimiser.theta.rate")
 MOST_LINES = 12
@@ -43,31 +45,32 @@ def figure_groups(
 ) -> Iterator[tuple[Runs, str, tuple[str, ...]]]:
     """Each figure's chosen runs, its title, and the keys of which each line has its own value.
 
-    The runs of a figure differ only in the `varied` keys and the tuned ones, and in their rates if
-    each estimator has just one.
+    The runs of a figure differ only in their method, the `varied` keys and the tuned ones, and in
+    their rates if each estimator has just one.
     """
+    varied = (*varied, *tuning.method_keys, "estimator", "estimator.")
     free, groups = (*varied, *free_keys(tuning.keys)), []
     for group in alike_except(tuning.chosen, (*free, *RATE_KEYS)):
         mixed = any(differing_keys(own, free) for own in split(group, ["estimator"]).values())
         groups += alike_except(group, free) if mixed else [group]
     for group, title in titled(groups, (*varied, *tuning.keys), always):
-        rates = [key for key in RATE_KEYS if key in differing_keys(group)]
+        rates = [key for key in RATE_KEYS if key in differing_keys(group, tuning.compared)]
         yield group, title, tuple(dict.fromkeys([*tuning.keys, *rates]))
 
 
-def line_sets(runs: Runs, styles: Styles, own: Sequence[str] = ()) -> list[list[Line]]:
+def line_sets(
+    runs: Runs, styles: Styles, own: Sequence[str] = (), compared: Sequence[str] = COMPARED
+) -> list[list[Line]]:
     """A line for each method, in sets of nearly equal size that are few enough for one panel.
 
     Each line's label names its values of the keys in `own`.
     """
-    lines, known = [], list(BUILT_IN)
+    lines, known, others = [], list(BUILT_IN), [key for key in compared if key != "estimator"]
     by_estimator = {part.index[0].estimator: part for part in split(runs, ["estimator"]).values()}
     for estimator in sorted(by_estimator, key=lambda e: ([*known, e].index(e), e)):
-        name, keys = (
-            estimator_name(estimator),
-            variant_keys(by_estimator[estimator], free_keys(own)),
-        )
-        for members in split_by_size(by_estimator[estimator], keys).values():
+        name, runs = styles.name(estimator), by_estimator[estimator]
+        keys = [*others, *variant_keys(runs, free_keys(own), [*COMPARED, *others])]
+        for members in split_by_size(runs, keys).values():
             variant = [_setting(key, members) for key in keys]
             chosen = [_setting(key, members) for key in own if values_of(members, key)]
             style = styles.line(estimator, ", ".join(variant))

@@ -11,13 +11,14 @@ from matplotlib.figure import Figure
 from aisle.evaluation.history import ERROR_FLOOR
 from aisle.experiment.results.collect import Result
 from aisle.report.analysis.grouping import (
-    METHOD_KEYS,
     OPTIMISER_KEYS,
     WEIGHT_KEYS,
     alike_except,
+    free_keys,
+    method_keys,
     titled,
 )
-from aisle.report.analysis.tuning import Tuning, free_keys
+from aisle.report.analysis.tuning import Tuning
 from aisle.report.figures.canvas import WIDTH, few_markers, log_x, log_y, new_figure, wrapped
 from aisle.report.figures.lines import (
     Line,
@@ -28,7 +29,7 @@ from aisle.report.figures.lines import (
 from aisle.report.figures.style import Picture, Styles
 from aisle.report.figures.tuning import ERROR_LABEL, tuned_sentence, tuning_figures
 
-PANEL_KEYS = ("K", "D", *METHOD_KEYS)
+PANEL_KEYS = ("K", "D")
 FIGURE_KEYS = (*PANEL_KEYS, *OPTIMISER_KEYS, *WEIGHT_KEYS)
 MOST_SUBFIGURES, MOST_COLUMNS = 4, 6
 # In inches: above, below and to the left of a sub-figure's panels, and for a line of its note.
@@ -51,8 +52,8 @@ def study_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
         caption = _caption(first, own)
         if tuning.keys:
             caption += f" {tuned_sentence(tuning.keys)} The replicates that chose it are included."
-        for lines in line_sets(group, styles, own):
-            parts = _subfigures(lines, own)
+        for lines in line_sets(group, styles, own, tuning.compared):
+            parts = _subfigures(lines, own, (*PANEL_KEYS, *method_keys(), *tuning.method_keys))
             for start in range(0, len(parts), MOST_SUBFIGURES):
                 figure = _figure(title, lines, parts[start : start + MOST_SUBFIGURES])
                 yield Picture(f"study-{first.get('model', 'model')}", title, caption, figure)
@@ -69,14 +70,16 @@ def _caption(settings: dict[str, str], own: tuple[str, ...]) -> str:
     )
 
 
-def _subfigures(lines: list[Line], own: tuple[str, ...]) -> list[Subfigure]:
+def _subfigures(
+    lines: list[Line], own: tuple[str, ...], varied: tuple[str, ...]
+) -> list[Subfigure]:
     line_of = {result: line for line in lines for result in line.runs.index}
-    parts = alike_except(runs_of(lines), (*PANEL_KEYS, *free_keys(own)))
+    parts = alike_except(runs_of(lines), (*varied, *free_keys(own)))
     always = ("optimiser", "weights")
     # The paper's order: sga before adam, and standard before regularised.
     parts.sort(key=lambda part: [part.index[0].settings.get(k, "") for k in always], reverse=True)
     subfigures = []
-    for part, name in titled(parts, (*PANEL_KEYS, *own), always):
+    for part, name in titled(parts, (*varied, *own), always):
         panels: dict[Place, Curves] = defaultdict(list)
         for result in part.index:
             panels[None if "K" in own else result.K, result.D].append((line_of[result], result))

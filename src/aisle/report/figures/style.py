@@ -1,7 +1,7 @@
 """One look for every figure, and one colour and marker for each estimator."""
 
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -65,16 +65,16 @@ class Picture:
     figure: Figure
 
 
-def estimator_name(estimator: str) -> str:
-    return BUILT_IN[estimator].name if estimator in BUILT_IN else estimator
-
-
 class Styles:
     """Line styles for a whole report, so that a line looks the same in each of its figures."""
 
-    def __init__(self) -> None:
+    def __init__(self, names: Mapping[str, str] | None = None) -> None:
+        self._names = {key: look.name for key, look in BUILT_IN.items()} | dict(names or {})
         self._places: dict[str, int] = {}
         self._variants: dict[str, list[str]] = {}
+
+    def name(self, estimator: str) -> str:
+        return self._names.get(estimator, estimator)
 
     def line(self, estimator: str, variant: str = "") -> dict[str, Any]:
         look = BUILT_IN.get(estimator) or self._users_look(estimator)

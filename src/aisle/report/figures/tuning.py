@@ -8,22 +8,25 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from aisle.report.analysis.grouping import (
-    METHOD_KEYS,
     UNSET,
     Runs,
     alike_except,
+    free_keys,
     split,
     titled,
 )
-from aisle.report.analysis.tuning import (
-    Tuning,
-    free_keys,
-    is_lost,
-    is_study,
-    repeat_keys,
-    validation_score,
+from aisle.report.analysis.scores import STUDY_ERROR, STUDY_SCORE, is_study
+from aisle.report.analysis.tuning import Tuning, repeat_keys
+from aisle.report.figures.canvas import (
+    SPLITS,
+    axis_label,
+    log_x,
+    log_y,
+    new_panels,
+    scored_with,
+    stem_and_split,
+    wrapped,
 )
-from aisle.report.figures.canvas import axis_label, log_x, log_y, new_panels, wrapped
 from aisle.report.figures.lines import (
     Line,
     by_size,
@@ -44,7 +47,7 @@ MOST_TICKS = 7
 def tuned_sentence(keys: Sequence[str]) -> str:
     if not keys:
         return ""
-    return f"Each estimator has its own best {' and '.join(keys)} in each setting."
+    return f"Each method has its own best {' and '.join(keys)} in each setting."
 
 
 def tuning_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
@@ -52,14 +55,17 @@ def tuning_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
         return
     first = tuning.runs.index[0]
     study = is_study(first)
-    by_panel = [key for key in (("D", "K") if study else ("K",)) if key not in tuning.keys]
-    varied = (*by_panel, *METHOD_KEYS, *repeat_keys(first))
+    own = (*tuning.keys, *tuning.compared)
+    by_panel = [key for key in (("D", "K") if study else ("K",)) if key not in own]
+    varied = (*by_panel, *tuning.method_keys, *repeat_keys(first))
     groups = alike_except(tuning.runs, (*varied, *free_keys(tuning.keys)))
     always = ("model", "optimiser", "weights") if study else ("model", "data")
     for group, title in titled(groups, (*varied, *tuning.keys), always):
         for key in tuning.keys:
             if tuning.has_chosen(group) and values_of(group, key):
-                for lines in line_sets(group[group[key] != UNSET], styles, tuning.keys):
+                for lines in line_sets(
+                    group[group[key] != UNSET], styles, tuning.keys, tuning.compared
+                ):
                     lines = [replace(line, label=line.name) for line in lines]
                     yield from _pictures(title, lines, key, by_panel, tuning)
 
@@ -69,7 +75,8 @@ def _pictures(
 ) -> Iterator[Picture]:
     """The score against one tuned `key`, in a panel for each value of the keys `by_panel`."""
     runs, others = runs_of(lines), [other for other in tuning.keys if other != key]
-    study, places = is_study(runs.index[0]), list(split_by_size(runs, by_panel))
+    study, parts = is_study(runs.index[0]), split_by_size(runs, by_panel)
+    places = list(parts)
     by_place = [split(line.runs, by_panel) for line in lines]
     across = 3 if study and "K" in by_panel and runs["K"].nunique() > 2 else 2
     for start in range(0, len(places), MOST_PANELS):
@@ -86,24 +93,33 @@ def _pictures(
                     aside = 4 * (index - (len(lines) - 1) / 2)
                     _line(axes, drawn.groupby(drawn[key].map(positions)), line, tuning, aside)
             where = [f"{k} = {value}" for k, value in zip(by_panel, place, strict=True)][::-1]
-            axes.set_title(", ".join(where if study else ["On validation rows", *where]))
-            axes.set(xlabel=key, ylabel=ERROR_LABEL if study else axis_label(tuning.criterion))
-        if study:
+            metric = tuning.scores[parts[place].index[0]].chooses
+            how = scored_with(metric, parts[place].index)
+            if not study:
+                trained = [f"trained with {K}" if how else K for K in where]
+                where = [f"On {SPLITS[stem_and_split(metric)[1]]} rows", *trained]
+            axes.set_title(", ".join(where) + how)
+            axes.set(
+                xlabel=key, ylabel=ERROR_LABEL if metric == STUDY_ERROR else axis_label(metric)
+            )
+        if all(tuning.scores[result].ranks == STUDY_SCORE for result in runs.index):
             for D in {place[0] for place in shown}:
                 log_y(*(axes for axes, place in zip(panels, shown, strict=True) if place[0] == D))
         model = runs.index[0].settings.get("model", "custom")
-        yield Picture(f"tuning-{model}-{key}", title, _caption(runs, key, others), figure)
+        yield Picture(f"tuning-{model}-{key}", title, _caption(runs, key, others, tuning), figure)
 
 
-def _caption(runs: Runs, key: str, others: list[str]) -> str:
+def _caption(runs: Runs, key: str, others: list[str], tuning: Tuning) -> str:
     if is_study(runs.index[0]):
-        score = "It is the median final b_error over the half of the replicates that chooses."
+        score = "It is the median final value over the half of the replicates that chooses."
     else:
-        points = alike_except(runs.loc[[not is_lost(result) for result in runs.index]], ["seed"])
+        points = alike_except(
+            runs.loc[[not tuning.scores[r].loses(r) for r in runs.index]], ["seed"]
+        )
         score = seeds_sentence([*map(len, points)] or [1], "bars")
     held = f" Each line keeps its best {' and '.join(others)}." if others else ""
     return (
-        f"The validation score against {key}. {score} A ring marks the chosen value. A cross at "
+        f"The score that chooses, against {key}. {score} A ring marks the chosen value. A cross at "
         f"the foot marks a value at which a run failed or diverged; that run is not drawn.{held}"
     )
 
@@ -114,7 +130,8 @@ def _line(
     """Draw one method's scores, its ring, and its crosses, which are moved `aside` by points."""
     points, colour = [], line.style["color"]
     for x, runs in by_value:
-        found = (validation_score(r, tuning.criterion) for r in runs.index if not is_lost(r))
+        chooser = tuning.scores[runs.index[0]]
+        found = (chooser.choosing(r) for r in runs.index if not chooser.loses(r))
         scores = [score for score in found if math.isfinite(score)]
         mean, error = mean_and_error(scores or [math.nan])
         points.append((x, mean, error))

@@ -18,7 +18,8 @@ from aisle.report.analysis.grouping import (
     matches,
     titled,
 )
-from aisle.report.analysis.tuning import Tuning, halves
+from aisle.report.analysis.scores import halves
+from aisle.report.analysis.tuning import Tuning
 from aisle.report.paper.claims import (
     CLAIMS,
     CORRELATED,
