@@ -119,3 +119,19 @@ def test_an_edited_helper_outdates_every_run_that_imported_it(workspace):
     workspace.train(f"{TINY} estimator=one")
     with pytest.warns(UserWarning, match="2 runs of earlier code"):
         assert sorted(load_summary()["estimator"]) == ["one", "rws"]
+
+
+def test_a_repointed_link_counts_and_a_temporary_file_does_not(mine):
+    top = """import tempfile
+def load():
+    with tempfile.TemporaryDirectory() as folder:
+        torch.save(torch.load("best.pt"), f"{folder}/copy.pt")
+        return torch.load(f"{folder}/copy.pt")
+"""
+    write_model(top, "load()")
+    write_value("a.pt", 1), write_value("b.pt", 2)
+    for target in ("a.pt", "a.pt", "b.pt"):
+        Path("best.pt").unlink(missing_ok=True)
+        Path("best.pt").symlink_to(target)
+        mine.train(COMMAND)
+    assert [run.metrics["value"] for run in mine.runs()] == [1, 2]

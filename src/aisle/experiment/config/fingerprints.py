@@ -57,6 +57,8 @@ def read_code(sections: dict[str, dict[str, Any]]) -> dict[str, Code]:
         if files := _files(section, _is_installed):
             code[group] = Code(_digest(files), by_name({f.path: f.digest for f in files.values()}))
         everything |= files
+    for file in everything.values():
+        user_files.note_module(file.path)
     _unload_edited(everything)
     return code
 
@@ -67,7 +69,7 @@ def files_used(imported: Files, options: Collection[str]) -> Files:
     for module in modules:
         with suppress(OSError, InputError):  # it was moved or edited after it was loaded
             file = _parse(module, None)
-            for path in filter(None, map(_loaded_from, file.imports | file.strings)):
+            for path in filter(None, map(_loaded_from, _may_import(file, options))):
                 user_files.note_import(module, path)
         read = user_files.files_read_by([module], options)
         modules += [path for path in read if path.suffix == ".py" and path not in modules]
@@ -157,6 +159,15 @@ def _parse(path: Path, package: str | None) -> SourceFile:
     strings = frozenset(str(node.value) for node in nodes if isinstance(node, ast.Constant))
     imports = frozenset(_imports(nodes, package))
     return SourceFile(path, text, user_files.code_digest(text), imports, strings)
+
+
+def _may_import(file: SourceFile, options: Collection[str]) -> set[str]:
+    """The names that a file imports, and those that it could give to `importlib`."""
+    if "importlib" not in file.imports:
+        return set(file.imports)
+    stems = tuple(text for text in file.strings if len(text) > 1 and text.endswith((".", "_")))
+    computed = (name for name in list(sys.modules) if name.startswith(stems))
+    return {*file.imports, *file.strings, *options, *computed}
 
 
 def _loaded_from(name: str) -> Path | None:

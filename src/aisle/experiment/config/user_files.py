@@ -26,7 +26,9 @@ Files = dict[str, str]
 _AISLE = Path(__file__).resolve().parents[2]
 _STANDARD_LIBRARY = Path(sysconfig.get_path("stdlib")).resolve()
 _SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/lib", "/usr/share/")
-_NOT_THE_USERS = (".", "site-packages", "dist-packages", "torchinductor_")  # how such parts begin
+# How the names of such folders begin.
+_NOT_THE_USERS = (".", "__pycache__", "site-packages", "dist-packages", "torchinductor_")
+_WRITING = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_APPEND
 
 
 class _Read(NamedTuple):
@@ -36,6 +38,7 @@ class _Read(NamedTuple):
 
 _reads: dict[Path, dict[Path, _Read]] = defaultdict(dict)  # by the module that made them
 _written: set[Path] = set()
+_named: set[Path] = set()  # a module that a config names is the user's, even if it is installed
 _thread = threading.local()
 
 
@@ -50,9 +53,14 @@ def watching(options: Collection[str] | None) -> Iterator[None]:
         _thread.options = outer
 
 
+def note_module(module: Path) -> None:
+    """Record this module's reads, wherever it lies."""
+    _named.add(module)
+
+
 def note_import(importer: Path, module: Path) -> None:
     """Record an import that opened no file, because the module was loaded already."""
-    if is_users(module) and module not in _reads[importer]:
+    if is_users(module) and module.is_file() and module not in _reads[importer]:
         _reads[importer][module] = _Read(file_digest(module), frozenset())
 
 
@@ -61,7 +69,7 @@ def files_read_by(modules: Iterable[Path], options: Collection[str]) -> dict[Pat
     found, readers = {}, list(modules)
     for reader in readers:
         for path, read in _reads[reader].items():
-            if path not in found and path not in _written and read.named_by <= set(options):
+            if path not in found and not _is_written(path) and read.named_by <= set(options):
                 found[path] = read.digest
                 readers.append(path)
     return found
@@ -70,7 +78,7 @@ def files_read_by(modules: Iterable[Path], options: Collection[str]) -> dict[Pat
 def forget_changed_reads() -> set[Path]:
     """If a file has changed since it was read, return the modules to reload, and forget them."""
     reads = [(path, read) for own in _reads.values() for path, read in own.items()]
-    if all(path in _written or file_digest(path) == read.digest for path, read in reads):
+    if all(_is_written(path) or file_digest(path) == read.digest for path, read in reads):
         return set()
     modules = {*_reads, *(path for path, _ in reads)}
     _reads.clear()
@@ -79,8 +87,9 @@ def forget_changed_reads() -> set[Path]:
 
 def are_unchanged(files: Files, imported: Files) -> bool:
     """Whether each file is as recorded. One that is among the `imported` may have moved."""
-    known = set(imported.values())
-    return all(digest in known or digest == file_digest(Path(p)) for p, digest in files.items())
+    known = {(Path(name).name, digest) for name, digest in imported.items()}
+    recorded = ((Path(name), digest) for name, digest in files.items())
+    return all((path.name, d) in known or d == file_digest(path) for path, d in recorded)
 
 
 def by_name(digests: dict[Path, str]) -> Files:
@@ -102,8 +111,9 @@ def file_digest(path: Path) -> str:
 
 def code_digest(text: bytes) -> str:
     """A hash of Python code without its comments, docstrings and layout."""
-    bare = ast.unparse(_Undocument().visit(ast.parse(text)))
-    return hashlib.sha256(bare.encode()).hexdigest()[:12]
+    with suppress(RecursionError):  # as from a generated formula of hundreds of terms
+        text = ast.unparse(_Undocument().visit(ast.parse(text))).encode()
+    return hashlib.sha256(text).hexdigest()[:12]
 
 
 def is_users(path: Path) -> bool:
@@ -112,7 +122,7 @@ def is_users(path: Path) -> bool:
         return False
     beyond_ours = itertools.dropwhile(set(Path.cwd().parts).__contains__, path.parts)
     hidden = any(part.startswith(_NOT_THE_USERS) for part in beyond_ours)
-    return not (hidden or str(path).startswith(_SYSTEM)) and path.is_file()
+    return not (hidden or str(path).startswith(_SYSTEM))
 
 
 class _Undocument(ast.NodeTransformer):
@@ -129,36 +139,44 @@ def _digest(path: Path, *version: int) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()[:12]
 
 
+def _is_written(path: Path) -> bool:
+    """Whether the user's code wrote this file, or made a temporary folder that holds it."""
+    return not _written.isdisjoint([path, *path.parents])
+
+
 @lru_cache(maxsize=1)
 def _install_hook() -> None:
     sys.addaudithook(_on_event)
 
 
 def _on_event(event: str, arguments: tuple) -> None:
-    if event != "open" or (options := getattr(_thread, "options", None)) is None:
+    if event not in ("open", "tempfile.mkdtemp") or getattr(_thread, "options", None) is None:
         return
-    name, _, flags = arguments
-    if isinstance(name, int) or not (reader := _reader(sys._getframe(1))):
+    frame = _users_frame(sys._getframe(1))
+    if frame is None or isinstance(arguments[0], int):
         return
-    path = Path(os.fsdecode(name)).resolve()
+    path = Path(os.path.abspath(os.fsdecode(arguments[0])))  # noqa: PTH100 (a link can be repointed)
     with suppress(ValueError):  # it is no module's bytecode
         path = Path(source_from_cache(str(path))) if path.suffix == ".pyc" else path
-    if flags & (os.O_WRONLY | os.O_TRUNC | os.O_APPEND):
+    path = path.resolve() if path.suffix == ".py" else path
+    if event != "open" or (arguments[2] & _WRITING and not path.is_dir()):
         _written.add(path)
-    elif is_users(path):
-        parts = {path.stem, *path.parts}
+    elif is_users(path) and not path.is_dir():  # one that is missing may appear later
+        parts = {path.stem, *path.parts} - set(Path.cwd().parts)
+        options = () if frame.f_code.co_name == "<module>" else _thread.options
         named_by = frozenset(option for option in options if Path(option).stem in parts)
-        _reads[reader][path] = _Read(file_digest(path), named_by)
+        _reads[Path(frame.f_code.co_filename).resolve()][path] = _Read(file_digest(path), named_by)
 
 
-def _reader(frame: FrameType | None) -> Path | None:
-    """The user's module that is opening a file, or None if it is opened for another's sake."""
+def _users_frame(frame: FrameType | None) -> FrameType | None:
+    """The frame of the user's code that is opening a file. None if it is for another's sake."""
     while frame:
-        code, frame = frame.f_code, frame.f_back
-        path = Path(code.co_filename).resolve()
-        if is_users(path):
-            return path
+        path = Path(frame.f_code.co_filename).resolve()
+        if path in _named or (is_users(path) and path.is_file()):
+            return frame
         # A library's own set-up, or the lines of a traceback or a warning.
-        if path.is_relative_to(_AISLE) or code.co_name == "<module>" or path.stem == "linecache":
+        is_set_up = frame.f_code.co_name == "<module>"
+        if path.is_relative_to(_AISLE) or is_set_up or path.stem == "linecache":
             break
+        frame = frame.f_back
     return None
