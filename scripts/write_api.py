@@ -28,7 +28,7 @@ SECTIONS = {
     "Losses": "estimate Estimate estimate_sequence inference.sequences.estimate.SequenceEstimate "
     "estimate_hierarchy inference.hierarchy.estimate.HierarchyEstimate",
     "Models and proposals": "Joint Layered Stratified",
-    "Scores and posteriors": "log_evidence posterior Posterior pareto_k",
+    "Scores and posteriors": "log_evidence posterior anneal evidence_bracket Posterior pareto_k",
     "Checks": "check_gradients probe_gradients GradientStatistics",
     "Estimators": "Estimator Weights alpha_divergence f_divergence "
     + " ".join(f"estimators.{name}" for name in estimators.__all__)

@@ -7,6 +7,8 @@ __version__ = "0.2.0"
 _HOMES = {
     "Joint": "inference.joint",
     "Stratified": "inference.proposals.stratified",
+    "anneal": "inference.annealing.anneal",
+    "evidence_bracket": "inference.annealing.anneal",
     "check_gradients": "inference.diagnostics.check_gradients",
     "estimators": "estimators",
     "alpha_divergence": "inference.divergences",

@@ -1,4 +1,6 @@
 from . import estimators as estimators
+from .inference.annealing.anneal import anneal as anneal
+from .inference.annealing.anneal import evidence_bracket as evidence_bracket
 from .inference.diagnostics.check_gradients import check_gradients as check_gradients
 from .inference.diagnostics.pareto import pareto_k as pareto_k
 from .inference.diagnostics.probe import GradientStatistics as GradientStatistics

@@ -163,13 +163,19 @@ def test_evidence_survives_a_saturated_tanh():
     )
 
 
+def test_a_few_distinct_particles_never_reassure():
+    collapsed = D.Categorical(logits=torch.tensor([[0.0, -30, -30], [0, -1, -30]]))
+    particles = aisle.posterior(lambda z: torch.tensor([0.0, 0, 9])[z], collapsed, K=1000)
+    assert particles.pareto_k.isposinf().all()
+    assert aisle.pareto_k(particles.log_weights).isposinf().all()
+
+
 def test_bounded_weights_have_no_heavy_tail():
-    q = D.Categorical(torch.tensor([0.5, 0.3, 0.195, 0.005]).expand(50, 4))
-    target = torch.tensor([0.45, 0.35, 0.193, 0.007]).log()
+    q = D.Categorical(torch.ones(50, 40))
+    target = torch.linspace(0, 0.5, 40)
     assert (aisle.posterior(lambda z: target[z], q, K=1000).pareto_k < 0).all()
     exact = D.Normal(torch.zeros(50).float(), 1.0)
     assert (aisle.posterior(lambda z: -40 - z**2 / 2, exact, K=1000).pareto_k < 0).all()
-    assert aisle.pareto_k(torch.zeros(1000)) < 0
 
 
 def test_a_few_weights_far_above_a_tie_are_still_distrusted():

@@ -14,13 +14,13 @@ from aisle.inference.checks import (
     joint_density,
     proposal_density,
 )
-from aisle.inference.diagnostics.pareto import pareto_k
+from aisle.inference.diagnostics.pareto import count_distinct, tail_shape
 from aisle.inference.draw_guard import guarded_draws
-from aisle.inference.latents import Latents, align_left, detached, map_tensors
+from aisle.inference.latents import Latents, align_left, detached, map_tensors, tensors_in
 from aisle.inference.proposals.precision import full_precision
 from aisle.inference.proposals.stratified import count_strata, weigh, weighing_density
 from aisle.inference.sampling import Proposal, draw_any
-from aisle.inference.weights import all_zero, effective_sample_size, normalise
+from aisle.inference.weights import all_zero, effective_sample_size, log_mean, normalise
 
 
 @dataclass(frozen=True)
@@ -41,9 +41,23 @@ class Posterior:
         return effective_sample_size(normalise(self.log_weights))
 
     @property
+    def log_evidence(self) -> Tensor:
+        """The log of the mean weight, a lower bound on log p(x) in expectation; shape (*batch)."""
+        return log_mean(self.log_weights)
+
+    @property
+    def log_evidence_se(self) -> Tensor:
+        """Its standard error, from the weights' spread. With an `ess` near 1 this is too small."""
+        K = len(self.log_weights)
+        return ((K / self.ess - 1).clamp(min=0) / (K - 1)).sqrt()
+
+    @property
     def pareto_k(self) -> Tensor:
-        """The weights' tail index; shape (*batch). Above 0.7, distrust the estimates."""
-        return pareto_k(self.log_weights)
+        """The weights' tail index; shape (*batch). Above 0.7, distrust the estimates.
+
+        It is +inf where only a few distinct particles were drawn, since they show no tail.
+        """
+        return tail_shape(self.log_weights, _count_distinct(self.particles, self.log_weights))
 
     def expectation(self, function: Callable[[Latents], Latents] = lambda z: z) -> Latents:
         """Σ_k v_k f(z_k), by default the posterior mean. NaN where every weight is zero."""
@@ -115,3 +129,11 @@ def log_evidence(log_joint: LogJoint, q: Proposal, *, K: int, chunk: int = 500) 
         total = wide if total is None else torch.logaddexp(total, wide)
     assert total is not None
     return (total - math.log(K)).to(part.dtype)
+
+
+def _count_distinct(z: Latents, log_weights: Tensor) -> Tensor:
+    """How many of each observation's particles differ, judged by one projection of each."""
+    rows = [part.detach().cpu().double().reshape(*log_weights.shape, -1) for part in tensors_in(z)]
+    values = torch.cat(rows, -1)
+    direction = torch.rand(values.shape[-1], generator=torch.Generator().manual_seed(0)).double()
+    return count_distinct((values * direction).sum(-1))

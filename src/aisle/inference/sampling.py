@@ -50,14 +50,14 @@ def draw_any(q: Proposal, shape: Shape) -> Latents:
         with torch.no_grad():
             return map_tensors(undo_autocast, q.sample(torch.Size(shape)))
     z = map_tensors(undo_autocast, _rsample(q, shape))
-    return detached(z) if _is_straight_through(q) else z
+    return detached(z) if is_straight_through(q) else z
 
 
 def draw_reparametrised(q: Proposal, shape: Shape) -> Latents:
     """Draws that are differentiable functions of the proposal's parameters."""
     if not getattr(q, "has_rsample", hasattr(q, "rsample")):
         raise no_path(f"{type(_innermost(q)).__name__} has no rsample")
-    if _is_straight_through(q):
+    if is_straight_through(q):
         raise no_path(f"{type(_innermost(q)).__name__} is discrete, whatever its rsample claims")
     z = _rsample(q, shape)
     # A composite's parts have been checked, and it may add a label.
@@ -72,7 +72,7 @@ def warn_of_moving_support(q: Proposal, estimator: Estimator) -> None:
     """Warn if q's support moves with its parameters, which biases all but the plain forms."""
     if has(estimator, "plain") or is_traced():
         return
-    support = _support_of(_innermost(q))
+    support = support_of(_innermost(q))
     bounds = [getattr(support, side, None) for side in ("lower_bound", "upper_bound")]
     if any(getattr(bound, "requires_grad", False) for bound in bounds):
         warnings.warn(
@@ -90,7 +90,7 @@ def no_path(cause: str) -> ImpossiblePairing:
     )
 
 
-def _support_of(q: Proposal) -> Any:
+def support_of(q: Proposal) -> Any:
     """The distribution's support, or None if it declares none."""
     try:
         return q.support
@@ -102,12 +102,12 @@ def _innermost(q: Proposal) -> Proposal:
     return _innermost(q.base_dist) if hasattr(q, "base_dist") else q
 
 
-def _is_straight_through(q: Proposal) -> bool:
-    discrete = getattr(_support_of(q), "is_discrete", False)
+def is_straight_through(q: Proposal) -> bool:
+    discrete = getattr(support_of(q), "is_discrete", False)
     # Pyro's straight-through distributions declare a continuous support.
     if discrete or "StraightThrough" in type(q).__name__:
         return True
-    return hasattr(q, "base_dist") and _is_straight_through(q.base_dist)
+    return hasattr(q, "base_dist") and is_straight_through(q.base_dist)
 
 
 def _rsample(q: Proposal, shape: Shape) -> Latents:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-SHORTEST_TAIL = 5
+SHORTEST_TAIL, TOO_FEW_PARTICLES = 5, 20
 PRIOR_SHAPE, PRIOR_STRENGTH = 0.5, 10
 # Weights are bounded if the largest comes up again and again, or is at most twice the tail's least.
 ROUNDING, NARROW_TAIL = 1e-3, 0.5
@@ -15,9 +15,10 @@ BOUNDED = -1.0  # the shape of a uniform tail
 def pareto_k(log_weights: Tensor) -> Tensor:
     """The shape of a generalised Pareto fit to the largest weights; (K, *batch) to (*batch).
 
-    Above 0.7, importance sampling is unreliable. Ties that show the weights to be bounded give a
-    negative value. Otherwise the result is +inf where fewer than five weights stand out to be
-    fitted, which is always so for K ≤ 20. It is NaN where a weight is NaN. The fit is that of
+    Above 0.7, importance sampling is unreliable. The result is +inf where the weights cannot show
+    their tail: where they take 20 distinct values or fewer, as when K ≤ 20 or a discrete proposal
+    has collapsed. An exact proposal's equal weights look the same, so prefer `Posterior.pareto_k`,
+    which counts the distinct particles. It is NaN where a weight is NaN. The fit is that of
     ArviZ's `psislw`.
 
     Example:
@@ -26,6 +27,17 @@ def pareto_k(log_weights: Tensor) -> Tensor:
     """
     if not isinstance(log_weights, Tensor) or log_weights.ndim == 0:
         raise TypeError("log_weights must be a tensor of shape (K, *batch).")
+    return tail_shape(log_weights, count_distinct(log_weights.detach().cpu()))
+
+
+def count_distinct(values: Tensor) -> Tensor:
+    """The number of distinct values along the first axis. Each −inf counts as one more."""
+    ordered = values.sort(0).values
+    return 1 + ((ordered[1:] != ordered[:-1]) | ordered[1:].isneginf()).sum(0)
+
+
+def tail_shape(log_weights: Tensor, distinct: Tensor) -> Tensor:
+    """`pareto_k`, given how many distinct particles each observation has."""
     K = len(log_weights)
     columns = log_weights.detach().reshape(K, -1).cpu().double()
     largest = columns.topk(min(K, math.ceil(min(K / 5, 3 * math.sqrt(K))) + 1), dim=0).values
@@ -41,6 +53,7 @@ def pareto_k(log_weights: Tensor) -> Tensor:
         tied = (largest[1:] == largest[:-1]).double().mean(0) > 0.5
         capped = (relative[SHORTEST_TAIL - 1] > 1 - ROUNDING) | (relative[-1] > NARROW_TAIL)
         shape[tied & capped & ~(shape < 0)] = BOUNDED
+    shape[distinct.flatten() <= TOO_FEW_PARTICLES] = math.inf
     shape[columns.isnan().any(0)] = math.nan
     dtype = torch.promote_types(log_weights.dtype, torch.float32)
     return shape.reshape(log_weights.shape[1:]).to(log_weights.device, dtype)

@@ -1,0 +1,1 @@
+"""Annealed importance sampling: chains that move from a proposal to the posterior."""

@@ -1,0 +1,185 @@
+"""`anneal` and `evidence_bracket`: annealed importance sampling (Neal 2001), and its reverse.
+
+Each chain passes through γ^b q^(1 − b) for 0 = b_0 < … < b_J = 1. Before each move, its log-weight
+gains (b_j − b_{j−1}) (log γ − log q). The mean weight is unbiased for p(x).
+"""
+
+import math
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from aisle.inference.annealing.moves import Chains
+from aisle.inference.annealing.states import Coordinates, Space
+from aisle.inference.checks import LogJoint, check_count, check_proposal, proposal_density
+from aisle.inference.estimators.base import ImpossiblePairing
+from aisle.inference.latents import Latents, align_left, combine, map_tensors, tensors_in
+from aisle.inference.posterior import Posterior
+from aisle.inference.proposals.precision import full_precision
+from aisle.inference.proposals.stratified import Stratified, count_strata, weigh, weighing_density
+from aisle.inference.sampling import Proposal, draw_fixed
+from aisle.inference.weights import log_mean, log_ratio
+
+PILOTS, FEWEST_TRIAL_STEPS = 4, 20
+EVEN_SHARE = 0.25  # of the steps that the trial places, so many more are spread regardless of it
+
+
+@torch.no_grad()
+def anneal(
+    log_joint: LogJoint, q: Proposal, K: int = 16, steps: int = 1000, *, leapfrogs: int = 10
+) -> Posterior:
+    """Move K chains for each observation from q to the posterior, and weigh them.
+
+    The result's `log_evidence` nears log p(x) as `steps` grows, even where q is poor. The moves
+    tune themselves on four further chains, and a short trial spaces the steps. Memory is that of one backward pass through `log_joint`
+    for all the chains, whatever the number of steps. The result carries no gradient.
+
+    Args:
+        log_joint: as for `estimate`. It is differentiated in the continuous latents.
+        q: where the chains start. Its latents may be continuous, with any support that
+            `torch.distributions.biject_to` knows, or binary or categorical, and may be `Layered`.
+        K: the number of chains.
+        steps: the number of densities between q and the posterior.
+        leapfrogs: the gradients in each step's Hamiltonian move. Each step also updates up to twice
+            as many discrete latents.
+
+    Example:
+        >>> poor = torch.distributions.Normal(torch.zeros(2), 1.0)
+        >>> target = torch.distributions.Normal(6.0, 0.3)  # normalised, so log p(x) = 0
+        >>> chains = anneal(target.log_prob, poor, steps=200, leapfrogs=3)
+        >>> bool(chains.log_evidence.abs().max() < 2), chains.expectation().round()
+        (True, tensor([6., 6.]))
+    """
+    chains, kept = _start(log_joint, q, K, leapfrogs)
+    log_weights = _traverse(chains, _temperatures(log_joint, q, steps, leapfrogs))
+    log_weights += _strata_weights(chains)
+    z, _ = chains.space.latents(chains.point.at)
+    return Posterior(map_tensors(lambda part: part[kept], z), log_weights[kept])
+
+
+@torch.no_grad()
+def evidence_bracket(
+    log_joint: LogJoint,
+    q: Proposal,
+    z: Latents,
+    K: int = 16,
+    steps: int = 1000,
+    *,
+    leapfrogs: int = 10,
+) -> tuple[Tensor, Tensor]:
+    """Bound log p(x) from below and above, for an x that was simulated from the model.
+
+    The lower bound is `anneal`'s. The upper one anneals backwards from z (Grosse et al. 2015). Each
+    has shape (*batch) and holds in expectation, so average over observations. The gap between the
+    two means shows how far annealing with these settings can be from the truth.
+
+    Args:
+        log_joint: as for `anneal`, as are q, K, steps and leapfrogs.
+        z: the latents from which this very model drew x, each tensor of shape (*batch, *event).
+            With any other z, the upper value bounds nothing.
+
+    Example:
+        >>> prior = torch.distributions.Normal(torch.zeros(50), 1.0)
+        >>> x = (z := prior.sample()) + 0.1 * torch.randn(50)
+        >>> def log_joint(z):
+        ...     return prior.log_prob(z) + torch.distributions.Normal(z, 0.1).log_prob(x)
+        >>> lower, upper = evidence_bracket(log_joint, prior, z, steps=100, leapfrogs=3)
+        >>> bool((upper - lower).mean().abs() < 0.3)
+        True
+    """
+    if isinstance(q, Stratified) and q._labelled:
+        raise ImpossiblePairing("Chains cannot start at one z in every stratum. Make q Layered.")
+    chains, kept = _start(log_joint, q, K, leapfrogs)
+    exact = chains.space.coordinates(_for_every_chain(z, chains.space.z))
+    temperatures = _temperatures(log_joint, q, steps, leapfrogs)
+    forward = _traverse(chains, temperatures) + _strata_weights(chains)
+    # The pilots turn back from where they are, so that the moves do not depend on z.
+    is_kept = torch.zeros(len(forward), dtype=torch.bool, device=kept.device).index_fill(0, kept, 1)
+    pairs = zip(exact, chains.point.at, strict=True)
+    at = Coordinates._make(torch.where(align_left(is_kept, a), a, b) for a, b in pairs)
+    chains.point = chains.evaluate(at)
+    backward = _traverse(chains, temperatures[::-1])
+    return log_mean(forward[kept]), -log_mean(backward[kept])
+
+
+def _start(log_joint: LogJoint, q: Proposal, K: int, leapfrogs: int) -> tuple[Chains, Tensor]:
+    """Draw the chains from q, and return them with the numbers of those that are no pilots."""
+    check_count("K", K)
+    check_count("leapfrogs", leapfrogs)
+    check_proposal(q)
+    if torch.is_inference_mode_enabled():
+        raise ValueError("Annealing needs gradients. Use torch.no_grad, not torch.inference_mode.")
+    q, strata = full_precision(q), count_strata(q)
+    pilots = math.ceil(PILOTS / strata)  # in each stratum
+    z = draw_fixed(q, (total := K + strata * pilots,))
+    log_q = proposal_density(weighing_density(q), z, total)
+    numbers = torch.arange(total, device=log_q.device).view(strata, -1)
+    chains = Chains(log_joint, Space(q, z, log_q), numbers[:, :pilots].flatten(), leapfrogs)
+    return chains, numbers[:, pilots:].flatten()
+
+
+def _temperatures(log_joint: LogJoint, q: Proposal, steps: int, leapfrogs: int) -> list[float]:
+    """Space b so that each step adds about as much variance to the weights, by a short trial.
+
+    The trial has chains of its own, and all the observations share its answer.
+    """
+    check_count("steps", steps)
+    wanted = torch.linspace(0, 1, steps + 1, dtype=torch.float64, device="cpu")
+    if steps < FEWEST_TRIAL_STEPS:
+        return _fine_at_both_ends(wanted)
+    trial_steps = max(steps // 10, FEWEST_TRIAL_STEPS)
+    chains, _ = _start(log_joint, q, PILOTS * count_strata(q), leapfrogs)
+    grid = torch.linspace(0, 1, trial_steps + 1, dtype=torch.float64, device="cpu")
+    lengths = []
+    for earlier, b in pairwise(_fine_at_both_ends(grid)):
+        gap = _log_ratio(chains).nan_to_num(math.nan, math.nan, math.nan)
+        spread = (gap - gap.nanmean(0)).square().nanmean(0).sqrt()
+        lengths.append(((b - earlier) * spread).log1p().nanmean())
+        chains.move(b)
+    length = torch.stack(lengths).cpu().double().nan_to_num(0, 0, 0)
+    share = length + EVEN_SHARE * length.mean() + 1e-9
+    ends = share.cumsum(0) / share.sum()
+    index = torch.searchsorted(ends, wanted).clamp(max=trial_steps - 1)
+    short_of_end = (ends[index] - wanted) * share.sum() / share[index]
+    inner = _fine_at_both_ends(((index + 1 - short_of_end) / trial_steps)[1:-1])
+    return [0.0, *inner, 1.0]
+
+
+def _fine_at_both_ends(t: Tensor) -> list[float]:
+    """b with logit b = 3 logit t, which suits a q that is far too wide or too narrow."""
+    return list((t**3 / (t**3 + (1 - t) ** 3)).tolist())
+
+
+def _traverse(chains: Chains, temperatures: list[float]) -> Tensor:
+    """Take the chains through the temperatures, and return their log-weights."""
+    like = _log_ratio(chains)
+    # A float32 total would round away the small steps. Apple's GPUs have no float64.
+    total = torch.zeros_like(like, dtype=like.dtype if like.is_mps else torch.float64)
+    for earlier, b in pairwise(temperatures):
+        total += (b - earlier) * _log_ratio(chains)
+        if b > 0:
+            chains.move(b)
+    return total.to(like.dtype)
+
+
+def _log_ratio(chains: Chains) -> Tensor:
+    return log_ratio(chains.point.log_gamma, chains.point.log_q)
+
+
+def _strata_weights(chains: Chains) -> Tensor:
+    """The log-weight that each chain has for its stratum's share, which is 0 without strata."""
+    zeros = torch.zeros_like(chains.point.log_q)
+    return weigh(chains.space.q, zeros, zeros)
+
+
+def _for_every_chain(z: Latents, draws: Latents) -> Latents:
+    """Repeat z for each chain, in the order, type and device of q's draws."""
+    one, count = map_tensors(lambda part: part[0], draws), len(tensors_in(draws)[0])
+    try:
+        return combine(lambda drawn, part: part.to(drawn).expand(count, *part.shape), one, z)
+    except (ValueError, TypeError) as error:
+        shapes = [tuple(part.shape) for part in tensors_in(one)]
+        raise ValueError(
+            f"z must have the parts and shapes of one draw from q: {shapes}."
+        ) from error

@@ -1,0 +1,143 @@
+"""Markov moves that leave γ^b q^(1 − b) invariant, and tune themselves on pilot chains.
+
+Only the pilot chains set the step sizes. Given their history, every other chain's moves are fixed
+in advance, which keeps its weight unbiased.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from aisle.inference.annealing.states import Coordinates, Space
+from aisle.inference.checks import LogJoint, joint_density
+from aisle.inference.latents import align_left
+from aisle.inference.proposals.stratified import weighing_density
+
+TARGET_ACCEPTANCE = 0.8
+# Steps are in units of each coordinate's scale, in which leapfrog is unstable from 2.
+FIRST_STEP, LARGEST_STEP, STEP_RATE = 0.5, 1.5, 0.5
+SCALE_RATE = 0.2
+# These two stop a diverging trajectory before it gives the user's model an overflowed value.
+LARGEST_KICK, DIVERGED_NATS = 10.0, 1000.0
+
+
+class Point(NamedTuple):
+    """Where the chains are, and the densities there, each of shape (K, *batch)."""
+
+    at: Coordinates
+    log_q: Tensor
+    log_gamma: Tensor
+    log_det: Tensor | float
+
+    def log_density(self, b: float) -> Tensor:
+        """The log of γ^b q^(1 − b), as a density of the coordinates."""
+        return b * self.log_gamma + (1 - b) * self.log_q + self.log_det
+
+
+class Chains:
+    """K chains for each observation. Those whose numbers are in `pilots` tune the moves."""
+
+    def __init__(self, log_joint: LogJoint, space: Space, pilots: Tensor, leapfrogs: int) -> None:
+        self.log_joint, self.space, self.pilots, self.leapfrogs = (
+            log_joint,
+            space,
+            pilots,
+            leapfrogs,
+        )
+        self.point = self.evaluate(space.start)
+        position, self.next_site = space.start.position, 0
+        self.step = position.new_full(position.shape[1:-1], FIRST_STEP)
+        self.log_scale = torch.zeros_like(position[0])
+        if space.shapes:
+            value, slope = self._slope(position, 0)
+            self._learn_scales(position, slope, value.isfinite(), rate=1)
+
+    def evaluate(self, at: Coordinates) -> Point:
+        z, log_det = self.space.latents(at)
+        log_q = weighing_density(self.space.q)(z)
+        return Point(at, log_q, joint_density(self.log_joint, z, log_q)[0], log_det)
+
+    def move(self, b: float) -> None:
+        """Take one Hamiltonian trajectory, and update the next few discrete sites."""
+        if self.space.shapes:
+            self._hamiltonian(b)
+        # A site's update has no backward pass, and so costs half a leapfrog step.
+        for _ in range(min(len(self.space.counts), 2 * self.leapfrogs)):
+            self._update_site(self.next_site, b)
+            self.next_site = (self.next_site + 1) % len(self.space.counts)
+
+    def _hamiltonian(self, b: float) -> None:
+        """Leapfrog from position to position, so that no gradient need be kept from the last b."""
+        (position, sites), before = self.point.at, self.point.log_density(b)
+        jitter = 0.5 + torch.rand_like(position[..., :1])
+        step = jitter * self.step[..., None] * self.log_scale.exp()
+        momentum = first_momentum = torch.randn_like(position)
+        is_sound = before.isfinite()
+        for leap in range(self.leapfrogs):
+            position = position + 0.5 * step * momentum
+            value, slope = self._slope(position, b)
+            is_sound = is_sound & (value > before - DIVERGED_NATS)
+            if leap == 0:
+                self._learn_scales(position, slope, is_sound, SCALE_RATE)
+            step = step * is_sound[..., None]
+            momentum = momentum + (step * slope).clamp(-LARGEST_KICK, LARGEST_KICK)
+            position = position + 0.5 * step * momentum
+        proposed = self.evaluate(Coordinates(position, sites))
+        kinetic = 0.5 * (first_momentum.square() - momentum.square()).sum(-1)
+        gain = (proposed.log_density(b) - before + kinetic).nan_to_num(-math.inf)
+        chance = torch.where(is_sound, gain.clamp(max=0).exp(), 0)
+        self._accept(proposed, chance)
+        self._learn_step(chance, before.isfinite())
+
+    def _slope(self, position: Tensor, b: float) -> tuple[Tensor, Tensor]:
+        """The log-density and its gradient, which is 0 where it is not finite."""
+        with torch.enable_grad():
+            position = position.detach().requires_grad_()
+            value = self.evaluate(Coordinates(position, self.point.at.sites)).log_density(b)
+            if not value.requires_grad:
+                return value, torch.zeros_like(position)
+            (slope,) = torch.autograd.grad(value.sum(), position, materialize_grads=True)
+        return value.detach(), slope.nan_to_num(0, 0, 0)
+
+    def _update_site(self, site: int, b: float) -> None:
+        """Propose another value, and accept it by Barker's rule: for two values, a Gibbs move."""
+        sites, count = self.point.at.sites.clone(), self.space.counts[site]
+        shift = torch.randint_like(sites[..., site], 1, max(count, 2))
+        sites[..., site] = (sites[..., site] + shift) % count
+        proposed = self.evaluate(self.point.at._replace(sites=sites))
+        self._accept(proposed, (proposed.log_density(b) - self.point.log_density(b)).sigmoid())
+
+    def _accept(self, proposed: Point, chance: Tensor) -> None:
+        accepted = torch.rand_like(chance) < chance  # never where the chance is NaN
+
+        def pick(new: Tensor | float, old: Tensor | float) -> Tensor | float:
+            if not isinstance(new, Tensor):
+                return new
+            return torch.where(align_left(accepted, new), new, old)
+
+        at = Coordinates._make(map(pick, proposed.at, self.point.at))
+        self.point = Point._make([at, *map(pick, proposed[1:], self.point[1:])])
+
+    def _learn_step(self, chance: Tensor, usable: Tensor) -> None:
+        excess = self._pilots_mean(chance - TARGET_ACCEPTANCE, usable).nan_to_num(0)
+        self.step = (self.step * (STEP_RATE * excess).exp()).clamp(max=LARGEST_STEP).to(self.step)
+
+    def _learn_scales(self, position: Tensor, slope: Tensor, usable: Tensor, rate: float) -> None:
+        """Move each scale toward √(sd(position) / sd(slope)) over the pilots.
+
+        For a Gaussian that is its standard deviation, however far off the pilots are.
+        """
+
+        def log_variance(values: Tensor) -> Tensor:
+            deviations = values - self._pilots_mean(values, usable)
+            return self._pilots_mean(deviations.square(), usable).log()
+
+        change = (log_variance(position) - log_variance(slope)) / 4 - self.log_scale
+        self.log_scale = self.log_scale + rate * change.nan_to_num(0, 0, 0)
+
+    def _pilots_mean(self, values: Tensor, usable: Tensor) -> Tensor:
+        """The mean over each observation's usable pilot chains, or NaN if it has none."""
+        values = values[self.pilots]
+        return torch.where(align_left(usable[self.pilots], values), values, math.nan).nanmean(0)
