@@ -5,7 +5,9 @@ gains (b_j − b_{j−1}) (log γ − log q). The mean weight is unbiased for p(
 """
 
 import math
-from itertools import pairwise
+from bisect import bisect
+from itertools import accumulate, pairwise
+from statistics import fmean
 
 import torch
 from torch import Tensor
@@ -27,7 +29,7 @@ EVEN_SHARE = 0.25  # of the steps that the trial places, so many more are spread
 
 @torch.no_grad()
 def anneal(
-    log_joint: LogJoint, q: Proposal, K: int = 16, steps: int = 1000, *, leapfrogs: int = 10
+    log_joint: LogJoint, q: Proposal, K: int = 16, steps: int = 1000, *, leapfrogs: int = 5
 ) -> Posterior:
     """Move K chains for each observation from q to the posterior, and weigh them.
 
@@ -66,7 +68,7 @@ def evidence_bracket(
     K: int = 16,
     steps: int = 1000,
     *,
-    leapfrogs: int = 10,
+    leapfrogs: int = 5,
 ) -> tuple[Tensor, Tensor]:
     """Bound log p(x) from below and above, for an x that was simulated from the model.
 
@@ -125,30 +127,32 @@ def _temperatures(log_joint: LogJoint, q: Proposal, steps: int, leapfrogs: int) 
     The trial has chains of its own, and all the observations share its answer.
     """
     check_count("steps", steps)
-    wanted = torch.linspace(0, 1, steps + 1, dtype=torch.float64, device="cpu")
     if steps < FEWEST_TRIAL_STEPS:
-        return _fine_at_both_ends(wanted)
-    trial_steps = max(steps // 10, FEWEST_TRIAL_STEPS)
+        return _fine_at_both_ends(steps)
     chains, _ = _start(log_joint, q, PILOTS * count_strata(q), leapfrogs)
-    grid = torch.linspace(0, 1, trial_steps + 1, dtype=torch.float64, device="cpu")
-    lengths = []
-    for earlier, b in pairwise(_fine_at_both_ends(grid)):
-        gap = _log_ratio(chains).nan_to_num(math.nan, math.nan, math.nan)
-        spread = (gap - gap.nanmean(0)).square().nanmean(0).sqrt()
-        lengths.append(((b - earlier) * spread).log1p().nanmean())
-        chains.move(b)
-    length = torch.stack(lengths).cpu().double().nan_to_num(0, 0, 0)
-    share = length + EVEN_SHARE * length.mean() + 1e-9
-    ends = share.cumsum(0) / share.sum()
-    index = torch.searchsorted(ends, wanted).clamp(max=trial_steps - 1)
-    short_of_end = (ends[index] - wanted) * share.sum() / share[index]
-    inner = _fine_at_both_ends(((index + 1 - short_of_end) / trial_steps)[1:-1])
+    grid, lengths = [0.0], []
+    for target in _fine_at_both_ends(max(steps // 10, FEWEST_TRIAL_STEPS)):
+        while (b := grid[-1]) < target:
+            gap = _log_ratio(chains).cpu().double().nan_to_num(math.nan, math.nan, math.nan)
+            spread = (gap - gap.nanmean(0)).square().nanmean(0).sqrt().nan_to_num(0, 0)
+            # Where the weights would scatter, b only doubles, so that the chains keep up.
+            grid.append(min(target, b + max(b, 1 / spread.mean().item() if spread.any() else 1)))
+            lengths.append(((grid[-1] - b) * spread).log1p().mean().item())
+            chains.move(grid[-1])
+    even = EVEN_SHARE * fmean(lengths) + 1e-9
+    marks = [0.0, *accumulate(length + even for length in lengths)]
+    inner = (_interpolate(marks[-1] * j / steps, marks, grid) for j in range(1, steps))
     return [0.0, *inner, 1.0]
 
 
-def _fine_at_both_ends(t: Tensor) -> list[float]:
-    """b with logit b = 3 logit t, which suits a q that is far too wide or too narrow."""
-    return list((t**3 / (t**3 + (1 - t) ** 3)).tolist())
+def _fine_at_both_ends(steps: int) -> list[float]:
+    """b from 0 to 1 with logit b = 3 logit t, which suits a q that is too wide or too narrow."""
+    return [j**3 / (j**3 + (steps - j) ** 3) for j in range(steps + 1)]
+
+
+def _interpolate(x: float, xs: list[float], ys: list[float]) -> float:
+    i = bisect(xs, x)
+    return ys[i - 1] + (ys[i] - ys[i - 1]) * (x - xs[i - 1]) / (xs[i] - xs[i - 1])
 
 
 def _traverse(chains: Chains, temperatures: list[float]) -> Tensor:

@@ -18,7 +18,7 @@ from aisle.inference.proposals.stratified import weighing_density
 TARGET_ACCEPTANCE = 0.8
 # Steps are in units of each coordinate's scale, in which leapfrog is unstable from 2.
 FIRST_STEP, LARGEST_STEP, STEP_RATE = 0.5, 1.5, 0.5
-SCALE_RATE = 0.2
+SCALE_RATE = 0.3
 # These two stop a diverging trajectory before it gives the user's model an overflowed value.
 LARGEST_KICK, DIVERGED_NATS = 10.0, 1000.0
 
@@ -50,9 +50,7 @@ class Chains:
         position, self.next_site = space.start.position, 0
         self.step = position.new_full(position.shape[1:-1], FIRST_STEP)
         self.log_scale = torch.zeros_like(position[0])
-        if space.shapes:
-            value, slope = self._slope(position, 0)
-            self._learn_scales(position, slope, value.isfinite(), rate=1)
+        self.scale_rate = 1.0  # the first estimate is taken whole
 
     def evaluate(self, at: Coordinates) -> Point:
         z, log_det = self.space.latents(at)
@@ -69,37 +67,35 @@ class Chains:
             self.next_site = (self.next_site + 1) % len(self.space.counts)
 
     def _hamiltonian(self, b: float) -> None:
-        """Leapfrog from position to position, so that no gradient need be kept from the last b."""
-        (position, sites), before = self.point.at, self.point.log_density(b)
+        """Follow a leapfrog trajectory from fresh momenta, and accept or reject its end."""
+        position, before = self.point.at.position, self.point.log_density(b)
+        is_sound = is_usable = before.isfinite()
+        _, slope = self._with_slope(position, b)
+        self._learn_scales(position, slope, is_usable)
         jitter = 0.5 + torch.rand_like(position[..., :1])
         step = jitter * self.step[..., None] * self.log_scale.exp()
         momentum = first_momentum = torch.randn_like(position)
-        is_sound = before.isfinite()
-        for leap in range(self.leapfrogs):
-            position = position + 0.5 * step * momentum
-            value, slope = self._slope(position, b)
-            is_sound = is_sound & (value > before - DIVERGED_NATS)
-            if leap == 0:
-                self._learn_scales(position, slope, is_sound, SCALE_RATE)
-            step = step * is_sound[..., None]
-            momentum = momentum + (step * slope).clamp(-LARGEST_KICK, LARGEST_KICK)
-            position = position + 0.5 * step * momentum
-        proposed = self.evaluate(Coordinates(position, sites))
+        kick = (0.5 * step * slope).clamp(-LARGEST_KICK, LARGEST_KICK)
+        for _ in range(self.leapfrogs):
+            momentum = momentum + kick
+            position = position + step * is_sound[..., None] * momentum
+            proposed, slope = self._with_slope(position, b)
+            is_sound = is_sound & ((after := proposed.log_density(b)) > before - DIVERGED_NATS)
+            kick = (0.5 * step * slope).clamp(-LARGEST_KICK, LARGEST_KICK)
+            momentum = momentum + kick
         kinetic = 0.5 * (first_momentum.square() - momentum.square()).sum(-1)
-        gain = (proposed.log_density(b) - before + kinetic).nan_to_num(-math.inf)
+        gain = (after - before + kinetic).nan_to_num(-math.inf)
         chance = torch.where(is_sound, gain.clamp(max=0).exp(), 0)
         self._accept(proposed, chance)
-        self._learn_step(chance, before.isfinite())
+        self._learn_step(chance, is_usable)
 
-    def _slope(self, position: Tensor, b: float) -> tuple[Tensor, Tensor]:
-        """The log-density and its gradient, which is 0 where it is not finite."""
+    def _with_slope(self, position: Tensor, b: float) -> tuple[Point, Tensor]:
+        """The point at this position, and the log-density's gradient, or 0 where it has none."""
         with torch.enable_grad():
             position = position.detach().requires_grad_()
-            value = self.evaluate(Coordinates(position, self.point.at.sites)).log_density(b)
-            if not value.requires_grad:
-                return value, torch.zeros_like(position)
-            (slope,) = torch.autograd.grad(value.sum(), position, materialize_grads=True)
-        return value.detach(), slope.nan_to_num(0, 0, 0)
+            point = self.evaluate(Coordinates(position, self.point.at.sites))
+            value = point.log_density(b).sum() + 0 * position.sum()  # even if the density is flat
+            return point, torch.autograd.grad(value, position)[0].nan_to_num(0, 0, 0)
 
     def _update_site(self, site: int, b: float) -> None:
         """Propose another value, and accept it by Barker's rule: for two values, a Gibbs move."""
@@ -124,7 +120,7 @@ class Chains:
         excess = self._pilots_mean(chance - TARGET_ACCEPTANCE, usable).nan_to_num(0)
         self.step = (self.step * (STEP_RATE * excess).exp()).clamp(max=LARGEST_STEP).to(self.step)
 
-    def _learn_scales(self, position: Tensor, slope: Tensor, usable: Tensor, rate: float) -> None:
+    def _learn_scales(self, position: Tensor, slope: Tensor, usable: Tensor) -> None:
         """Move each scale toward √(sd(position) / sd(slope)) over the pilots.
 
         For a Gaussian that is its standard deviation, however far off the pilots are.
@@ -135,7 +131,8 @@ class Chains:
             return self._pilots_mean(deviations.square(), usable).log()
 
         change = (log_variance(position) - log_variance(slope)) / 4 - self.log_scale
-        self.log_scale = self.log_scale + rate * change.nan_to_num(0, 0, 0)
+        self.log_scale = self.log_scale + self.scale_rate * change.nan_to_num(0, 0, 0)
+        self.scale_rate = SCALE_RATE
 
     def _pilots_mean(self, values: Tensor, usable: Tensor) -> Tensor:
         """The mean over each observation's usable pilot chains, or NaN if it has none."""
