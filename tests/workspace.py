@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 import torch
 
-from aisle.cli import report, train
+from aisle.cli import report, score, train
 from aisle.experiment.runs.reuse import StoredRuns
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.runs.training import Training
@@ -41,6 +41,9 @@ class Workspace:
 
     def report(self, arguments="", code=0):
         return self._run(report.main, arguments, code)
+
+    def score(self, arguments, code=0):
+        return self._run(score.main, arguments, code)
 
     def planned_keys(self, arguments, simulated_data=True):
         """Each label's key, or None if it is skipped. A sweep stores these before it trains.

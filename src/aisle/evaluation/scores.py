@@ -75,7 +75,7 @@ def score_rows(model: Any, proposal: Any, x: Tensor, K: int) -> pd.DataFrame:
     if not len(x):
         raise InputError("There are no rows to score.")
     with torch.no_grad(), separate_stream(0, x.device):
-        parts = x.split(max(1, PIECE // (K * _row_width(model, x))))
+        parts = x.split(max(1, PIECE // (K * row_width(model, x))))
         scores = torch.cat([_score(model, proposal, K, rows) for rows in parts])
     latents = [f"z{d + 1}" for d in range(scores.shape[1] // 2)]
     names = [*latents, *(f"{name}_sd" for name in latents), "log_likelihood"]
@@ -87,9 +87,15 @@ def split_rows(problem: Problem, x: Rows, particles: int) -> list[Rows]:
     if problem.device.type != "cpu" and problem.kind.independent:
         rows = GPU_BYTES // _bytes_per_row(problem, take(x, slice(1)), particles)
     else:
-        numbers = particles * (problem.local_K or 1) * _row_width(problem.model, x)
+        numbers = particles * (problem.local_K or 1) * row_width(problem.model, x)
         rows = problem.kind.piece // numbers
     return pieces(x, max(1, rows))
+
+
+def row_width(model: Any, x: Rows) -> int:
+    """The numbers that a particle takes for a row. A categorical column has one for each label."""
+    typed = [part for part in model.modules() if isinstance(part, Outputs) and part.families]
+    return max(numbers_in_a_row(x), 16, *(part.sizes["outputs"] for part in typed))
 
 
 def in_whole_strata(K: int, q: Proposal) -> int:
@@ -117,12 +123,6 @@ def _score(model: Any, proposal: Any, K: int, x: Tensor) -> Tensor:
     square = as_columns(particles.expectation(lambda z: map_tensors(torch.square, z)))
     sd = (square - mean.square()).clamp(min=0).sqrt()
     return torch.cat([mean, sd, log_mean(particles.log_weights)[:, None]], 1)
-
-
-def _row_width(model: Any, x: Rows) -> int:
-    """The numbers that a particle takes for a row. A categorical column has one for each label."""
-    typed = [part for part in model.modules() if isinstance(part, Outputs) and part.families]
-    return max(numbers_in_a_row(x), 16, *(part.sizes["outputs"] for part in typed))
 
 
 def _bytes_per_row(problem: Problem, row: Rows, particles: int) -> int:

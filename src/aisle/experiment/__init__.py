@@ -7,6 +7,7 @@ _HOMES = {
     "load_summary": "results.frames",
     "LoadedRun": "runs.load",
     "load_run": "runs.load",
+    "score": "scoring.command",
     "train": "sweeps.from_python",
 }
 

@@ -1,5 +1,7 @@
 """Factor analysis for numeric columns, and item-response theory for answers."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -24,6 +26,20 @@ class Factor(nn.Module):
 
     def log_joint(self, z: Tensor, x: Tensor) -> Tensor:
         return standard_normal_log_prob(z) + self.outputs.log_prob(z @ self.loadings.T, x)
+
+    def exact_log_likelihood(self, x: Tensor) -> Tensor | None:
+        """Each row's log p(x) if all columns are numeric: γ(z) / p(z | x), at the latter's mean."""
+        outputs = self.outputs
+        if outputs.any_binary or outputs.families:
+            return None
+        weights = (~x.isnan() / outputs.noise().square()).double()
+        loadings, residual = self.loadings.double(), outputs.standardise(x) - outputs.bias
+        D = loadings.shape[1]
+        precision = torch.eye(D).to(loadings) + loadings.T @ (weights[..., None] * loadings)
+        root = torch.linalg.cholesky_ex(precision).L
+        mean = torch.cholesky_solve(((weights * residual) @ loadings)[..., None], root)[..., 0]
+        peak = root.diagonal(0, -2, -1).log().sum(-1) - D * math.log(2 * math.pi) / 2
+        return self.log_joint(mean.to(x), x) - peak.to(x)
 
     def expected_observation(self, z: Tensor) -> Tensor:
         return self.outputs.mean(z @ self.loadings.T)

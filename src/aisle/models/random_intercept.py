@@ -62,16 +62,19 @@ class RandomIntercept(_Regression):
         return self._log_group(z, self.fixed_logits(self.coefficients, x[1]), x[0])
 
     def metrics(self, proposal: Any, x: GroupData) -> dict[str, Tensor]:
-        return {"exact_log_likelihood": self._integrate(x).mean(), "sd": self.log_sd.exp()}
+        return {
+            "exact_log_likelihood": self.exact_log_likelihood(x).mean(),
+            "sd": self.log_sd.exp(),
+        }
 
     def tables(self, proposal: Any, x: GroupData) -> dict[str, dict[str, Any]]:
-        extras = torch.stack([self.log_sd.exp(), self._integrate(x).sum()])
+        extras = torch.stack([self.log_sd.exp(), self.exact_log_likelihood(x).sum()])
         values = torch.cat([self._to_own_units() @ self.coefficients, extras])
         return {
             "coefficients": {"term": [*self.terms, "(sd)", "(log_likelihood)"], "value": values}
         }
 
-    def _integrate(self, x: GroupData) -> Tensor:
+    def exact_log_likelihood(self, x: GroupData) -> Tensor:
         """Each group's log-likelihood, by the trapezoid rule."""
         groups = max(1, VALUES_AT_ONCE // (GRID_POINTS * x[0].shape[1]))
         chunks = zip(x[0].split(groups), x[1].split(groups), strict=True)

@@ -54,9 +54,12 @@ class Volatility(nn.Module):
     def log_likelihood(self, t: int, z: Tensor, x: Series) -> Tensor:
         return _log_density(x[0][:, t], z)
 
+    def exact_log_likelihood(self, x: Series) -> Tensor:
+        """Each series' log-likelihood, by quadrature."""
+        return torch.stack([self._filter(*series)[0] for series in zip(*x, strict=True)])
+
     def metrics(self, proposal: Any, x: Series) -> dict[str, Tensor]:
-        each = [self._filter(values, number)[0] for values, number in zip(*x, strict=True)]
-        return {"exact_log_likelihood": torch.stack(each).mean()}
+        return {"exact_log_likelihood": self.exact_log_likelihood(x).mean()}
 
     def tables(self, proposal: Any, x: Series) -> dict[str, dict[str, Any]]:
         mean, persistence, noise, _ = self.dynamics(x[1])

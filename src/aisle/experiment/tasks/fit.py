@@ -60,11 +60,20 @@ CHECKS_IN_PATIENCE, MOST_CHECKS = 4, 10_000
 _OWN_METRICS = re.compile(
     r"ess|active_units|diverged|seconds/train|step/best|(bound|log_likelihood)/(train|validation|test)(_se)?"
 )
+_SCORES = re.compile(
+    r"(checked_slack|gradients/(theta|phi)_(snr|variance|bias)|(tight_log_likelihood|slack"
+    r"|(approximation|amortisation)_gap|(high_)?pareto_k)/(train|validation|test))(_se)?"
+)
 
 
 def offered_to_modules(D: int | None, summary: DataSummary | None) -> dict[str, Any]:
     """The constructor arguments that a model or proposal gets by naming them."""
     return {"D": D, "features": summary and summary.features, "data": summary}
+
+
+def is_built_in_metric(name: str) -> bool:
+    """Whether a fit or aisle-score logs a metric of this name."""
+    return name in INDEX or bool(_OWN_METRICS.fullmatch(name) or _SCORES.fullmatch(name))
 
 
 class Fit(Task):
@@ -96,7 +105,7 @@ class Fit(Task):
         _check_patience(config, dataset)
         extra: dict[str, Any] = {"prepare": torch.bernoulli} if dataset.binarise_afresh else {}
         if redraw := dataset.redraw:
-            extra["redraw"] = lambda indices: self._placed(redraw(indices))
+            extra["redraw"] = lambda indices: self.placed(redraw(indices))
         self._set_problem(model, proposal, dataset.train, **extra)
         self.problem.batch_size = min(self.problem.batch_size, count(dataset.train))
         self._as_built = fixed_state(self.problem.modules)
@@ -243,7 +252,7 @@ class Fit(Task):
     def _monitor(self, step: int) -> dict[str, float]:
         problem, values = self.problem, {}
         # One seed for every step, so that a curve's wiggles come from training.
-        with self._evaluating():
+        with self.evaluating():
             for name in ("validation", "train"):
                 if name in self.dataset.splits:
                     x = self._rows(name, MONITORED_ROWS)
@@ -290,10 +299,10 @@ class Fit(Task):
         if self.config.patience:
             final["step/best"] = float(kept := best_step(history, "bound/validation"))
         split = self._split_or_train("test")
-        with self._evaluating():
+        with self.evaluating():
             final |= self._score(split, progress)
             after_test = random_state(self.device)
-        with self._evaluating():
+        with self.evaluating():
             if "validation" in self.dataset.splits:
                 final |= self._score("validation", progress)
             final |= self._held_out_metrics("test")
@@ -308,12 +317,12 @@ class Fit(Task):
 
     def export(self, history: History, folder: Path, progress: ReportProgress) -> None:
         problem, dataset, extras = self.problem, self.dataset, self.extras
-        independent, K = problem.kind.independent, self.config.evaluation_K or EVALUATION_K
+        independent, K = problem.kind.independent, self.evaluation_K
         with extras.file(folder / CURVES_PLOT) as path:
             late = {step: v for step, v in history.items() if step >= max(history) // 50}
             bounds = [name for name in metric_names(late) if name.startswith("bound/")]
             plot_curves(late, bounds, path, "nats per row", log=False)
-        with self._evaluating():
+        with self.evaluating():
             set_random_state(self._draws_left[0], self.device)
             shape = dataset.image_shape
             if independent and shape and hasattr(problem.model, "expected_observation"):
@@ -330,6 +339,15 @@ class Fit(Task):
                 with extras.optional("model.figures"):
                     x = self._rows(self._split_or_train("validation"), MONITORED_ROWS)
                     write_figures(problem, x, folder, extras)
+
+    @property
+    def evaluation_K(self) -> int:
+        return self.config.evaluation_K or EVALUATION_K
+
+    @property
+    def scored_splits(self) -> list[str]:
+        splits = ("validation", self._split_or_train("test"))
+        return [split for split in splits if split in self.dataset.splits]
 
     def _split_or_train(self, split: str) -> str:
         return split if split in self.dataset.splits else "train"
@@ -365,23 +383,25 @@ class Fit(Task):
         """At most `limit` rows, spread over the split in case it is sorted."""
         rows = self.dataset.splits[split]
         stride = math.ceil(count(rows) / limit) if limit else 1
-        return self.problem.prepare(self._placed(take(rows, slice(None, None, stride))))
+        return self.problem.prepare(self.placed(take(rows, slice(None, None, stride))))
 
-    def _placed(self, rows: Rows) -> Rows:
+    def placed(self, rows: Rows) -> Rows:
         return placed(rows, self.device, parameter_dtype(self.config.dtype))
 
     @contextmanager
-    def _evaluating(self) -> Iterator[None]:
+    def evaluating(self) -> Iterator[None]:
         """Turn off training mode and gradients, and draw from the evaluation's own stream."""
         modules = (self.problem.model, self.problem.proposal)
         modes = {part: part.training for module in modules for part in module.modules()}
         seed = torch_seed(self.config.seed, Stream.EVALUATION)
-        with torch.no_grad(), separate_stream(seed, self.device), valid_draws():
-            for module in modules:
-                module.eval()
-            yield
-        for part, training in modes.items():
-            part.training = training
+        try:
+            with torch.no_grad(), separate_stream(seed, self.device), valid_draws():
+                for module in modules:
+                    module.eval()
+                yield
+        finally:
+            for part, training in modes.items():
+                part.training = training
 
 
 def _ends_in_nan(history: History) -> bool:

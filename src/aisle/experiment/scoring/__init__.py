@@ -1,0 +1,1 @@
+"""Add scores to finished runs, with no training."""

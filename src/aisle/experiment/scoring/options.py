@@ -1,0 +1,40 @@
+"""The options of aisle-score. It imports no torch, so that --help answers at once."""
+
+import re
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from aisle.errors import InputError
+
+SCORES = ("tight", "gaps", "pareto_k", "gradients")
+ROWS = 200
+TIMES_K, FEWEST_PARTICLES = 10, 10_000
+
+
+def _option(default: Any, meaning: str) -> Any:
+    return field(default=default, metadata={"help": meaning})
+
+
+@dataclass(frozen=True)
+class Options:
+    rows: int | None = _option(
+        None, f"of each split (default: {ROWS}, or all for an exact score or your own)"
+    )
+    chains: int = _option(8, "annealed for each row")
+    steps: int = _option(200, "of annealing")
+    leapfrogs: int = _option(5, "in each of those steps")
+    particles: int | None = _option(
+        None, f"of a larger K (default: {TIMES_K} times evaluation_K, or {FEWEST_PARTICLES:,})"
+    )
+    refit_steps: int = _option(300, "in which gaps refits q to a row")
+    device: str = _option("auto", "auto, cpu, cuda or cuda:N")
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", str(self.device)):
+            raise InputError(f"Unknown device {self.device!r}. Choose auto, cpu, cuda or cuda:N.")
+        for option in (option for option in fields(self) if option.name != "device"):
+            value, least = getattr(self, option.name), 2 if option.name == "chains" else 1
+            if value is not option.default and not (type(value) is int and value >= least):
+                raise InputError(
+                    f"{option.name} must be a whole number of {least} or more, not {value!r}."
+                )
