@@ -113,8 +113,8 @@ def _surrogate(log_joint: Callable, q: Refittable) -> Tensor:
         with torch.no_grad():
             log_weights: Tensor = log_joint(z) - log_q
         return (log_weights - log_weights.mean(0)) * log_q
-    log_weights = log_joint(z) - q.build(detach=True).log_prob(z)
-    return log_weights
+    path: Tensor = log_joint(z) - q.build(detach=True).log_prob(z)
+    return path
 
 
 def _elbo(problem: Problem, q: Proposal, x: Rows) -> Tensor:

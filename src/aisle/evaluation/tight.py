@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -107,7 +107,11 @@ def checked_slack(
         affordable = budget // int(_states(problem, x)) if method == SUM else count(x) // 2
         rows = max(rows, min(EXACTLY_CHECKED_ROWS, affordable))
     chosen = spread(count(x), rows)
-    return slack(tight_log_likelihoods(problem, take(x, chosen), effort, progress), bounds[chosen])
+    score = partial(tight_log_likelihoods, problem, take(x, chosen), progress=progress)
+    try:
+        return slack(score(effort), bounds[chosen])
+    except (RuntimeError, ValueError):  # a density may have no gradient, or refuse a chain's z
+        return slack(score(replace(effort, steps=0)), bounds[chosen])
 
 
 def spread(total: int, wanted: int | None) -> Tensor:

@@ -3,13 +3,15 @@
 import re
 import warnings
 from contextlib import nullcontext
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 import torch
 
-from aisle.data.dataset import DataSummary
+from aisle.data.dataset import SPLITS, DataSummary
+from aisle.data.rows import placed
 from aisle.data.tables.formats import opened, sheet_from_frame
 from aisle.data.tables.load import rows_like
 from aisle.data.tables.sheet import Reading
@@ -18,10 +20,12 @@ from aisle.evaluation.scores import score_rows
 from aisle.experiment.config.components import build_model, build_proposal, parameter_dtype
 from aisle.experiment.config.folders import importing_from
 from aisle.experiment.runs.legacy import with_column_names
+from aisle.experiment.runs.restore import restore_data, stored_config
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import CONFIG_FILE, PARAMETERS_FILE, read_artifact
 from aisle.experiment.store.location import StoreLocation
-from aisle.experiment.tasks.fit import offered_to_modules
+from aisle.experiment.store.records import Run
+from aisle.experiment.tasks.fit import forget_data, offered_to_modules
 
 _ROUTINE_NOTE = re.compile(r"overrules? (that|it)\.$|by data\.missing")
 
@@ -30,6 +34,14 @@ class _Parts(NamedTuple):
     model: Any
     proposal: Any
     config: dict[str, Any]
+
+
+class Splits(NamedTuple):
+    """A fit's rows, as its model takes them. A split that the run lacks is None."""
+
+    train: Any
+    validation: Any
+    test: Any
 
 
 class LoadedRun(_Parts):
@@ -41,7 +53,29 @@ class LoadedRun(_Parts):
         config: the run's resolved config.
     """
 
-    _table: DataSummary | None = None  # not a field, so that a run unpacks into three
+    # These are not fields, so that a run unpacks into three.
+    _table: DataSummary | None = None
+    _location: StoreLocation
+    _run: Run
+
+    @cached_property
+    def data(self) -> Splits:
+        """The very rows on which a fit was trained and scored: `train`, `validation` and `test`.
+
+        They are read or simulated again on first use, and refused if they are no longer the same.
+        """
+        if self.config["task"] != "fit":
+            raise InputError("Only a run of task=fit has splits of data.")
+        store = self._location.open()
+        config = stored_config(store, self._run)
+        forget_data()  # the file may have changed
+        try:
+            with importing_from([str(Path.cwd())]):
+                splits = restore_data(store, self._run, config).splits
+        finally:
+            forget_data()  # and the caller may change these
+        cast = partial(placed, device=torch.device("cpu"), dtype=parameter_dtype(config.dtype))
+        return Splits(*(cast(splits[name]) if name in splits else None for name in SPLITS))
 
     def score(self, rows: str | Path | pd.DataFrame, *, K: int = 1000) -> pd.DataFrame:
         """Each row's posterior means, their standard deviations and its log-likelihood.
@@ -104,6 +138,7 @@ def load_run(run_id: str, *, tracking_uri: str | None = None) -> LoadedRun:
     for name, module in (("model", model), ("proposal", proposal)):
         module.to(parameter_dtype(config["dtype"])).eval().load_state_dict(state[name])
     loaded = LoadedRun(model, proposal, config)
+    loaded._location, loaded._run = store.location, run
     if summary and config["data"].get("source") == "table":
         loaded._table = summary if summary.names else with_column_names(summary, store, run)
     return loaded

@@ -1,4 +1,4 @@
-"""Rebuild a finished fit with its data, and refuse if the code or the data are no longer its own."""
+"""Rebuild a finished fit with its data, unless its code or data have changed."""
 
 from dataclasses import replace
 from typing import Any

@@ -29,7 +29,7 @@ from aisle.experiment.scoring.catalogue import Score, Scored, Subject, find_scor
 from aisle.experiment.scoring.options import Options
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation
-from aisle.experiment.store.records import Run, now_ms
+from aisle.experiment.store.records import Experiment, Run, now_ms
 from aisle.experiment.sweeps.from_python import _separate_torch
 from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.system.console import forgiving_output
@@ -75,7 +75,7 @@ def score(
         if not (runs or scoring.faults):
             raise InputError(f"The experiment {found.name!r} has no finished run of task=fit.")
         print(f"Scoring {len(runs)} finished fits of the experiment {found.name!r}.", flush=True)
-        scoring.score_all(runs, chosen)
+        scoring.score_all(runs, [scoring.on_all_rows_if_exact(each, found) for each in chosen])
     return _summary([read_result(store, store.run(run.id)) for run in runs])
 
 
@@ -90,7 +90,6 @@ class Scoring:
     faults: list[str] = field(default_factory=list)
 
     def score_all(self, runs: list[Run], scores: list[Score]) -> None:
-        scores = [self._on_all_rows_if_exact(score, runs) for score in scores]
         for number, run in enumerate(runs, 1):
             wanted = [score for score in scores if self.force or not score.is_done(run)]
             self.counts["done before"] += len(scores) - len(wanted)
@@ -106,11 +105,12 @@ class Scoring:
         if not (self.counts["added"] or self.counts["done before"]):
             raise InputError("No run of this experiment can have these scores.")
 
-    def _on_all_rows_if_exact(self, score: Score, runs: list[Run]) -> Score:
+    def on_all_rows_if_exact(self, score: Score, experiment: Experiment) -> Score:
         """Let `tight` take every row if that is cheap for every run, so that all get the same."""
         if score.name != "tight" or self.options.rows:
             return score
-        if not all(self._is_exact(score, run) for run in runs):
+        fits = (run for run in self.store.runs(experiment) if run.params.get("task") == "fit")
+        if not all(self._is_exact(score, run) for run in fits if run.status == "FINISHED"):
             return score
         return score._replace(options=score.options | {"row_limit": None})
 

@@ -9,6 +9,7 @@ from aisle.errors import InputError
 SCORES = ("tight", "gaps", "pareto_k", "gradients")
 ROWS = 200
 TIMES_K, FEWEST_PARTICLES = 10, 10_000
+_LEAST = {"chains": 2, "steps": 0}  # of the others, 1
 
 
 def _option(default: Any, meaning: str) -> Any:
@@ -21,7 +22,7 @@ class Options:
         None, f"of each split (default: {ROWS}, or all for an exact score or your own)"
     )
     chains: int = _option(8, "annealed for each row")
-    steps: int = _option(200, "of annealing")
+    steps: int = _option(200, "of annealing; 0 takes a larger K instead")
     leapfrogs: int = _option(5, "in each of those steps")
     particles: int | None = _option(
         None, f"of a larger K (default: {TIMES_K} times evaluation_K, or {FEWEST_PARTICLES:,})"
@@ -33,7 +34,7 @@ class Options:
         if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", str(self.device)):
             raise InputError(f"Unknown device {self.device!r}. Choose auto, cpu, cuda or cuda:N.")
         for option in (option for option in fields(self) if option.name != "device"):
-            value, least = getattr(self, option.name), 2 if option.name == "chains" else 1
+            value, least = getattr(self, option.name), _LEAST.get(option.name, 1)
             if value is not option.default and not (type(value) is int and value >= least):
                 raise InputError(
                     f"{option.name} must be a whole number of {least} or more, not {value!r}."

@@ -27,6 +27,7 @@ from aisle.evaluation.history import History, best_step, has_blown_up, metric_na
 from aisle.evaluation.plots import CURVES_PLOT, plot_curves
 from aisle.evaluation.scores import active_units, bound_and_ess, log_likelihoods
 from aisle.evaluation.table_exports import write_tables
+from aisle.evaluation.tight import checked_slack, mean_and_error
 from aisle.experiment.config.components import (
     REQUIRED,
     build_model,
@@ -55,6 +56,7 @@ from aisle.streams import (
 
 MONITORED_ROWS = 1000
 EVALUATION_K = 5000
+LARGE_SLACK = 0.5  # nats per row
 NUMBERS_IN_A_PARTICLE = 4  # at least: a latent, its two densities and its weight
 CHECKS_IN_PATIENCE, MOST_CHECKS = 4, 10_000
 _OWN_METRICS = re.compile(
@@ -299,20 +301,25 @@ class Fit(Task):
         if self.config.patience:
             final["step/best"] = float(kept := best_step(history, "bound/validation"))
         split = self._split_or_train("test")
+        scored = {}
         with self.evaluating():
-            final |= self._score(split, progress)
+            scored[split] = self._score(split, progress)
             after_test = random_state(self.device)
         with self.evaluating():
             if "validation" in self.dataset.splits:
-                final |= self._score("validation", progress)
+                scored["validation"] = self._score("validation", progress)
             final |= self._held_out_metrics("test")
             # The exports go on from these draws, on which stored runs' exports depend.
             self._draws_left = after_test, random_state(self.device)
+        for name, (_, bounds) in scored.items():
+            stem = f"log_likelihood/{name}"
+            final[stem], final[f"{stem}_se"] = mean_and_error(bounds)
         trained = stacked({s: v for s, v in history.items() if s <= kept}, "bound/train")[:, 0]
         if diverged := has_blown_up(trained, final[f"log_likelihood/{split}"]):
             self.notes.append(
                 "Training diverged, and ended far below its best. Lower optimiser.rate."
             )
+        final |= self._check_slack(scored, progress)
         return final | {"diverged": float(diverged)}
 
     def export(self, history: History, folder: Path, progress: ReportProgress) -> None:
@@ -352,16 +359,32 @@ class Fit(Task):
     def _split_or_train(self, split: str) -> str:
         return split if split in self.dataset.splits else "train"
 
-    def _score(self, split: str, progress: ReportProgress) -> dict[str, float]:
-        K, report = self.config.evaluation_K, partial(progress, f"scoring the {split} rows")
-        rows = log_likelihoods(self.problem, self._rows(split), K or EVALUATION_K, report)
+    def _score(self, split: str, progress: ReportProgress) -> tuple[Rows, Tensor]:
+        """The split's rows, and each one's bound."""
+        x, report = self._rows(split), partial(progress, f"scoring the {split} rows")
+        rows = log_likelihoods(self.problem, x, self.evaluation_K, report)
         if undefined := int((~(rows < math.inf)).sum()):
             raise FloatingPointError(
                 f"The final log-likelihood is NaN or +inf in {undefined:,} of {len(rows):,} "
                 f"{split} rows. Lower optimiser.rate, or check log_joint on those rows."
             )
-        error = rows.std().item() / math.sqrt(len(rows)) if len(rows) > 1 else math.nan
-        return {f"log_likelihood/{split}": rows.mean().item(), f"log_likelihood/{split}_se": error}
+        return x, rows
+
+    def _check_slack(
+        self, scored: dict[str, tuple[Rows, Tensor]], progress: ReportProgress
+    ) -> dict[str, float]:
+        """Score a few rows tightly, to see how far the bound may be below the log-likelihood."""
+        split, rows = self.scored_splits[0], sum(len(bounds) for _, bounds in scored.values())
+        report = partial(progress, "checking the bound's slack")
+        with self.extras.optional("checked_slack"), self.evaluating():
+            mean, se = checked_slack(self.problem, *scored[split], self.evaluation_K, rows, report)
+            if mean > max(LARGE_SLACK, 2 * se):
+                self.notes.append(
+                    f"log_likelihood/{split} is about {mean:.1f} nats below a tighter score. "
+                    "Compare runs with `aisle-score tight`."
+                )
+            return {"checked_slack": mean, "checked_slack_se": se}
+        return {}
 
     def _held_out_metrics(self, split: str, limit: int | None = None) -> dict[str, float]:
         if not (hasattr(self.problem.model, "held_out_metrics") and split in self.dataset.splits):
