@@ -160,6 +160,17 @@ def test_the_check_never_fails_a_run_and_changes_none_of_its_numbers(workspace, 
     assert imputed[0] == imputed[1]
 
 
+@pytest.mark.slow
+def test_gradients_are_the_same_during_training_and_afterwards(workspace):
+    workspace.train(f"{MIXTURE} steps=1 measure=[gradients]")
+    workspace.train(f"{MIXTURE} steps=1")
+    workspace.score("gradients --where measure=None")
+    during, after = workspace.runs()
+    assert workspace.curves(during)["gradients/phi_variance"].gt(0).tolist() == [True, True]
+    for name in ("gradients/theta_snr", "gradients/phi_bias", "log_likelihood/test"):
+        assert during.metrics[name] == pytest.approx(after.metrics[name])
+
+
 def test_bad_input(workspace):
     workspace.train("model=linear_gaussian model.length=2 N=8 K=2 steps=1 evaluation_K=4")
     for arguments, message in {

@@ -17,6 +17,7 @@ import torch
 from aisle.data.rows import Rows, count, take
 from aisle.errors import DamagedFile, InputError
 from aisle.evaluation.gaps import Refittable, elbos
+from aisle.evaluation.gradients import DRAWS, gradient_scores
 from aisle.evaluation.scores import log_likelihoods, split_rows, weigh_draws
 from aisle.evaluation.tight import (
     Effort,
@@ -103,6 +104,7 @@ def find_score(name: str, options: Options) -> Score:
         Score("tight", rows | effort, _tight),
         Score("gaps", rows | effort | {"refit_steps": options.refit_steps}, _gaps),
         Score("pareto_k", rows, _pareto_k),
+        Score("gradients", {"draws": DRAWS}, _gradients),
     ]
     if found := next((score for score in built_in if score.name == name), None):
         return found
@@ -158,6 +160,11 @@ def _pareto_k(subject: Subject, options: dict[str, Any]) -> Scored:
         metrics[f"pareto_k/{split}"] = k.median().item()
         metrics[f"high_pareto_k/{split}"] = (k > HIGH_PARETO_K).float().mean().item()
     return Scored(metrics, {"K": K})
+
+
+def _gradients(subject: Subject, options: dict[str, Any]) -> Scored:
+    fit = subject.fit
+    return Scored(gradient_scores(fit.problem, fit.config.seed, options["draws"]), {})
 
 
 def _own(name: str, function: Callable, subject: Subject, options: dict[str, Any]) -> Scored:

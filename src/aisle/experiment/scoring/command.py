@@ -157,6 +157,9 @@ class Scoring:
     def _log(self, subject: Subject, score: Score, scored: Scored) -> None:
         """Log the metrics, and then the tag that marks them as done."""
         now, metrics, details = now_ms(), scored.metrics, scored.details
+        is_ours = self.force or score.record(subject.run) or score.name == "gradients"
+        if (taken := metrics.keys() & subject.run.metrics.keys()) and not is_ours:
+            raise InputError(f"It has a metric {min(taken)} already. --force overwrites that.")
         self.store.log_points(subject.run, [(n, subject.step, v, now) for n, v in metrics.items()])
         self.store.set_tags(subject.run, {score.tag: json.dumps(score.options | details)})
         self.counts["added"] += 1

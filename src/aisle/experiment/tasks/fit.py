@@ -23,6 +23,7 @@ from aisle.engines.cuda import check_memory
 from aisle.engines.kinds import kind_of
 from aisle.errors import InputError, describe_error
 from aisle.evaluation.exports import valid_draws, write_figures, write_images, write_own_tables
+from aisle.evaluation.gradients import gradient_scores
 from aisle.evaluation.history import History, best_step, has_blown_up, metric_names, stacked
 from aisle.evaluation.plots import CURVES_PLOT, plot_curves
 from aisle.evaluation.scores import active_units, bound_and_ess, log_likelihoods
@@ -267,6 +268,8 @@ class Fit(Task):
                 values["active_units"] = active_units(problem.proposal(x))
             values |= self._own_metrics("metrics", x)
             values |= self._held_out_metrics("validation", MONITORED_ROWS)
+        if "gradients" in (self.config.measure or ()):
+            values |= gradient_scores(problem, self.config.seed)
         return values
 
     def stops_early(self, history: History) -> bool:
