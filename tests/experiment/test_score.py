@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from torch.distributions import Normal
-from workspace import RELEASES, write_images
+from workspace import write_images
 
 from aisle.experiment import load_run, score
 from aisle.experiment.scoring import catalogue
@@ -185,21 +185,24 @@ def test_bad_input(workspace):
         assert message in workspace.score(arguments, code=2)
 
 
-@pytest.mark.parametrize("release", RELEASES)
-@pytest.mark.slow
-def test_the_runs_of_a_release_are_scored(workspace, released, release):
-    for experiment in workspace.store.experiments():
-        try:
-            score(
-                "tight",
-                "gaps",
-                "pareto_k",
-                experiment=experiment.name,
-                rows=4,
-                steps=3,
-                particles=40,
-                refit_steps=2,
-            )
-        except Exception as e:
-            print("ERR", e)
-    assert 0
+@pytest.mark.parametrize(
+    ("release", "experiment"),
+    [("0.1.0", "released"), ("0.2.0", "released"), ("0.2.0", "others")],
+)
+@pytest.mark.slow_after(1)
+def test_the_runs_of_a_release_are_scored(workspace, released, release, experiment):
+    workspace.score(f"tight gaps pareto_k {LITTLE} --experiment {experiment}")
+    wanted = workspace.store.find_experiment(experiment).id
+    runs = [run for run in workspace.runs() if run.experiment_id == wanted]
+    fits = [run for run in runs if (run.params["task"], run.status) == ("fit", "FINISHED")]
+    assert len(fits) > 1
+    for run in fits:
+        split = "test" if load_run(run.id).data.test is not None else "train"
+        assert np.isfinite(run.metrics[f"tight_log_likelihood/{split}"])
+        if run.params["model"] == "volatility":
+            exact = run.metrics["exact_log_likelihood"]
+            assert run.metrics["tight_log_likelihood/train"] == pytest.approx(exact)
+
+
+def test_data_that_cannot_be_simulated_again_are_not_replaced(workspace, released):
+    assert "model's own start" in workspace.score("tight --experiment own_truth", code=1)

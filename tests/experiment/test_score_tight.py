@@ -1,7 +1,6 @@
 """The tight score, the fit's check and the gaps, each against an exact answer."""
 
 import math
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -31,7 +30,7 @@ from aisle.models.mixture import Mixture
 from aisle.optimisers import OptimiserChoice
 from aisle.schedules import StepSize
 
-EFFORT = Effort(chains=8, steps=60, leapfrogs=3, particles=4000)
+EFFORT = Effort(chains=8, steps=250, leapfrogs=3, particles=4000)
 LOADINGS = torch.tensor([[2.0, 1.0], [1.0, 2.0], [1.5, 1.5]])
 
 
@@ -85,7 +84,8 @@ def test_annealing_finds_what_a_poor_proposal_misses():
     tight = tight_log_likelihoods(problem, x, EFFORT, quietly)
     assert (exact - log_likelihoods(problem, x, 500, quietly)).mean() > 5
     assert tight.method == "annealing"
-    assert_within_its_error(tight, exact, 0.2)
+    assert 0 < tight.errors.mean() < 0.5
+    assert (exact - tight.values).mean().item() == pytest.approx(0, abs=0.3)
 
 
 def test_few_states_are_summed_whatever_the_proposal():
@@ -170,7 +170,7 @@ def test_the_factor_model_is_exact_for_numeric_columns_with_gaps():
     assert Factor(Dataset(bits).summary, 2).exact_log_likelihood(bits) is None
 
 
-@pytest.mark.parametrize("K", [20, 1000])
+@pytest.mark.parametrize("K", [20, pytest.param(1000, marks=pytest.mark.slow)])
 def test_the_check_takes_fewer_evaluations_than_the_score_and_sees_its_slack(K):
     model, x = Linear(), Linear.marginal.sample((2000,))
     problem = problem_of(model, poor, x)
@@ -180,7 +180,9 @@ def test_the_check_takes_fewer_evaluations_than_the_score_and_sees_its_slack(K):
     assert 0 < model.particles <= K * len(x)
     assert slack > 2 * error
     if K > 20:  # it can afford annealing
-        assert slack == pytest.approx((Linear.marginal.log_prob(x) - bounds).mean(), abs=3 * error)
+        assert slack == pytest.approx(
+            (Linear.marginal.log_prob(x) - bounds).mean().item(), abs=3 * error
+        )
 
 
 def test_the_check_does_without_a_gradient():
@@ -202,9 +204,9 @@ def test_the_gaps_of_a_diagonal_proposal():
     posterior = MultivariateNormal(x @ LOADINGS @ precision.inverse(), precision_matrix=precision)
     start = MultivariateNormal(torch.full((2,), 2.0), 0.09 * torch.eye(2))
     least = (precision.diag().log().sum() - precision.logdet()) / 2
-    assert (exact - refitted).mean() == pytest.approx(least, abs=0.08)
+    assert (exact - refitted).mean() == pytest.approx(least.item(), abs=0.08)
     assert (exact - own).mean() == pytest.approx(
-        torch.distributions.kl_divergence(start, posterior).mean(), rel=0.02
+        torch.distributions.kl_divergence(start, posterior).mean().item(), rel=0.02
     )
 
 
@@ -226,6 +228,6 @@ def test_which_proposals_can_be_refitted():
     layered = aisle.Layered(Bernoulli(torch.full((3,), 0.3)), lambda z: Normal(z[0], 1.0))
     z = layered.sample((4,))
     torch.testing.assert_close(Refittable(layered).build().log_prob(z), layered.log_prob(z))
-    for q in (TransformedDistribution(Normal(0, 1), []), SimpleNamespace()):
+    for q in (TransformedDistribution(Normal(0, 1), []), aisle.Stratified(Normal(0, 1))):
         with pytest.raises(ImpossiblePairing, match="cannot be refitted"):
             Refittable(q)

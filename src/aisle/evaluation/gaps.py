@@ -23,7 +23,8 @@ from aisle.inference.proposals.layered import Layered
 from aisle.inference.sampling import Proposal, draw_fixed, draw_reparametrised
 from aisle.streams import random_state, set_random_state
 
-DRAWS, RATE, BETAS = 8, 0.1, (0.9, 0.99)
+DRAWS, RATE = 8, 0.1
+BETAS = (0.9, 0.9)  # a longer memory of the first, large gradients would stall the last steps
 LARGEST_LOGIT = 4.0  # at the start, so that the states which q neglects are drawn
 _OTHER_SPELLINGS = {"probs", "covariance_matrix", "precision_matrix"}
 
@@ -42,7 +43,7 @@ class Refittable:
         try:
             inspect.signature(type(base)).bind(**self._constraints, validate_args=False)
             self._start = {name: self._unconstrained(name) for name in self._constraints}
-        except (TypeError, NotImplementedError) as error:
+        except (TypeError, ValueError, NotImplementedError) as error:
             raise ImpossiblePairing(
                 f"a {type(base).__name__} cannot be refitted from its parameters"
             ) from error

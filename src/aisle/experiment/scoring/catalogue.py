@@ -168,7 +168,8 @@ def _gradients(subject: Subject, options: dict[str, Any]) -> Scored:
 
 
 def _own(name: str, function: Callable, subject: Subject, options: dict[str, Any]) -> Scored:
-    problem, run, metrics = subject.fit.problem, subject.run, {}
+    problem, run = subject.fit.problem, subject.run
+    metrics: dict[str, float] = {}
     for split, x, _ in subject.splits(options["row_limit"], "scoring"):
         with subject.fit.evaluating():
             values = function(problem.model, problem.proposal, x)

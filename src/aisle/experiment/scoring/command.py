@@ -163,7 +163,8 @@ class Scoring:
         self.store.log_points(subject.run, [(n, subject.step, v, now) for n, v in metrics.items()])
         self.store.set_tags(subject.run, {score.tag: json.dumps(score.options | details)})
         self.counts["added"] += 1
-        how = f", by {details['method']} on {details['rows']:,} rows" if "rows" in details else ""
+        rows = details.get("rows", 0)
+        how = f", by {details['method']} on {rows:,} row{'s' * (rows > 1)}" if rows else ""
         print(f"  {score.name}{how}: {scored.warning}".rstrip())
         for name, value in metrics.items():
             if not (name.endswith("_se") and name.removesuffix("_se") in metrics):
