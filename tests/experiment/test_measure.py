@@ -20,7 +20,7 @@ def test_what_cannot_be_measured_is_refused(workspace, arguments, message):
 
 
 def test_only_a_request_to_measure_changes_the_key(workspace):
-    spellings = "null,[],gradients,[gradients],[gradients,gradients]"
+    spellings = "null,[],[gradients],[gradients,gradients]"
     (plain,) = workspace.planned_keys(f"-m {SMALL}").values()
     keys = list(workspace.planned_keys(f"-m {SMALL} measure={spellings}").values())
     assert keys[0] == plain and len(set(keys)) == 2

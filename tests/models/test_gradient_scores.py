@@ -146,7 +146,8 @@ def test_a_sequence():
     assert_scores(found, "phi", MEAN - 2 * b, 4, MEAN / 2 - b)
 
 
-def test_a_hierarchy():
+@pytest.mark.parametrize("piece_bytes", [2**28, pytest.param(1, marks=pytest.mark.slow)])
+def test_a_hierarchy_whole_or_in_chunks(monkeypatch, piece_bytes):
     class Levels(Model):
         """The first coordinate is the global latent, and the second is that of one group."""
 
@@ -164,6 +165,7 @@ def test_a_hierarchy():
             return q, lambda g: Normal(self.b[1].expand(*g.shape, 1), 1.0)
 
     b = torch.full((2,), -0.5)
+    monkeypatch.setattr(gradients, "PIECE_BYTES", piece_bytes)
     found = gradient_scores(make_problem(Levels(), Guess(), K=1, local_K=1), 0)
     assert_scores(found, "theta", b, 1, MEAN / 2)
     assert_scores(found, "phi", MEAN - 2 * b, 4, MEAN / 2 - b)

@@ -40,6 +40,7 @@ OWN_DIVERGENCE = ("aisle_chi2", "aisle_alpha", "aisle_f")  # how those estimator
 EVIDENCE = Estimator("evidence", score=lambda w: torch.zeros_like(w.log), _traits=TRAITS["rws"])
 
 Parts = dict[str, list[nn.Parameter]]
+Gradient = Callable[[Rows, list[nn.Parameter]], Tensor]
 
 
 def gradient_scores(problem: Problem, seed: int, draws: int = DRAWS) -> dict[str, float]:
@@ -52,10 +53,11 @@ def gradient_scores(problem: Problem, seed: int, draws: int = DRAWS) -> dict[str
     with _measuring(problem, seed):
         x = _fixed_batch(problem)
         row_bytes = _bytes_per_row(problem, x)
-        found = _sample(problem.loss, pieces(x, max(1, PIECE_BYTES // row_bytes)), parts, draws)
+        batch = pieces(x, max(1, PIECE_BYTES // row_bytes))
+        found = _sample(lambda x, leaves: _flat(problem.loss(x), leaves), batch, parts, draws)
         references = {name: _reference(problem, x, row_bytes, name, parts[name]) for name in parts}
 
-    statistics = {}
+    statistics: dict[str, Tensor] = {}
     for name, parameters in parts.items():
         own, reference = found[name], references[name]
         unknown = torch.full_like(own.variance, math.nan)
@@ -123,11 +125,14 @@ def _reference(
     for name, particles in levels.items():
         growth = max(GROWTH[len(levels)], math.ceil(FEWEST[len(levels)] / particles))
         options[name], needed = growth * particles, growth * needed
-    if needed > max(ROW_BYTES, problem.batch_size * row_bytes):
+    batch, chunks = pieces(x, max(1, PIECE_BYTES // needed)), 1
+    if problem.local_K and needed > PIECE_BYTES:  # one row of a hierarchy may be all the data
+        chunks, options["K"] = options["K"] // problem.K, problem.K
+    if needed // chunks > max(ROW_BYTES, problem.batch_size * row_bytes):
         return None
-    batch, loss = pieces(x, max(1, PIECE_BYTES // needed)), partial(_loss, problem, options)
     try:
-        return _sample(loss, batch, {part: parameters}, BLOCKS)[part]
+        gradient = partial(_pooled_gradient, problem, options, chunks)
+        return _sample(gradient, batch, {part: parameters}, BLOCKS)[part]
     except ImpossiblePairing:  # a filter or a hierarchy whose proposal uses the model's parameters
         return None
 
@@ -139,24 +144,33 @@ def _reference_estimator(problem: Problem, part: str) -> Estimator:
     return own if own.name.startswith(OWN_DIVERGENCE) or has(own, "elbo") else find_estimator("rws")
 
 
-def _loss(problem: Problem, options: dict[str, Any], x: Rows) -> Tensor:
-    return problem.estimate(x, **options).losses.mean(0).sum()
+def _pooled_gradient(
+    problem: Problem, options: dict[str, Any], chunks: int, x: Rows, leaves: list[nn.Parameter]
+) -> Tensor:
+    """The gradient from all the chunks' particles. Several need one row, and a rule linear in v."""
+    slopes, log_weights = [], []
+    for _ in range(chunks):
+        result = problem.estimate(x, **options)
+        slopes.append(_flat(result.losses.mean(0).sum(), leaves))
+        log_weights.append(result.log_evidence.detach().sum())
+    if chunks == 1:
+        return slopes[0]
+    return torch.stack(log_weights).softmax(0).to(slopes[0]) @ torch.stack(slopes)
 
 
-def _sample(
-    loss: Callable[[Rows], Tensor], batch: list[Rows], parts: Parts, draws: int
-) -> dict[str, LeftOut]:
+def _sample(gradient: Gradient, batch: list[Rows], parts: Parts, draws: int) -> dict[str, LeftOut]:
     """Draw the gradient of the mean loss over a batch, which comes in pieces."""
     leaves, rows = [p for own in parts.values() for p in own], sum(map(count, batch))
     lengths = [sum(p.numel() for p in own) for own in parts.values()]
     samples = [Sample(length) for length in lengths]
     for _ in range(draws):
-        gradient = sum(count(x) / rows * _flat_gradient(loss(x), leaves) for x in batch)
-        for sample, own in zip(samples, torch.as_tensor(gradient).split(lengths), strict=True):
+        mean = sum(count(x) / rows * gradient(x, leaves) for x in batch)
+        for sample, own in zip(samples, torch.as_tensor(mean).split(lengths), strict=True):
             sample.add(own)
     return {name: sample.left_out() for name, sample in zip(parts, samples, strict=True)}
 
 
-def _flat_gradient(loss: Tensor, leaves: list[nn.Parameter]) -> Tensor:
+def _flat(loss: Tensor, leaves: list[nn.Parameter]) -> Tensor:
+    """The gradient of a loss, as one vector."""
     slopes = torch.autograd.grad(loss, leaves, materialize_grads=True)
     return torch.cat([slope.to_dense().flatten() for slope in slopes])

@@ -33,7 +33,6 @@ RESERVED_TAGS = ("aisle.", "mlflow.", "version.")
 def read_config(composed: DictConfig) -> Config:
     plain = cast(dict, OmegaConf.to_container(composed, resolve=True))
     _check_keys(plain, Config(), "")  # `+optimiser.typo=1` slips past Hydra's own check
-    plain["measure"] = _measures(plain.get("measure"))
     config = cast(Config, OmegaConf.to_object(OmegaConf.merge(schema(), plain)))
     if "missing" in config.data:
         config.data["missing"] = by_column(config.data["missing"])
@@ -46,6 +45,10 @@ def read_config(composed: DictConfig) -> Config:
         raise InputError(f"seed must be 0 or more, not {config.seed}.")
     check_choice("dtype", config.dtype, DTYPES)
     check_choice("engine", config.engine, ENGINES)
+    for name in config.measure or ():
+        check_choice("measure", name, MEASURES)
+    # One spelling, so that equal requests have one key.
+    config = dataclasses.replace(config, measure=sorted(set(config.measure or ())) or None)
     if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", config.device):
         raise InputError(f"Unknown device {config.device!r}. Choose from auto, cpu, cuda, cuda:N.")
     if not config.tracking.experiment.strip():
@@ -90,14 +93,6 @@ def unknown_key(key: str, siblings: Collection[str]) -> InputError:
 
 def group_choices(choices: Any) -> dict[str, str]:
     return {group: choices[group] for group in (*GROUPS, *PRESET_GROUPS) if choices.get(group)}
-
-
-def _measures(given: Any) -> list[str] | None:
-    """The names in one spelling, so that equal requests get one key. An empty list is None."""
-    names = given if isinstance(given, list) else [] if given is None else [given]
-    for name in names:
-        check_choice("measure", name, MEASURES)
-    return sorted(set(names)) or None
 
 
 def _check_keys(plain: dict, section: Any, prefix: str) -> None:
