@@ -22,6 +22,7 @@ from torch import Tensor, nn
 from aisle.data.rows import Rows, count, pieces, take
 from aisle.engines.base import Problem
 from aisle.engines.meter import Meter
+from aisle.errors import InputError
 from aisle.inference.diagnostics.recording import leaving_no_trace
 from aisle.inference.diagnostics.signal_to_noise import BLOCKS, LeftOut, Sample, with_errors
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, has
@@ -49,6 +50,8 @@ def gradient_scores(problem: Problem, seed: int, draws: int = DRAWS) -> dict[str
     A part with no parameters has no metrics, and a bias that has no reference is NaN. The modules
     are measured in eval mode. They, their `.grad` and the random streams are left as they were.
     """
+    if draws < BLOCKS:
+        raise InputError(f"The gradients' standard errors need {BLOCKS} draws, not {draws}.")
     parts = _parts(problem)
     with _measuring(problem, seed):
         x = _fixed_batch(problem)
