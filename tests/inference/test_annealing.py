@@ -33,6 +33,7 @@ def assert_rescued(log_joint, q, exact, tolerance=0.3, **options):
     return chains
 
 
+@pytest.mark.slow
 def test_a_linear_model():
     log_joint, prior, _, exact = linear_model(10)
     assert_rescued(log_joint, prior, exact, steps=400)
@@ -60,9 +61,11 @@ TARGETS = {
 
 
 @pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.slow_after(2)
 def test_each_support_and_scale(name):
     target, q = TARGETS[name]
-    chains = assert_rescued(lambda z: target.log_prob(z) - 3, q, -3.0, steps=250)
+    steps = 1000 if name == "correlations" else 250  # it has ten dimensions, and the others few
+    chains = assert_rescued(lambda z: target.log_prob(z) - 3, q, -3.0, steps=steps)
     assert target.support.check(chains.particles).all()
     if name != "correlations":
         error = (chains.expectation() - target.mean) / target.stddev
@@ -96,6 +99,7 @@ def belief_net(rows, latents):
     return log_joint, q, z, log_joint(states[:, None]).logsumexp(0)
 
 
+@pytest.mark.slow
 def test_binary_latents_by_annealing_by_the_bracket_and_by_the_sum():
     log_joint, q, z, exact = belief_net(12, 12)
     assert_rescued(log_joint, q, exact, leapfrogs=6)
