@@ -12,7 +12,7 @@ import aisle
 from aisle.experiment import load_run, load_summary
 
 IMAGES, RATE = 50, 0.004
-ANNEALING = {"K": 8, "steps": 200, "leapfrogs": 3}
+ANNEALING = {"K": 8, "steps": 100, "leapfrogs": 3}
 
 
 def bracket(run_id: str) -> dict[str, float]:

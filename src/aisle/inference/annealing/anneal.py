@@ -34,8 +34,9 @@ def anneal(
     """Move K chains for each observation from q to the posterior, and weigh them.
 
     The result's `log_evidence` nears log p(x) as `steps` grows, even where q is poor. The moves
-    tune themselves on four further chains, and a short trial spaces the steps. Memory is that of one backward pass through `log_joint`
-    for all the chains, whatever the number of steps. The result carries no gradient.
+    tune themselves on four further chains, and a short trial spaces the steps. Memory is that of
+    one backward pass through `log_joint` for all the chains, whatever the number of steps. The
+    result carries no gradient.
 
     Args:
         log_joint: as for `estimate`. It is differentiated in the continuous latents.
