@@ -27,7 +27,6 @@ FORMULA, SUM, ANNEALING, LARGER_K = "exact_log_likelihood", "exact sum", "anneal
 EXACT = (FORMULA, SUM)
 FEW_STATES = 4096
 PILOT_CHAINS = 4  # that `anneal` adds
-MORE_LOCAL_PARTICLES = 4
 
 # A fit's check. Its costs are counted in numbers that a model reads: particles × a row's width.
 CHECKED_ROWS, EXACTLY_CHECKED_ROWS = 32, 500
@@ -48,6 +47,7 @@ class Effort:
     leapfrogs: int
     particles: int  # of a larger K, over all its repeats
     repeats: int = 4
+    local_times: int = 4  # a hierarchy's local_K grows so much, at the cost of global particles
     states: int = FEW_STATES
 
 
@@ -101,6 +101,7 @@ def checked_slack(
         CHECK_LEAPFROGS,
         particles=max(K, min(budget // rows, CHECK_TIMES_K * K)),
         repeats=2,
+        local_times=1,
         states=budget // rows,
     )
     if method := exact_method(problem, x, effort.states):
@@ -188,8 +189,8 @@ def _with_larger_K(problem: Problem, x: Rows, effort: Effort, progress: Progress
     K, repeats = effort.particles / effort.repeats, effort.repeats
     if problem.local_K:  # every group's noise adds to that of a global particle's weight
         problem = copy.copy(problem)
-        problem.local_K = MORE_LOCAL_PARTICLES * (problem.local_K or 1)
-        K /= MORE_LOCAL_PARTICLES
+        problem.local_K = effort.local_times * (problem.local_K or 1)
+        K /= effort.local_times
 
     def repeat(done: int) -> Tensor:
         return log_likelihoods(
