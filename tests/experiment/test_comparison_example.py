@@ -29,3 +29,10 @@ def test_the_example_ranks_its_own_estimator(workspace):
         assert row["se"] == pytest.approx(own["log_likelihood/test"].sem())
     assert "halfway" in Path("out/ranking.tex").read_text()
     assert "figure-latents.png" in workspace.store.file_sizes(workspace.runs()[0])
+
+    workspace.score("tight --rows 10 --steps 10 --leapfrogs 2")
+    workspace.report("--tune optimiser.rate --out out")
+    summary, ranking = pd.read_csv("out/summary.csv"), pd.read_csv("out/ranking.csv")
+    tight = summary[summary["optimiser.rate"] == 0.03].groupby("estimator")
+    means = tight["tight_log_likelihood/test"].mean().sort_values(ascending=False)
+    assert ranking["mean"].tolist() == pytest.approx(means.tolist())
