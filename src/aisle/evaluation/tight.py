@@ -165,10 +165,11 @@ def _telling(problem: Problem, x: Rows, particles: int, progress: Progress) -> I
 def _annealed(problem: Problem, x: Rows, effort: Effort, progress: Progress) -> Tight:
     # A gradient holds its graph, so the pieces are smaller than for as many plain draws.
     parts = split_rows(problem, x, GRADIENT_COST * (effort.chains + PILOT_CHAINS))
+    expected_calls = 1.2 * effort.steps * (effort.leapfrogs + 1)  # with the trial of its steps
     values, errors = [], []
 
     def log_joint(done: int, calls: Iterator[int], z: Any) -> Any:
-        progress((done + min(1, next(calls) / (effort.steps * effort.leapfrogs))) / len(parts))
+        progress((done + min(1, next(calls) / expected_calls)) / len(parts))
         return problem.model.log_joint(z, parts[done])
 
     for done, rows in enumerate(parts):

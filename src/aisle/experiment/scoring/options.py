@@ -22,7 +22,7 @@ class Options:
         None, f"of each split (default: {ROWS}, or all for an exact score or your own)"
     )
     chains: int = _option(8, "annealed for each row")
-    steps: int = _option(200, "of annealing; 0 takes a larger K instead")
+    steps: int = _option(100, "of annealing; 0 takes a larger K instead")
     leapfrogs: int = _option(5, "in each of those steps")
     particles: int | None = _option(
         None, f"of a larger K (default: {TIMES_K} times evaluation_K, or {FEWEST_PARTICLES:,})"
