@@ -34,7 +34,7 @@ SECTIONS = {
     + " ".join(f"estimators.{name}" for name in estimators.__all__)
     + " inference.estimators.catalogue.Sleep",
     "Experiments": "experiment.train experiment.load_summary experiment.load_curves "
-    "experiment.load_run experiment.LoadedRun",
+    "experiment.load_run experiment.LoadedRun experiment.score",
 }
 
 

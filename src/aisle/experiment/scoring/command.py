@@ -30,7 +30,7 @@ from aisle.experiment.scoring.options import Options
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.records import Experiment, Run, now_ms
-from aisle.experiment.sweeps.from_python import _separate_torch
+from aisle.experiment.sweeps.from_python import separate_torch
 from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.system.console import forgiving_output
 
@@ -63,7 +63,7 @@ def score(
         check_gpu(torch.device(settings.device))
     configs = Path(config_dir or "conf").resolve()
     folders = [str(folder) for folder in (Path.cwd(), configs, configs.parent)]
-    with forgiving_output(), _separate_torch(), importing_from(folders):
+    with forgiving_output(), separate_torch(), importing_from(folders):
         forget_inputs()
         chosen = [find_score(name, settings) for name in dict.fromkeys(scores)]
         store = StoreLocation.find(tracking_uri).open()

@@ -37,7 +37,7 @@ def train(*overrides: str, config_dir: str | Path | None = None) -> pd.DataFrame
             raise KeyboardInterrupt
         endings.append(ending)
 
-    with forgiving_output(), _separate_torch():
+    with forgiving_output(), separate_torch():
         multirun(Command(conclude), arguments, user_folder)
     if not endings:
         raise IncompleteSweep(
@@ -53,7 +53,7 @@ def train(*overrides: str, config_dir: str | Path | None = None) -> pd.DataFrame
 
 
 @contextmanager
-def _separate_torch() -> Iterator[None]:
+def separate_torch() -> Iterator[None]:
     """Set the caller's torch defaults aside, so that a run has the command's numbers."""
     threads, dtype = torch.get_num_threads(), torch.get_default_dtype()
     gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
