@@ -205,3 +205,20 @@ def test_it_moves_on_the_device_without_reading_from_it():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_transformed_proposal_keeps_its_chains_in_its_true_support():
+    transforms = [D.SigmoidTransform(), D.AffineTransform(0, 10)]
+    q = D.TransformedDistribution(D.Normal(torch.zeros(200), 1.0), transforms)
+    # A flat prior on (0, 10), which the model does not enforce, and x = 10 at its edge.
+    chains = aisle.anneal(lambda z: D.Normal(z, 1.0).log_prob(torch.tensor(10.0)), q, steps=30)
+    assert chains.log_evidence.mean() == pytest.approx(math.log(0.5), abs=0.05)
+
+
+def test_the_model_never_sees_a_value_that_has_left_its_support():
+    def log_joint(z):
+        assert (z > 0).all() and z.isfinite().all()
+        return D.Gamma(torch.tensor(0.05).float(), 1.0).log_prob(z)
+
+    q = D.Weibull(torch.ones(200).float(), torch.tensor(2.0).float())
+    assert aisle.anneal(log_joint, q, steps=19).log_evidence.isfinite().all()

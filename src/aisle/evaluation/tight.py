@@ -16,7 +16,7 @@ from aisle.data.rows import Rows, count, take
 from aisle.engines.base import Problem
 from aisle.engines.kinds import CHUNK
 from aisle.errors import InputError
-from aisle.evaluation.scores import log_likelihoods, row_width, split_rows
+from aisle.evaluation.scores import in_whole_strata, log_likelihoods, row_width, split_rows
 from aisle.inference.annealing.anneal import anneal
 from aisle.inference.annealing.states import count_states, exact_log_evidence
 from aisle.inference.estimators.base import ImpossiblePairing
@@ -67,7 +67,9 @@ def tight_log_likelihoods(problem: Problem, x: Rows, effort: Effort, progress: P
         return Tight(method, values.cpu().double(), torch.zeros(len(values), dtype=torch.float64))
     if problem.kind.independent and effort.steps:
         with suppress(ImpossiblePairing):
-            return _annealed(problem, x, effort, progress)
+            annealed = _annealed(problem, x, effort, progress)
+            if not annealed.values.isneginf().any():  # else all of a row's chains began at γ = 0
+                return annealed
     return _with_larger_K(problem, x, effort, progress)
 
 
@@ -175,8 +177,8 @@ def _annealed(problem: Problem, x: Rows, effort: Effort, progress: Progress) -> 
     for done, rows in enumerate(parts):
         result = anneal(
             partial(log_joint, done, itertools.count()),
-            problem.proposal(rows),
-            K=effort.chains,
+            q := problem.proposal(rows),
+            K=in_whole_strata(effort.chains, q),
             steps=effort.steps,
             leapfrogs=effort.leapfrogs,
         )

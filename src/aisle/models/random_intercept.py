@@ -16,6 +16,7 @@ from aisle.models.outputs import standard_normal_log_prob
 GroupData = tuple[Tensor, Tensor]  # outcomes (…, groups, rows), and their design (…, rows, terms)
 
 GRID_POINTS, GRID_WIDTH = 201, 8.0  # the width is in standard deviations
+COARSE_GRIDS = 3
 NEGLIGIBLE_NATS, VALUES_AT_ONCE = 30.0, 2**20
 SUMMARY_DRAWS = 1024
 
@@ -81,13 +82,16 @@ class RandomIntercept(_Regression):
         return torch.cat([self._integrate_chunk(chunk) for chunk in chunks])
 
     def _integrate_chunk(self, x: GroupData) -> Tensor:
-        """Integrate the log-concave joint on a fine grid, which a coarse one places at its peak."""
-        unit = torch.linspace(0, 1, GRID_POINTS).to(x[0])[:, None]
-        grid = self.log_sd.exp() * GRID_WIDTH * (2 * unit - 1)
-        values, spacing = self.log_joint(grid, x), grid[1] - grid[0]
-        matters = values > values.amax(0) - NEGLIGIBLE_NATS
-        low = grid.where(matters, math.inf).amin(0) - spacing
-        width = grid.where(matters, -math.inf).amax(0) + spacing - low
+        """Integrate the log-concave joint on a grid, which coarser ones have placed at its peak."""
+        unit, sd = torch.linspace(0, 1, GRID_POINTS).to(x[0])[:, None], self.log_sd.exp()
+        reach = sd * GRID_WIDTH + x[0].shape[1] * sd**2  # each row moves the peak by at most sd²
+        low, width = -reach, 2 * reach
+        for _ in range(COARSE_GRIDS):
+            grid, spacing = low + width * unit, width * unit[1]
+            values = self.log_joint(grid, x)
+            matters = values > values.amax(0) - NEGLIGIBLE_NATS
+            low = grid.where(matters, math.inf).amin(0) - spacing
+            width = grid.where(matters, -math.inf).amax(0) + spacing - low
         return self.log_joint(low + width * unit, x).logsumexp(0) + (width * unit[1]).log()
 
 

@@ -12,7 +12,8 @@ from aisle.data.dataset import DataSummary
 Series = tuple[Tensor, Tensor]  # the values, and each series' index
 
 FEWEST_POINTS, MOST_POINTS = 401, 2001
-GRID_WIDTH = 7.0  # in stationary standard deviations
+GRID_WIDTH, WIDEST_GRID = 7.0, 28.0  # in stationary standard deviations
+NEGLIGIBLE = 1e-6  # probability at the grid's ends
 
 
 class _WithDynamics(tuple[Tensor, Tensor]):
@@ -70,18 +71,23 @@ class Volatility(nn.Module):
             "volatility": dict(zip(self.names, paths, strict=True)),
         }
 
-    def _filter(self, values: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
+    def _filter(
+        self, values: Tensor, series: Tensor, width: float = GRID_WIDTH
+    ) -> tuple[Tensor, Tensor]:
         """Filter one series on a grid: its log-likelihood, and each step's filtered sd."""
         mean, persistence, noise, spread = (part.double() for part in self.dynamics(series))
         # A persistent series takes small steps, which the grid must resolve.
-        points = (2 * GRID_WIDTH * spread / noise).nan_to_num().clamp(FEWEST_POINTS, MOST_POINTS)
-        unit = torch.linspace(-GRID_WIDTH, GRID_WIDTH, int(points)).to(mean)
+        points = (2 * width * spread / noise).nan_to_num()
+        points = points.clamp(FEWEST_POINTS * width / GRID_WIDTH, MOST_POINTS)
+        unit = torch.linspace(-width, width, int(points)).to(mean)
         moves = (-0.5 * ((unit - persistence * unit[:, None]) * spread / noise) ** 2).softmax(1)
         grid, belief = mean + spread * unit, (-0.5 * unit**2).softmax(0)
         total, path = mean.new_zeros(()), []
         for value in values.double():
             joint = belief.log() + _log_density(value, grid)
             total, belief = total + joint.logsumexp(0), joint.softmax(0)
+            if width < WIDEST_GRID and belief[0] + belief[-1] > NEGLIGIBLE:  # an extreme value
+                return self._filter(values, series, 2 * width)
             path.append(belief @ grid.exp())
             belief = belief @ moves
         return total, torch.stack(path).sqrt()

@@ -116,7 +116,12 @@ def _start(log_joint: LogJoint, q: Proposal, K: int, leapfrogs: int) -> tuple[Ch
     q, strata = full_precision(q), count_strata(q)
     pilots = math.ceil(PILOTS / strata)  # in each stratum
     z = draw_fixed(q, (total := K + strata * pilots,))
-    log_q = proposal_density(weighing_density(q), z, total)
+    try:
+        log_q = proposal_density(weighing_density(q), z, total)
+    except (KeyError, NotImplementedError) as error:  # as from a flow that has no inverse
+        raise ImpossiblePairing(
+            "Annealing needs q's density at any z. Use log_evidence with a large K."
+        ) from error
     numbers = torch.arange(total, device=log_q.device).view(strata, -1)
     chains = Chains(log_joint, Space(q, z, log_q), numbers[:, :pilots].flatten(), leapfrogs)
     return chains, numbers[:, pilots:].flatten()

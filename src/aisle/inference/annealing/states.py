@@ -10,7 +10,14 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import biject_to, constraints
+from torch.distributions import (
+    ComposeTransform,
+    Independent,
+    Transform,
+    TransformedDistribution,
+    biject_to,
+    constraints,
+)
 from torch.nn.functional import one_hot
 
 from aisle.inference.checks import LogJoint, joint_density
@@ -32,6 +39,13 @@ class Coordinates(NamedTuple):
 
     position: Tensor  # the continuous ones, unconstrained
     sites: Tensor  # the discrete ones
+
+
+class _Image(NamedTuple):
+    """The support that a bijection makes of the real numbers."""
+
+    bijection: Transform
+    is_discrete: bool = False
 
 
 class Space:
@@ -80,9 +94,12 @@ class Space:
                 free = next(positions).reshape(next(shapes)).to(part.dtype)
                 if support is constraints.real:
                     return free
-                value: Tensor = (bijection := _bijection(support))(free)
-                log_det = bijection.log_abs_det_jacobian(free, value)
-                log_dets.append(log_det.reshape(*lead, -1).sum(-1))
+                bijection = _bijection(support)
+                with torch.no_grad():  # a value that overflows, or rounds onto an edge, is rejected
+                    is_inside = bijection.inv(bijection(free).clone()).isfinite()
+                value: Tensor = bijection(free := free.where(is_inside, 0))
+                log_det = bijection.log_abs_det_jacobian(free, value).reshape(*lead, -1).sum(-1)
+                log_dets.append(log_det.where(is_inside.reshape(*lead, -1).all(-1), -math.inf))
                 return value
             least, count = _values(support, part)
             shape = part.shape[:-1] if support is constraints.one_hot else part.shape
@@ -141,9 +158,17 @@ def _rebuild(q: Proposal, z: Latents, visit: Visit) -> Latents:
 
 def _support(q: Proposal) -> Any:
     """q's support for each element. A flow declares none, and has all real numbers."""
-    support = support_of(q)
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
+    while isinstance(q, Independent):
+        q = q.base_dist
+    # Such a q declares only its last transform's range, which may be wider than its own.
+    if getattr(type(q), "support", None) is TransformedDistribution.support:
+        base = _support(q.base_dist)
+        ranges = [base, *(_innermost(transform.codomain) for transform in q.transforms)]
+        if base.is_discrete or not all(transform.bijective for transform in q.transforms):
+            raise _cannot_move("this TransformedDistribution is not a continuous bijection")
+        if any(each is not constraints.real for each in ranges):
+            return _Image(ComposeTransform([_bijection(base), *q.transforms]))
+    support = _innermost(support_of(q))
     has_path = getattr(q, "has_rsample", hasattr(q, "rsample")) and not is_straight_through(q)
     if support is None and has_path:
         return constraints.real
@@ -152,9 +177,13 @@ def _support(q: Proposal) -> Any:
     return support
 
 
+def _innermost(support: Any) -> Any:
+    return _innermost(support.base_constraint) if hasattr(support, "base_constraint") else support
+
+
 def _bijection(support: Any) -> Any:
     try:
-        return biject_to(support)
+        return support.bijection if isinstance(support, _Image) else biject_to(support)
     except NotImplementedError:
         raise _cannot_move(f"biject_to does not know the support {support}") from None
 
