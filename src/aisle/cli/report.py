@@ -1,4 +1,4 @@
-"""aisle-report: figures, tables and a page from an experiment's runs."""
+"""aisle-report: figures, tables and a page from the runs of one experiment or several."""
 
 import argparse
 import sys
@@ -22,14 +22,14 @@ RANKINGS_PRINTED = 4
 @forgiving_output()
 def main() -> None:
     parser = argparse.ArgumentParser(prog="aisle-report", description="Report on an experiment.")
-    parser.add_argument("--experiment", metavar="NAME", help="default: the one last run")
+    several: dict = {"nargs": "+", "action": "extend", "default": []}
+    parser.add_argument("--experiment", metavar="NAME", help="default: the one last run", **several)
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: report/NAME")
     parser.add_argument("--ui", metavar="URL", help="the MLflow UI that the page links to")
-    several: dict = {"nargs": "+", "action": "extend", "default": []}
     parser.add_argument(
         "--tune",
         metavar="KEY",
-        help="rank each estimator at its best value of these settings, chosen on validation",
+        help="rank each method at its best value of these settings, chosen on validation",
         **several,
     )
     parser.add_argument(
@@ -41,31 +41,71 @@ def main() -> None:
     parser.add_argument(
         "--all-versions", action="store_true", help="keep runs of your earlier code and data"
     )
+    parser.add_argument(
+        "--compare",
+        metavar="KEY",
+        help="the keys that make a method; default: estimator",
+        **several,
+    )
+    parser.add_argument(
+        "--score", metavar="METRIC", default="", help="tune and rank by this metric"
+    )
+    parser.add_argument(
+        "--direction", choices=("higher", "lower"), default="", help="which --score is better"
+    )
+    parser.add_argument(
+        "--name",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("OLD", "NEW"),
+        help="a display name for a method, a problem or a value; repeat it for each",
+    )
     arguments = parser.parse_args()
+    if arguments.direction and not arguments.score:
+        parser.error("--direction needs --score.")
     with short_errors():
         location = StoreLocation.find()
         location.check(must_exist=True)
         # Imported late, so that --help and a missing store answer at once.
         from aisle.experiment.results.collect import choose_experiment
         from aisle.experiment.results.filters import Condition
-        from aisle.report.build import default_folder, write_report
+        from aisle.report.build import Request, joint_folder, write_report
 
-        tuned = list(dict.fromkeys(k for word in arguments.tune for k in word.split(",") if k))
         where = [Condition.parse(written) for written in arguments.where]
         store = location.open()
-        experiment = choose_experiment(store, arguments.experiment)
-        folder = arguments.out or default_folder(experiment, store.experiments())
+        names = arguments.experiment or [None]
+        experiments = list(dict.fromkeys(choose_experiment(store, name) for name in names))
+        folder = arguments.out or joint_folder(experiments, store.experiments())
         if folder.is_file():
             raise InputError(f"--out must be a folder, and {folder} is a file.")
         ui = arguments.ui or (str(location) if location.is_http else "http://127.0.0.1:5000")
-        report = write_report(store, experiment, folder, ui, tuned, where, arguments.all_versions)
+        implied = [] if arguments.experiment else [f"--experiment={experiments[0].name}"]
+        request = Request(
+            experiments,
+            folder,
+            ui,
+            tuned=_keys(arguments.tune),
+            where=where,
+            all_versions=arguments.all_versions,
+            compared=_keys(arguments.compare),
+            score=arguments.score,
+            direction=arguments.direction,
+            names=dict(arguments.name),
+            arguments=[*implied, *sys.argv[1:]],
+        )
+        report = write_report(store, request)
 
-    _print_runs(experiment.name, report)
+    _print_runs(request.title, report)
     _print_rankings(report)
     _print_findings(report)
     print(report.page.resolve())
     if report.omissions:
         sys.exit("\n  ".join(["The report is incomplete:", *report.omissions]))
+
+
+def _keys(words: list[str]) -> list[str]:
+    return list(dict.fromkeys(key for word in words for key in word.split(",") if key))
 
 
 def _print_runs(name: str, report: "Report") -> None:

@@ -1,12 +1,12 @@
-"""Write an experiment's report: figures, tables and one self-contained page."""
+"""Write a report: figures, tables and one self-contained page."""
 
 import base64
 import gc
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +21,10 @@ from aisle.experiment.results.filters import Condition, check_known
 from aisle.experiment.results.frames import LEADING, headline_metrics, summary_table
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.records import Experiment, shortened
-from aisle.report.analysis.grouping import tabulate, telling_keys
+from aisle.report.analysis.grouping import COMPARED, tabulate, telling_keys
+from aisle.report.analysis.overview import Overview, overview
 from aisle.report.analysis.ranking import Ranking, rank
+from aisle.report.analysis.scores import metric_names
 from aisle.report.analysis.slopes import slope_table
 from aisle.report.analysis.tables import (
     ShownRanking,
@@ -33,15 +35,38 @@ from aisle.report.analysis.tables import (
 )
 from aisle.report.analysis.tuning import Tuning, tune
 from aisle.report.figures.fit import fit_figures
+from aisle.report.figures.overview import overview_figures
 from aisle.report.figures.responses import response_figures
 from aisle.report.figures.snr import snr_figures
 from aisle.report.figures.study import study_figures
 from aisle.report.figures.style import Picture, Styles, theme
 from aisle.report.paper.claims import CLAIMS
 from aisle.report.paper.findings import compare_findings, compare_tuned, in_words, survival, tally
+from aisle.report.reproduce import script, versions
 
 FIGURES = {"study": study_figures, "fit": fit_figures, "snr": snr_figures}
 PRINT_DPI, PAGE_DPI = 300, 110
+
+
+@dataclass(frozen=True)
+class Request:
+    """What aisle-report was asked for. docs/report.md explains the options."""
+
+    experiments: Sequence[Experiment]
+    folder: Path
+    ui: str  # the address of the MLflow UI that the page links to
+    tuned: Sequence[str] = ()
+    where: Sequence[Condition] = ()
+    all_versions: bool = False
+    compared: Sequence[str] = ()
+    score: str = ""
+    direction: str = ""
+    names: Mapping[str, str] = field(default_factory=dict)
+    arguments: Sequence[str] = ()  # as they were typed
+
+    @property
+    def title(self) -> str:
+        return " + ".join(experiment.name for experiment in self.experiments)
 
 
 @dataclass(frozen=True)
@@ -66,21 +91,19 @@ class Omissions(list[str]):
             self.append(f"{part} could not be made. {describe_error(error)}")
 
 
-def write_report(
-    store: Store,
-    experiment: Experiment,
-    folder: Path,
-    ui: str,
-    tuned: Sequence[str] = (),
-    where: Sequence[Condition] = (),
-    all_versions: bool = False,
-) -> Report:
-    """Write the report into `folder`. `ui` is the address of the MLflow UI that it links to."""
-    results, gaps = collect(store, experiment, where, all_versions)
+def write_report(store: Store, request: Request) -> Report:
+    folder, where = request.folder, request.where
+    results, gaps = _gather(store, request)
     if where and not results and any(gap.kind == "outdated" for gap in gaps):
         raise InputError("--where leaves only runs of earlier code or data. Add --all-versions.")
-    tunings = _tunings(results, failures(gaps), tuned)
+    failed = failures(gaps)
+    tunings = _tunings(results, failed, request)
     summary, omissions = summary_table(results), Omissions()
+    names = {experiment.id: experiment.name for experiment in request.experiments}
+    runs = [*(result.run for result in results), *(gap.run for gap in gaps if gap.run)]
+    owners = {run.id: run.experiment_id for run in runs}
+    if len(names) > 1:
+        summary["tracking.experiment"] = summary["run_id"].map(owners).map(names)
     if unreadable := sum(gap.kind == "unreadable" for gap in gaps):
         omissions.append(
             f"{unreadable} of the finished runs could not be read, and no table or figure has them."
@@ -90,6 +113,7 @@ def write_report(
         with omissions.attempt(f"The ranking of task={task}"):
             rankings += rank(tuning)
     shown_rankings = list(map(shown, rankings))
+    joined = overview(rankings, request.compared or COMPARED, request.names) if rankings else None
     slopes = comparisons = tuned_comparisons = pd.DataFrame()
     if snr := tunings.get("snr"):
         with omissions.attempt("The slopes against K"):
@@ -101,30 +125,43 @@ def write_report(
     survivors = survival(tuned_comparisons) if len(tuned_comparisons) else pd.DataFrame()
     tables = {
         "ranking.csv": ranking_table(rankings),
+        "overview.csv": joined.numbers() if joined else pd.DataFrame(),
         "differences.csv": difference_table(rankings),
         "findings.csv": comparisons,
         "findings_tuned.csv": tuned_comparisons,
         "slopes.csv": slopes,
     }
     folder.mkdir(parents=True, exist_ok=True)
-    for name in (*tables, "ranking.tex"):  # an earlier report's table must not pass for this one's
+    # An earlier report's file must not pass for this one's.
+    for name in (*tables, "ranking.tex", "overview.tex", "overview.pdf", "overview.png"):
         (folder / name).unlink(missing_ok=True)
     write_csv(summary, folder / "summary.csv")
     for name, table in tables.items():
         if len(table):
             write_csv(table, folder / name)
-    if rankings:
+    if joined:
+        (folder / "overview.tex").write_text(joined.latex(), encoding="utf-8")
         (folder / "ranking.tex").write_text(latex_tables(shown_rankings), encoding="utf-8")
+    with omissions.attempt("The commands and versions"):
+        everything = [*results, *failed]
+        parts = {n: [r for r in everything if r.run.experiment_id == id] for id, n in names.items()}
+        commands = script(store, parts, where, request.arguments)
+        (folder / "reproduce.sh").write_text(commands, encoding="utf-8")
+        (folder / "versions.txt").write_text(versions([r.run for r in results]), encoding="utf-8")
 
     diverged = [result for result in results if result.metrics.get("diverged")]
     page = _template().stream(
-        experiment=experiment,
-        link=f"{ui.rstrip('/')}/#/experiments/{experiment.id}",
+        request=request,
+        link=f"{request.ui.rstrip('/')}/#/experiments",
+        owners=owners,
+        overview=joined,
         where=where,
         rankings=shown_rankings,
         survival=survivors,
         tuned_claims=_by_claim(tuned_comparisons),
-        figures=_write_figures(store, tunings, folder, omissions),
+        figures=_write_figures(
+            _pictures(store, tunings, joined, request, omissions), folder, omissions
+        ),
         omissions=omissions,
         gaps=gaps,
         gap_counts=Counter(gap.kind for gap in gaps),
@@ -139,6 +176,12 @@ def write_report(
     return Report(path, len(results), len(diverged), gaps, shown_rankings, verdicts, omissions)
 
 
+def joint_folder(chosen: Sequence[Experiment], experiments: Sequence[Experiment]) -> Path:
+    """The default folder for a report on one experiment or several."""
+    names = [default_folder(experiment, experiments).name for experiment in chosen]
+    return Path("report", shortened("+".join(names), 120))
+
+
 def default_folder(experiment: Experiment, experiments: Iterable[Experiment]) -> Path:
     """An experiment's folder. If names clash, all but the oldest add their id."""
     name = _file_name(experiment.name)
@@ -147,24 +190,44 @@ def default_folder(experiment: Experiment, experiments: Iterable[Experiment]) ->
     return Path("report", name if is_first else f"{name}.{_file_name(experiment.id)}")
 
 
-def _tunings(results: list[Result], failed: list[Result], keys: Sequence[str]) -> dict[str, Tuning]:
+def _gather(store: Store, request: Request) -> tuple[list[Result], list[Gap]]:
+    """The experiments' results and gaps. A cell that several have counts once, at its fullest."""
+    results: dict[frozenset, Result] = {}
+    gaps: list[Gap] = []
+    for experiment in request.experiments:
+        found, lacking = collect(store, experiment, request.where, request.all_versions)
+        gaps += lacking
+        for result in found:
+            rivals = results.get(cell := frozenset(result.settings.items()), result), result
+            results[cell] = max(rivals, key=lambda rival: len(rival.metrics))
+    return list(results.values()), gaps
+
+
+def _tunings(results: list[Result], failed: list[Result], request: Request) -> dict[str, Tuning]:
     """Tune the runs of each task that has a finished one."""
     tasks = dict.fromkeys(result.settings["task"] for result in results)
-    if keys and not tasks.keys() & {"fit", "study"}:
-        raise InputError("--tune needs finished fits or runs of the Gaussian study, and has none.")
-    for key in keys:
-        check_known("--tune", key, set().union(*(result.settings for result in results)))
+    for flag, keys in (("--tune", request.tuned), ("--compare", request.compared)):
+        if keys and not tasks.keys() & {"fit", "study"}:
+            raise InputError(
+                f"{flag} needs finished fits or runs of the Gaussian study, and has none."
+            )
+        for key in keys:
+            check_known(flag, key, set().union(*(result.settings for result in results)))
+    if request.score:
+        check_known("--score", request.score, set().union(*map(metric_names, results)))
     runs = tabulate([*results, *failed])
-    return {task: tune(runs[runs["task"] == task], keys) for task in tasks}
+    asked = request.tuned, request.compared, request.score, request.direction
+    rank_study = len(request.experiments) > 1 or bool(request.names)
+    return {task: tune(runs[runs["task"] == task], *asked, rank_study) for task in tasks}
 
 
 def _write_figures(
-    store: Store, tunings: dict[str, Tuning], folder: Path, omissions: Omissions
+    pictures: Iterable[Picture], folder: Path, omissions: Omissions
 ) -> list[dict[str, str]]:
     """Save every figure, and return what the page needs of each."""
     written, used = [], Counter[str]()
     with theme():
-        for picture in _pictures(store, tunings, omissions):
+        for picture in pictures:
             name = _file_name(picture.name)
             used[name] += 1
             name += f"-{used[name]}" if used[name] > 1 else ""
@@ -175,8 +238,17 @@ def _write_figures(
     return written
 
 
-def _pictures(store: Store, tunings: dict[str, Tuning], omissions: Omissions) -> Iterator[Picture]:
-    styles = Styles()
+def _pictures(
+    store: Store,
+    tunings: dict[str, Tuning],
+    joined: Overview | None,
+    request: Request,
+    omissions: Omissions,
+) -> Iterator[Picture]:
+    styles = Styles(request.names)
+    if joined:
+        with omissions.attempt("The figure of methods and problems"):
+            yield from overview_figures(joined, styles)
     for task, tuning in tunings.items():
         with omissions.attempt(f"Some figures of task={task}"):
             yield from FIGURES[task](tuning, styles)

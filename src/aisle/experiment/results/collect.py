@@ -1,8 +1,10 @@
 """Gather an experiment's finished runs, and note every cell that has none."""
 
+import json
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -35,6 +37,7 @@ from aisle.experiment.store.records import (
 EARLY_STEPS = (100, 1000)
 SPLITS = ("test", "validation", "train")
 BEST_STEP = "step/best"
+SCORE_TAG = "aisle.score."
 UNREAD_PLAN = "unread plan"
 # What the report reads from every run of a task.
 _WHOLE_NUMBERS = {
@@ -66,6 +69,12 @@ class Result:
         """A metric's column in a table. A model's own metric may have a setting's name."""
         taken = metric in self.settings or metric in ("run_id", *self.labels)
         return f"model/{metric}" if taken else metric
+
+    def score_options(self, score: str) -> dict:
+        """What aisle-score recorded of this score, if anything. MLflow's UI lets a user edit it."""
+        with suppress(ValueError, TypeError):
+            return dict(json.loads(self.run.tags.get(SCORE_TAG + score, "{}")))
+        return {}
 
     @property
     def estimator(self) -> str:

@@ -1,6 +1,5 @@
 """The score that tunes and ranks the runs of one setting, and how far it can be trusted."""
 
-import json
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ from aisle.experiment.results.collect import SPLITS, Result
 
 LIKELIHOOD, TIGHT, BOUND = "log_likelihood", "tight_log_likelihood", "bound"
 STUDY_ERROR, STUDY_SCORE = "b_error", "log10 b_error"
-CHECKED_SLACK, TIGHT_TAG = "checked_slack", "aisle.score.tight"
+CHECKED_SLACK = "checked_slack"
 TIGHT_COMMAND = "`aisle-score tight`"
 SLACK_ERRORS = 2  # how many standard errors the slack may lie from its estimate
 
@@ -84,14 +83,10 @@ def without_split(metric: str) -> str:
     return stem if stem and split in SPLITS else metric
 
 
-def tight_options(result: Result) -> dict:
-    return dict(json.loads(result.run.tags.get(TIGHT_TAG, "{}")))
-
-
 def have_equal_tight_rows(results: Iterable[Result]) -> bool:
     """Whether all these runs have the tight score, on the same rows."""
     first, *others = (
-        tight_options(result).get("rows") if _is_tight(result) else "" for result in results
+        result.score_options("tight").get("rows") if _is_tight(result) else "" for result in results
     )
     return first != "" and all(rows == first for rows in others)
 
@@ -191,7 +186,7 @@ def _shared(results: Sequence[Result], names: Sequence[str]) -> str:
 
 def _is_tight(result: Result) -> bool:
     has_metric = any(f"{TIGHT}/{split}" in result.metrics for split in SPLITS)
-    return has_metric and TIGHT_TAG in result.run.tags
+    return has_metric and "rows" in result.score_options("tight")
 
 
 def _caveats(results: Sequence[Result], name: str) -> Iterator[str]:

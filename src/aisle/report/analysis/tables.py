@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import pandas as pd
 
@@ -13,7 +14,7 @@ from aisle.report.analysis.scores import (
     LIKELIHOOD,
     STUDY_SCORE,
     TIGHT,
-    tight_options,
+    TIGHT_COMMAND,
 )
 
 NUMBERS = ("mean", "se", "seeds", "rank", "score", "se_over", "row_se", "validation", *INTERVAL)
@@ -32,6 +33,7 @@ _ESCAPES = str.maketrans(
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " ", "\r": " "}
     | {"±": r"$\pm$", "−": "$-$", "…": r"\dots{}", "χ": r"$\chi$", "²": "$^2$", "α": r"$\alpha$"}
+    | {"†": r"$^\dagger$", "‡": r"$^\ddagger$"}
 )
 
 
@@ -94,10 +96,7 @@ def score_columns(ranking: Ranking) -> dict[str, str]:
 
 def shown(ranking: Ranking) -> ShownRanking:
     entries, pairs = ranking.entries, ranking.differences
-    places, units = _decimal_places(entries), f"{ranking.unit}s"
-
-    def text(value: float) -> str:
-        return "" if math.isnan(value) else f"{value:.{places}f}".replace("-", "−")
+    text, units = partial(_text, places=_decimal_places(entries)), f"{ranking.unit}s"
 
     def intervals(rows: pd.DataFrame) -> list[str]:
         texts = rows[INTERVAL].map(text).to_numpy()
@@ -106,8 +105,7 @@ def shown(ranking: Ranking) -> ShownRanking:
     table = (
         entries.reindex(columns=["rank", "estimator", *ranking.keys]).astype("string").fillna("")
     )
-    means = entries[["mean", "se"]].map(text).to_numpy()
-    table["mean ± SE"] = [f"{mean} ± {se}" if se else mean for mean, se in means]
+    table["mean ± SE"] = means(ranking)
     table[units], table["minus the best"] = entries["seeds"].astype(str), intervals(entries)
     for name in _extras(ranking):
         table[EXTRAS[name][0]] = entries[name].map(text)
@@ -123,12 +121,48 @@ def shown(ranking: Ranking) -> ShownRanking:
     )
 
 
+def means(ranking: Ranking) -> list[str]:
+    """Each method's mean with its standard error. It is empty for one that has no score."""
+    text = partial(_text, places=_decimal_places(ranking.entries))
+    pairs = ranking.entries[["mean", "se"]].map(text).to_numpy()
+    return [f"{mean} ± {se}" if se else mean for mean, se in pairs]
+
+
 def latex_tables(rankings: Sequence[ShownRanking]) -> str:
     """ranking.tex: booktabs tables, to be placed in a float of the author's own."""
-    return "% Needs \\usepackage{booktabs}.\n" + "\n\\bigskip\n".join(map(_latex_table, rankings))
+    tables = (
+        latex_table(r.table, "rl", [f"{r.title}. {r.explanation}", *r.warnings, *r.footnotes])
+        for r in rankings
+    )
+    return "% Needs \\usepackage{booktabs}.\n" + "\n\\bigskip\n".join(tables)
+
+
+def latex_table(
+    table: pd.DataFrame, first: str, notes: Iterable[str], bold: Collection[tuple[int, int]] = ()
+) -> str:
+    """A table of text above its notes. `first` aligns the first columns; the rest go right."""
+    rows = [list(map(escaped, row)) for row in table.to_numpy()]
+    for row, column in bold:
+        rows[row][column] = rf"{{\bfseries\boldmath {rows[row][column]}}}"
+    lines = [
+        r"\begin{center}\footnotesize\setlength{\tabcolsep}{4pt}",
+        rf"\begin{{tabular}}{{{first.ljust(len(table.columns), 'r')}}}",
+        r"\toprule",
+        _latex_row(map(escaped, table.columns)),
+        r"\midrule",
+        *map(_latex_row, rows),
+        r"\bottomrule",
+        r"\end{tabular}",
+        r"\end{center}",
+        r"{\footnotesize\raggedright",
+        *(rf"{escaped(note)}\par" for note in notes),
+        "}",
+    ]
+    return "\n".join(lines) + "\n"
 
 
 def escaped(text: str) -> str:
+    text = text.replace(TIGHT_COMMAND, TIGHT_COMMAND.strip("`"))
     return re.sub(r"([-`'!?,])(?=[-`',])", r"\1{}", text.translate(_ESCAPES))  # no ligatures
 
 
@@ -170,7 +204,7 @@ def _about_score(ranking: Ranking) -> Iterator[str]:
     if score.name == LIKELIHOOD:
         yield "That is a lower bound, from each run's own proposal."
     if score.name == TIGHT:
-        methods = {str(tight_options(result).get("method", "")) for result in ranking.runs.index}
+        methods = {str(r.score_options("tight").get("method", "")) for r in ranking.runs.index}
         how = ", ".join(sorted(methods - {""}))
         yield f"That is the tight score ({how}), in place of each run's own bound."
     if score.chooses == score.ranks:
@@ -186,24 +220,10 @@ def _decimal_places(entries: pd.DataFrame) -> int:
     return min(5, max(0, 1 - math.floor(math.log10(smallest))))
 
 
-def _latex_table(ranking: ShownRanking) -> str:
-    table, first = ranking.table, f"{ranking.title}. {ranking.explanation}"
-    lines = [
-        r"\begin{center}\footnotesize\setlength{\tabcolsep}{4pt}",
-        rf"\begin{{tabular}}{{rl{'r' * (len(table.columns) - 2)}}}",
-        r"\toprule",
-        _latex_row(table.columns),
-        r"\midrule",
-        *map(_latex_row, table.itertuples(index=False)),
-        r"\bottomrule",
-        r"\end{tabular}",
-        r"\end{center}",
-        r"{\footnotesize\raggedright",
-        *(rf"{escaped(text)}\par" for text in (first, *ranking.warnings, *ranking.footnotes)),
-        "}",
-    ]
-    return "\n".join(lines) + "\n"
+def _text(value: float, places: int) -> str:
+    return "" if math.isnan(value) else f"{value:.{places}f}".replace("-", "−")
 
 
 def _latex_row(cells: Iterable[str]) -> str:
-    return " & ".join(map(escaped, cells)) + r" \\"
+    row = " & ".join(cells)
+    return "{}" * row.startswith(("[", "*")) + row + r" \\"  # else the line before would take it

@@ -13,7 +13,7 @@ from matplotlib.textpath import text_to_path
 from matplotlib.ticker import LogLocator, NullLocator
 
 from aisle.experiment.results.collect import Result
-from aisle.report.analysis.scores import LIKELIHOOD, TIGHT, tight_options
+from aisle.report.analysis.scores import LIKELIHOOD, TIGHT
 from aisle.report.figures.lines import Line
 
 # In inches.
@@ -92,7 +92,7 @@ def scored_with(metric: str, results: Iterable[Result]) -> str:
     for result in results:
         if stem == LIKELIHOOD and (K := result.settings.get("evaluation_K")):
             ways.add(f"scored with K = {K}")
-        elif stem == TIGHT and (method := tight_options(result).get("method")):
+        elif stem == TIGHT and (method := result.score_options("tight").get("method")):
             ways.add(f"tight score: {method}")
     return "".join(f"\n{way}" for way in sorted(ways))
 

@@ -1,0 +1,174 @@
+"""All the rankings as one table of methods and problems, under the user's display names."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from aisle.errors import InputError
+from aisle.report.analysis.grouping import (
+    PLACE_KEYS,
+    UNSET,
+    free_keys,
+    method_labels,
+    tabulate,
+    titles,
+)
+from aisle.report.analysis.ranking import Ranking
+from aisle.report.analysis.tables import latex_table, means, score_columns
+
+EXPERIMENT = "experiment"
+# A problem is called by as few of its settings as tell it from the others, and by these first.
+NAMING_KEYS = ("model", "data", "data.path", EXPERIMENT, "D", "K", "N")
+DOUBTED, INCOMPLETE, LOST = "†", "‡", "lost"
+MARKS = {
+    DOUBTED: "The slack could change this method's tuning or rank: run `aisle-score tight`.",
+    INCOMPLETE: "This mean lacks a seed or replicate that another has, or that diverged.",
+    LOST: "Every run failed or diverged.",
+}
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One ranking, with its name and with a row of the overview for each of its entries."""
+
+    name: str
+    ranking: Ranking
+    rows: list[int]
+
+
+@dataclass(frozen=True)
+class Overview:
+    methods: list[str]
+    problems: list[Problem]
+
+    def numbers(self) -> pd.DataFrame:
+        """overview.csv: a row for each method on each problem."""
+        parts = (
+            problem.ranking.entries.assign(
+                method=[self.methods[row] for row in problem.rows],
+                problem=problem.name,
+                notes=problem.ranking.entries["notes"].map(" ".join),
+                setting=problem.ranking.title,
+                **score_columns(problem.ranking),
+            )
+            for problem in self.problems
+        )
+        columns = ["method", "problem", "mean", "se", "seeds", "rank", "score", "better"]
+        return pd.concat(parts)[[*columns, "setting", "notes", "warnings"]]
+
+    def table(self) -> pd.DataFrame:
+        """Means and errors as text, in a row for each method and a column for each problem."""
+        columns = [pd.Series(self.methods, name="method")]
+        columns += [pd.Series(_cells(p.ranking), p.rows, name=p.name) for p in self.problems]
+        return pd.concat(columns, axis=1).fillna("")
+
+    def best(self) -> set[tuple[int, int]]:
+        """The table's rows and columns that hold a first rank."""
+        return {
+            (row, column)
+            for column, problem in enumerate(self.problems, 1)
+            for row, rank in zip(
+                problem.rows, problem.ranking.entries["rank"].fillna(0), strict=True
+            )
+            if rank == 1
+        }
+
+    def notes(self) -> Iterator[str]:
+        """What the numbers are, and what qualifies them."""
+        yield "Mean ± standard error. The best mean is bold, however small its lead."
+        said = defaultdict(list)
+        for problem in self.problems:
+            ranking, about = problem.ranking, score_columns(problem.ranking)
+            text = f"{about['score']} over {ranking.unit}s; {about['better']} is better."
+            if about["chosen_by"]:
+                again = ", which also ranks" * (ranking.unit == "seed")
+                again *= about["chosen_by"] == about["score"]
+                text += f" Tuned {' and '.join(ranking.keys)} by {about['chosen_by']}{again}."
+            for sentence in (text, *ranking.warnings):
+                said[sentence].append(problem.name)
+        yield from (f"{'; '.join(names)}: {sentence}" for sentence, names in said.items())
+        cells = " ".join(cell for problem in self.problems for cell in _cells(problem.ranking))
+        yield from (f"{mark}: {meaning}" for mark, meaning in MARKS.items() if mark in cells)
+
+    def latex(self) -> str:
+        """overview.tex: a booktabs table, to be placed in a float of the author's own."""
+        table = latex_table(self.table(), "l", self.notes(), self.best())
+        return f"% Needs \\usepackage{{booktabs}}.\n{table}"
+
+
+def overview(
+    rankings: Sequence[Ranking], compared: Sequence[str], names: Mapping[str, str]
+) -> Overview:
+    """Join the rankings. `names` replaces a method, a problem, or a value in the name of either."""
+    labels = _method_labels(rankings, compared)
+    methods = list(dict.fromkeys(label for own in labels for label in own))
+    problems = _problem_labels(rankings)
+    known = {text for label in (*methods, *problems) for text in (label, *_parts(label))}
+    known |= {text.partition("=")[2] for text in known}
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(
+            f"--name: nothing is called {unknown[0]!r}. The methods and problems are: "
+            f"{'; '.join([*methods, *problems])}."
+        )
+    return Overview(
+        [_displayed(label, names) for label in methods],
+        [
+            Problem(_displayed(label, names), ranking, list(map(methods.index, own)))
+            for label, ranking, own in zip(problems, rankings, labels, strict=True)
+        ],
+    )
+
+
+def _method_labels(rankings: Sequence[Ranking], compared: Sequence[str]) -> list[list[str]]:
+    """For each ranking, its methods' labels, which mean the same options in every problem."""
+    firsts = [[chosen[0] for chosen in ranking.entries["chosen"]] for ranking in rankings]
+    free = (*PLACE_KEYS, *free_keys([key for ranking in rankings for key in ranking.keys]))
+    common = method_labels(tabulate([run for runs in firsts for run in runs]), free, compared)
+    labels = [[common[run] for run in runs] for runs in firsts]
+    return [  # a ranking that compares engines or devices keeps its own
+        own if len(set(own)) == len(own) else list(ranking.entries["estimator"])
+        for own, ranking in zip(labels, rankings, strict=True)
+    ]
+
+
+def _problem_labels(rankings: Sequence[Ranking]) -> list[str]:
+    settings = []
+    for ranking in rankings:
+        names = {result.run.params.get("tracking.experiment", "") for result in ranking.runs.index}
+        task = {"task": ranking.runs["task"].iloc[0]}
+        settings.append({**ranking.setting, EXPERIMENT: " + ".join(sorted(names)), **task})
+    keys = list(dict.fromkeys([*NAMING_KEYS, *(key for own in settings for key in own)]))
+    table = pd.DataFrame(settings).reindex(columns=keys).fillna(UNSET)
+    labels = [{"model": model} for model in table["model"]]
+    for key in keys:
+        alike = table[key].groupby([str(label) for label in labels]).transform("nunique")
+        for label, value, count in zip(labels, table[key], alike, strict=True):
+            label |= {key: value} if count > 1 else {}
+    if all(label["model"] == UNSET for label in labels):  # the models are the methods
+        labels = [label | {"data": data} for label, data in zip(labels, table["data"], strict=True)]
+    return [title.removeprefix("model=") for title in titles(labels)]
+
+
+def _parts(label: str) -> list[str]:
+    return [part for part in re.split(r"( \(|, |\)$)", label) if part]
+
+
+def _displayed(label: str, names: Mapping[str, str]) -> str:
+    """The label's own display name, or else the label with those of its parts."""
+    parts = (names.get(part, names.get(part.partition("=")[2], part)) for part in _parts(label))
+    return names.get(label, "".join(parts))
+
+
+def _cells(ranking: Ranking) -> list[str]:
+    entries = ranking.entries
+    is_short = entries["seeds"] < entries["seeds"].max()
+    is_short |= entries["notes"].map(
+        lambda notes: any(n.startswith("The mean lacks") for n in notes)
+    )
+    return [
+        (mean or LOST) + DOUBTED * bool(doubted) + INCOMPLETE * bool(mean and short)
+        for mean, doubted, short in zip(means(ranking), entries["doubted"], is_short, strict=True)
+    ]

@@ -1,0 +1,50 @@
+"""The figure of methods and problems: a panel for each problem, and a row for each method."""
+
+import math
+from collections.abc import Iterator
+
+from matplotlib.figure import Figure
+
+from aisle.report.analysis.overview import DOUBTED, Overview
+from aisle.report.analysis.tables import score_columns
+from aisle.report.figures.canvas import WIDTH, axis_label, scored_with, wrapped
+from aisle.report.figures.style import Picture, Styles
+
+MOST_PROBLEMS, ACROSS = 24, 3
+NAME_WIDTH, ROW_HEIGHT, MARGIN_HEIGHT = 1.7, 0.15, 1.15  # in inches
+CAPTION = (
+    "Each method's mean in each problem, with one standard error either way. Each panel has its "
+    f"own scale. A ring marks the best mean, and {DOUBTED} a method whose tuning or rank its slack "
+    "could change."
+)
+
+
+def overview_figures(overview: Overview, styles: Styles) -> Iterator[Picture]:
+    if not 0 < (count := len(overview.problems)) <= MOST_PROBLEMS:
+        return
+    names, down = (
+        [wrapped(name, NAME_WIDTH) for name in overview.methods],
+        math.ceil(count / ACROSS),
+    )
+    across = math.ceil(count / down)
+    row_height = ROW_HEIGHT * (1.3 + max(name.count("\n") for name in names))
+    figure = Figure((WIDTH, down * (MARGIN_HEIGHT + row_height * len(names))), layout="constrained")
+    for index, problem in enumerate(overview.problems):
+        axes, ranking = figure.add_subplot(down, across, index + 1), problem.ranking
+        for row, entry in zip(problem.rows, ranking.entries.to_dict("records"), strict=True):
+            look, mean = styles.line(entry["chosen"][0].estimator), entry["mean"]
+            axes.errorbar(mean, row, xerr=entry["se"], color=look["color"], marker=look["marker"])
+            if entry["rank"] == 1:
+                axes.plot(mean, row, "o", color="0.2", markersize=9, mfc="none", mew=0.8)
+            if note := "lost" * math.isnan(mean) + DOUBTED * entry["doubted"]:
+                axes.text(0.02, row, note, va="center", transform=axes.get_yaxis_transform())
+        score, better = ranking.score.ranks, score_columns(ranking)["better"]
+        how = scored_with(score, ranking.runs.index)
+        axes.set_title(wrapped(problem.name, (WIDTH - NAME_WIDTH) / across) + how)
+        split = score.removeprefix(ranking.score.name).replace("/", " on ")
+        axes.set_xlabel(f"{axis_label(score)}\n{better} is better{split}")
+        axes.set_yticks(range(len(names)), names)
+        axes.set(ylim=(len(names) - 0.5, -0.5), xmargin=0.15)
+        axes.locator_params(axis="x", nbins=4)
+        axes.tick_params(labelleft=index % across == 0)
+    yield Picture("overview", "Methods and problems", CAPTION, figure)

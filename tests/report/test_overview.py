@@ -1,0 +1,114 @@
+"""The table and the figure of methods and problems, and the commands that reproduce a report."""
+
+import shlex
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from test_ranking import RATE, fits, rankings
+from workspace import RELEASES, TINY
+
+from aisle.errors import InputError
+from aisle.experiment import score
+from aisle.report import build
+from aisle.report.analysis.overview import overview
+from aisle.report.figures.overview import overview_figures
+from aisle.report.figures.style import Styles
+from aisle.report.reproduce import _sweeps
+
+MIXTURE = (
+    "-m model=mixture N=2000 K=8 steps=200 batch_size=32 seed=1,2 estimator=rws "
+    "optimiser.schedule=constant optimiser.rate=0.01,0.1 evaluation_K=200"
+)
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    monkeypatch.setattr(build, "_pictures", lambda *_: [])
+
+
+def joined(names):
+    runs = fits("a", 1, [1, 3], model="m") + fits("b", 1, [4, 8], model="m")
+    runs += fits("a", 1, [5, 7], model="n", N=9) + fits("b", 1, [None, 2], model="n", N=9)
+    runs += fits("b", 1, [0, 2], model="n", N=9, K=2)
+    return overview(rankings(runs, ()), ["estimator"], names)
+
+
+def commands(name, folder="out"):
+    lines = map(shlex.split, Path(folder, "reproduce.sh").read_text(encoding="utf-8").splitlines())
+    return [shlex.join(words[1:]) for words in lines if words[:1] == [name]]
+
+
+def test_each_number_lies_in_its_methods_row_and_its_problems_column():
+    both = joined({"a": r"\A & co", "K=2": "few", "m": "M"})
+    assert both.table().set_index("method").to_dict() == {
+        "M": {"b": "6.0 ± 2.0", r"\A & co": "2.0 ± 1.0"},
+        "n, few": {"b": "1.0 ± 1.0", r"\A & co": ""},
+        "n, K=5": {"b": "2.0‡", r"\A & co": "6.0 ± 1.0"},
+    }
+    assert both.numbers().set_index(["method", "problem"])["mean"]["b", "n, K=5"] == 2
+    row = r"\textbackslash{}A \& co & 2.0 $\pm$ 1.0 &  & {\bfseries\boldmath 6.0 $\pm$ 1.0} \\"
+    assert row in both.latex() and both.latex().isascii()
+    (picture,) = overview_figures(both, Styles())
+    points = [bar.lines[0].get_xydata().tolist() for bar in picture.figure.axes[2].containers]
+    assert points == [[[6, 1]], [[2, 0]]]
+    with pytest.raises(InputError, match="nothing is called 'c'"):
+        joined({"c": "C"})
+
+
+def test_an_estimators_options_are_not_merged_across_problems():
+    runs = [fits("a", 1, [1], model=n, **{"estimator.order": n})[0] for n in "12"]
+    assert overview(rankings(runs), ["estimator"], {}).methods == ["a (order=1)", "a (order=2)"]
+
+
+def test_a_sweep_holds_no_cell_that_was_not_run():
+    cells = [{"K": K, "seed": seed} for K, seed in ("10", "11", "20", "21", "30")]
+    assert _sweeps(cells) == [{"K": "1,2", "seed": "0,1"}, {"K": "3", "seed": "0"}]
+
+
+@pytest.mark.slow
+def test_two_experiments_make_one_report_that_its_script_repeats(workspace, no_figures):
+    workspace.train(f"-m {TINY} weights=standard,regularised tracking.experiment=1.10")
+    workspace.train("model=mixture estimator=rws N=20 steps=2 evaluation_K=4 +tracking.tags.a=é")
+    options = "--experiment 1.10 aisle --compare estimator weights --name mixture '=<i>'"
+    workspace.report(f"{options} --out out")
+    table, page = pd.read_csv("out/overview.csv"), Path("out/index.html").read_text("utf-8")
+    assert table["problem"].tolist() == ["gaussian_diagonal", "gaussian_diagonal", "'=<i>"]
+    assert "aisle_kl (weights=regularised)" in set(table["method"]) and "<i>" not in page
+    assert all(f"/{run.experiment_id}/runs/{run.id}" in page for run in workspace.runs())
+    assert "torch==" in Path("out/versions.txt").read_text()
+    for command in commands("aisle-train"):
+        assert "0 to run" in workspace.train(command)
+    assert len(commands("aisle-train")) == 2
+    assert commands("aisle-report") == [f"{options} --out out"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_script_names_the_cells_of_a_release(workspace, released, no_figures):
+    names = " ".join(experiment.name for experiment in workspace.store.experiments())
+    workspace.report(f"--experiment {names.replace('Default', '')} --out out")
+    summary = pd.read_csv("out/summary.csv", dtype={"run_id": str})
+    assert not any("_V_" in name for name in summary)
+    keys = {
+        key for line in commands("aisle-train") for key in workspace.planned_keys(line).values()
+    }
+    assert keys >= {run.key for run in workspace.runs() if run.id in set(summary["run_id"])}
+
+
+@pytest.mark.slow
+def test_a_poor_proposal_is_flagged_and_its_model_then_wins(workspace, no_figures):
+    workspace.train(MIXTURE)
+    printed = workspace.report(f"--tune {RATE} --out out")
+    assert pd.read_csv("out/ranking.csv")[RATE].tolist() == [0.01]
+    written = [
+        Path("out", name).read_text("utf-8")
+        for name in ("index.html", "ranking.csv", "ranking.tex")
+    ]
+    assert all("aisle-score tight" in text for text in (printed, *written))
+    score("tight", rows=500)
+    assert "aisle-score" not in workspace.report(f"--tune {RATE} --out out")
+    (row,) = pd.read_csv("out/ranking.csv").to_dict("records")
+    assert row[RATE] == 0.1 and row["score"] == "tight_log_likelihood/test" and row["mean"] > -8
+    (command,) = commands("aisle-score")
+    assert command.startswith("tight --experiment=aisle --rows=500 ")
