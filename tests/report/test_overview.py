@@ -1,6 +1,5 @@
 """The table and the figure of methods and problems, and the commands that reproduce a report."""
 
-import shlex
 from pathlib import Path
 
 import pandas as pd
@@ -35,8 +34,8 @@ def joined(names):
 
 
 def commands(name, folder="out"):
-    lines = map(shlex.split, Path(folder, "reproduce.sh").read_text(encoding="utf-8").splitlines())
-    return [shlex.join(words[1:]) for words in lines if words[:1] == [name]]
+    lines = Path(folder, "reproduce.sh").read_text(encoding="utf-8").splitlines()
+    return [line.removeprefix(f"{name} ") for line in lines if line.startswith(name)]
 
 
 def test_each_number_lies_in_its_methods_row_and_its_problems_column():

@@ -141,7 +141,7 @@ def _problem_labels(rankings: Sequence[Ranking]) -> list[str]:
         task = {"task": ranking.runs["task"].iloc[0]}
         settings.append({**ranking.setting, EXPERIMENT: " + ".join(sorted(names)), **task})
     keys = list(dict.fromkeys([*NAMING_KEYS, *(key for own in settings for key in own)]))
-    table = pd.DataFrame(settings).reindex(columns=keys).fillna(UNSET)
+    table = pd.DataFrame([dict.fromkeys(keys, UNSET) | own for own in settings])
     labels = [{"model": model} for model in table["model"]]
     for key in keys:
         alike = table[key].groupby([str(label) for label in labels]).transform("nunique")
@@ -164,10 +164,8 @@ def _displayed(label: str, names: Mapping[str, str]) -> str:
 
 def _cells(ranking: Ranking) -> list[str]:
     entries = ranking.entries
-    is_short = entries["seeds"] < entries["seeds"].max()
-    is_short |= entries["notes"].map(
-        lambda notes: any(n.startswith("The mean lacks") for n in notes)
-    )
+    is_short = entries["seeds"] < max(entries["seeds"].max(), ranking.runs["seed"].nunique())
+    is_short |= entries["notes"].map(" ".join).str.contains("The mean lacks")
     return [
         (mean or LOST) + DOUBTED * bool(doubted) + INCOMPLETE * bool(mean and short)
         for mean, doubted, short in zip(means(ranking), entries["doubted"], is_short, strict=True)
