@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from aisle.report.analysis.overview import DOUBTED, Overview
 from aisle.report.analysis.tables import score_columns
-from aisle.report.figures.canvas import WIDTH, axis_label, scored_with, wrapped
+from aisle.report.figures.canvas import SPLITS, WIDTH, axis_label, scored_with, wrapped
 from aisle.report.figures.style import Picture, Styles
 
 MOST_PROBLEMS, ACROSS = 24, 3
@@ -28,12 +28,13 @@ def overview_figures(overview: Overview, styles: Styles) -> Iterator[Picture]:
     )
     across = math.ceil(count / down)
     row_height = ROW_HEIGHT * (1.3 + max(name.count("\n") for name in names))
-    figure = Figure((WIDTH, down * (MARGIN_HEIGHT + row_height * len(names))), layout="constrained")
+    figure = Figure((WIDTH, down * (MARGIN_HEIGHT + row_height * len(names))))
+    figure.set_layout_engine("constrained", w_pad=0.1)
     for index, problem in enumerate(overview.problems):
         axes, ranking = figure.add_subplot(down, across, index + 1), problem.ranking
         for row, entry in zip(problem.rows, ranking.entries.to_dict("records"), strict=True):
-            look, mean = styles.line(entry["chosen"][0].estimator), entry["mean"]
-            axes.errorbar(mean, row, xerr=entry["se"], color=look["color"], marker=look["marker"])
+            look, mean = styles.look(entry["chosen"][0].estimator), entry["mean"]
+            axes.errorbar(mean, row, xerr=entry["se"], color=look.colour, marker=look.marker)
             if entry["rank"] == 1:
                 axes.plot(mean, row, "o", color="0.2", markersize=9, mfc="none", mew=0.8)
             if note := "lost" * math.isnan(mean) + DOUBTED * entry["doubted"]:
@@ -41,8 +42,9 @@ def overview_figures(overview: Overview, styles: Styles) -> Iterator[Picture]:
         score, better = ranking.score.ranks, score_columns(ranking)["better"]
         how = scored_with(score, ranking.runs.index)
         axes.set_title(wrapped(problem.name, (WIDTH - NAME_WIDTH) / across) + how)
-        split = score.removeprefix(ranking.score.name).replace("/", " on ")
-        axes.set_xlabel(f"{axis_label(score)}\n{better} is better{split}")
+        split = score.removeprefix(ranking.score.name).removeprefix("/")
+        rows = f"{SPLITS[split]} rows; " if split else ""
+        axes.set_xlabel(f"{axis_label(score)}\n{rows}{better} is better")
         axes.set_yticks(range(len(names)), names)
         axes.set(ylim=(len(names) - 0.5, -0.5), xmargin=0.15)
         axes.locator_params(axis="x", nbins=4)

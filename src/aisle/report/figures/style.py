@@ -76,8 +76,11 @@ class Styles:
     def name(self, estimator: str) -> str:
         return self._names.get(estimator, estimator)
 
+    def look(self, estimator: str) -> Look:
+        return BUILT_IN.get(estimator) or self._users_look(estimator)
+
     def line(self, estimator: str, variant: str = "") -> dict[str, Any]:
-        look = BUILT_IN.get(estimator) or self._users_look(estimator)
+        look = self.look(estimator)
         variants = self._variants.setdefault(estimator, [])
         if variant not in variants:
             variants.append(variant)
