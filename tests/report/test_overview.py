@@ -92,7 +92,9 @@ def test_the_script_names_the_cells_of_a_release(workspace, released, no_figures
     keys = {
         key for line in commands("aisle-train") for key in workspace.planned_keys(line).values()
     }
-    assert keys >= {run.key for run in workspace.runs() if run.id in set(summary["run_id"])}
+    others = {run.id for run in workspace.runs() if run.key not in keys} & set(summary["run_id"])
+    # Release 0.1.0 trained this one wrongly, so it is to be trained again.
+    assert others == {run["id"] for name, run in released.items() if name == "own_truth"}
 
 
 @pytest.mark.slow
