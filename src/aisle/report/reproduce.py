@@ -112,7 +112,7 @@ def _defaults(choices: tuple[tuple[str, str], ...]) -> dict[str, Any]:
 
 def _flat(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """The settings under dotted keys. An option's value stays whole, even if it is a mapping."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in config.items():
         if (key := f"{prefix}{name}") in _SECTIONS:
             flat |= _flat(value, f"{key}.")

@@ -69,7 +69,7 @@ def tune(
     compared, seeds = tuple(compared) or COMPARED, repeat_keys(results[0])
     _check(results, keys, compared)
     free = (*free_keys(keys), *seeds)
-    settings, scores, best = [], {}, set[Result]()
+    settings, scores, best = [], dict[Result, Score](), set[Result]()
     for setting in alike_except(runs, (*method_keys(compared), *free)) if is_ranked else ():
         own = [result for result in setting.index if not has_failed(result)]
         if (
