@@ -40,7 +40,7 @@ def load_summary(
 
     Runs of an earlier version of your code or data are left out, unless `all_versions` is true.
     """
-    return _summary(_finished(StoreLocation.find(tracking_uri).open(), experiment, all_versions))
+    return typed_summary(_finished(StoreLocation.find(tracking_uri).open(), experiment, all_versions))
 
 
 def load_curves(
@@ -68,7 +68,7 @@ def load_curves(
 
 def summarise_runs(run_ids: list[str]) -> pd.DataFrame:
     store = StoreLocation.find().open()
-    return _summary([read_result(store, store.run(run_id)) for run_id in run_ids])
+    return typed_summary([read_result(store, store.run(run_id)) for run_id in run_ids])
 
 
 def summary_table(results: list[Result]) -> pd.DataFrame:
@@ -103,7 +103,7 @@ def _finished(store: Store, name: str | None, all_versions: bool) -> list[Result
     return results
 
 
-def _summary(results: list[Result]) -> pd.DataFrame:
+def typed_summary(results: list[Result]) -> pd.DataFrame:
     return _typed(summary_table(results)).reset_index(drop=True)
 
 

@@ -21,7 +21,7 @@ from aisle.experiment.config.fingerprints import read_code
 from aisle.experiment.config.folders import importing_from
 from aisle.experiment.results.collect import choose_experiment, collect, read_result
 from aisle.experiment.results.filters import Condition
-from aisle.experiment.results.frames import _summary
+from aisle.experiment.results.frames import typed_summary
 from aisle.experiment.runs.cell import forget_inputs
 from aisle.experiment.runs.restore import restore_fit, stored_config
 from aisle.experiment.runs.training import time_left
@@ -76,7 +76,7 @@ def score(
             raise InputError(f"The experiment {found.name!r} has no finished run of task=fit.")
         print(f"Scoring {len(runs)} finished fits of the experiment {found.name!r}.", flush=True)
         scoring.score_all(runs, [scoring.on_all_rows_if_exact(each, found) for each in chosen])
-    return _summary([read_result(store, store.run(run.id)) for run in runs])
+    return typed_summary([read_result(store, store.run(run.id)) for run in runs])
 
 
 @dataclass
