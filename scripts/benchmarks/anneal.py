@@ -15,7 +15,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 import aisle
 from aisle.inference.annealing.anneal import PILOTS
 
-CHAINS, LEAPFROGS, ROUNDS = 16, 5, 7
+CHAINS, LEAPFROGS, ROUNDS = 16, 5, 21
 STEPS = 10  # too few for a trial run, so every pass has the same size
 SHAPES = {"20-100-100-784, 50 images": (20, 100, 50), "50-200-200-784, 20 images": (50, 200, 20)}
 

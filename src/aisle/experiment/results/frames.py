@@ -40,7 +40,9 @@ def load_summary(
 
     Runs of an earlier version of your code or data are left out, unless `all_versions` is true.
     """
-    return typed_summary(_finished(StoreLocation.find(tracking_uri).open(), experiment, all_versions))
+    return typed_summary(
+        _finished(StoreLocation.find(tracking_uri).open(), experiment, all_versions)
+    )
 
 
 def load_curves(

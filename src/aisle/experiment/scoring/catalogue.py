@@ -30,6 +30,7 @@ from aisle.evaluation.tight import (
 )
 from aisle.experiment.config.components import locate
 from aisle.experiment.config.fingerprints import read_code
+from aisle.experiment.results.collect import SCORE_TAG
 from aisle.experiment.scoring.options import FEWEST_PARTICLES, ROWS, SCORES, TIMES_K, Options
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import read_artifact
@@ -39,7 +40,6 @@ from aisle.experiment.tasks.task import ReportProgress
 from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.streams import Stream, separate_stream, torch_seed
 
-SCORE_TAG = "aisle.score."
 HIGH_PARETO_K = 0.7
 NOTABLE_NATS = 0.1
 

@@ -70,18 +70,19 @@ class Chains:
         """Follow a leapfrog trajectory from fresh momenta, and accept or reject its end."""
         position, before = self.point.at.position, self.point.log_density(b)
         is_sound = is_usable = before.isfinite()
-        _, slope = self._with_slope(position, b)
+        *_, slope = self._with_slope(position, b)
         self._learn_scales(position, slope, is_usable)
         jitter = 0.5 + torch.rand_like(position[..., :1])
         step = jitter * self.step[..., None] * self.log_scale.exp()
+        half_step = 0.5 * step
         momentum = first_momentum = torch.randn_like(position)
-        kick = (0.5 * step * slope).clamp(-LARGEST_KICK, LARGEST_KICK)
+        kick = (half_step * slope).clamp(-LARGEST_KICK, LARGEST_KICK)
         for _ in range(self.leapfrogs):
             momentum = momentum + kick
-            position = position + step * is_sound[..., None] * momentum
-            proposed, slope = self._with_slope(position, b)
-            is_sound = is_sound & ((after := proposed.log_density(b)) > before - DIVERGED_NATS)
-            kick = (0.5 * step * slope).clamp(-LARGEST_KICK, LARGEST_KICK)
+            position = position.addcmul(step, momentum * is_sound[..., None])
+            proposed, after, slope = self._with_slope(position, b)
+            is_sound = is_sound & (after > before - DIVERGED_NATS)
+            kick = (half_step * slope).clamp(-LARGEST_KICK, LARGEST_KICK)
             momentum = momentum + kick
         kinetic = 0.5 * (first_momentum.square() - momentum.square()).sum(-1)
         gain = (after - before + kinetic).nan_to_num(-math.inf)
@@ -89,13 +90,15 @@ class Chains:
         self._accept(proposed, chance)
         self._learn_step(chance, is_usable)
 
-    def _with_slope(self, position: Tensor, b: float) -> tuple[Point, Tensor]:
-        """The point at this position, and the log-density's gradient, or 0 where it has none."""
+    def _with_slope(self, position: Tensor, b: float) -> tuple[Point, Tensor, Tensor]:
+        """The point at this position, its log-density, and the gradient, or 0 where it has none."""
         with torch.enable_grad():
             position = position.detach().requires_grad_()
             point = self.evaluate(Coordinates(position, self.point.at.sites))
-            value = point.log_density(b).sum() + 0 * position.sum()  # even if the density is flat
-            return point, torch.autograd.grad(value, position)[0].nan_to_num(0, 0, 0)
+            if not (value := point.log_density(b)).requires_grad:  # a flat density
+                return point, value, torch.zeros_like(position)
+            (slope,) = torch.autograd.grad(value.sum(), position, materialize_grads=True)
+        return point, value, slope.nan_to_num(0, 0, 0)
 
     def _update_site(self, site: int, b: float) -> None:
         """Propose another value, and accept it by Barker's rule: for two values, a Gibbs move."""

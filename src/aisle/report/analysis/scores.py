@@ -189,11 +189,26 @@ def _is_tight(result: Result) -> bool:
     return has_metric and "rows" in result.score_options("tight")
 
 
+def _doubts_of_tightness(results: Sequence[Result]) -> Iterator[str]:
+    """Signs that tight scores which are not exact may differ in how tight they are."""
+    estimated = [
+        r for r in results if not r.score_options("tight").get("method", "").startswith("exact")
+    ]
+    effort = ("chains", "steps", "leapfrogs", "particles")
+    if len({tuple(map(r.score_options("tight").get, effort)) for r in estimated}) > 1:
+        yield f"The tight scores had unequal work. Run {TIGHT_COMMAND} on all the runs at once."
+    slacks = filter(None, (slack(result, f"{LIKELIHOOD}/test") for result in estimated))
+    if loose := sum(mean < -3 * error for mean, error in slacks):
+        yield f"Tight scores that lie below the plain bound: {loose}. Score them with more --steps."
+
+
 def _caveats(results: Sequence[Result], name: str) -> Iterator[str]:
     """What is not known about a likelihood of these runs."""
     tight = [result for result in results if _is_tight(result)]
     if name == TIGHT and (lacking := len(results) - len(tight)):
         yield f"Diverged runs with no tight score count as lost: {lacking}. Run {TIGHT_COMMAND}."
+    if name == TIGHT:
+        yield from _doubts_of_tightness(tight)
     if name != LIKELIHOOD:
         return
     if 0 < len(tight) < len(results):
