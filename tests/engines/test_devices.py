@@ -87,6 +87,7 @@ class Watch(TorchDispatchMode):
 @pytest.mark.parametrize("optimiser", ["sga", "adam"])
 @pytest.mark.parametrize("pair", built_in_pairs())
 @pytest.mark.parametrize("device", ["meta", pytest.param("cuda", marks=needs_gpu)])
+@pytest.mark.slow_after(4)
 def test_steps_stay_on_the_device_and_never_make_the_host_wait(
     monkeypatch, device, pair, optimiser
 ):

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+collect_ignore = ["stateful_models.py"]  # it imports from the folder that a test puts it in
+
 SETTINGS = """# @package _global_
 model: {_target_: mine.Shifted}
 proposal: {_target_: mine.Proposal}

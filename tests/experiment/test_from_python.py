@@ -28,6 +28,7 @@ def run_script(text):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_the_frames_agree_with_the_commands(workspace):
     workspace.train(f"-m {TINY} K=1,5 estimator=iwae")
     summary = train(*TINY.split(), "K=1,10", "estimator=iwae,vimco")

@@ -91,6 +91,7 @@ def test_a_cell_fails_alone(workspace, place):
     assert_as_if_alone(workspace, SWEEP)
 
 
+@pytest.mark.slow
 def test_an_interrupt_releases_every_cell(workspace):
     def interrupt(*_):
         raise KeyboardInterrupt
@@ -101,6 +102,7 @@ def test_an_interrupt_releases_every_cell(workspace):
     assert "3 finished" in workspace.train(SWEEP)
 
 
+@pytest.mark.slow
 def test_the_papers_groups_keep_every_worker_busy(workspace):
     plans = []
     workspace.monkeypatch.setattr(Dispatcher, "run", lambda self, _: plans.append(self.plan))
@@ -121,7 +123,7 @@ def test_the_papers_groups_keep_every_worker_busy(workspace):
 def with_a_gpu(workspace):
     """The kernel's card is emulated, and nothing else touches a GPU."""
     patch = workspace.monkeypatch.setattr
-    patch(cell, "has_usable_gpu", lambda: True)
+    patch(choice, "has_usable_gpu", lambda: True)
     patch(rehearsal, "check_gpu", lambda device: None)
     patch(Study, "check_size", lambda config: None)
     patch(job, "worker_device", lambda device, *_: nullcontext(device))
@@ -145,6 +147,14 @@ def test_the_fused_engine_runs_on_cuda_only_when_asked(with_a_gpu):
 
 def test_a_released_run_is_found_on_a_machine_with_a_gpu(with_a_gpu, released):
     assert released["set_by_key"]["id"] in with_a_gpu.train(released["set_by_key"]["command"])
+
+
+def test_a_filter_stays_on_the_cpu_and_says_so_once(with_a_gpu):
+    text = with_a_gpu.train(
+        "-m model=linear_gaussian model.length=3 N=4 steps=1 evaluation_K=4 K=2,3"
+    )
+    assert text.count("keeps a particle filter on the CPU") == 1
+    assert [run.params["device"] for run in with_a_gpu.runs()] == ["cpu"] * 2
 
 
 def test_a_poisoned_gpu_halts_the_sweep(mine):

@@ -33,6 +33,7 @@ def test_the_basic_sweeper_goes_on_after_a_failed_cell(mine):
     assert [run.status for run in mine.runs()] == ["FINISHED", "FAILED", "FINISHED"]
 
 
+@pytest.mark.slow
 def test_optuna_minimises_the_studys_error_and_the_same_command_continues(workspace):
     search = f"{OPTUNA} {TINY} 'optimiser.rate=interval(0.01,1)'"
     search += " hydra.sweeper.sampler.n_startup_trials=2"  # the later trials follow the scores
@@ -55,6 +56,7 @@ def test_optunas_own_storage_is_refused(workspace):
 
 
 @pytest.mark.parametrize(("direction", "sign"), [("minimize", -1), ("maximize", 1)])
+@pytest.mark.slow
 def test_optuna_tunes_a_fit_on_validation_and_outlives_a_failure(mine, direction, sign):
     search = f"{OPTUNA} hydra.sweeper.direction={direction} hydra/sweeper/sampler=grid"
     mine.train(f"{search} model=mine model._target_=mine.Exits K=1,2,8")

@@ -51,6 +51,7 @@ def test_keys_are_left_out_by_their_whole_names():
         ("estimator=rws weights=regularised weights.ess_target=0.5", {"estimator": "rws"}),
     ],
 )
+@pytest.mark.slow_after(1)
 def test_labels_come_from_what_ran(workspace, overrides, labels):
     workspace.train(f"{TINY} {overrides}")
     (run,) = workspace.runs()

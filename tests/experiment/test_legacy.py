@@ -9,6 +9,7 @@ from workspace import TINY
 from aisle.experiment import load_run, load_summary
 
 
+@pytest.mark.slow
 def test_a_released_run_that_began_at_the_truth_is_trained_anew(workspace, released):
     stored = released["own_truth"]
     assert ": finished" in workspace.train(stored["command"])

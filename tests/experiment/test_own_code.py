@@ -47,6 +47,7 @@ def test_an_own_estimator_joins_the_study(example):
     assert len(list(Path("report/aisle").glob("*.png"))) == 1
 
 
+@pytest.mark.slow
 def test_editing_the_code_or_what_it_imports_starts_a_new_run(example):
     Path("parts").mkdir()
     Path("parts/helper.py").write_text("SCALE = 1\n")

@@ -16,6 +16,7 @@ from aisle.streams import Stream, every_generator_from, torch_seed
 OWN = "model=labelled data=labelled"
 
 
+@pytest.mark.slow
 def test_tuples_dicts_and_datasets_train_alike_and_score_their_own_splits(labelled):
     kinds = "own.tuples,own.dicts,own.datasets"
     printed = labelled.train(f"-m {OWN} data._target_={kinds} evaluation_K=20000")
@@ -42,6 +43,7 @@ def test_the_content_is_in_the_key(labelled, data):
     assert len({run.key for run in labelled.runs()}) == 2
 
 
+@pytest.mark.slow
 def test_a_random_dataset_is_read_afresh_and_resumes_exactly(labelled, monkeypatch):
     command = f"{OWN} data._target_=own.jittered batch_size=null"
     assert "afresh" in labelled.train(command)

@@ -83,6 +83,7 @@ def test_adamw_decays_and_other_optimisers_keep_their_own_defaults():
     assert built(torch.optim.Adagrad)[1].param_groups[0]["eps"] == 1e-10
 
 
+@pytest.mark.slow
 def test_early_stopping_keeps_and_scores_the_best_parameters(labelled):
     # The validation rows lie below the training rows, so they fit best early on.
     plain = f"{OWN} +data.shift=-0.9 optimiser.rate=0.02 batch_size=null"

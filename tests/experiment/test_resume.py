@@ -45,6 +45,7 @@ def test_a_resumed_run_ends_with_the_same_numbers(workspace, settings):
     assert list(Path("mlruns/checkpoints").iterdir()) == []
 
 
+@pytest.mark.slow
 def test_finished_cells_are_skipped_unless_forced(workspace):
     workspace.train(f"-m {TINY} K=1,2")
     assert "2 already finished" in workspace.train(f"-m {TINY} K=1,2,3 threads=1")
@@ -95,6 +96,7 @@ def test_a_checkpoint_from_a_later_release_is_kept(workspace):
     assert path.exists()
 
 
+@pytest.mark.slow
 def test_a_full_disk_halts_the_sweep_and_keeps_the_last_checkpoint(workspace):
     def full(descriptor):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -107,6 +109,7 @@ def test_a_full_disk_halts_the_sweep_and_keeps_the_last_checkpoint(workspace):
     assert "Resuming from step 2" in workspace.train(sweep)
 
 
+@pytest.mark.slow
 def test_a_partial_sweep_is_reported_with_what_is_missing(workspace):
     workspace.train(f"{TINY} K=1")
     interrupt_at(workspace, 2, f"-m {TINY} K=1,2,3")

@@ -18,6 +18,7 @@ def write_rows(rows):
     Path("rows.csv").write_text("\n".join(["x,y", *rows, ""]))
 
 
+@pytest.mark.slow
 def test_a_finished_cell_builds_no_model_and_a_new_one_few(mine):
     write_rows(ROWS)
     # Simulated data are known only from a model and its truth, built with the meter and without.

@@ -53,6 +53,7 @@ def test_a_seed_gives_the_same_numbers(workspace, engine, threads):
     assert not first.equals(other)
 
 
+@pytest.mark.slow
 def test_the_full_covariance_and_learned_theta_reach_the_optimum(workspace):
     settings = "model=gaussian_correlated model.learn=true proposal=affine_full"
     workspace.train(f"{settings} D=2 replicates=8 steps=600 optimiser.rate=0.5")

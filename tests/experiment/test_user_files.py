@@ -48,7 +48,7 @@ def write_value(path, value):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("caller", ["command", pytest.param("notebook", marks=pytest.mark.slow)])
-@pytest.mark.slow_after(3)
+@pytest.mark.slow_after(1)
 def test_an_edit_to_a_file_that_was_read_trains_again_until_it_is_undone(mine, caller, way):
     top, value, path = WAYS[way]
     write_model(top, value)

@@ -94,6 +94,7 @@ def test_pareto_k_with_zero_tied_and_nan_weights():
     assert aisle.pareto_k(log_w)[3].isnan()
 
 
+@pytest.mark.slow
 def test_the_probe_matches_a_closed_form():
     module = nn.ParameterDict({"mean": torch.zeros(3)})
     (found,) = aisle.probe_gradients(

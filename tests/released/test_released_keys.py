@@ -52,7 +52,7 @@ WHOLE = [
 
 
 @pytest.mark.parametrize(("release", "name"), WHOLE)
-@pytest.mark.slow_after(8)
+@pytest.mark.slow_after(3)
 def test_every_key_of_a_sweep(workspace, released, release, name):
     sweep = SWEEPS[release][name]
     planned = workspace.planned_keys(sweep["command"], simulated_data=release != "0.1.0")

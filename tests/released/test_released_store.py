@@ -45,10 +45,9 @@ def assert_same_numbers(workspace, run, record):
 
 
 @for_runs(
-    runs_of("0.1.0", [*ORDINARY, "set_by_key", "null_setting", "odd_metrics"]),
+    runs_of("0.1.0", [*ORDINARY, "set_by_key", "null_setting", "odd_metrics"], quick=ORDINARY),
     runs_of("0.2.0", FINISHED, quick=REUSED_QUICKLY),
 )
-@pytest.mark.slow_after(14)
 def test_a_finished_run_is_reused(workspace, released, name):
     record = released[name]
     assert record["id"] in workspace.train(record["command"])
@@ -81,6 +80,7 @@ def test_a_fresh_run_has_the_same_metrics_and_files(workspace, released, name):
     runs_of("0.1.0", ["interrupted_study", "interrupted_fit"]),
     runs_of("0.2.0", ["interrupted_fit"]),
 )
+@pytest.mark.slow_after(1)
 def test_an_interrupted_run_is_resumed(workspace, released, name):
     record = released[name]
     assert stored(workspace, record).status == "KILLED"
@@ -93,6 +93,7 @@ def test_an_interrupted_run_is_resumed(workspace, released, name):
     assert not Path(f"mlruns/checkpoints/{run.id}.pt").exists()
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_is_completed(workspace, released):
     text = workspace.train(released["interrupted_study"]["sweep"])
     assert "1 already finished" in text and "Resuming from step" in text
@@ -127,6 +128,7 @@ def test_python_reuses_a_run_until_its_helper_module_changes(workspace, released
 
 
 @for_runs(runs_of("0.1.0", [*ORDINARY, "null_setting"]), runs_of("0.2.0", FINISHED))
+@pytest.mark.slow_after(8)
 def test_a_finished_run_loads(workspace, released, name):
     for table in Path().glob("*.csv"):
         table.unlink()

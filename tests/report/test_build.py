@@ -73,6 +73,7 @@ def test_the_page_the_table_and_the_figures(workspace):
     assert "Choose from <i>x</i>" in workspace.report("--experiment absent", code=2)
 
 
+@pytest.mark.slow
 def test_runs_whose_settings_differ_get_figures_of_their_own(workspace):
     workspace.train(f"-m {TINY} N=5,6 optimiser=sga,adam")
     workspace.report("--out out")

@@ -69,6 +69,7 @@ def test_the_study_shows_each_cells_median_and_quartiles(workspace, figures):
         np.testing.assert_allclose(band(shaded, errors.index), errors[[0.25, 0.75]])
 
 
+@pytest.mark.slow
 def test_a_fit_shows_held_out_scores_and_the_seeds_mean(workspace, figures):
     settings = "model=mixture estimator=rws N=20 steps=2 evaluation_K=4"
     workspace.train(f"-m {settings} K=2,5 seed=0,1,2")

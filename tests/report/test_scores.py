@@ -133,3 +133,13 @@ def test_titles_drop_unset_keys_and_import_paths_unless_only_those_tell():
     own = {"model": "custom", "N": "unset", "model._target_": "mine.models.Counts"}
     assert titles([own, {"model": "vae", "N": "5"}]) == ["model=Counts", "model=vae, N=5"]
     assert titles([{"model": "a.M"}, {"model": "b.M"}]) == ["model=a.M", "model=b.M"]
+
+
+def test_tight_scores_of_unequal_work_or_below_the_bound_are_doubted():
+    a, b = (tightened(checked(name, 1, -11, 0), -11) for name in "ab")
+    for runs, steps in ((a, 10), (b, 1000)):
+        for run in runs:
+            options = {"method": "annealing", "rows": 100, "steps": steps}
+            run.run.tags["aisle.score.tight"] = json.dumps(options)
+    rows, _ = judged(having(a, slack__test=-1.0, slack__test_se=0.1) + b)
+    assert "unequal work" in rows.warnings["b"] and "below the plain bound: 2" in rows.warnings["b"]

@@ -23,7 +23,7 @@ from aisle.experiment.config.validation import check_choice
 from aisle.experiment.runs.identity import NUMBERS_VERSION, REVISION, run_key
 from aisle.experiment.store.records import REVISION_TAG, USED_TAG
 from aisle.experiment.tasks import TASKS, Task
-from aisle.experiment.tasks.fit import forget_data
+from aisle.experiment.tasks.fit_data import forget_data
 from aisle.experiment.tasks.footprint import Footprint
 from aisle.inference.estimators.base import ImpossiblePairing, check_particles
 from aisle.inference.estimators.table import GDREG

@@ -25,7 +25,8 @@ from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import CONFIG_FILE, PARAMETERS_FILE, read_artifact
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.records import Run
-from aisle.experiment.tasks.fit import forget_data, offered_to_modules
+from aisle.experiment.tasks.fit import offered_to_modules
+from aisle.experiment.tasks.fit_data import forget_data
 
 _ROUTINE_NOTE = re.compile(r"overrules? (that|it)\.$|by data\.missing")
 

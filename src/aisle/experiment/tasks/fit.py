@@ -1,13 +1,12 @@
 """Fit one model and its proposal to a data set."""
 
 import copy
-import json
 import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,13 +14,11 @@ import torch
 from torch import Tensor
 
 from aisle.data.dataset import Dataset, DataSummary
-from aisle.data.own import as_dataset, simulate
-from aisle.data.rows import Rows, count, layout, placed, take
-from aisle.data.sources import SOURCES
-from aisle.data.tables.groups import as_one_row
+from aisle.data.own import simulate
+from aisle.data.rows import Rows, count, placed, take
 from aisle.engines.cuda import check_memory
 from aisle.engines.kinds import kind_of
-from aisle.errors import InputError, describe_error
+from aisle.errors import InputError
 from aisle.evaluation.exports import valid_draws, write_figures, write_images, write_own_tables
 from aisle.evaluation.gradients import gradient_scores
 from aisle.evaluation.history import History, best_step, has_blown_up, metric_names, stacked
@@ -33,18 +30,16 @@ from aisle.experiment.config.components import (
     REQUIRED,
     build_model,
     build_proposal,
-    call,
     defaults_of,
     locate,
     parameter_dtype,
 )
 from aisle.experiment.config.limits import known_length, lower_the_largest
 from aisle.experiment.config.schema import Config, WeightSettings
-from aisle.experiment.config.validation import check_choice
 from aisle.experiment.store.formats import INDEX
+from aisle.experiment.tasks.fit_data import given_data
 from aisle.experiment.tasks.state import changed, digest, fixed_state
 from aisle.experiment.tasks.task import ReportProgress, Task, refuse_key
-from aisle.inference.latents import tensors_in
 from aisle.networks import Standardiser
 from aisle.streams import (
     Stream,
@@ -148,20 +143,7 @@ class Fit(Task):
 
     @classmethod
     def given_data(cls, config: Config) -> Dataset | None:
-        dataset = _load_once(json.dumps(config.data, sort_keys=True))
-        model, source = locate("model", config.model), config.data.get("source")
-        if (needed := getattr(model, "data_source", None)) and source != needed:
-            raise InputError(f"This model reads its data with data={needed}. Choose that.")
-        if dataset and source == "groups" and kind_of(model).has_local_particles:
-            return as_one_row(dataset)
-        if dataset is None or not getattr(model, "takes_columns", False):
-            return dataset
-        if len(tensors_in(dataset.train)) > 1:
-            raise InputError(
-                f"This model takes one tensor, but a row of the data is {layout(dataset.train)}. "
-                "Leave out the labels, or use a model of your own."
-            )
-        return dataset.flattened
+        return given_data(config)
 
     @classmethod
     def check_size(cls, config: Config) -> None:
@@ -444,26 +426,3 @@ def _check_patience(config: Config, dataset: Dataset) -> None:
         raise InputError(
             "patience needs validation rows. Hold some out, as data.validation=0.1 does in a table."
         )
-
-
-def forget_data() -> None:
-    _load_once.cache_clear()
-
-
-@lru_cache(maxsize=4)
-def _load_once(section: str) -> Dataset | None:
-    options = json.loads(section)
-    if "_target_" not in options:
-        check_choice("data.source", options.get("source"), ("synthetic", *SOURCES))
-        built_in = SOURCES.get(options.pop("source"), lambda: None)
-        dataset: Dataset | None = call("data", built_in, options, {})
-        return dataset
-    function = locate("data", options)
-    target = options.pop("_target_")
-    try:
-        with every_generator_from(torch_seed(0, Stream.SPLIT)):  # the same splits for every seed
-            return as_dataset(call("data", function, options, {}))
-    except InputError as error:
-        raise InputError(f"{target}: {error}") from error
-    except (Exception, SystemExit) as error:
-        raise InputError(f"{target} failed: {describe_error(error)}.") from error
