@@ -25,7 +25,7 @@ def test_long_settings_stay_apart(mine):
     assert len({run.params["model.note"] for run in mine.runs()}) == 2
     mine.report("--out out")
     titles = re.findall(r'alt="([^"]*)', Path("out/index.html").read_text())
-    assert len(set(titles)) == 2 and max(map(len, titles)) < 200
+    assert len(set(titles) - {"Methods and problems"}) == 2 and max(map(len, titles)) < 200
 
 
 def test_keys_are_left_out_by_their_whole_names():
