@@ -66,7 +66,7 @@ class AutogradEngine(Engine):
         seed = torch_seed(problem.seed, Stream.EVALUATION, step)
         with torch.no_grad(), separate_stream(seed, problem.device):
             batches = pieces(problem.x, problem.batch_size)
-            results = [problem.estimate(problem.prepare(x)) for x in batches]
+            results = [problem.estimate(problem.prepare(x), problem.at(step)) for x in batches]
         return WeightSummary._make(
             torch.cat([getattr(result, name) for result in results]).mean(0).cpu()
             for name in WeightSummary._fields
@@ -75,7 +75,7 @@ class AutogradEngine(Engine):
     def _ascent(self, step: int) -> dict[str, Tensor]:
         (x,) = self._batches(range(step, step + 1))
         named = {n: p for n, p in self.problem.proposal.named_parameters() if p.requires_grad}
-        gradients = torch.autograd.grad(-self._loss(x), list(named.values()))
+        gradients = torch.autograd.grad(-self._loss(x, step), list(named.values()))
         return dict(zip(named, gradients, strict=True))
 
     def _differentiate(self, rows: Rows, step: int) -> Tensor:
@@ -83,7 +83,7 @@ class AutogradEngine(Engine):
         # A user's model may draw from these. Seeded by the step, they need no saving.
         seed_numpy_and_random(self._seed + step)
         problem.optimiser.zero_grad()
-        (loss := self._loss(rows)).backward()
+        (loss := self._loss(rows, step)).backward()
         if largest := problem.optimiser_choice.clip:
             clip_gradients(problem.optimiser, largest, problem.replicates)
         return loss.detach()
@@ -93,8 +93,8 @@ class AutogradEngine(Engine):
         set_random_state(state, self.problem.device)
         return self._differentiate(rows, step)
 
-    def _loss(self, rows: Rows) -> Tensor:
-        return self.problem.loss(self.problem.prepare(rows))
+    def _loss(self, rows: Rows, step: int) -> Tensor:
+        return self.problem.loss(self.problem.prepare(rows), self.problem.at(step))
 
     def _batches(self, span: range) -> Iterator[Rows]:
         problem, x = self.problem, self.problem.x

@@ -22,12 +22,23 @@ from aisle.schedules import StepSize
 from aisle.streams import Stream, generator
 
 
+class StepSettings(NamedTuple):
+    """What a schedule may change from one step to the next."""
+
+    K: int
+    estimator: Estimator
+    regularisation: Regularisation
+    beta: float = 1.0
+    sleep: Sleep | None = None
+
+
 @dataclass
 class Problem:
     """A model, its proposal and their data, with all that decides how they are trained.
 
     Engines update the modules' parameters and `optimiser` in place, so a checkpoint is the same
     thing from either. Rows of `x` lie along its first axis, and `prepare` maps them to a batch.
+    Training follows `at`. Scores use the fields `K` and `estimator`, which never change, and no β.
     """
 
     model: Any
@@ -47,6 +58,8 @@ class Problem:
     redraw: Callable[[Sequence[int]], Rows] | None = None  # stands in for `x` in training
     sleep: Sleep | None = None
     local_K: int | None = None
+    beta: float = 1.0
+    schedule: Callable[[int], StepSettings] | None = None
     optimiser: torch.optim.Optimizer = field(init=False)
     step_sizes: list[StepSize] = field(init=False)
     had_sliced_parameter: bool = field(init=False)
@@ -71,28 +84,42 @@ class Problem:
     def kind(self) -> Kind:
         return kind_of(self.model)
 
+    @property
+    def is_scheduled(self) -> bool:
+        """Whether `at` may depend on the step."""
+        return self.schedule is not None
+
+    def at(self, step: int) -> StepSettings:
+        """The settings of a step, counted from 0. After the last step, they stay as they were."""
+        if self.schedule is None:
+            return StepSettings(self.K, self.estimator, self.regularisation, self.beta, self.sleep)
+        return self.schedule(min(step, self.steps - 1))
+
     def theta_and_phi(self) -> tuple[list[nn.Parameter], list[nn.Parameter]]:
         """The model's trained parameters, and the proposal's. A shared one is the model's."""
         theta = _trainable(self.model)
         shared = set(theta)
         return theta, [p for p in _trainable(self.proposal) if p not in shared]
 
-    def estimate(self, x: Rows, **overrides: Any) -> Estimate:
-        """The estimate on a batch that `prepare` has made."""
-        options = {"K": self.K, "estimator": self.estimator}
+    def estimate(self, x: Rows, now: StepSettings | None = None, **overrides: Any) -> Estimate:
+        """The estimate on a batch that `prepare` has made: a step's, or by default a score's."""
+        now = now or StepSettings(self.K, self.estimator, self.regularisation)
+        options = {"K": now.K, "estimator": now.estimator}
+        options |= {"beta": now.beta} if now.beta != 1 else {}
         options |= {"local_K": self.local_K} if self.local_K else {}
-        options |= vars(self.regularisation) if self.regularisation != Regularisation() else {}
+        options |= vars(now.regularisation) if now.regularisation != Regularisation() else {}
         return self.kind.estimate(self.model, self.proposal, x, **options | overrides)
 
-    def loss(self, x: Rows) -> Tensor:
+    def loss(self, x: Rows, now: StepSettings | None = None) -> Tensor:
         """What a step differentiates on a batch that `prepare` has made, with any sleep phase."""
+        now = now or self.at(self.steps)
         # Replicates share no parameter, so their sum gives each its own gradient.
-        loss = self.estimate(x).losses.mean(0).sum()
-        if self.sleep is None:
+        loss = self.estimate(x, now).losses.mean(0).sum()
+        if now.sleep is None:
             return loss
         with torch.no_grad(), guarded_draws():  # a diverged model's wake loss is NaN already
             z, dreamt = self.model.sample_joint(count(x))
-        return loss + self.replicates * self.sleep.loss(self.proposal(dreamt), z)
+        return loss + self.replicates * now.sleep.loss(self.proposal(dreamt), z)
 
     def trial(self, x: Rows, K: int, size: int) -> Estimate:
         """A cheap estimate, with at most `size` steps or local particles."""

@@ -65,6 +65,9 @@ class Config:
     patience: int | None = None
     start_from: str | None = None
     measure: list[str] | None = None
+    beta: float | None = None
+    schedules: dict[str, Any] = field(default_factory=dict)
+    compile: bool | None = None
     seed: int = 0
     device: str = "auto"
     threads: int | None = None

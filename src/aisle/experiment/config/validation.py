@@ -48,7 +48,12 @@ def read_config(composed: DictConfig) -> Config:
     for name in config.measure or ():
         check_choice("measure", name, MEASURES)
     # One spelling, so that equal requests have one key.
-    config = dataclasses.replace(config, measure=sorted(set(config.measure or ())) or None)
+    config = dataclasses.replace(
+        config,
+        measure=sorted(set(config.measure or ())) or None,
+        beta=None if config.beta == 1 else config.beta,
+        compile=config.compile or None,
+    )
     if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", config.device):
         raise InputError(f"Unknown device {config.device!r}. Choose from auto, cpu, cuda, cuda:N.")
     if not config.tracking.experiment.strip():
