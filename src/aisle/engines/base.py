@@ -1,5 +1,6 @@
 """What an engine is given, and what it offers."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -94,6 +95,12 @@ class Problem:
         if self.schedule is None:
             return StepSettings(self.K, self.estimator, self.regularisation, self.beta, self.sleep)
         return self.schedule(min(step, self.steps - 1))
+
+    def held_at(self, step: int) -> Self:
+        """A view with the same modules, in which this step's settings never change."""
+        held = copy.copy(self)
+        vars(held).update(self.at(step)._asdict(), schedule=None)
+        return held
 
     def theta_and_phi(self) -> tuple[list[nn.Parameter], list[nn.Parameter]]:
         """The model's trained parameters, and the proposal's. A shared one is the model's."""

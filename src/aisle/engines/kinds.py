@@ -6,6 +6,7 @@ A new kind is a subclass of `Kind` with an entry in `KINDS`. No other file names
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -14,9 +15,10 @@ from torch import Tensor
 from aisle.data.rows import Rows, count
 from aisle.errors import InputError
 from aisle.inference.estimate import Estimate, estimate
-from aisle.inference.estimators.base import Estimator
+from aisle.inference.estimators.base import Estimator, has
 from aisle.inference.hierarchy.estimate import check_hierarchy_estimator, estimate_hierarchy
-from aisle.inference.latents import tensors_in
+from aisle.inference.joint import Joint
+from aisle.inference.latents import Latents, tensors_in
 from aisle.inference.posterior import log_evidence, posterior
 from aisle.inference.sequences.estimate import check_sequence_estimator, estimate_sequence
 from aisle.inference.weights import log_mean
@@ -80,6 +82,11 @@ class Independent(Kind):
     check_estimator = staticmethod(lambda estimator: None)
 
     def estimate(self, model: Any, proposal: Any, x: Rows, **options: Any) -> Estimate:
+        estimator, beta = options.get("estimator"), options.pop("beta", None)
+        if beta is not None or (
+            isinstance(estimator, Estimator) and has(estimator, "redraws_prior")
+        ):
+            return estimate(joint_of(model, x, beta), proposal(x), **options)
         return estimate(lambda z: model.log_joint(z, x), proposal(x), **options)
 
     def bound_and_ess(self, problem: "Problem", x: Rows) -> tuple[Tensor, Tensor]:
@@ -164,14 +171,31 @@ def kind_of(model: Any) -> Kind:
     return next((kind for kind in KINDS if _has_methods(model, kind)), KINDS[0])
 
 
-def check_methods(model: Any) -> None:
-    """Refuse a built model that is of no kind."""
+def joint_of(model: Any, x: Rows, beta: float | None = None) -> Joint:
+    """The joint density of a model that gives its prior and likelihood apart."""
+    return Joint(model.prior(x), lambda z: model.log_likelihood(z, x), 1 if beta is None else beta)
+
+
+def has_parts(model: Any) -> bool:
+    """Whether a model, or its class, gives its prior and likelihood apart."""
+    parts = (getattr(model, name, None) for name in ("prior", "log_likelihood"))
+    return kind_of(model).independent and all(map(callable, parts))
+
+
+def complete(model: Any) -> None:
+    """Give a built model the log_joint that its parts imply. Refuse one that is of no kind."""
+    if has_parts(model) and not hasattr(model, "log_joint"):
+        model.log_joint = partial(_sum_of_parts, model)
     if not _has_methods(model, kind_of(model)):
         raise InputError(
             f"The model {type(model).__name__} needs a method log_joint(z, x). A model of "
             "sequences has transition and log_likelihood instead, and one of two levels log_prior "
             "and log_groups."
         )
+
+
+def _sum_of_parts(model: Any, z: Latents, x: Rows) -> Any:
+    return joint_of(model, x)(z)
 
 
 def _has_methods(model: Any, kind: Kind) -> bool:

@@ -4,9 +4,10 @@ import math
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from aisle.data.dataset import DataSummary
-from aisle.models.outputs import Outputs, standard_normal_log_prob
+from aisle.models.outputs import Outputs, standard_normal, standard_normal_log_prob
 
 
 class Factor(nn.Module):
@@ -26,6 +27,12 @@ class Factor(nn.Module):
 
     def log_joint(self, z: Tensor, x: Tensor) -> Tensor:
         return standard_normal_log_prob(z) + self.outputs.log_prob(z @ self.loadings.T, x)
+
+    def prior(self, x: Tensor) -> Distribution:
+        return standard_normal(self.loadings.shape[1], self.loadings)
+
+    def log_likelihood(self, z: Tensor, x: Tensor) -> Tensor:
+        return self.outputs.log_prob(z @ self.loadings.T, x)
 
     def exact_log_likelihood(self, x: Tensor) -> Tensor | None:
         """Each row's log p(x) if all columns are numeric: γ(z) / p(z | x), at the latter's mean."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Independent, Normal
 from torch.nn.functional import softplus
 
 from aisle.data.dataset import DataSummary
@@ -18,6 +19,11 @@ from aisle.networks import Standardiser
 OUTPUTS = ("auto", "bernoulli", "gaussian")
 # In units of a column's spread. Without it, a column that the latents explain has no maximum.
 SMALLEST_NOISE = 0.01
+
+
+def standard_normal(D: int, like: Tensor) -> Independent:
+    normal = Normal(like.new_zeros(D), like.new_ones(D), validate_args=False)
+    return Independent(normal, 1, validate_args=False)
 
 
 def standard_normal_log_prob(z: Tensor) -> Tensor:

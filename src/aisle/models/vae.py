@@ -1,9 +1,10 @@
 """The variational autoencoders of Burda, Grosse and Salakhutdinov (2016)."""
 
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from aisle.data.dataset import DataSummary
-from aisle.models.outputs import Outputs, standard_normal_log_prob
+from aisle.models.outputs import Outputs, standard_normal, standard_normal_log_prob
 from aisle.networks import GaussianLayer, tanh_network
 
 
@@ -21,6 +22,12 @@ class VAE(nn.Module):
 
     def log_joint(self, z: Tensor, x: Tensor) -> Tensor:
         return standard_normal_log_prob(z) + self.outputs.log_prob(self.decoder(z), x)
+
+    def prior(self, x: Tensor) -> Distribution:
+        return standard_normal(self.D, self.outputs.bias)
+
+    def log_likelihood(self, z: Tensor, x: Tensor) -> Tensor:
+        return self.outputs.log_prob(self.decoder(z), x)
 
     def expected_observation(self, z: Tensor) -> Tensor:
         return self.outputs.mean(self.decoder(z))

@@ -9,7 +9,7 @@ from typing import Any, Unpack, get_args, get_origin
 import torch
 from torch import nn
 
-from aisle.engines.kinds import check_methods
+from aisle.engines.kinds import complete
 from aisle.errors import InputError
 from aisle.experiment.config.params import flatten
 from aisle.experiment.config.schema import CODE_GROUPS, Config
@@ -55,13 +55,22 @@ def locate(group: str, section: dict[str, Any]) -> Any:
 
 def defaults_of(group: str, section: dict[str, Any]) -> dict[str, Any]:
     """The arguments of the section's `_target_`, each with its default or `REQUIRED`."""
-    target = _estimator_target(section) if group == "estimator" else _module_class(group, section)
+    target = estimator_target(section) if group == "estimator" else _module_class(group, section)
     parameters = inspect.signature(target).parameters.values()
     return {parameter.name: parameter.default for parameter in parameters}
 
 
 def call(group: str, function: Callable, options: dict[str, Any], offered: dict[str, Any]) -> Any:
     """Call `function` with the config's options, and with those offered values that it names."""
+    arguments = _arguments(group, function, options, offered)
+    # Data are known by their content, and not by the files that they came from.
+    with watching(None) if group == "data" else nullcontext():
+        return function(**arguments)
+
+
+def _arguments(
+    group: str, function: Callable, options: dict[str, Any], offered: dict[str, Any]
+) -> dict[str, Any]:
     parameters = _parameters(function)
     open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     named = {n: p for n, p in parameters.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
@@ -80,14 +89,12 @@ def call(group: str, function: Callable, options: dict[str, Any], offered: dict[
         if name not in arguments and parameter.default is parameter.empty:
             key = name if name in offered else f"{group}.{name}"
             raise InputError(f"This {group} needs a value for {key}.")
-    # Data are known by their content, and not by the files that they came from.
-    with watching(None) if group == "data" else nullcontext():
-        return function(**arguments)
+    return arguments
 
 
 def build_model(section: dict[str, Any], offered: dict[str, Any]) -> Any:
     model = call("model", _module_class("model", section), _options(section), offered)
-    check_methods(model)
+    complete(model)
     return model
 
 
@@ -98,13 +105,28 @@ def build_proposal(section: dict[str, Any], offered: dict[str, Any], model: Any)
 
 def build_estimator(section: dict[str, Any]) -> tuple[Estimator, Sleep | None]:
     """The estimator for `estimate`, and the sleep phase that goes with it, if any."""
-    try:
-        built = call("estimator", _estimator_target(section), _options(section), {})
-        return (built.wake, built) if isinstance(built, Sleep) else (find_estimator(built), None)
-    except (ValueError, TypeError) as error:
-        raise InputError(str(error)) from error
-    except SystemExit as error:
-        raise InputError(f"The estimator's own code called sys.exit({error.code!r}).") from error
+    return estimator_maker(section)({})
+
+
+def estimator_maker(section: dict[str, Any]) -> Callable[[dict], tuple[Estimator, Sleep | None]]:
+    """A function that builds the estimator and its sleep phase with some arguments replaced."""
+    target = estimator_target(section)
+    if not callable(target):
+        raise InputError("estimator._target_ must name an Estimator, or a function that makes one.")
+    arguments = _arguments("estimator", target, _options(section), {})
+
+    def make(changes: dict) -> tuple[Estimator, Sleep | None]:
+        try:
+            made = target(**arguments | changes)
+            return (made.wake, made) if isinstance(made, Sleep) else (find_estimator(made), None)
+        except (ValueError, TypeError) as error:
+            raise InputError(str(error)) from error
+        except SystemExit as error:
+            raise InputError(
+                f"The estimator's own code called sys.exit({error.code!r})."
+            ) from error
+
+    return make
 
 
 def build_regularisation(config: Config) -> Regularisation:
@@ -135,7 +157,9 @@ def named_code(config: Config) -> dict[str, Any]:
     named = [settings._target_, *filter(_is_own, (settings.schedule, settings.theta.schedule))]
     own = [name for name in named if name and not name.startswith("torch.optim.")]
     optimiser = {index: {"_target_": name} for index, name in enumerate(own)}
-    return {g: getattr(config, g) for g in (*CODE_GROUPS, "data")} | {"optimiser": optimiser}
+    schedules = {k: {"_target_": v} for k, v in config.schedules.items() if isinstance(v, str)}
+    sections = {g: getattr(config, g) for g in (*CODE_GROUPS, "data")}
+    return sections | {"optimiser": optimiser, "schedules": schedules}
 
 
 def step_sizes(config: Config) -> tuple[StepSize, StepSize]:
@@ -143,6 +167,20 @@ def step_sizes(config: Config) -> tuple[StepSize, StepSize]:
     shared = {name: getattr(config.optimiser, name) for name in vars(config.optimiser.theta)}
     own = {name: value for name, value in vars(config.optimiser.theta).items() if value is not None}
     return _step_size(**shared), _step_size(**shared | own)
+
+
+def step_function(key: str, path: str, returns: str) -> Callable[[int, int], float]:
+    """Import a user's schedule."""
+    function: Callable[[int, int], float] = locate(key, {"_target_": path})
+    try:
+        inspect.signature(function).bind(0, 1)
+        if inspect.isclass(function):
+            raise TypeError("it is a class")
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{key} must name a function (step, steps) that returns {returns}: {error}."
+        ) from error
+    return function
 
 
 def parameter_dtype(dtype: str) -> torch.dtype:
@@ -164,16 +202,7 @@ def _parameters(function: Callable) -> dict[str, inspect.Parameter]:
 
 def _step_size(schedule: Any, betas: Any, **settings: Any) -> StepSize:
     if _is_own(schedule):
-        schedule = locate("optimiser.schedule", {"_target_": schedule})
-        try:
-            inspect.signature(schedule).bind(0, 1)
-            if inspect.isclass(schedule):
-                raise TypeError("it is a class")
-        except TypeError as error:
-            raise InputError(
-                "optimiser.schedule must name a function (step, steps) that returns a factor on "
-                f"the rate: {error}."
-            ) from error
+        schedule = step_function("optimiser.schedule", schedule, "a factor on the rate")
     return StepSize(schedule=schedule, betas=tuple(betas), **settings)
 
 
@@ -181,7 +210,7 @@ def _is_own(schedule: str | None) -> bool:
     return "." in (schedule or "")
 
 
-def _estimator_target(section: dict[str, Any]) -> Callable:
+def estimator_target(section: dict[str, Any]) -> Callable:
     target = locate("estimator", section) if "_target_" in section else _by_name
     if isinstance(target, Estimator | Sleep):
         return lambda: target

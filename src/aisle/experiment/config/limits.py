@@ -14,11 +14,13 @@ LARGEST = {
     "N": 10**8,
     "replicates": 10**5,
     "steps": 10**9,
+    "particle_budget": 10**15,
     "patience": 10**9,
     "optimiser.warmup": 10**9,
     "optimiser.theta.warmup": 10**9,
     "threads": 1024,
 }
+LONGEST_SCHEDULE = 10**7  # steps; each one's value is checked and kept
 # Each is the length of a loop. In a user's own model, the same names may mean anything.
 LARGEST_BUILT_IN = {"model.layers": 1000, "model.length": 20_000}
 # These proposals come with D × D matrices, and factoring one takes D³ operations.
@@ -49,7 +51,8 @@ def lower_the_largest(config: Config, *keys: str) -> str:
         if (key in keys or key.startswith(("model.", "proposal."))) and value > 1
     }
     largest = sorted(sizes, key=sizes.__getitem__, reverse=True)[:NAMED_IN_A_CURE]
-    named = " or ".join(f"{key} ({sizes[key]:,})" for key in largest)
+    names = {"K": "K and schedules.K"} if "K" in config.schedules else {}
+    named = " or ".join(f"{names.get(key, key)} ({sizes[key]:,})" for key in largest)
     return f"Lower {named or 'the sizes in the model or the proposal'}."
 
 

@@ -10,6 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 GROUPS = ("model", "proposal", "estimator", "optimiser", "weights", "data")
 CODE_GROUPS = ("model", "proposal", "estimator")
 PRESET_GROUPS = ("variant", "experiment")
+SCHEDULED = ("K", "exponent", "ess_target", "beta")  # besides an estimator's own arguments
 
 
 @dataclass
@@ -65,6 +66,7 @@ class Config:
     patience: int | None = None
     start_from: str | None = None
     measure: list[str] | None = None
+    particle_budget: int | None = None
     beta: float | None = None
     schedules: dict[str, Any] = field(default_factory=dict)
     compile: bool | None = None

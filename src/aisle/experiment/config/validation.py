@@ -1,6 +1,7 @@
 """Turn Hydra's config into a checked `Config`. A mistake is found before torch is loaded."""
 
 import dataclasses
+import math
 import re
 from collections.abc import Collection
 from typing import Any, cast
@@ -10,7 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 from aisle.errors import InputError
 from aisle.experiment.config.limits import check_limits
 from aisle.experiment.config.quoting import by_column
-from aisle.experiment.config.schema import GROUPS, PRESET_GROUPS, Config, schema
+from aisle.experiment.config.schema import GROUPS, PRESET_GROUPS, SCHEDULED, Config, schema
 
 DTYPES = ("float32", "float64", "mixed")
 ENGINES = ("auto", "fused", "autograd")
@@ -21,6 +22,7 @@ COUNTS = (
     "D",
     "N",
     "steps",
+    "particle_budget",
     "replicates",
     "batch_size",
     "evaluation_K",
@@ -52,6 +54,7 @@ def read_config(composed: DictConfig) -> Config:
         config,
         measure=sorted(set(config.measure or ())) or None,
         beta=None if config.beta == 1 else config.beta,
+        schedules=_read_schedules(config.schedules),
         compile=config.compile or None,
     )
     if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", config.device):
@@ -98,6 +101,27 @@ def unknown_key(key: str, siblings: Collection[str]) -> InputError:
 
 def group_choices(choices: Any) -> dict[str, str]:
     return {group: choices[group] for group in (*GROUPS, *PRESET_GROUPS) if choices.get(group)}
+
+
+def _read_schedules(section: dict[str, Any]) -> dict[str, Any]:
+    """The schedules that are not null. An argument keeps `estimator.` only if its name is taken."""
+    section = dict(section)
+    if isinstance(section.get("estimator"), dict):
+        for name, value in section.pop("estimator").items():
+            section[f"estimator.{name}" if name in SCHEDULED else name] = value
+    schedules: dict[str, Any] = {}
+    for name, value in sorted(section.items()):
+        is_pair = isinstance(value, list) and len(value) == 2
+        if is_pair and all(type(end) in (int, float) and math.isfinite(end) for end in value):
+            schedules[name] = [int(end) if end == int(end) and end < 1e15 else end for end in value]
+        elif isinstance(value, str) and "." in value:
+            schedules[name] = value
+        elif value is not None:
+            raise InputError(
+                f"schedules.{name} must be [START,END], or FILE.FUNCTION for a function "
+                f"(step, steps), not {value!r}."
+            )
+    return schedules
 
 
 def _check_keys(plain: dict, section: Any, prefix: str) -> None:

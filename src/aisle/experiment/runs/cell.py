@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 from aisle.engines.choice import place, why_not_fused
-from aisle.engines.kinds import kind_of
+from aisle.engines.kinds import has_parts, kind_of
 from aisle.errors import InputError
 from aisle.experiment.config import components
 from aisle.experiment.config.fingerprints import (
@@ -17,6 +17,7 @@ from aisle.experiment.config.fingerprints import (
     reload_changed_reads,
 )
 from aisle.experiment.config.params import flatten, relabelled
+from aisle.experiment.config.scheduled import Schedules, within_budget
 from aisle.experiment.config.schema import CODE_GROUPS, Config
 from aisle.experiment.config.user_files import Files, file_digest, watching
 from aisle.experiment.config.validation import check_choice
@@ -25,8 +26,7 @@ from aisle.experiment.store.records import REVISION_TAG, USED_TAG
 from aisle.experiment.tasks import TASKS, Task
 from aisle.experiment.tasks.fit_data import forget_data
 from aisle.experiment.tasks.footprint import Footprint
-from aisle.inference.estimators.base import ImpossiblePairing, check_particles
-from aisle.inference.estimators.table import GDREG
+from aisle.inference.estimators.base import ImpossiblePairing, check_particles, has
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Cell:
     def name(self) -> str:
         """The run's name: first the estimator and what is varied, as MLflow cuts it short."""
         labels, config = relabelled(self.params), self.config
-        usual = {"K": f"K={config.K}", "D": config.D and f"D={config.D}"}
+        usual = {"K": f"K={config.schedules.get('K', config.K)}", "D": config.D and f"D={config.D}"}
         usual |= {
             group: labels.get(group) for group in ("model", "optimiser", "weights", "variant")
         }
@@ -136,14 +136,20 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
     optimiser = components.optimiser_choice(config)
     estimator, sleep = components.build_estimator(config.estimator)
     model, proposal = (components.locate(g, getattr(config, g)) for g in ("model", "proposal"))
-    config = TASKS[config.task].settle(config)
-    check_particles(estimator, config.K)
+    config = TASKS[config.task].settle(within_budget(config))
+    Schedules(config).check()
+    if not kind_of(model).independent:  # its scores use the estimator too
+        check_particles(estimator, config.K)
     kind_of(model).check_estimator(estimator)
     if sleep and not (kind_of(model).independent and hasattr(model, "sample_joint")):
         raise ImpossiblePairing("The sleep phase needs a model with a method sample_joint(count).")
-    if estimator is GDREG:
-        raise InputError("iwae_gdreg needs an aisle.Joint, so it is for your own training loop.")
+    if needs_parts(config) and not has_parts(model):
+        raise ImpossiblePairing(
+            "beta and iwae_gdreg need a model with the methods prior(x) and log_likelihood(z, x), "
+            "such as model=vae."
+        )
     obstacle = why_not_fused(model, bool(config.model.get("learn")), proposal, estimator, optimiser)
+    obstacle = obstacle or ("it follows no schedules" if config.schedules else None)
     engine, device, advice = place(config.engine, config.device, model, obstacle, gpu)
     config = replace(config, engine=engine, device=device)
 
@@ -161,6 +167,12 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
     )
     digests = {f"{group}.source_digest": own.text_digest for group, own in code.items()}
     return Cell(config, params, code, lines, null_by_default, advice).with_params(digests | data)
+
+
+def needs_parts(config: Config) -> bool:
+    """Whether training takes the model's prior and likelihood apart."""
+    has_beta = config.beta is not None or "beta" in config.schedules
+    return has_beta or has(components.build_estimator(config.estimator)[0], "redraws_prior")
 
 
 def forget_inputs() -> None:

@@ -46,11 +46,16 @@ def run_key(params: dict[str, str], left_out: Collection[str]) -> str:
     return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:24]
 
 
+def names_code(name: str, value: str) -> bool:
+    """Whether this param may hold an import path. A schedule that is a pair does not."""
+    return name.endswith(IMPORT_PATHS) or (name.startswith("schedules.") and value[:1] != "[")
+
+
 def named_modules(group: str, params: dict[str, str]) -> frozenset[str]:
     """The user's modules that a config group's import paths name."""
     return frozenset(
         target.partition(":")[0] if ":" in target else target.rpartition(".")[0]
         for name, target in params.items()
-        if name.startswith(f"{group}.") and name.endswith(IMPORT_PATHS)
+        if name.startswith(f"{group}.") and names_code(name, target)
         if "." in target and not target.startswith(("aisle.", "torch.optim."))
     )

@@ -6,24 +6,27 @@ from typing import NamedTuple
 
 import torch
 
-from aisle.data.rows import take
+from aisle.data.rows import Rows, take
+from aisle.engines.base import Problem
 from aisle.engines.choice import open_card
 from aisle.engines.cuda import check_gpu
-from aisle.engines.kinds import kind_of
+from aisle.engines.kinds import joint_of, kind_of
 from aisle.engines.meter import OverBudget, budget
 from aisle.errors import InputError
 from aisle.experiment.config.components import build_estimator, locate
 from aisle.experiment.config.limits import lower_the_largest
-from aisle.experiment.runs.cell import Cell
+from aisle.experiment.config.scheduled import at_largest_K, particle_counts
+from aisle.experiment.runs.cell import Cell, needs_parts
 from aisle.experiment.runs.load import finished_parameters
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.tasks.fit import Fit
 from aisle.experiment.tasks.footprint import Footprint, bytes_of, measure_footprint
 from aisle.experiment.tasks.task import DENSE_ADAM
-from aisle.inference.estimators.base import ImpossiblePairing
+from aisle.inference.estimators.base import ImpossiblePairing, has
 from aisle.inference.latents import tensors_in
 from aisle.inference.proposals.stratified import count_strata
 from aisle.inference.sampling import draw_reparametrised
+from aisle.streams import separate_stream
 from aisle.system.memory import host_memory
 
 # Of the memory. Training adds a gradient and two moments to each parameter, and a checkpoint.
@@ -57,16 +60,16 @@ class Rehearsal:
         # For independent draws, one draw tells of every estimator.
         tried = not kind_of(locate("model", c.model)).independent and (c.estimator, c.weights)
         parts = (c.task, c.model, c.proposal, c.data, c.D, c.N, c.dtype, optimiser, start, tried)
-        built_from = repr(parts)
+        built_from = repr((parts, needs_parts(c) and c.estimator))
         if built_from not in self._findings:
             self._findings[built_from] = self._build_and_draw(cell)
         findings = self._findings[built_from]
         if findings.refusal and (tried or build_estimator(c.estimator)[0].needs_rsample):
             raise ImpossiblePairing(findings.refusal)
-        if c.K % findings.strata:
+        for K in (K for K in particle_counts(c) if K % findings.strata):
             raise ImpossiblePairing(
                 f"Stratified draws equally from its {findings.strata} components, so K must be a "
-                f"multiple of {findings.strata}, not {c.K}."
+                f"multiple of {findings.strata}, not {K}."
             )
         params = findings.revisions | (findings.data_params if cell.simulates_own_data else {})
         if c.device != "cpu":  # moving a sliced parameter there has always copied it
@@ -98,6 +101,8 @@ class Rehearsal:
                 with suppress(Exception):  # what follows, or the run, tells of the model's faults
                     footprint = measure_footprint(problem, limit, findings.strata)
                     findings = findings._replace(footprint=footprint)
+            if needs_parts(config):
+                _try_parts(problem, x, findings.strata)
             if problem.kind.independent:
                 draw_reparametrised(q, (findings.strata,))
             else:
@@ -114,19 +119,39 @@ class Rehearsal:
         return findings
 
 
+def _try_parts(problem: Problem, x: Rows, strata: int) -> None:
+    """Refuse a prior and a likelihood that are not log_joint's, or do not suit the estimator."""
+    model, K = problem.model, 2 * strata
+    problem.modules.eval()
+    with torch.no_grad():
+        z = problem.trial(x, K, 2).particles
+        # One seed for both, since a model may draw noise of its own.
+        with separate_stream(0, problem.device):
+            whole = model.log_joint(z, x)
+        with separate_stream(0, problem.device):
+            parts = joint_of(model, x)(z)
+    if not torch.allclose(whole, parts, rtol=1e-4, atol=1e-3, equal_nan=True):
+        raise InputError(
+            f"In {type(model).__name__}, prior(x).log_prob(z) + log_likelihood(z, x) is not "
+            "log_joint(z, x), so training and scoring would use different models. Make them agree."
+        )
+    if has(problem.estimator, "redraws_prior"):
+        problem.estimate(x, K=K)
+
+
 def check_machine(cell: Cell, device: str) -> None:
     """Refuse a cell whose device is missing here, or is too small for it."""
     check_gpu(torch.device(device))
     if cell.config.engine == "fused" and device != "cpu":
         open_card(device)
-    cell.task.check_size(replace(cell.config, device=device))
+    cell.task.check_size(replace(at_largest_K(cell.config), device=device))
     check_footprint(cell, device)
 
 
 def check_footprint(cell: Cell, device: str) -> None:
     """Refuse a rehearsed fit that the device cannot hold."""
     if cell.footprint:
-        cell.footprint.check(cell.config, torch.device(device))
+        cell.footprint.check(at_largest_K(cell.config), torch.device(device))
 
 
 def _trial_bytes(cell: Cell) -> float:

@@ -164,7 +164,8 @@ def _pareto_k(subject: Subject, options: dict[str, Any]) -> Scored:
 
 def _gradients(subject: Subject, options: dict[str, Any]) -> Scored:
     fit = subject.fit
-    return Scored(gradient_scores(fit.problem, fit.config.seed, options["draws"]), {})
+    problem = fit.problem.held_at(fit.config.steps)
+    return Scored(gradient_scores(problem, fit.config.seed, options["draws"]), {})
 
 
 def _own(name: str, function: Callable, subject: Subject, options: dict[str, Any]) -> Scored:

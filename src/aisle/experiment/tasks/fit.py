@@ -56,7 +56,8 @@ LARGE_SLACK = 0.5  # nats per row
 NUMBERS_IN_A_PARTICLE = 4  # at least: a latent, its two densities and its weight
 CHECKS_IN_PATIENCE, MOST_CHECKS = 4, 10_000
 _OWN_METRICS = re.compile(
-    r"ess|active_units|diverged|seconds/train|step/best|(bound|log_likelihood)/(train|validation|test)(_se)?"
+    r"ess|active_units|diverged|seconds/train|step/best|schedules/.+"
+    r"|(bound|log_likelihood)/(train|validation|test)(_se)?"
 )
 _SCORES = re.compile(
     r"(checked_slack|gradients/(theta|phi)_(snr|variance|bias)|(tight_log_likelihood|slack"
@@ -120,7 +121,8 @@ class Fit(Task):
         if "D" not in taken:
             refuse_key(config, "D", "this model has no latent dimension to set")
         kind = kind_of(locate("model", config.model))
-        if not kind.independent and config.weights != WeightSettings():
+        is_scheduled = config.schedules.keys() & vars(config.weights).keys()
+        if not kind.independent and (config.weights != WeightSettings() or is_scheduled):
             raise InputError("Only independent draws can be regularised. Use weights=standard.")
         if kind.has_local_particles:
             config = replace(config, local_K=config.local_K or config.K)
@@ -213,6 +215,7 @@ class Fit(Task):
             values = {"bound/validation": math.nan, "bound/train": math.nan}
             with task._outliving_divergence():
                 values = task._monitor(step)
+            values |= task.schedules.curves(step)
             measured.append({k: torch.tensor(v, dtype=torch.float64) for k, v in values.items()})
         return measured
 
@@ -251,7 +254,7 @@ class Fit(Task):
             values |= self._own_metrics("metrics", x)
             values |= self._held_out_metrics("validation", MONITORED_ROWS)
         if "gradients" in (self.config.measure or ()):
-            values |= gradient_scores(problem, self.config.seed)
+            values |= gradient_scores(problem.held_at(step), self.config.seed)
         return values
 
     def stops_early(self, history: History) -> bool:

@@ -32,6 +32,8 @@ class SignalToNoise(Study):
     def settle(cls, config: Config) -> Config:
         config = super().settle(config)
         refuse_key(config, "start_from", "task=snr measures at a point of its own")
+        if config.schedules:
+            raise InputError("task=snr measures at one setting, so it takes no schedules.")
         if (config.replicates or 0) < 8:
             raise InputError("task=snr takes its standard errors from replicates: use 8 or more.")
         return config

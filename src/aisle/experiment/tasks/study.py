@@ -24,6 +24,7 @@ from aisle.experiment.config.components import (
     parameter_dtype,
 )
 from aisle.experiment.config.limits import lower_the_largest
+from aisle.experiment.config.scheduled import CURVE_PREFIX, at_largest_K
 from aisle.experiment.config.schema import Config
 from aisle.experiment.tasks.state import fixed_state
 from aisle.experiment.tasks.task import ReportProgress, Task, refuse_key
@@ -78,6 +79,11 @@ class Study(Task):
         refuse_key(config, "local_K", "the Gaussian models have one level")
         refuse_key(config, "patience", "the Gaussian models have no validation rows")
         refuse_key(config, "measure", "task=snr measures the Gaussian models' gradients")
+        if config.beta is not None or "beta" in config.schedules:
+            raise InputError(
+                "The Gaussian study is scored against the exact posterior, which a beta other "
+                "than 1 does not aim at. Leave out beta, or use a model such as model=vae."
+            )
         if (
             config.optimiser._target_
             and config.replicates != 1
@@ -105,6 +111,7 @@ class Study(Task):
     def expected_seconds(cls, config: Config) -> float:
         if config.engine != "fused":
             return super().expected_seconds(config)
+        config = at_largest_K(config)
         assert config.D and config.replicates and config.batch_size
         per_particle = 2 * config.D + (10 if config.weights.ess_target else 4)
         observations = config.steps * config.replicates * config.batch_size
@@ -113,14 +120,16 @@ class Study(Task):
     @classmethod
     def shared_noise(cls, config: Config) -> tuple | None:
         c = config
-        shape = (c.K, c.D, c.N, c.batch_size, c.replicates)
+        # A schedule depends on the run's length too.
+        K = (str(c.schedules["K"]), c.steps) if "K" in c.schedules else c.K
+        shape = (K, c.D, c.N, c.batch_size, c.replicates)
         return (
             (c.task, c.seed, shape, c.dtype, c.device, c.threads) if c.engine == "fused" else None
         )
 
     @classmethod
     def largest_group(cls, config: Config) -> int:
-        return max(1, min(LARGEST_GROUP, GROUP_BYTES // _bytes_needed(config)))
+        return max(1, min(LARGEST_GROUP, GROUP_BYTES // _bytes_needed(at_largest_K(config))))
 
     def _not_inherited(self, theirs: dict[str, Any], stored: dict[str, Any]) -> set[str]:
         return set(fixed_state(self.problem.modules))
@@ -130,7 +139,11 @@ class Study(Task):
         first = group[0]
         weights = first.engine.summarise_weights([task.engine for task in group], step)
         with ThreadPoolExecutor(first.threads if first.x.numel() >= WORTH_THREADS else 1) as pool:
-            return list(pool.map(cls._errors, group, weights))
+            measured = list(pool.map(cls._errors, group, weights))
+        for task, values in zip(group, measured, strict=True):
+            for name, value in task.schedules.curves(step).items():
+                values[name] = torch.full_like(values["ess"], value)
+        return measured
 
     @torch.no_grad()
     def _errors(self, weights: WeightSummary) -> dict[str, Tensor]:
@@ -156,9 +169,10 @@ class Study(Task):
         return {**values, "diverged": diverged}
 
     def summarise(self, measured: dict[str, Tensor]) -> dict[str, float]:
-        names = [name for name in measured if name != "diverged"]
+        shared = {n: float(v[0]) for n, v in measured.items() if n.startswith(CURVE_PREFIX)}
+        names = [name for name in measured if name != "diverged" and name not in shared]
         found = quartiles(torch.stack([measured[name] for name in names]).numpy()).T.tolist()
-        return {"diverged": float(measured["diverged"].sum())} | {
+        return {"diverged": float(measured["diverged"].sum()), **shared} | {
             f"{name}/{label}": value
             for name, values in zip(names, found, strict=True)
             for label, value in zip(QUARTILES, values, strict=True)

@@ -22,6 +22,7 @@ from aisle.experiment.config.components import (
     parameter_dtype,
     step_sizes,
 )
+from aisle.experiment.config.scheduled import Schedules, at_largest_K
 from aisle.experiment.config.schema import Config
 from aisle.streams import Stream, seed_torch, torch_seed
 
@@ -47,6 +48,7 @@ class Task(ABC):
         self.config = config
         # The modules' device. The fused engine keeps them on the CPU, wherever its kernel runs.
         self.device = torch.device("cpu" if config.engine == "fused" else config.device)
+        self.schedules = Schedules(config)
         self.notes: list[str] = []
         self.extras = Extras()
         self.data_params: dict[str, str] = {}  # what only a built model tells of its data
@@ -72,6 +74,7 @@ class Task(ABC):
     @classmethod
     def expected_seconds(cls, config: Config) -> float:
         """Guess the run's time, to weigh the cells of a sweep against one another."""
+        config = at_largest_K(config)
         draws = (
             (config.replicates or 1) * (config.batch_size or 1) * (config.K + 3) * (config.D or 1)
         )
@@ -169,6 +172,8 @@ class Task(ABC):
             theta=theta,
             sleep=sleep,
             local_K=config.local_K,
+            beta=1.0 if config.beta is None else config.beta,
+            schedule=self.schedules if config.schedules else None,
             **extra,
         )
         if self.problem.had_sliced_parameter:

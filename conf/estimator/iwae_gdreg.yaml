@@ -1,0 +1,1 @@
+name: iwae_gdreg
