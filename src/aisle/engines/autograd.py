@@ -1,7 +1,7 @@
 """Train any model through `aisle.estimate` and its kin, on CPU or CUDA."""
 
 import inspect
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Self
 
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from aisle.data.rows import Rows, count, pieces, take
 from aisle.engines.base import Engine, Problem, WeightSummary
+from aisle.engines.compiled import CompiledLoss
 from aisle.optimisers import clip_gradients
 from aisle.streams import (
     Stream,
@@ -33,6 +34,13 @@ class AutogradEngine(Engine):
         closure = inspect.signature(problem.optimiser.step).parameters.get("closure")
         self.needs_closure = closure is not None and closure.default is closure.empty
         self._seed = torch_seed(problem.seed, Stream.NUMPY_AND_RANDOM)
+        self._compiled: CompiledLoss | None = None
+
+    def compile(self, say: Callable[[str], None]) -> None:
+        """Compile the loss for the steps to come. `say` is told why, if they run eagerly."""
+        self._compiled = CompiledLoss(
+            self.problem, lambda s: self.problem.prepare(self._batch(s)), say
+        )
 
     @classmethod
     def advance(cls, group: Sequence[Self], span: range) -> None:
@@ -73,7 +81,7 @@ class AutogradEngine(Engine):
         )
 
     def _ascent(self, step: int) -> dict[str, Tensor]:
-        (x,) = self._batches(range(step, step + 1))
+        x = self._batch(step)
         named = {n: p for n, p in self.problem.proposal.named_parameters() if p.requires_grad}
         gradients = torch.autograd.grad(-self._loss(x, step), list(named.values()))
         return dict(zip(named, gradients, strict=True))
@@ -83,7 +91,10 @@ class AutogradEngine(Engine):
         # A user's model may draw from these. Seeded by the step, they need no saving.
         seed_numpy_and_random(self._seed + step)
         problem.optimiser.zero_grad()
-        (loss := self._loss(rows, step)).backward()
+        if self._compiled:
+            loss = self._compiled.backward(problem.prepare(rows), problem.at(step))
+        else:
+            (loss := self._loss(rows, step)).backward()
         if largest := problem.optimiser_choice.clip:
             clip_gradients(problem.optimiser, largest, problem.replicates)
         return loss.detach()
@@ -95,6 +106,10 @@ class AutogradEngine(Engine):
 
     def _loss(self, rows: Rows, step: int) -> Tensor:
         return self.problem.loss(self.problem.prepare(rows), self.problem.at(step))
+
+    def _batch(self, step: int) -> Rows:
+        (x,) = self._batches(range(step, step + 1))
+        return x
 
     def _batches(self, span: range) -> Iterator[Rows]:
         problem, x = self.problem, self.problem.x

@@ -40,6 +40,7 @@ class Kind(ABC):
     independent = False
     has_local_particles = False  # whether it reads local_K
     suits_gpu = True  # whether device=auto takes one
+    suits_compiler = True  # whether compile=true tries
     piece = PIECE
     check_estimator: Callable[[Estimator], Any]  # raises ImpossiblePairing for an unfit estimator
 
@@ -110,6 +111,7 @@ class Sequential(Kind):
     methods = ("transition", "log_likelihood")
     piece = 16 * PIECE  # a step touches only a part of each row, and a small one is mostly overhead
     suits_gpu = False  # each time step launches its own small operations, one after another
+    suits_compiler = False
     check_estimator = staticmethod(check_sequence_estimator)
 
     def estimate(self, model: Any, proposal: Any, x: Rows, **options: Any) -> Estimate:

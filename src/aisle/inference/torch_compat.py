@@ -3,13 +3,16 @@
 Inference uses torch's private names here alone. Check this file against a new release.
 """
 
-from collections.abc import Iterable
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
-from torch.distributions import Beta, Independent
+from torch.distributions import Beta, Distribution, Independent
 
 # The Gamma sampler, and the derivatives of Gamma and Dirichlet draws in their concentrations.
 standard_gamma = torch._standard_gamma
@@ -24,6 +27,47 @@ def under_torch_func() -> bool:
 def is_traced() -> bool:
     """Whether torch.compile or torch.func is running, under which no value can be read."""
     return torch.compiler.is_compiling() or under_torch_func()
+
+
+@contextmanager
+def compiler_settings() -> Iterator[None]:
+    """Make compiled code repeatable within a block, whatever the process has compiled before."""
+    with ExitStack() as stack:
+        for patch in _compiler_patches():
+            stack.enter_context(patch)
+        # Otherwise threads add to an indexed gradient in any order.
+        mode = torch.get_deterministic_debug_mode()
+        stack.callback(torch.set_deterministic_debug_mode, mode)
+        torch.set_deterministic_debug_mode(mode or "warn")
+        # The first torch.compile would turn validation off for good.
+        stack.callback(Distribution.set_default_validate_args, Distribution._validate_args)
+        Distribution.set_default_validate_args(False)
+        yield
+
+
+@cache
+def _compiler_patches() -> list[Any]:
+    from torch._dynamo import config as dynamo  # these imports take a second
+    from torch._functorch import config as functorch
+    from torch._inductor import config as inductor
+
+    return [
+        # All the cells of a sweep compile one function, so torch's count would run over them all.
+        dynamo.patch(recompile_limit=sys.maxsize, accumulated_recompile_limit=sys.maxsize),
+        functorch.patch(donated_buffer=False),  # allows a second backward pass
+        inductor.patch(fallback_random=True, deterministic=True),  # the eager draws; no autotuning
+    ]
+
+
+def graphs_compiled() -> int:
+    """How many graphs this process has compiled."""
+    return int(torch._dynamo.utils.counters["stats"]["unique_graphs"])
+
+
+def let_length_vary(tensor: Tensor, typical: int) -> None:
+    """Compile for any length of this argument's first axis. A length of 1 gets its own code."""
+    if len(tensor) > 1:
+        torch._dynamo.mark_dynamic(tensor, 0, hint_override=typical)
 
 
 def versions(tensors: Iterable[Tensor]) -> list[int]:
