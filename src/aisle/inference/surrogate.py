@@ -33,6 +33,8 @@ def with_gradient(value: Tensor, terms: list[Term], dials: list[Term]) -> Tensor
     """A tensor that equals `value`, has the gradient of the sum of `terms`, and sets the dials."""
     everything = terms + dials
     tensors, coefficients = [t.tensor for t in everything], [t.coefficient for t in everything]
+    if torch.compiler.is_compiling():  # it refuses a tensor that is given twice, as z may be
+        tensors = [tensor.view_as(tensor) for tensor in tensors]
     result: Tensor = _WithGradient.apply(value, len(terms), *tensors, *coefficients)
     return result
 

@@ -152,6 +152,8 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
     obstacle = obstacle or ("it follows no schedules" if config.schedules else None)
     engine, device, advice = place(config.engine, config.device, model, obstacle, gpu)
     config = replace(config, engine=engine, device=device)
+    if engine == "fused" or config.task == "snr":  # neither takes a step on autograd
+        config = replace(config, compile=None)
 
     data, lines = _data_digests(config)
     settings = asdict(config)

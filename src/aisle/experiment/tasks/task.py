@@ -10,6 +10,7 @@ from torch import Tensor
 
 from aisle.data.dataset import Dataset, DataSummary
 from aisle.data.rows import Rows, count, placed
+from aisle.engines.autograd import AutogradEngine
 from aisle.engines.base import Engine, Problem
 from aisle.engines.choice import make_engine
 from aisle.errors import InputError
@@ -119,6 +120,8 @@ class Task(ABC):
         """Make the engine, and seed the particles."""
         config, mixed, self.threads = self.config, self.config.dtype == "mixed", threads
         self.engine = make_engine(config.engine, self.problem, config.device, threads, mixed)
+        if config.compile and isinstance(self.engine, AutogradEngine):
+            self.engine.compile(self.notes.append)
         seed_torch(torch_seed(config.seed, Stream.PARTICLES), self.device)
 
     def logged_steps(self) -> list[int]:
