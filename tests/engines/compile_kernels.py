@@ -13,3 +13,5 @@ if __name__ == "__main__":
     for processor in (1, EmulatedCard()):
         for mixed in (True, False):
             FusedEngine(gaussian_problem(), processor, mixed)
+    for mixed in (True, False):
+        FusedEngine(gaussian_problem("vimco"), 1, mixed)

@@ -2,8 +2,7 @@
 
 import pytest
 import torch
-from gaussian_problems import fused_noise, gaussian_problem, parameters
-from torch.distributions import Normal
+from gaussian_problems import gaussian_problem, parameters
 
 from aisle.engines.autograd import AutogradEngine
 from aisle.engines.fused.engine import FusedEngine
@@ -11,20 +10,6 @@ from aisle.inference.estimators.table import TABLE
 from aisle.streams import Stream
 
 NAMES = [estimator.name for estimator in TABLE]
-
-
-@pytest.fixture
-def replay(monkeypatch):
-    def use_fused_noise(steps, stream=Stream.PARTICLES):
-        steps = iter(steps)
-
-        def rsample(self, shape):
-            noise = fused_noise(shape[0], *self.loc.shape, next(steps), stream=stream)
-            return self.loc + self.scale * noise
-
-        monkeypatch.setattr(Normal, "rsample", rsample)
-
-    return use_fused_noise
 
 
 def ten_steps_apart(replay, **settings):

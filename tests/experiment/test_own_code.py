@@ -42,7 +42,7 @@ def test_the_example_fits_a_table_with_gaps(example):
 
 def test_an_own_estimator_joins_the_study(example):
     example.train("-m estimator=aisle_kl,blend D=2 replicates=8 steps=3")
-    assert [run.params["engine"] for run in example.runs()] == ["fused", "autograd"]
+    assert [run.params["engine"] for run in example.runs()] == ["fused", "fused"]
     example.report()
     assert len(list(Path("report/aisle").glob("*.png"))) == 1
 

@@ -20,6 +20,7 @@ from aisle.engines.fused.layout import (
     noise_length,
     scratch_at,
     scratch_shapes,
+    tempering_at,
 )
 from aisle.engines.fused.noise import fill_normal, start_stream
 from aisle.engines.fused.simd import WIDTH, inline, lanes
@@ -71,14 +72,14 @@ def run_phase(
         set_quadratic(cell, dims)
     elif phase == 2:
         scratch = scratch_at(scratches, (block * len(cells.settings) + index) * slots + slot, lane)
+        tempering = tempering_at(cell, rates, index, i)
         for n in range(slot, batch_size, slots):
-            add_observation(
-                cell, slot, scratch, rows[i, n], lanes(noise[i, block, n], lane), measuring
-            )
+            drawn = lanes(noise[i, block, n], lane)
+            add_observation(cell, slot, scratch, rows[i, n], drawn, tempering, measuring)
     elif phase == 3:
         finish_gradient(cell, batch_size, dims)
     elif not measuring:
-        take_step(cell, first_step + i, rates[index, i], slot, slots)
+        take_step(cell, first_step + i, rates[index, i, 0], slot, slots)
 
 
 class Card(ABC):

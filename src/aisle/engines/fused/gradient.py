@@ -40,29 +40,64 @@ def set_quadratic(cell: CellArrays, dims: range) -> None:
 
 @inline
 def add_observation(
-    cell: CellArrays, slot: int, scratch: Scratch, row: int, noise: LaneArray, summarise: bool
+    cell: CellArrays,
+    slot: int,
+    scratch: Scratch,
+    row: int,
+    noise: LaneArray,
+    tempering: tuple[float, float],
+    summarise: bool,
 ) -> None:
+    """Add an observation's gradient under a quadratic estimator."""
     settings, u, x = cell.settings, scratch.particles, cell.x[row]
-    _set_linear_term(cell, scratch, x)
+    set_linear_term(cell, scratch, x)
     if len(u) > 1 or summarise:
-        if settings.coupled:  # each call is compiled for its own case
-            largest = _set_log_weights(cell, scratch, noise, True)
-        else:
-            largest = _set_log_weights(cell, scratch, noise, False)
-        exponent = like(settings.exponent, u)
-        if settings.ess_target > 0:
-            exponent = solve_exponent(u, largest, settings.ess_target)
+        largest, exponent = weigh(cell, scratch, noise, tempering)
         if summarise:
             _add_summary(cell.summary[slot], u, largest, exponent)
         scale, total = to_coefficients(u, largest, exponent, settings.a, settings.b)
     else:  # a lone particle has v = 1
         u[0] = like(1, u)
         scale = total = like(settings.a + settings.b, u)
-    if settings.coupled and settings.path:
+    add_particles(cell, slot, scratch, x, noise, scale, total, settings.path, settings.score)
+
+
+@inline
+def weigh(
+    cell: CellArrays, scratch: Scratch, noise: LaneArray, tempering: tuple[float, float]
+) -> tuple[Lanes, Lanes]:
+    """Fill in the log-weights, less their constant. Returns the largest, and the exponent."""
+    if cell.settings.coupled:  # each call is compiled for its own case
+        largest = _set_log_weights(cell, scratch, noise, True)
+    else:
+        largest = _set_log_weights(cell, scratch, noise, False)
+    ess_target, exponent = tempering[0], like(tempering[1], largest)
+    if ess_target > 0:
+        exponent = solve_exponent(scratch.particles, largest, ess_target)
+    return largest, exponent
+
+
+@inline
+def add_particles(
+    cell: CellArrays,
+    slot: int,
+    scratch: Scratch,
+    x: LaneArray,
+    noise: LaneArray,
+    scale: Lanes,
+    total: Lanes,
+    path: float,
+    score: float,
+) -> None:
+    """Add the gradient for p = path × u and s = score × u.
+
+    Here u = scale × `scratch.particles`, and `total` is its sum.
+    """
+    if cell.settings.coupled and path:
         _set_coupled_moments(scratch, noise, scale)
     else:
         _set_moments(scratch, noise, scale)
-    _add_gradient(cell, cell.sums[slot], scratch, x, total)
+    _add_gradient(cell, cell.sums[slot], scratch, x, total, like(path, x), like(score, x))
 
 
 @inline
@@ -98,7 +133,7 @@ def _precision_times(cell: CellArrays, start: int, stride: int, d: int) -> Lanes
 
 
 @inline
-def _set_linear_term(cell: CellArrays, scratch: Scratch, x: LaneArray) -> None:
+def set_linear_term(cell: CellArrays, scratch: Scratch, x: LaneArray) -> None:
     linear_map, D = cell.linear_map, len(x)
     for d in range(D):
         value = linear_map[d, D]
@@ -170,14 +205,19 @@ def _set_coupled_moments(scratch: Scratch, noise: LaneArray, scale: Lanes) -> No
 
 @inline
 def _add_gradient(
-    cell: CellArrays, sums: LaneArray, scratch: Scratch, x: LaneArray, total: Lanes
+    cell: CellArrays,
+    sums: LaneArray,
+    scratch: Scratch,
+    x: LaneArray,
+    total: Lanes,
+    path: Lanes,
+    score: Lanes,
 ) -> None:
     """Add one observation's gradient to `sums`.
 
     For σb, path is l + He and score is e. For c, they are e ⊙ (l + He) and e² − 1.
     """
     moments, linear, quadratic, D = scratch.moments, scratch.linear, cell.quadratic, len(x)
-    path, score = like(cell.settings.path, sums), like(cell.settings.score, sums)
     for d in range(D):
         first, second = moments[d, 0], moments[d, 1]
         diagonal, beside = quadratic[d, 0], quadratic[d, 2]

@@ -13,7 +13,7 @@ import numpy as np
 from numba import njit
 
 from aisle.engines.fused.gradient import add_observation, begin_step, finish_gradient, set_quadratic
-from aisle.engines.fused.layout import CellArrays, Scratch, cell_at, scratch_at
+from aisle.engines.fused.layout import CellArrays, Scratch, cell_at, scratch_at, tempering_at
 from aisle.engines.fused.noise import fill_normal, start_stream
 from aisle.engines.fused.simd import absolute, inline, lanes, like, sqrt, where
 
@@ -97,12 +97,13 @@ def run_block(
                 if start == 0:
                     begin_step(cell, 0, dims)
                     set_quadratic(cell, dims)
+                tempering = tempering_at(cell, rates, index, i)
                 for n in range(len(tile)):
-                    add_observation(cell, 0, scratch, tile[n], noise[n], measuring)
+                    add_observation(cell, 0, scratch, tile[n], noise[n], tempering, measuring)
                 if start + len(tile) == batch_size:
                     finish_gradient(cell, batch_size, dims)
                     if not measuring:
-                        take_step(cell, first_step + i, rates[index, i], 0, 1)
+                        take_step(cell, first_step + i, rates[index, i, 0], 0, 1)
 
 
 @compiled

@@ -68,7 +68,16 @@ class Pass(NamedTuple):
     keys: np.ndarray  # the replicates' keys, by block
     first_step: int
     rows: np.ndarray  # (steps, batch size)
-    rates: np.ndarray  # (cells, steps); if empty, the pass only measures
+    # Each step's rate, ess_target and exponent: (cells, steps, 3). If empty, it only measures.
+    rates: np.ndarray
+
+
+@inline
+def tempering_at(cell: CellArrays, rates: np.ndarray, index: int, i: int) -> tuple[float, float]:
+    """A cell's ess_target and exponent at the pass's step i."""
+    if rates.size == 0:
+        return cell.settings.ess_target, cell.settings.exponent
+    return rates[index, i, 1], rates[index, i, 2]
 
 
 @inline

@@ -8,14 +8,16 @@ import pandas as pd
 
 from aisle.data.dataset import DataSummary
 from aisle.data.tables.spreadsheets import as_written
+from aisle.engines.choice import FUSED_RULE, KEPT_ON_CPU
 from aisle.evaluation.table_exports import IMPUTED_FILE, MEANS_FILE
 from aisle.experiment.config.components import named_code
 from aisle.experiment.config.fingerprints import released_digest
 from aisle.experiment.config.quoting import hydras_reading
+from aisle.experiment.config.user_files import are_unchanged
 from aisle.experiment.runs.cell import Cell
 from aisle.experiment.runs.identity import null_options, run_key
 from aisle.experiment.store.client import Store
-from aisle.experiment.store.formats import read_artifact
+from aisle.experiment.store.formats import damage, read_artifact
 from aisle.experiment.store.records import KEY_TAG, USED_TAG, Run, files_tags
 
 
@@ -29,9 +31,11 @@ class OlderRuns:
         """Give the cell the key of its older run, if it has one."""
         if self._runs(cell):
             return cell
+        if cell.advice == FUSED_RULE and not cell.config.force:
+            return self._finished_on_autograd(cell) or cell
         # Under device=auto, both releases sent to a GPU the models that now stay on the CPU.
         on_gpu = cell.with_params({"device": "cuda"})
-        if cell.advice and not cell.config.force and self._runs(on_gpu):
+        if cell.advice == KEPT_ON_CPU and not cell.config.force and self._runs(on_gpu):
             return replace(on_gpu, config=replace(cell.config, device="cuda"), advice=None)
         if not cell.simulates_own_data:
             return cell
@@ -55,6 +59,16 @@ class OlderRuns:
             if is_same and not code.files.keys() <= run.files.keys():
                 run.files.update(code.files)
                 self.store.set_tags(run, files_tags(run.files))
+
+    def _finished_on_autograd(self, cell: Cell) -> Cell | None:
+        """The cell as both releases placed it: they fused only the paper's nine estimators."""
+        for device in ("cpu", "cuda"):
+            older = cell.with_params({"engine": "autograd", "device": device})
+            runs = [r for r in self._runs(older) if are_unchanged(r.files, cell.imported_files)]
+            if runs and runs[0].status == "FINISHED" and not damage(self.store, runs[0]):
+                config = replace(cell.config, engine="autograd", device=device)
+                return replace(older, config=config, advice=None)
+        return None
 
     def _runs(self, cell: Cell) -> list[Run]:
         """The cell's runs. 0.1.0 left nulls out of keys, so those with one that counts move."""

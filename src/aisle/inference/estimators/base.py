@@ -1,5 +1,6 @@
 """What an estimator is: a rule for three coefficients of each particle."""
 
+import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal
@@ -7,6 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from aisle.inference.torch_compat import is_traced
 from aisle.inference.weights import Weights
 
 Rule = Callable[[Weights], Tensor]
@@ -25,6 +27,7 @@ Trait = Literal[
     "elbo",  # φ ascends the ELBO
     "elbo_at_one",  # at K = 1 it is unbiased for the ELBO's gradient
     "redraws_prior",  # the prior's gradient is doubly reparametrised too
+    "wake",  # it is only a part of φ's gradient, beside a sleep phase
     "sequence",  # it is valid on a particle filter,
     "hierarchy",  # on two levels,
     "mixture",  # on stratified draws from a mixture,
@@ -104,6 +107,17 @@ def coefficients(
     return t, p if p_over_t is None else p_over_t * t, s, p_over_t
 
 
+def proposal_coefficients(
+    estimator: Estimator, weights: Weights
+) -> tuple[Tensor | None, Tensor | None]:
+    """p and s alone, which spares t's rule where p does not need it."""
+    if estimator.path_over_weight is not None:
+        return coefficients(estimator, weights)[1:3]
+    rules = estimator.path, estimator.score
+    p, s = (None if rule is None else evaluate(rule, weights) for rule in rules)
+    return p, s
+
+
 def evaluate(rule: Rule, weights: Weights) -> Tensor:
     """The rule's coefficients: 0 where every weight is zero, and NaN where the weights are NaN."""
     coefficient = rule(weights)
@@ -112,7 +126,11 @@ def evaluate(rule: Rule, weights: Weights) -> Tensor:
             f"An estimator's rule must return a tensor of shape {tuple(weights.log.shape)}, "
             f"not {tuple(coefficient.shape) if isinstance(coefficient, Tensor) else coefficient}."
         )
-    return torch.where(weights.log.amax(0).isfinite(), coefficient.detach(), weights.normalised)
+    top, v = weights.log.amax(0), weights.normalised
+    # Where a value can be read for free, the usual case is spared a slow pass.
+    if coefficient.dtype == v.dtype and v.is_cpu and not is_traced() and math.isfinite(top.sum()):
+        return coefficient.detach()
+    return torch.where(top.isfinite(), coefficient.detach(), v)
 
 
 def theta_of(estimator: Estimator, weights: Weights) -> Tensor:

@@ -194,7 +194,7 @@ def sleep(wake: str | Estimator = "rws", share: float = 0.5) -> Sleep:
         score=rest(base.score),
         path_over_weight=rest(base.path_over_weight),
         min_particles=base.min_particles,
-        _traits=("plain",) if has(base, "plain") else (),
+        _traits=("wake", "plain") if has(base, "plain") else ("wake",),
         _groups=base._groups,
     )
     return Sleep(awake, share)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from aisle.inference.estimators.base import Estimator, ImpossiblePairing, Trait, has
+from aisle.inference.estimators.base import Estimator, ImpossiblePairing, Rule, Trait, has
 from aisle.inference.weights import Weights, log_mean
 
 _ANY_DRAWS: tuple[Trait, ...] = ("sequence", "hierarchy", "mixture", "labels")
@@ -73,6 +73,15 @@ TABLE = (
     _quadratic("aisle_chi2", lambda K: (0, 2 * K), path=1),
     _quadratic("aisle_chi2_norep", lambda K: (0, K), score=1),
 )
+
+
+def quadratic_form(estimator: Estimator) -> QuadraticEstimator | None:
+    """The one of the nine that has these very rules. A copy with a rule replaced is not one."""
+    return next((known for known in TABLE if rules_of(known) == rules_of(estimator)), None)
+
+
+def rules_of(estimator: Estimator) -> tuple[Rule | None, ...]:
+    return estimator.path, estimator.score, estimator.path_over_weight, estimator.theta
 
 
 def _equal_shares(w: Weights) -> Tensor:
