@@ -11,6 +11,7 @@ import torch
 from workspace import ROOT
 
 import aisle.experiment
+from aisle.experiment.config.quoting import split
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -44,9 +45,7 @@ PRESETS = {f"experiment={path.stem}" for path in (ROOT / "conf/experiment").glob
 
 @pytest.mark.parametrize("command", sorted(COMMANDS | PRESETS))
 def test_commands_and_presets_compose(workspace, command):
-    first_cell = [
-        word.split(",")[0] for word in shlex.split(command, comments=True) if word != "-m"
-    ]
+    first_cell = [split(word)[0] for word in shlex.split(command, comments=True) if word != "-m"]
     assert "_target_" in workspace.train(f"--cfg job {shlex.join(first_cell)}")
 
 

@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from workspace import interrupt_at
+from workspace import interrupt_at, write_images
 
 import aisle
 
@@ -221,3 +221,15 @@ def test_a_budget_fixes_the_particles_of_each_cell(mine):
 def test_a_fault_at_any_step_is_refused_before_a_run_is_made(mine, arguments, message):
     assert message in mine.train(f"{arguments} steps=8", code=2)
     assert not mine.runs()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["vae", "vae_two_layer"])
+def test_the_built_in_vaes_take_beta_and_gdreg(workspace, model):
+    workspace.train(
+        f"-m model={model} data=mnist {write_images()} D=2 model.hidden=4 proposal.hidden=4 K=2 "
+        "steps=2 estimator=iwae_dreg,iwae_gdreg,rws beta=0.5"
+    )
+    dreg, gdreg = workspace.runs()
+    assert workspace.curves(dreg)["bound/train"][0] == workspace.curves(gdreg)["bound/train"][0]
+    assert gdreg.status == "FINISHED"

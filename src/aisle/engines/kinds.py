@@ -186,13 +186,13 @@ def has_parts(model: Any) -> bool:
 
 def complete(model: Any) -> None:
     """Give a built model the log_joint that its parts imply. Refuse one that is of no kind."""
-    if has_parts(model) and not hasattr(model, "log_joint"):
+    if not hasattr(model, "log_joint") and has_parts(model):
         model.log_joint = partial(_sum_of_parts, model)
     if not _has_methods(model, kind_of(model)):
         raise InputError(
-            f"The model {type(model).__name__} needs a method log_joint(z, x). A model of "
-            "sequences has transition and log_likelihood instead, and one of two levels log_prior "
-            "and log_groups."
+            f"The model {type(model).__name__} needs a method log_joint(z, x), or both prior(x) "
+            "and log_likelihood(z, x). A model of sequences has transition and log_likelihood "
+            "instead, and one of two levels log_prior and log_groups."
         )
 
 

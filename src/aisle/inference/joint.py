@@ -11,7 +11,7 @@ from torch import distributions as D
 
 from aisle.inference.checks import check_number
 from aisle.inference.estimators.base import ImpossiblePairing
-from aisle.inference.latents import Latents, align_left
+from aisle.inference.latents import Latents, align_left, detached, tensors_in
 from aisle.inference.sampling import Proposal
 from aisle.inference.surrogate import Term
 from aisle.inference.torch_compat import is_traced
@@ -67,7 +67,7 @@ def add_prior(joint: Joint, z: Latents, beta: float) -> Any:
 def prior_terms(
     joint: Joint | None,
     q: Proposal,
-    z: Tensor,
+    z: Latents,
     v: Tensor,
     second_pass: list[Term],
     regularised: bool,
@@ -75,29 +75,32 @@ def prior_terms(
     """Swap βv ∇ log p(z) for a path through z, as if the prior had drawn it.
 
     The path's coefficient is βv [∇_z log q − ∇_z log p + (1 − v) ∇_z log w]. `second_pass` already
-    holds βv (v − 1) ∇_z log γ.
+    holds βv (v − 1) ∇_z log γ. A prior over several tensors has `_conditionals(z)`, each one's
+    distribution. Only a layer on which no other depends may have parameters.
     """
-    if joint is None or not isinstance(z, Tensor):
+    if joint is None or not (isinstance(z, Tensor) or hasattr(joint.prior, "_conditionals")):
         raise ImpossiblePairing(
             "iwae_gdreg needs an aisle.Joint, with a prior over one tensor. Or use iwae_dreg."
         )
     if regularised:
         raise ImpossiblePairing("iwae_gdreg holds for standard weights only. Use iwae_dreg.")
-    if not is_traced() and hasattr(q, "support") and _support(q) != _support(joint.prior):
+    has_supports = not is_traced() and hasattr(q, "support") and hasattr(joint.prior, "support")
+    if has_supports and _support(q) != _support(joint.prior):
         raise ImpossiblePairing(
             "iwae_gdreg needs a proposal with the prior's support. Use iwae_dreg."
         )
-    z, beta, weight = z.detach(), joint.beta, align_left(v, z)
-    slope_q, slope_p = (
-        torch.func.grad(lambda y, d=d: d.log_prob(y).sum())(z) for d in (q, joint.prior)
+    z, beta, prior = detached(z), joint.beta, joint.prior
+    slopes_q, slopes_p = (
+        tensors_in(torch.func.grad(lambda y, d=d: d.log_prob(y).sum())(z)) for d in (q, prior)
     )
-    coefficient = beta * weight * ((1 - beta * (1 - weight)) * slope_q - slope_p)
-    for term in second_pass:
-        coefficient = coefficient - term.coefficient
-    return [
-        Term(joint.prior.log_prob(z), -beta * v),
-        Term(_redrawn(joint.prior, z), coefficient.detach()),
-    ]
+    terms = [Term(prior.log_prob(z), -beta * v)]
+    layers = [prior] if isinstance(z, Tensor) else prior._conditionals(z)
+    for i, (layer, part) in enumerate(zip(layers, tensors_in(z), strict=True)):
+        weight = align_left(v, part)
+        coefficient = beta * weight * ((1 - beta * (1 - weight)) * slopes_q[i] - slopes_p[i])
+        coefficient = coefficient - second_pass[i].coefficient if second_pass else coefficient
+        terms.append(Term(_redrawn(layer, part), coefficient.detach()))
+    return terms
 
 
 def _support(distribution: Any) -> str:

@@ -40,6 +40,21 @@ class VAE(nn.Module):
         return z, self.outputs.sample(self.decoder(z))
 
 
+class _TwoLayerPrior:
+    """p(upper) p(lower | upper), over z = (lower, upper)."""
+
+    def __init__(self, top: Distribution, lower_given_upper: nn.Module) -> None:
+        self.top, self.lower_given_upper = top, lower_given_upper
+
+    def _conditionals(self, z: tuple[Tensor, Tensor]) -> tuple[Distribution, Distribution]:
+        return self.lower_given_upper(z[1]), self.top
+
+    def log_prob(self, z: tuple[Tensor, Tensor]) -> Tensor:
+        lower, upper = self._conditionals(z)
+        total: Tensor = upper.log_prob(z[1]) + lower.log_prob(z[0])
+        return total
+
+
 class TwoLayerVAE(nn.Module):
     """A VAE with z = (lower, upper): upper ~ N(0, I) of size D generates lower, and lower x."""
 
@@ -57,6 +72,13 @@ class TwoLayerVAE(nn.Module):
         lower, upper = z
         prior = standard_normal_log_prob(upper) + self.lower_given_upper(upper).log_prob(lower)
         return prior + self.bottom.outputs.log_prob(self.bottom.decoder(lower), x)
+
+    def prior(self, x: Tensor) -> _TwoLayerPrior:
+        top = standard_normal(self.D, self.bottom.outputs.bias)
+        return _TwoLayerPrior(top, self.lower_given_upper)
+
+    def log_likelihood(self, z: tuple[Tensor, Tensor], x: Tensor) -> Tensor:
+        return self.bottom.log_likelihood(z[0], x)
 
     def expected_observation(self, z: tuple[Tensor, Tensor]) -> Tensor:
         return self.bottom.expected_observation(z[0])

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -97,6 +97,7 @@ def write_report(store: Store, request: Request) -> Report:
     if where and not results and any(gap.kind == "outdated" for gap in gaps):
         raise InputError("--where leaves only runs of earlier code or data. Add --all-versions.")
     failed = failures(gaps)
+    request = replace(request, compared=_with_each_schedule(request.compared, results))
     tunings = _tunings(results, failed, request)
     summary, omissions = summary_table(results), Omissions()
     names = {experiment.id: experiment.name for experiment in request.experiments}
@@ -201,6 +202,13 @@ def _gather(store: Store, request: Request) -> tuple[list[Result], list[Gap]]:
             rivals = results.get(cell := frozenset(result.settings.items()), result), result
             results[cell] = max(rivals, key=lambda rival: len(rival.metrics))
     return list(results.values()), gaps
+
+
+def _with_each_schedule(keys: Sequence[str], results: list[Result]) -> list[str]:
+    """The keys, with `schedules` replaced by every schedule that a run has."""
+    own = {key for result in results for key in result.settings if key.startswith("schedules.")}
+    spelled_out = {"schedules": sorted(own - {"schedules.source_digest"})}
+    return list(dict.fromkeys(k for key in keys for k in spelled_out.get(key) or [key]))
 
 
 def _tunings(results: list[Result], failed: list[Result], request: Request) -> dict[str, Tuning]:

@@ -35,7 +35,7 @@ REPORT_PACKAGES = ("pandas", "scipy", "matplotlib", "seaborn")
 SWEPT = ("seed", "optimiser.rate", "K", "D", "estimator", "weights", "optimiser")
 # In the order in which conf/config.yaml composes them.
 COMPOSED = ("proposal", "data", "model", "estimator", "optimiser", "weights")
-_SECTIONS = (*GROUPS, "optimiser.theta", "optimiser.options")
+_SECTIONS = (*GROUPS, "optimiser.theta", "optimiser.options", "schedules")
 _NOT_SETTINGS = ("tracking", "force", "defaults")
 _ABSENT = object()
 

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -106,6 +107,19 @@ def within_budget(config: Config) -> Config:
     raise InputError(
         f"No number of steps makes schedules.K sum to particle_budget={budget:,}. Give steps."
     )
+
+
+def overruled_keys(config: Config) -> Iterator[tuple[str, str]]:
+    """Each key that a schedule or the budget replaces, with the reason."""
+    if config.particle_budget:
+        yield "steps", "beside particle_budget"
+    for name in config.schedules:
+        if name in vars(config.weights):
+            yield f"weights.{name}", f"beside schedules.{name}"
+        elif name not in SCHEDULED:
+            yield f"estimator.{name.removeprefix('estimator.')}", f"beside schedules.{name}"
+        elif name != "K" or config.task == "study":  # a fit's bounds still use K
+            yield name, f"beside schedules.{name}"
 
 
 def _check_step(now: StepSettings) -> None:

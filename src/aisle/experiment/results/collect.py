@@ -12,6 +12,7 @@ import numpy as np
 from aisle.errors import DamagedFile, InputError, StoreError, describe_error
 from aisle.evaluation.history import QUARTILES, has_blown_up, quartiles
 from aisle.experiment.config.params import flatten, relabelled
+from aisle.experiment.config.scheduled import CURVE_PREFIX, PARTICLES
 from aisle.experiment.results.filters import Condition, contradicts, matching, user_tags
 from aisle.experiment.results.versions import DATA_DIGEST, outdated
 from aisle.experiment.runs.identity import SEPARATE_TRUTH, deciding_settings
@@ -83,6 +84,11 @@ class Result:
     @property
     def K(self) -> int:
         return int(self.settings["K"])
+
+    @property
+    def particles(self) -> np.ndarray:
+        """The particles for each row of a batch that training had drawn by each logged step."""
+        return self.curves.get(PARTICLES, self.K * self.steps)
 
     @property
     def D(self) -> int:
@@ -231,6 +237,8 @@ def read_result(store: Store, run: Run) -> Result:
         result.metrics["diverged"] = float(blown_up)
     elif result.settings["task"] == "study":
         result.curves = {"b_error": quartiles(values["b_error"])}
+        for name in [name for name in values if name.startswith(CURVE_PREFIX)]:
+            result.curves[name] = values.pop(name)[:, 0].copy()
         read = [i for i, step in enumerate(steps) if step in (*EARLY_STEPS, steps[-1])]
         result.errors = {int(steps[i]): values["b_error"][i].copy() for i in read}
         for name in values.keys() - {"diverged"}:

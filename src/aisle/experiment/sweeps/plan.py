@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 
 from aisle.experiment.config.components import option_values
+from aisle.experiment.config.scheduled import overruled_keys
 from aisle.experiment.config.schema import GROUPS, Config
 from aisle.experiment.config.user_files import watching
 from aisle.experiment.runs.cell import Cell, check_cell
@@ -157,7 +158,9 @@ def _ignored(config: Config) -> Iterator[tuple[str, str]]:
             yield pattern, "under optimiser=sga"
     if config.task == "study" and not config.model.get("learn"):
         yield "optimiser.theta.*", "unless model.learn=true"
-    if weights.ess_target is None and weights.exponent is None:
+    yield from overruled_keys(config)
+    now = vars(weights) | config.schedules
+    if now["ess_target"] is None and now["exponent"] is None:
         yield "weights.regularise", "without weights.ess_target or weights.exponent"
 
 

@@ -26,15 +26,26 @@ COMPARED = ("estimator",)
 PLACE_KEYS = ("engine", "device", "threads")
 OPTIMISER_KEYS = ("optimiser", "optimiser.name")
 WEIGHT_KEYS = ("weights", "weights.")
+# With either of these, a step is no measure of the work done.
+BUDGET, K_SCHEDULE = "particle_budget", "schedules.K"
 LONGEST_SHOWN = 80
 
 
 def tabulate(results: Sequence[Result]) -> Runs:
-    """The table of these runs. A setting whose own value is the word `UNSET` gets quotes."""
+    """The table of these runs. A setting whose own value is the word `UNSET` gets quotes.
+
+    Steps that follow from a budget of particles are no setting, and so part no runs.
+    """
     keys = sorted(set().union(*(result.settings for result in results)))
     marks = {None: UNSET, UNSET: repr(UNSET)}
-    rows = [[marks.get(value, value) for value in map(r.settings.get, keys)] for r in results]
+    settings = (r.settings | ({"steps": None} if BUDGET in r.settings else {}) for r in results)
+    rows = [[marks.get(value, value) for value in map(own.get, keys)] for own in settings]
     return pd.DataFrame(rows, pd.Index(results, object), keys, object)
+
+
+def counts_particles(results: Iterable[Result]) -> bool:
+    """Whether these runs' work is measured in particles, and not in steps."""
+    return any(BUDGET in r.settings or K_SCHEDULE in r.settings for r in results)
 
 
 def matches(key: str, patterns: Sequence[str]) -> bool:
@@ -45,7 +56,8 @@ def matches(key: str, patterns: Sequence[str]) -> bool:
 def free_keys(keys: Sequence[str]) -> tuple[str, ...]:
     """These keys and what moves with them: a group's options, its name and its code."""
     groups = {key.partition(".")[0] for key in keys} - {"estimator"}
-    code = (f"{key.partition('.')[0]}.source_digest" for key in keys if key.endswith(IMPORT_PATHS))
+    paths = (key for key in keys if key.endswith(IMPORT_PATHS) or key.startswith("schedules."))
+    code = (f"{key.partition('.')[0]}.source_digest" for key in paths)
     return (*keys, *(f"{key}." for key in keys), *sorted(groups), *code)
 
 
@@ -89,7 +101,10 @@ def telling_settings(
 
     The `free` keys are never named. The keys in `always` are, even if all groups agree on them.
     """
+    if not groups:
+        return []
     firsts = tabulate([group.index[0] for group in groups])
+    always = [*always, *(key for key in (K_SCHEDULE, BUDGET) if key in firsts)]
     several_files = len({result.labels.get("data.path") for result in firsts.index}) > 1
 
     @cache
@@ -134,11 +149,16 @@ def method_labels(
         name = own.index[0].estimator if "estimator" in compared else ""
         keys = [*others, *variant_keys(own, free, compared)]
         for values, variant in split(own, keys).items():
-            detail = describe(
-                zip((k.removeprefix("estimator.") for k in keys), values, strict=True)
-            )
-            labels[variant.index] = f"{name} ({detail})" if name and detail else name or detail
+            told = (pair for pair in zip(keys, values, strict=True) if is_worth_naming(*pair))
+            detail = describe((key.removeprefix("estimator."), value) for key, value in told)
+            label = f"{name} ({detail})" if name and detail else name or detail
+            labels[variant.index] = label or "no schedule"
     return labels
+
+
+def is_worth_naming(key: str, value: str) -> bool:
+    """Whether a method's label gives this setting. The lack of a schedule goes without saying."""
+    return not (key.startswith("schedules.") and value == UNSET)
 
 
 def describe(settings: Iterable[tuple[str, str]]) -> str:

@@ -18,6 +18,7 @@ from aisle.report.figures.lines import Line
 
 # In inches.
 WIDTH, TEXT_HEIGHT, LETTER_WIDTH, HANDLE_WIDTH = 7.0, 0.165, 0.068, 0.6
+PARTICLES_LABEL = "particles drawn for a row"
 SPLITS = {"train": "training", "validation": "validation", "test": "test"}
 QUANTITIES = {
     "log_likelihood": "log-likelihood (nats per row)",

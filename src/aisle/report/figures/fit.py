@@ -8,9 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from aisle.experiment.config.scheduled import CURVE_PREFIX, PARTICLES
 from aisle.experiment.results.collect import Result
 from aisle.experiment.store.formats import SECONDS
-from aisle.report.analysis.grouping import Runs
+from aisle.report.analysis.grouping import K_SCHEDULE, Runs, counts_particles
 from aisle.report.analysis.scores import (
     BOUND,
     LIKELIHOOD,
@@ -20,6 +21,7 @@ from aisle.report.analysis.scores import (
 )
 from aisle.report.analysis.tuning import Tuning
 from aisle.report.figures.canvas import (
+    PARTICLES_LABEL,
     SPLITS,
     axis_label,
     few_markers,
@@ -87,7 +89,8 @@ def _diverged_sentence(group: Runs, sound: Runs, styles: Styles) -> str:
 def _caption_sentences(lines: list[Line]) -> Iterator[str]:
     points = [runs.index for line in lines for _, runs in line.runs.groupby("K")]
     yield seeds_sentence(map(len, points), "bars and bands")
-    yield f"Curves leave out the first {SKIPPED_SHARE:.0%} of the steps."
+    unit = "particles" if counts_particles(runs_of(lines).index) else "steps"
+    yield f"Curves leave out the first {SKIPPED_SHARE:.0%} of the {unit}."
     if any(len({result.steps[-1] for result in runs}) > 1 for runs in points):
         yield "A seed that stopped early stays in its mean, at its last value."
 
@@ -114,14 +117,15 @@ def _scores(title: str, lines: list[Line], runs: list[Result], Ks: list[int], sc
 
 def _other_panels(lines: list[Line], runs: list[Result], Ks: list[int]) -> Iterator[Panel]:
     """For each other metric, panels of its final values and of its curves at the largest K."""
-    curves = dict.fromkeys(name for result in runs for name in result.curves if name != SECONDS)
+    curves = dict.fromkeys(n for r in runs for n in r.curves if n not in (SECONDS, PARTICLES))
     tested = sorted({name for result in runs for name in result.metrics if name.endswith("/test")})
     names = [name for name in (*tested, *curves) if stem_and_split(name)[0] not in SCORES]
     K = Ks[-1] if Ks else None
     for stem in dict.fromkeys(stem_and_split(name)[0] for name in names):
         alike = [name for name in names if stem_and_split(name)[0] == stem]
         final = max(alike, key=lambda name: list(SPLITS).index(stem_and_split(name)[1]))
-        if _varies(result.metrics[final] for result in runs if final in result.metrics):
+        finals = (result.metrics[final] for result in runs if final in result.metrics)
+        if _varies(finals) and not stem.startswith(CURVE_PREFIX):
             yield partial(_final_panel, lines=lines, metric=final, Ks=Ks)
         for name in alike:
             drawn = [r.curves[name] for r in runs if name in r.curves and K in (None, r.K)]
@@ -166,7 +170,8 @@ def _final_panel(
             axes.errorbar(mean, index, xerr=error, **line.style)
     if len(Ks) > 1:
         log_x(axes, Ks)
-        axes.set(xlabel="particles K in training", ylabel=axis_label(metric))
+        label = "particles K" + " in training" * (K_SCHEDULE not in lines[0].runs.index[0].settings)
+        axes.set(xlabel=label, ylabel=axis_label(metric))
     else:
         axes.set_yticks(range(len(lines)), [wrapped(line.name, 1.7) for line in lines])
         axes.set(ylim=(len(lines) - 0.5, -0.5), xlabel=axis_label(metric))
@@ -181,20 +186,24 @@ def _curve_panel(
     shown = [
         [r for r in line.runs.index if K in (None, r.K) and metric in r.curves] for line in lines
     ]
-    start = SKIPPED_SHARE * min((r.steps[-1] for runs in shown for r in runs), default=0)
+    in_particles = counts_particles(runs_of(lines).index)
+    work = {r: r.particles if in_particles else r.steps for runs in shown for r in runs}
+    start = SKIPPED_SHARE * min((done[-1] for done in work.values()), default=0)
     for index, (line, runs) in enumerate(zip(lines, shown, strict=True)):
         if not runs or (timed and any(SECONDS not in r.curves for r in runs)):
             continue
         curves = []
         for result in runs:
-            x, late = result.curves[SECONDS] if timed else result.steps, result.steps >= start
+            x, late = result.curves[SECONDS] if timed else work[result], work[result] >= start
             curves.append((x[late], result.curves[metric][late]))
         x, mean, error = mean_curve(curves)
         marked = few_markers(index, len(lines)) if np.isfinite(mean).sum() > 1 else None
         axes.plot(x, mean, markevery=marked, **line.style)
         axes.fill_between(x, mean - error, mean + error, color=line.style["color"], alpha=0.2, lw=0)
-    axes.set(xlabel="training time (s)" if timed else "step", ylabel=axis_label(metric))
-    axes.set_title(f"On {_rows_of(metric)}" + (f", K = {K}" if K else ""))
+    unit = PARTICLES_LABEL if in_particles else "step"
+    axes.set(xlabel="training time (s)" if timed else unit, ylabel=axis_label(metric))
+    where = "As scheduled" if metric.startswith(CURVE_PREFIX) else f"On {_rows_of(metric)}"
+    axes.set_title(where + (f", K = {K}" if K else ""))
     axes.locator_params(axis="x", nbins=5)
 
 

@@ -17,6 +17,7 @@ from aisle.report.analysis.grouping import (
     alike_except,
     differing_keys,
     free_keys,
+    is_worth_naming,
     split,
     titled,
     variant_keys,
@@ -70,8 +71,9 @@ def line_sets(
     for estimator in sorted(by_estimator, key=lambda e: ([*known, e].index(e), e)):
         name, runs = styles.name(estimator), by_estimator[estimator]
         keys = [*others, *variant_keys(runs, free_keys(own), [*COMPARED, *others])]
-        for members in split_by_size(runs, keys).values():
-            variant = [_setting(key, members) for key in keys]
+        for values, members in split_by_size(runs, keys).items():
+            pairs = zip(keys, values, strict=True)
+            variant = [_setting(key, members) for key, v in pairs if is_worth_naming(key, v)]
             chosen = [_setting(key, members) for key in own if values_of(members, key)]
             style = styles.line(estimator, ", ".join(variant))
             lines.append(

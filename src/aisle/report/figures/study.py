@@ -11,9 +11,11 @@ from matplotlib.figure import Figure
 from aisle.evaluation.history import ERROR_FLOOR
 from aisle.experiment.results.collect import Result
 from aisle.report.analysis.grouping import (
+    K_SCHEDULE,
     OPTIMISER_KEYS,
     WEIGHT_KEYS,
     alike_except,
+    counts_particles,
     free_keys,
     method_keys,
     titled,
@@ -37,7 +39,7 @@ ABOVE, BELOW, LEFT, NOTE_HEIGHT = 0.38, 0.42, 0.62, 0.125
 TOLERANCE = 0.1  # for lines to coincide: about their width, on an axis of a few powers of ten
 
 Curves = list[tuple[Line, Result]]  # those of one panel
-Place = tuple[int | None, int]  # K and D; a tuned K has no panel of its own
+Place = tuple[int | None, int]  # K and D; a K that belongs to a line has no panel of its own
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,12 @@ def study_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
         caption = _caption(first, own)
         if tuning.keys:
             caption += f" {tuned_sentence(tuning.keys)} The replicates that chose it are included."
+        at_equal_particles = "K" in tuning.compared and counts_particles(group.index)
+        scheduled = all(K_SCHEDULE in result.settings for result in group.index)
+        by_K = not ("K" in own or at_equal_particles or scheduled)
         for lines in line_sets(group, styles, own, tuning.compared):
-            parts = _subfigures(lines, own, (*PANEL_KEYS, *method_keys(), *tuning.method_keys))
+            varied = (*PANEL_KEYS, *method_keys(), *tuning.method_keys)
+            parts = _subfigures(lines, own, varied, by_K)
             for start in range(0, len(parts), MOST_SUBFIGURES):
                 figure = _figure(title, lines, parts[start : start + MOST_SUBFIGURES])
                 yield Picture(f"study-{first.get('model', 'model')}", title, caption, figure)
@@ -71,7 +77,7 @@ def _caption(settings: dict[str, str], own: tuple[str, ...]) -> str:
 
 
 def _subfigures(
-    lines: list[Line], own: tuple[str, ...], varied: tuple[str, ...]
+    lines: list[Line], own: tuple[str, ...], varied: tuple[str, ...], by_K: bool
 ) -> list[Subfigure]:
     line_of = {result: line for line in lines for result in line.runs.index}
     parts = alike_except(runs_of(lines), (*varied, *free_keys(own)))
@@ -82,7 +88,7 @@ def _subfigures(
     for part, name in titled(parts, (*varied, *own), always):
         panels: dict[Place, Curves] = defaultdict(list)
         for result in part.index:
-            panels[None if "K" in own else result.K, result.D].append((line_of[result], result))
+            panels[result.K if by_K else None, result.D].append((line_of[result], result))
         subfigures.append(Subfigure(name, dict(sorted(panels.items()))))
     return subfigures
 
@@ -90,6 +96,7 @@ def _subfigures(
 def _figure(title: str, lines: list[Line], parts: list[Subfigure]) -> Figure:
     places = [place for part in parts for place in part.panels]
     Ks = sorted({K for K, _ in places}, key=lambda K: K or 0)
+    in_particles = counts_particles(runs_of(lines).index)
     Ds = sorted({D for _, D in places})
     across = 2 if len(parts) > 1 and 2 * len(Ks) <= MOST_COLUMNS else 1
     width = WIDTH / across
@@ -117,22 +124,22 @@ def _figure(title: str, lines: list[Line], parts: list[Subfigure]) -> Figure:
         for row, D in enumerate(Ds):
             panels = [figure.add_subplot(grid[row, column]) for column in range(len(Ks))]
             for axes, K in zip(panels, Ks, strict=True):
-                _panel(axes, part.panels.get((K, D), []), narrow)
+                _panel(axes, part.panels.get((K, D), []), narrow, in_particles)
                 axes.set_title(f"K = {K}, " * bool(K) + f"D = {D}", y=1, size=7 if narrow else 8)
-                axes.set(xlabel="step", ylabel=ERROR_LABEL)
+                axes.set(xlabel="particles" if in_particles else "step", ylabel=ERROR_LABEL)
             log_y(*panels)
             for axes in panels:
                 axes.label_outer()
     return figure
 
 
-def _panel(axes: Axes, curves: Curves, narrow: bool) -> None:
+def _panel(axes: Axes, curves: Curves, narrow: bool, in_particles: bool) -> None:
     if not curves:
         axes.text(0.5, 0.5, "no finished run", ha="center", color="0.5", transform=axes.transAxes)
         axes.set_xticks([])
         return
     for index, (line, result) in enumerate(curves):
-        steps = result.steps[1:]  # a log axis has no step 0
+        steps = (result.particles if in_particles else result.steps)[1:]  # a log axis has no step 0
         low, median, high = _errors(result)
         marked = few_markers(index, len(curves)) if np.isfinite(median).sum() > 1 else None
         width, size = (0.9, 2.5) if narrow else (1.2, 3.5)

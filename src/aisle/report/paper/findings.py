@@ -11,6 +11,7 @@ import pandas as pd
 from aisle.evaluation.history import ERROR_FLOOR
 from aisle.experiment.results.collect import Result
 from aisle.report.analysis.grouping import (
+    BUDGET,
     OPTIMISER_KEYS,
     WEIGHT_KEYS,
     Runs,
@@ -50,7 +51,7 @@ AT_PAPERS_RATE = "verdict_at_papers_rate"
 def compare_findings(runs: Runs) -> pd.DataFrame:
     """findings.csv: a row for each claim, panel and step whose two runs are both finished."""
     rows = []
-    for study, title in titled(alike_except(runs, STUDY_KEYS), STUDY_KEYS):
+    for study, title in titled(alike_except(_as_in_the_paper(runs), STUDY_KEYS), STUDY_KEYS):
         if int(study["replicates"].iloc[0]) < FEWEST_REPLICATES:
             continue
         cells = _by_coordinates(study.index)
@@ -71,7 +72,7 @@ def compare_tuned(tuning: Tuning) -> pd.DataFrame:
     if not tuning.keys or any(matches(key, STUDY_KEYS) for key in tuning.keys):
         return pd.DataFrame()
     free, rows = (*STUDY_KEYS, *tuning.keys), []
-    for study, title in titled(alike_except(tuning.finished, free), free):
+    for study, title in titled(alike_except(_as_in_the_paper(tuning.finished), free), free):
         if len(halves(study.index[0])[1]) < FEWEST_REPLICATES:
             continue
         best = _by_coordinates(result for result in study.index if result in tuning.chosen.index)
@@ -139,6 +140,12 @@ def survival(comparisons: pd.DataFrame) -> pd.DataFrame:
             }
         )
     return pd.DataFrame(rows)
+
+
+def _as_in_the_paper(runs: Runs) -> Runs:
+    """The runs that the claims are about: those with a set number of steps, and no schedule."""
+    others = [any(matches(k, (BUDGET, "schedules.")) for k in r.settings) for r in runs.index]
+    return runs.loc[[not other for other in others]]
 
 
 def _count_verdicts(verdicts: pd.Series) -> str:
