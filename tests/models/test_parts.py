@@ -38,7 +38,8 @@ def test_gdreg_on_two_layers_has_the_mean_of_plain_autograd(beta):
             parameter.mul_(0.1)
         for parameter in model.lower_given_upper.parameters():
             parameter.mul_(0.6)
-    x, leaves = x[:1].expand(40_000, -1), [*model.parameters(), *proposal.parameters()]
+    x = x[:1].expand(40_000, -1)
+    leaves = [p for p in (*model.parameters(), *proposal.parameters()) if p.requires_grad]
 
     def gradient(loss):
         slopes = torch.autograd.grad(loss, leaves, materialize_grads=True)
