@@ -155,7 +155,7 @@ def test_a_sweep_over_schedules_gives_each_cell_its_lone_numbers(mine):
     assert mine.curves(alone).equals(mine.curves(swept["[6, 1]", "8"]))
     curves = first_replicate(mine, alone)
     np.testing.assert_allclose(curves["exponent"], curves["schedules/exponent"], rtol=1e-6)
-    assert alone.metrics["schedules/K"] == 1
+    assert alone.metrics["schedules/K"] == 1 and alone.params["engine"] == "fused"
 
 
 def test_unset_and_neutral_values_keep_the_key(mine):

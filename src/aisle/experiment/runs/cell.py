@@ -137,7 +137,7 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
     estimator, sleep = components.build_estimator(config.estimator)
     model, proposal = (components.locate(g, getattr(config, g)) for g in ("model", "proposal"))
     config = TASKS[config.task].settle(within_budget(config))
-    Schedules(config).check()
+    (schedules := Schedules(config)).check()
     if not kind_of(model).independent:  # its scores use the estimator too
         check_particles(estimator, config.K)
     kind_of(model).check_estimator(estimator)
@@ -148,8 +148,11 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
             "beta and iwae_gdreg need a model with the methods prior(x) and log_likelihood(z, x), "
             "such as model=vae."
         )
-    obstacle = why_not_fused(model, bool(config.model.get("learn")), proposal, estimator, optimiser)
-    obstacle = obstacle or ("it follows no schedules" if config.schedules else None)
+    # A scheduled argument may change what kind of rule the estimator has.
+    ends = [schedules(s).estimator for s in (0, config.steps - 1)] if schedules.arguments else []
+    learn = bool(config.model.get("learn"))
+    found = (why_not_fused(model, learn, proposal, e, optimiser) for e in ends or [estimator])
+    obstacle = min(filter(None, found), key=lambda obstacle: obstacle.gpu_only, default=None)
     engine, device, advice = place(config.engine, config.device, model, obstacle, gpu)
     config = replace(config, engine=engine, device=device)
     if engine == "fused" or config.task == "snr":  # neither takes a step on autograd
