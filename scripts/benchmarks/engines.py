@@ -1,8 +1,11 @@
-"""Both engines beside PyTorch, JAX and bare noise generation. `--write` updates the docs."""
+"""Both engines beside PyTorch, JAX and bare noise generation.
+
+`--write` updates the docs, and `--rules` measures only the estimators beyond the paper's nine.
+"""
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -12,13 +15,17 @@ import torch
 from eager import eager_pytorch
 from jitted import jitted_jax
 from study import N, grid_group, stepper, study_problem
-from timing import median_seconds, publish
+from timing import cpu_seconds, median_seconds, publish
 
+from aisle import Estimator
 from aisle.engines.autograd import AutogradEngine
+from aisle.engines.base import StepSettings
 from aisle.engines.fused.engine import FusedEngine
 from aisle.engines.fused.kernel import draw_noise
 from aisle.engines.fused.layout import to_blocks, zeros
 from aisle.engines.fused.noise import replicate_keys
+from aisle.inference.estimators.catalogue import jackknife, vr_iwae
+from aisle.inference.regularisation import Regularisation
 from aisle.streams import Stream
 
 REPLICATES, ROUNDS = 250, 5
@@ -26,6 +33,7 @@ REPLICATES, ROUNDS = 250, 5
 SIZES = {(2, 1): (10000, 96), (5, 10): (1000, 16), (10, 100): (60, 1), (2, 100): (200, 2)}
 # Past a few cells, a peer's share of the noise is too small to matter.
 PEER_CELLS = 8
+OWN_RULE = Estimator("halfway", path_over_weight=lambda w: (1 + w.normalised) / 2)
 ALL_CORES = os.sched_getaffinity(0)
 
 # Each one's run, and how many steps of one cell that takes.
@@ -105,16 +113,72 @@ def measure(D: int, K: int, many: int, few: int) -> dict[str, str]:
         "one thread / two": cost["fused"] / cost["fused, two threads"],
         "autograd / eager PyTorch": cost["autograd, float32"] / cost["eager PyTorch"],
     }
+    return column(cost, ratios)
+
+
+def measure_rules(D: int, K: int, many: int, few: int) -> dict[str, str]:
+    some = many // 5
+
+    def fused(estimator: str | Estimator, cells: int = 1, **options: Any) -> tuple[Callable, int]:
+        problems = [
+            study_problem(D, K, REPLICATES, estimator=estimator, **options) for _ in range(cells)
+        ]
+        steps = some // cells
+        return stepper([FusedEngine(p, 1, mixed=True) for p in problems], steps), steps * cells
+
+    def autograd(single: bool) -> tuple[Callable, int]:
+        problem = study_problem(D, K, REPLICATES, estimator=OWN_RULE, single=single)
+        return stepper([AutogradEngine(problem)], few), few
+
+    rising = study_problem(D, K, REPLICATES)
+    rising.schedule = lambda step: StepSettings(
+        K, rising.estimator, Regularisation(exponent=step / rising.steps)
+    )
+    contenders: Contenders = {
+        "`aisle_kl`": fused("aisle_kl"),
+        "`aisle_kl`, scheduled exponent": (stepper([FusedEngine(rising, 1, True)], some), some),
+        "own rule": fused(OWN_RULE),
+        "own rule, regularised weights": fused(OWN_RULE, ess_target=0.8),
+        "own rule, in a group of four": fused(OWN_RULE, 4),
+        "`vr_iwae`": fused(vr_iwae(0.5)),
+        "`vimco`": fused("vimco"),
+        "`jackknife`": fused(jackknife()),
+        "own rule on autograd": autograd(False),
+        "own rule on autograd, float32": autograd(True),
+        "`aisle_kl` in JAX": (
+            jitted_jax(study_problem(D, K, REPLICATES), few, "threefry2x32"),
+            few,
+        ),
+    }
+    seconds = cpu_seconds([run for run, _ in contenders.values()], ROUNDS)
+    cost = {
+        name: own * 1e6 / REPLICATES / steps
+        for (name, (_, steps)), own in zip(contenders.items(), seconds, strict=True)
+    }
+    ratios = {
+        "autograd / own rule": cost["own rule on autograd"] / cost["own rule"],
+        "autograd in float32 / own rule": cost["own rule on autograd, float32"] / cost["own rule"],
+        "JAX / own rule": cost["`aisle_kl` in JAX"] / cost["own rule"],
+        "own rule / `aisle_kl`": cost["own rule"] / cost["`aisle_kl`"],
+    }
+    return column(cost, ratios)
+
+
+def column(cost: dict[str, float], ratios: dict[str, float]) -> dict[str, str]:
     return {f"{name} (µs)": f"{float(f'{value:.3g}'):g}" for name, value in cost.items()} | {
         f"**{name}**": f"**{value:.3g}×**" for name, value in ratios.items()
     }
 
 
+def table(measured: Callable, sizes: Iterable[tuple[int, int]]) -> pd.DataFrame:
+    return pd.DataFrame({f"D={D}, K={K}": measured(D, K, *SIZES[D, K]) for D, K in sizes})
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     use_cores(1)
-    check_peers()
-    table = pd.DataFrame(
-        {f"D={D}, K={K}": measure(D, K, *steps) for (D, K), steps in SIZES.items()}
-    )
-    publish("engines", table, "--write" in sys.argv)
+    write = "--write" in sys.argv
+    if "--rules" not in sys.argv:
+        check_peers()
+        publish("engines", table(measure, SIZES), write)
+    publish("rules", table(measure_rules, [(5, 10), (10, 100)]), write, "engines")

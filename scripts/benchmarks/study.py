@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from aisle.engines.base import Engine, Problem
+from aisle.inference.estimators.base import Estimator
 from aisle.inference.estimators.table import find_estimator
 from aisle.inference.regularisation import Regularisation
 from aisle.models.gaussian import Gaussian
@@ -23,7 +24,7 @@ def study_problem(
     K: int = 7,
     replicates: int = 5,
     *,
-    estimator: str = "aisle_kl",
+    estimator: str | Estimator = "aisle_kl",
     optimiser: str = "adam",
     correlated: bool = True,
     ess_target: float | None = None,

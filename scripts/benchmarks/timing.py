@@ -50,10 +50,10 @@ def processor() -> str:
     return next(names, platform.processor())
 
 
-def publish(name: str, table: pd.DataFrame, write: bool) -> None:
-    """Print the table and, if asked, put it between its markers in docs/performance.md."""
+def publish(name: str, table: pd.DataFrame, write: bool, page_name: str = "performance") -> None:
+    """Print the table and, if asked, put it between its markers in a page of the docs."""
     print(f"{processor()}\n\n{markdown(table)}")
     if write:
-        page = Path(__file__).resolve().parents[2] / "docs/performance.md"
+        page = Path(__file__).resolve().parents[2] / f"docs/{page_name}.md"
         before, _, after = page.read_text().split(marker := f"<!-- {name} -->\n")
         page.write_text(before + marker + markdown(table) + marker + after)

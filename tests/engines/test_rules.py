@@ -62,6 +62,7 @@ def obstacle(estimator):
 
 
 @every_estimator
+@pytest.mark.slow_after(6)
 @pytest.mark.parametrize(
     "settings",
     [{}, {"ess_target": 0.8, "optimiser": "sga", "correlated": False}],
@@ -85,6 +86,21 @@ class TestEveryEstimator:
             fused.advance([fused], range(step, step + 1))
 
 
+@pytest.mark.slow_after(3)
+@every_estimator
+def test_mixed_gradient_keeps_its_relative_accuracy_near_the_optimum(replay, estimator):
+    problem = gaussian_problem(estimator, K=8, correlated=False)
+    with torch.no_grad():
+        optimum = (torch.eye(3) / 2, problem.model.mu / 2, torch.tensor(0.5).double().log() / 2)
+        for parameter, best in zip(problem.proposal.parameters(), optimum, strict=True):
+            parameter.mul_(1e-9).add_(best)
+    fused = FusedEngine.sample_gradients([FusedEngine(problem, 1, mixed=True)], 0)[0]
+    replay([0])
+    for name, exact in AutogradEngine.sample_gradients([AutogradEngine(problem)], 0)[0].items():
+        assert (fused[name] - exact).norm() < 1e-4 * exact.norm()
+
+
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize(
     "settings",
     [

@@ -49,6 +49,49 @@ def temper(weights: Weights, exponent: Tensor | float) -> Weights:
     return Weights(log_w, scaled.log_normalised, scaled.normalised)
 
 
+def tempered_shares(weights: Weights, exponent: float) -> Tensor:
+    """`temper`'s v alone, for a rule. It is NaN where every weight is zero."""
+    scaled = exponent * weights.log_normalised
+    return (scaled if exponent else scaled.masked_fill(weights.log.isneginf(), -math.inf)).softmax(
+        0
+    )
+
+
+def quick_normalise(log_weights: Tensor) -> Weights:
+    """`normalise`, to within rounding. It is faster where weights underflow or are strided."""
+    gaps = log_weights - _finite(log_weights.amax(0))
+    scaled = quick_exp(gaps)
+    total = scaled.sum(0).clamp(min=1)
+    return Weights(log_weights, gaps - total.log(), scaled / total)
+
+
+def log_mean_of(weights: Weights) -> Tensor:
+    """log Ẑ, read off the largest weight and its share. It is NaN where every weight is zero."""
+    return weights.log.amax(0) - weights.log_normalised.amax(0) - math.log(weights.K)
+
+
+def log_sum_of_others(log_values: Tensor) -> Tensor:
+    """The log of the others' sum, for each particle. Of log v, it is an accurate log(1 − v)."""
+    # Taking the largest out of a total would cancel badly, so the rest are summed apart.
+    top, leader = log_values.max(0, keepdim=True)
+    rest = log_values.scatter(0, leader, -math.inf)
+    second = _finite(rest.amax(0, keepdim=True))
+    scaled = quick_exp(rest - second)
+    total = scaled.sum(0, keepdim=True)
+    beside_top = (total - scaled) * quick_exp((second - top).clamp(max=0))
+    return (top + beside_top.log1p()).scatter(0, leader, second + total.log())
+
+
+def quick_exp(x: Tensor) -> Tensor:
+    """exp(x). On a CPU, torch's own takes fifty times as long where the result underflows."""
+    return (x * (1 / math.log(2))).exp2()
+
+
+def _finite(largest: Tensor) -> Tensor:
+    """A largest log-weight that can be subtracted even where all are −inf."""
+    return largest.clamp(min=torch.finfo(largest.dtype).min)
+
+
 def all_zero(log_weights: Tensor) -> Tensor:
     return log_weights.amax(0).isneginf()
 

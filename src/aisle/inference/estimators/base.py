@@ -126,11 +126,12 @@ def evaluate(rule: Rule, weights: Weights) -> Tensor:
             f"An estimator's rule must return a tensor of shape {tuple(weights.log.shape)}, "
             f"not {tuple(coefficient.shape) if isinstance(coefficient, Tensor) else coefficient}."
         )
-    top, v = weights.log.amax(0), weights.normalised
-    # Where a value can be read for free, the usual case is spared a slow pass.
-    if coefficient.dtype == v.dtype and v.is_cpu and not is_traced() and math.isfinite(top.sum()):
+    v = weights.normalised
+    # One finite log v clears its observation. Where that is free to read, it spares a slow pass.
+    is_readable = coefficient.dtype == v.dtype and v.is_cpu and not is_traced()
+    if is_readable and math.isfinite(weights.log_normalised[0].sum()):
         return coefficient.detach()
-    return torch.where(top.isfinite(), coefficient.detach(), v)
+    return torch.where(weights.log.amax(0).isfinite(), coefficient.detach(), v)
 
 
 def theta_of(estimator: Estimator, weights: Weights) -> Tensor:

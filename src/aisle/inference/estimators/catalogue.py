@@ -25,10 +25,17 @@ from aisle.inference.estimators.base import (
     has,
     theta_of,
 )
-from aisle.inference.estimators.table import find_estimator, log_sum_of_others
+from aisle.inference.estimators.table import find_estimator
 from aisle.inference.latents import Latents, detached
 from aisle.inference.sampling import Proposal
-from aisle.inference.weights import Weights, log_mean, normalise, temper
+from aisle.inference.weights import (
+    Weights,
+    log_mean_of,
+    log_sum_of_others,
+    quick_exp,
+    quick_normalise,
+    tempered_shares,
+)
 
 _ONE_OBJECTIVE: tuple[Trait, ...] = ("one_objective",)
 
@@ -86,7 +93,7 @@ def vr_iwae(alpha: float, dreg: bool = False) -> Estimator:
     _check_range("alpha", alpha, -math.inf, 1)
 
     def slope(w: Weights) -> Tensor:
-        return temper(w, 1 - alpha).normalised
+        return tempered_shares(w, 1 - alpha)
 
     return _ascending(
         "vr_iwae", alpha, slope, dreg, over_slope=lambda w: alpha + (1 - alpha) * slope(w)
@@ -99,8 +106,9 @@ def jackknife(dreg: bool = False) -> Estimator:
     def moment(power: int) -> Rule:
         def rule(w: Weights) -> Tensor:
             own = power * w.log_normalised
-            left_out = own + log_sum_of_others(-power * log_sum_of_others(w.log_normalised))
-            return w.K * own.exp() - (1 - 1 / w.K) * left_out.exp().masked_fill(own.isneginf(), 0)
+            others = log_sum_of_others(-power * log_sum_of_others(w.log_normalised))
+            left_out = quick_exp(own + others).masked_fill(own.isneginf(), 0)
+            return w.K * quick_exp(own) - (1 - 1 / w.K) * left_out
 
         return rule
 
@@ -112,7 +120,7 @@ def dreg_alpha(alpha: float) -> Estimator:
     _check_range("alpha", alpha, 0, 1)
 
     def over_weight(w: Weights) -> Tensor:
-        return alpha * log_sum_of_others(w.log_normalised).exp() + (1 - alpha) * w.normalised
+        return alpha * quick_exp(log_sum_of_others(w.log_normalised)) + (1 - alpha) * w.normalised
 
     traits = _ONE_OBJECTIVE if alpha == 0 else ()
     return Estimator(f"dreg_alpha({alpha:g})", path_over_weight=over_weight, _traits=traits)
@@ -125,7 +133,7 @@ def ovis(gamma: float = 0) -> Estimator:
     def score(w: Weights) -> Tensor:
         rest = log_sum_of_others(w.log_normalised)
         # Where no other weight is above zero there is no baseline, as in vimco.
-        signal = torch.where(rest.isneginf(), log_mean(w.log), -rest)
+        signal = torch.where(rest.isneginf(), log_mean_of(w), -rest)
         return signal - (1 - gamma) * w.normalised + gamma * math.log(1 - 1 / w.K)
 
     traits = _ONE_OBJECTIVE if gamma == 0 else ()
@@ -148,7 +156,7 @@ def tvo(partition: Sequence[float]) -> Estimator:
                 w.log_normalised.masked_fill(w.log.isneginf(), 0),
             )
             for b, width in intervals:
-                u = temper(w, b).normalised
+                u = tempered_shares(w, b)
                 centred = w.K / (w.K - 1) * (log_v - (u * log_v).sum(0))
                 total = total + width * u * (
                     1 + b * centred if for_theta else (1 - b) * centred - 1
@@ -267,7 +275,7 @@ def _by_group(rule: Rule, groups: int) -> Rule:
     """The rule's mean over runs of consecutive particles, each treated as an observation."""
 
     def mean_over_groups(w: Weights) -> Tensor:
-        split = normalise(w.log.unflatten(0, (groups, -1)).transpose(0, 1))
+        split = quick_normalise(w.log.unflatten(0, (groups, -1)).transpose(0, 1))
         return evaluate(rule, split).transpose(0, 1).flatten(0, 1) / groups
 
     return mean_over_groups

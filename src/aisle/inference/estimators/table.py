@@ -1,6 +1,5 @@
 """The estimators that have a name: their rules, and what each can do."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, Rule, Trait, has
-from aisle.inference.weights import Weights, log_mean
+from aisle.inference.weights import Weights, log_mean_of, log_sum_of_others
 
 _ANY_DRAWS: tuple[Trait, ...] = ("sequence", "hierarchy", "mixture", "labels")
 TRAITS: dict[str, tuple[Trait, ...]] = {
@@ -91,10 +90,10 @@ def _equal_shares(w: Weights) -> Tensor:
 def _vimco_score(w: Weights) -> Tensor:
     """log Ẑ − v, less log Ẑ with w_k set to the others' geometric mean (Mnih and Rezende 2016)."""
     log_sum = log_sum_of_others(w.log_normalised)
-    log_product = torch.add(*_before_and_after(w.log_normalised, torch.cumsum, 0.0))
+    log_product = _sum_of_others(w.log_normalised)
     # The weights are normalised, so this is the baseline less log Ẑ.
     relative_baseline = torch.logaddexp(log_sum, log_product / (w.K - 1))
-    return torch.where(log_sum.isneginf(), log_mean(w.log), -relative_baseline) - w.normalised
+    return torch.where(log_sum.isneginf(), log_mean_of(w), -relative_baseline) - w.normalised
 
 
 def _named(name: str, **rules: Any) -> Estimator:
@@ -103,7 +102,7 @@ def _named(name: str, **rules: Any) -> Estimator:
 
 _OTHERS = (
     _named("exclusive_kl", path=_equal_shares, _own_objective=_equal_shares),
-    _named("reinforce", score=lambda w: log_mean(w.log) - w.normalised),
+    _named("reinforce", score=lambda w: log_mean_of(w) - w.normalised),
     _named("vimco", score=_vimco_score, min_particles=2),
 )
 ESTIMATORS: dict[str, Estimator] = {e.name: e for e in (*TABLE, *_OTHERS)}
@@ -134,22 +133,11 @@ def find_valid(estimator: str | Estimator, draws: Trait, complaint: str) -> Esti
     return rule
 
 
-def log_sum_of_others(log_values: Tensor) -> Tensor:
-    """The log of the others' sum, for each particle. Of log v, it is an accurate log(1 − v)."""
-    return torch.logaddexp(*_before_and_after(log_values, torch.logcumsumexp, -math.inf))
-
-
-def _before_and_after(
-    values: Tensor, scan: Callable[[Tensor, int], Tensor], empty: float
-) -> tuple[Tensor, Tensor]:
-    """Reduce the particles on each side of k. Taking k out of a total would cancel badly."""
+def _sum_of_others(values: Tensor) -> Tensor:
+    """Sum the particles on each side of k. Taking k out of a total would cancel badly."""
     if values.device.type != "cpu" and values[0].numel() == 1:
         # CUDA scans a lone column in no fixed order, and each of several in order.
-        before, after = _before_and_after(torch.stack([values, values], -1), scan, empty)
-        return before[..., 0], after[..., 0]
-    edge = torch.full_like(values[:1], empty)
-    if len(values) == 1:
-        return edge, edge
-    before = torch.cat([edge, scan(values[:-1], 0)])
-    after = torch.cat([scan(values[1:].flip(0), 0).flip(0), edge])
-    return before, after
+        return _sum_of_others(torch.stack([values, values], -1))[..., 0]
+    edge = torch.zeros_like(values[:1])
+    before = torch.cat([edge, values[:-1].cumsum(0)])
+    return before + torch.cat([values[1:].flip(0).cumsum(0).flip(0), edge])
