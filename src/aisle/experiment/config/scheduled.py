@@ -138,7 +138,10 @@ def _values(config: Config, name: str, steps: int) -> np.ndarray:
     is_whole = name == "K" or (name not in SCHEDULED and _is_whole_argument(config, name))
     if steps > LONGEST_SCHEDULE:
         raise InputError(f"A run with {key} may have {LONGEST_SCHEDULE:,} steps, not {steps:,}.")
-    values = _called(key, given, steps) if isinstance(given, str) else np.linspace(*given, steps)
+    if isinstance(given, str):
+        values = _called(key, given, steps)
+    else:
+        values = np.linspace(float(given[0]), float(given[1]), steps)
     wrong, rule = ~np.isfinite(values), "finite"
     if name == "K":
         wrong, rule = ~((values >= 1) & (values <= LARGEST["K"])), f"from 1 to {LARGEST['K']:,}"
