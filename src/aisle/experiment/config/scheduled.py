@@ -30,7 +30,7 @@ class Schedules:
         self.config = config
         self.arguments = [name for name in config.schedules if name not in SCHEDULED]
         self._make = components.estimator_maker(config.estimator)
-        self._made = {}, self._make({})
+        self._made = dict[str, float](), self._make({})
         self.values = {name: _values(config, name, config.steps) for name in config.schedules}
 
     def __call__(self, step: int) -> StepSettings:
