@@ -70,6 +70,30 @@ class Picky(Model):
         return super().log_joint(z, x) + torch.zeros(10).index_select(0, x[:, 0].abs().long())
 
 
+class Reversed(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, value):
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx, gradient):
+        return -3 * gradient
+
+
+class Stateful(Model):
+    """It has a backward pass of its own, a hook, noise and a buffer that each step changes."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("calls", torch.zeros(()))
+        self.decoder.register_forward_hook(lambda module, inputs, output: 2 * output)
+
+    def log_joint(self, z, x):
+        self.calls += 1
+        x = nn.functional.dropout(x, 0.3) / self.calls
+        return super().log_joint(z, x) + Reversed.apply(z).sin().sum(-1)
+
+
 def problem(model=Model, estimator="iwae_dreg", seed=0, rate=0.01, **weights):
     torch.manual_seed(seed)
     x, size = torch.randn(3, 3).double(), StepSize(rate, "constant")
@@ -120,6 +144,13 @@ def test_the_compiled_gradient_is_the_definitions(estimator, weights):
     engine.advance([engine], range(1))
     torch.testing.assert_close(flat(each.grad for each in parameters), exact)
     assert not notes
+
+
+@pytest.mark.slow
+def test_a_models_own_backward_hook_noise_and_buffer_work_as_they_do_eagerly():
+    parameters, notes = trained(p := problem(Stateful))
+    torch.testing.assert_close(parameters, trained(problem(Stateful), compile=False)[0])
+    assert p.model.calls == STEPS and not notes
 
 
 def test_cells_that_differ_in_seed_or_rate_compile_once():

@@ -31,7 +31,8 @@ def test_without_a_cpp_compiler_a_run_says_so_and_gives_the_eager_numbers(worksp
 
 
 @pytest.mark.slow
-def test_a_compiled_run_resumes_exactly_in_a_fresh_process(workspace):
+def test_a_compiled_run_resumes_exactly_in_a_fresh_process(workspace, monkeypatch):
+    monkeypatch.setenv("TORCHINDUCTOR_FX_GRAPH_CACHE", "0")  # so that it generates its code anew
     command = f"{VAE} {write_images()} compile=true"
     text = workspace.train(f"{command} tracking.experiment=whole")
     interrupt_at(workspace, 5, command)
