@@ -69,6 +69,19 @@ def test_a_stop_or_a_full_disk_is_no_warning(tmp_path, error):
     assert not path.exists()
 
 
+def test_a_plot_shows_nothing_of_the_one_before_it(tmp_path):
+    def picture(scale, steps):
+        history = {step: {"error": scale * torch.arange(1.0, 5) / step} for step in steps}
+        plot_curves(history, ["error"], tmp_path / "curves.png", "error", log=True)
+        return imread(tmp_path / "curves.png")
+
+    _axes.cache_clear()
+    first, other, again = picture(1, [1, 9]), picture(1e-6, [1, 50, 900]), picture(1, [1, 9])
+    assert np.array_equal(first, again) and not np.array_equal(first, other)
+    legend, left_label, lower_label = first[:35], first[:, :20], first[-20:]
+    assert all(part.min() < 0.5 for part in (legend, left_label, lower_label))
+
+
 def test_a_matplotlibrc_changes_none_of_our_pictures(tmp_path):
     name = r"bound/$\elbo$"
     history = {step: {name: torch.tensor(float(step))} for step in range(3)}

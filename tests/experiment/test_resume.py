@@ -10,7 +10,7 @@ import pytest
 import torch
 from workspace import TINY, interrupt_at, start, wait_until, write_images
 
-from aisle.experiment.store.formats import CHECKPOINT_VERSION
+from aisle.experiment.store.formats import CHECKPOINT_VERSION, load_state, save_state
 
 
 @pytest.mark.parametrize(
@@ -86,6 +86,20 @@ def test_a_damaged_checkpoint_starts_its_cell_again(workspace, damage):
     assert "damaged" in workspace.train(TINY)
     whole, again = map(workspace.curves, workspace.runs())
     assert again.equals(whole)
+
+
+def test_a_checkpoint_of_either_version_gives_back_its_curves_as_they_were(tmp_path):
+    values = torch.arange(6, dtype=torch.float64)
+    history = {step: {"a": values + step, "diverged": values > step} for step in range(3)}
+    history |= {5: {"b": values[0], "a": values}, 7: {"b": values[1].float(), "a": values}, 9: {}}
+    save_state(tmp_path / "2.pt", {"history": history})
+    torch.save({"version": 1, "history": history}, tmp_path / "1.pt")
+    for version in (1, 2):
+        state = load_state(tmp_path / f"{version}.pt")
+        torch.testing.assert_close(state["history"], history, rtol=0, atol=0)
+        order = [(step, list(metrics)) for step, metrics in state["history"].items()]
+        assert order == [(step, list(metrics)) for step, metrics in history.items()]
+        assert state["version"] == version
 
 
 def test_a_checkpoint_from_a_later_release_is_kept(workspace):

@@ -1,5 +1,6 @@
 """The plot that a run keeps of its own curves."""
 
+import zlib
 from contextlib import AbstractContextManager
 from functools import cache
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 
 from aisle.evaluation.history import ERROR_FLOOR, History, quartiles, stacked
 
-CURVES_PLOT = "curves.png"
+CURVES_PLOT, DPI = "curves.png", 110
 
 
 def plain_style() -> AbstractContextManager:
@@ -26,9 +27,12 @@ def plot_curves(history: History, names: list[str], path: Path, label: str, log:
 
 
 def _plot(history: History, names: list[str], path: Path, label: str, log: bool) -> None:
+    from matplotlib.image import imsave
+
     curves = [quartiles(stacked(history, name)) for name in names]
     curves = [values.clip(min=ERROR_FLOOR) if log else values for values in curves]
-    axes = _axes(tuple(names), label, log and any(np.isfinite(c[1]).any() for c in curves))
+    log = log and any(np.isfinite(median).any() for _, median, _ in curves)
+    axes, background = _axes(tuple(names), label, log)
     for band in list(axes.collections):
         band.remove()
     for line, (_, median, _) in zip(axes.lines, curves, strict=True):
@@ -37,14 +41,20 @@ def _plot(history: History, names: list[str], path: Path, label: str, log: bool)
     for line, (low, _, high) in zip(axes.lines, curves, strict=True):
         axes.fill_between(list(history), low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     axes.autoscale_view()
-    axes.figure.savefig(path, dpi=110, pil_kwargs={"compress_level": 3})
+    canvas = axes.figure.canvas
+    canvas.restore_region(background)
+    axes.figure.draw_artist(axes)
+    imsave(path, canvas.buffer_rgba(), dpi=DPI, pil_kwargs={"compress_type": zlib.Z_RLE})
 
 
-@cache  # building a figure takes longer than drawing it
-def _axes(names: tuple[str, ...], label: str, log: bool) -> Any:
+@cache  # a sweep's plots differ only in their curves and ticks
+def _axes(names: tuple[str, ...], label: str, log: bool) -> tuple[Any, Any]:
+    """Empty axes, and a picture of their legend and labels on which to draw them."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    axes = Figure(figsize=(6, 4)).add_axes((0.14, 0.13, 0.82, 0.78), xlabel="step", ylabel=label)
+    canvas = FigureCanvasAgg(figure := Figure(figsize=(6, 4), dpi=DPI))
+    axes = figure.add_axes((0.14, 0.13, 0.82, 0.78), xlabel="step", ylabel=label)
     for name in names:
         axes.plot([], [], label=name)
     if log:
@@ -52,8 +62,11 @@ def _axes(names: tuple[str, ...], label: str, log: bool) -> Any:
         axes.minorticks_off()
         axes.yaxis.set_major_formatter("{x:g}")
     # Fixed places spare a search, and measuring every tick's label.
-    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(names), frameon=False)
+    key = axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(names), frameon=False)
     axes.xaxis.set_label_coords(0.5, -0.09)
     axes.yaxis.set_label_coords(-0.125, 0.5)
     axes.set_title("", y=1)
-    return axes
+    for fixed in (figure.patch, key, axes.xaxis.label, axes.yaxis.label):
+        figure.draw_artist(fixed)
+        fixed.set_visible(False)
+    return axes, canvas.copy_from_bbox(figure.bbox)

@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import itertools
 import json
 import tempfile
 import zipfile
@@ -23,10 +24,13 @@ from aisle.experiment.store.client import Store
 from aisle.experiment.store.records import SIZES_TAG, Experiment, Run
 from aisle.system.files import write_atomically
 
-CHECKPOINT_VERSION, CURVES_VERSION, PLAN_VERSION = 1, 1, 1
+PARAMETERS_VERSION, CHECKPOINT_VERSION, CURVES_VERSION, PLAN_VERSION = 1, 2, 1, 1
 CONFIG_FILE, CURVES_FILE, PARAMETERS_FILE = "config.yaml", "curves.parquet", "parameters.pt"
 PLANS_FOLDER = "sweeps"
 INDEX, SECONDS = ("step", "replicate"), "seconds/train"  # columns of the curves
+
+# Some logged steps, and each metric with a row for each of them.
+Stretch = tuple[list[int], dict[str, torch.Tensor]]
 
 _CURVES_VERSION_KEY = b"aisle.curves_version"
 # What NumPy's numbers and arrays are rebuilt from. Arrays of objects are not among them.
@@ -44,13 +48,16 @@ class PlannedCell:
 
 
 def save_state(path: Path, state: dict[str, Any]) -> list[str]:
-    """Write a checkpoint or a run's parameters, whole or not at all.
+    """Write a run's parameters or, if they come with a history, a checkpoint: whole or not at all.
 
     Returns the names of any classes in it for which `load_state` will refuse the file.
     """
+    state = {"version": PARAMETERS_VERSION, **state}
+    if "history" in state:
+        state |= {"version": CHECKPOINT_VERSION, "history": _packed(state["history"])}
     # Through memory, because torch.save hides a full disk behind an error of its own.
     content = io.BytesIO()
-    torch.save({"version": CHECKPOINT_VERSION, **state}, content)
+    torch.save(state, content)
     write_atomically(path, content.getvalue())
     content.seek(0)
     return _unsafe_classes(content)
@@ -70,8 +77,10 @@ def load_state(path: Path) -> dict[str, Any]:
         raise
     except Exception as error:
         raise _damaged(path) from error
-    if version > CHECKPOINT_VERSION:
+    if version > (CHECKPOINT_VERSION if "history" in state else PARAMETERS_VERSION):
         raise InputError(f"A later release of aisle wrote {path}. Upgrade aisle-vi.")
+    if isinstance(state.get("history"), list):  # version 1 held it unpacked
+        state["history"] = _unpacked(state["history"])
     return state
 
 
@@ -158,6 +167,30 @@ def load_plans(store: Store, experiment: Experiment) -> tuple[list[PlannedCell],
         except (InputError, StoreError, OSError) as error:
             faults[name] = str(error)
     return list(dict.fromkeys(cells)), faults
+
+
+def _packed(history: History) -> list[Stretch]:
+    """Stack each metric over the steps in a row that measured the same.
+
+    torch's time goes by the number of tensors that it saves, far more than by their size.
+    """
+
+    def layout(step: int) -> list:
+        return [(name, value.shape, value.dtype) for name, value in history[step].items()]
+
+    stretches = (list(steps) for _, steps in itertools.groupby(history, layout))
+    return [
+        (steps, {n: torch.stack([history[step][n] for step in steps]) for n in history[steps[0]]})
+        for steps in stretches
+    ]
+
+
+def _unpacked(stretches: list[Stretch]) -> History:
+    return {
+        step: {name: values[index] for name, values in metrics.items()}
+        for steps, metrics in stretches
+        for index, step in enumerate(steps)
+    }
 
 
 def _unsafe_classes(file: Path | io.BytesIO) -> list[str]:

@@ -106,6 +106,7 @@ def provenance() -> dict[str, str]:
     return tags
 
 
+@cache  # every logged step brings the same names
 def _cleaned(name: str) -> str:
     parts = re.sub(r"[^\w\-. /]", "_", name)[:240].split("/")
     return "/".join(part if part.strip(".") else "_" for part in parts)
