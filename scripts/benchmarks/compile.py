@@ -17,7 +17,7 @@ from timing import cpu_seconds, publish
 
 from aisle.data.dataset import DataSummary
 from aisle.engines.autograd import AutogradEngine
-from aisle.engines.base import Problem
+from aisle.engines.base import Problem, StepSettings
 from aisle.inference.estimators.table import find_estimator
 from aisle.inference.regularisation import Regularisation
 from aisle.models.belief_net import SigmoidBeliefNet
@@ -31,7 +31,7 @@ ROWS, BATCH, K, STEPS, ROUNDS = 1000, 100, 16, 5, 15
 
 
 def binary_rows(columns: int) -> tuple[torch.Tensor, DataSummary]:
-    x, every = torch.bernoulli(torch.full((ROWS, columns), 0.2)), torch.ones(columns, dtype=bool)
+    x, every = torch.bernoulli(torch.full((ROWS, columns), 0.2)), torch.ones(columns).bool()
     return x, DataSummary(x.mean(0), x.std(0), binary=every, complete=every)
 
 
@@ -49,7 +49,7 @@ def vae() -> Problem:
 def scheduled_vae() -> Problem:
     fixed = vae()
 
-    def settings(step: int) -> object:
+    def settings(step: int) -> StepSettings:
         return fixed.at(step)._replace(regularisation=Regularisation(exponent=0.5 + step / 2000))
 
     return replace(fixed, schedule=settings)
@@ -83,7 +83,7 @@ def seconds_to_compile(engine: AutogradEngine) -> float:
 def row(build: Callable[[], Problem]) -> dict[str, str]:
     eager, compiled, another = (AutogradEngine(build()) for _ in range(3))
     first, again = seconds_to_compile(compiled), seconds_to_compile(another)
-    runs = [partial(AutogradEngine.advance, [e], range(STEPS)) for e in (eager, compiled)]
+    runs: list = [partial(AutogradEngine.advance, [e], range(STEPS)) for e in (eager, compiled)]
     slow, fast = (1000 * seconds / STEPS for seconds in cpu_seconds(runs, ROUNDS))
     return {
         "eager (ms)": f"{slow:.1f}",

@@ -63,6 +63,13 @@ class Miscompiled(Model):
         return super().log_joint(z, x) * (2 if torch.compiler.is_compiling() else 1)
 
 
+class Refusing(Model):
+    def log_joint(self, z, x):
+        if torch.compiler.is_compiling():
+            raise ValueError("eager only")
+        return super().log_joint(z, x)
+
+
 class Picky(Model):
     """It cannot take a row that starts with 10 or more."""
 
@@ -187,7 +194,12 @@ def test_a_schedule_is_followed_without_recompiling(change):
 @pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("model", "reason"),
-    [(Branching, "branching"), (Counting, "compiled anew"), (Miscompiled, "differs from")],
+    [
+        (Branching, "branching"),
+        (Counting, "compiled anew"),
+        (Miscompiled, "differs from"),
+        (Refusing, "eager only"),
+    ],
 )
 def test_an_unfit_model_says_why_and_gets_the_eager_numbers(model, reason):
     parameters, (note,) = trained(problem(model))

@@ -5,6 +5,7 @@ So a resumed run decides as the first attempt did, and no step's time includes t
 """
 
 import copy
+import re
 import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from torch import Tensor
 
 from aisle.data.rows import Rows
 from aisle.engines.base import Problem, StepSettings
+from aisle.engines.kinds import kind_of
 from aisle.inference.latents import Latents, tensors_in
 from aisle.inference.torch_compat import compiler_settings, graphs_compiled, let_length_vary
 from aisle.streams import random_state, separate_stream, set_random_state
@@ -84,6 +86,8 @@ class CompiledLoss:
         twin, last = _with_copied_modules(problem), max(problem.steps - 1, 0)
         _backward(twin, batch(0), problem.at(0))  # it fills caches, and raises the model's faults
         steps = sorted({0, last // 2, last}) if problem.is_scheduled else [0]
+        if not problem.kind.independent and len({problem.at(step).K for step in steps}) > 1:
+            raise NotCompiled("this kind of model would be compiled anew for each K.")
         for step in steps:
             x, now, eager = batch(step), problem.at(step), _with_copied_modules(twin)
             expected = _gradients(_backward, eager, x, now)
@@ -126,7 +130,7 @@ class _CompiledDensities:
         return partial(self._density, found) if name.startswith("log_") else found
 
     def _density(self, method: Callable, z: Latents, *rest: Any) -> Any:
-        for part in tensors_in(z):
+        for part in tensors_in(z) if kind_of(self._model).independent else ():
             let_length_vary(part, TYPICAL_K)
         return self._compiled_call(method, z, *rest)
 
@@ -187,4 +191,6 @@ def _first_line(error: BaseException) -> str:
     """The gist of the compiler's message, which runs to pages."""
     error = getattr(error, "inner_exception", error)
     line = next(iter(str(error).strip().splitlines()), type(error).__name__)
+    if raised := re.search(r"raised exception (.*)", str(error)):  # by the code that was traced
+        line = raised[1]
     return textwrap.shorten(line, 160).rstrip(".") + "."
