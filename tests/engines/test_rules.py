@@ -42,6 +42,7 @@ ESTIMATORS = [
     c.grouped("vimco", 2),
     OWN,
     replace(find_estimator("rws"), name="replaced", score=lambda w: w.normalised**3),
+    replace(find_estimator("iwae"), name="not_plain", path_over_weight=lambda w: w.normalised),
     aisle.Estimator("underflowing", score=lambda w: (w.normalised + 1e-300).log() / 1000),
     aisle.Estimator("expanded", path=lambda w: w.normalised[:1].expand_as(w.log)),
 ]
@@ -86,17 +87,18 @@ class TestEveryEstimator:
             fused.advance([fused], range(step, step + 1))
 
 
+# jackknife_dreg has p = 0 at equal weights, so its gradient here is below either engine's rounding.
 @pytest.mark.slow_after(3)
-@every_estimator
+@pytest.mark.parametrize(
+    "estimator", [e for e in ESTIMATORS if e.name != "jackknife_dreg"], ids=lambda e: e.name
+)
 def test_mixed_gradient_keeps_its_relative_accuracy_near_the_optimum(replay, estimator):
-    # This one's p is 0 at equal weights, so float32 weights cannot give it near the optimum.
-    mixed = estimator.name != "jackknife_dreg"
     problem = gaussian_problem(estimator, K=8, correlated=False)
     with torch.no_grad():
         optimum = (torch.eye(3) / 2, problem.model.mu / 2, torch.tensor(0.5).double().log() / 2)
         for parameter, best in zip(problem.proposal.parameters(), optimum, strict=True):
             parameter.mul_(1e-9).add_(best)
-    fused = FusedEngine.sample_gradients([FusedEngine(problem, 1, mixed)], 0)[0]
+    fused = FusedEngine.sample_gradients([FusedEngine(problem, 1, mixed=True)], 0)[0]
     replay([0])
     for name, exact in AutogradEngine.sample_gradients([AutogradEngine(problem)], 0)[0].items():
         assert (fused[name] - exact).norm() < 1e-4 * exact.norm()
@@ -152,6 +154,7 @@ def test_a_gpu_follows_a_schedule(replay, name):
     assert steps_apart(replay, lambda: scheduled(name), EmulatedCard()) < 1e-8
 
 
+@pytest.mark.slow
 def test_numbers_ignore_the_group_the_threads_and_where_a_run_resumes():
     def problems():
         plain = [gaussian_problem(e, K=7, replicates=200) for e in ("iwae", "vimco", OWN, OWN)]

@@ -46,14 +46,14 @@ class Placement(NamedTuple):
 
 
 def place(
-    engine: str, device: str, model: type, obstacle: Obstacle | str | None, gpu: bool | None
+    engine: str, device: str, model: type, obstacle: Obstacle | None, gpu: bool | None
 ) -> Placement:
     """Settle a cell's `engine=auto` and `device=auto`.
 
     `model` is the model's class, and `obstacle` the answer of `why_not_fused`. `gpu` says whether
     `auto` may take a GPU; if None, it may where one works.
     """
-    obstacle, advice = Obstacle(obstacle) if isinstance(obstacle, str) else obstacle, None
+    advice = None
     if obstacle and obstacle.gpu_only and not device.startswith("cuda"):
         obstacle, advice = None, FUSED_RULE if engine == "auto" else None
     if engine == "fused" and obstacle:

@@ -11,8 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from aisle.inference.estimators.base import Estimator, proposal_coefficients
-from aisle.inference.estimators.table import rules_of
+from aisle.inference.estimators.base import Estimator, proposal_coefficients, rules_of
 from aisle.inference.weights import normalise
 
 _DEPTH = 8  # how far to look for a rule's state, in references

@@ -1,10 +1,7 @@
 """Drive the kernel from `Problem`s. Those that draw the same noise take their steps together."""
 
-import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from itertools import chain, pairwise, product
+from itertools import chain, pairwise
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -12,22 +9,18 @@ import torch
 from torch import Tensor
 
 from aisle.engines.base import Engine, Problem, StepSettings, WeightSummary
-from aisle.engines.fused.kernel import run_block
 from aisle.engines.fused.layout import (
     CellArrays,
     Pass,
-    Scratch,
     Settings,
-    fill_blocks,
     from_blocks,
-    noise_length,
-    scratch_shapes,
     to_blocks,
     zeros,
 )
 from aisle.engines.fused.noise import replicate_keys
 from aisle.engines.fused.rules import Ruled, constant_of, run_rules
-from aisle.engines.fused.simd import WIDTH
+from aisle.engines.fused.state import State, adam_states, pack, state_of, unpack
+from aisle.engines.fused.threads import Threads
 from aisle.engines.rule_probe import needs_float64, why_not_in_tiles
 from aisle.errors import InputError
 from aisle.inference.estimators.table import quadratic_form
@@ -35,14 +28,6 @@ from aisle.models.gaussian import LOG_2PI
 from aisle.streams import Stream
 
 NO_RATES = np.empty((0, 0, 3))
-
-State = list[list[np.ndarray]]
-
-MOMENTS = ("exp_avg", "exp_avg_sq")
-
-# A tile of noise stays in the level-2 cache while every cell reads it. A lone cell, which has no
-# others to push out its own terms, does better in level 1.
-SHARED_TILE_BYTES, LONE_TILE_BYTES = 2**17, 2**13
 
 
 class Processor(Protocol):
@@ -197,7 +182,7 @@ def _measure(
 ) -> list[tuple[CellArrays, int]]:
     """For each engine, the arrays of a pass that takes no step, and its index in them."""
     members = [Member(e, [e.problem.at(step)], state_of(e.problem)) for e in group]
-    found = {}
+    found: dict[int, tuple[CellArrays, int]] = {}
     for alike in _by_pass(members, with_rules):
         cells = _run([members[i] for i in alike], stream, step, rows, with_rules)
         found |= {i: (cells, index) for index, i in enumerate(alike)}
@@ -315,69 +300,3 @@ def settings_of(engine: FusedEngine, now: StepSettings) -> np.ndarray:
         trained=sum(p[0].numel() for p in problem.proposal.parameters() if p.requires_grad),
     )
     return np.array(settings, float)
-
-
-def adam_states(problem: Problem) -> list[dict[str, Tensor]]:
-    """Adam's state for each parameter, as torch keeps it so either engine can resume."""
-    if not isinstance(problem.optimiser, torch.optim.Adam):
-        return []
-    trained = [p for p in problem.proposal.parameters() if p.requires_grad]
-    state = problem.optimiser.state
-    for p in trained:
-        if not state[p]:
-            state[p] = {"step": torch.tensor(0.0), **{m: torch.zeros_like(p) for m in MOMENTS}}
-    return [state[p] for p in trained]
-
-
-def state_of(problem: Problem) -> State:
-    """Views of the parameters and of Adam's two moments, each with a row for every replicate."""
-    states = adam_states(problem)
-    groups = [problem.proposal.parameters(), *([s[name] for s in states] for name in MOMENTS)]
-    return [[t.detach().view(len(t), -1).numpy() for t in group] for group in groups]
-
-
-def pack(parts: Sequence[np.ndarray], blocks: np.ndarray) -> None:
-    start = 0
-    for part in parts:
-        fill_blocks(blocks[:, start : (start := start + part.shape[1])], part)
-
-
-def unpack(blocks: np.ndarray, parts: Sequence[np.ndarray]) -> None:
-    start = 0
-    for part in parts:
-        part[:] = from_blocks(blocks[:, start : (start := start + part.shape[1])], len(part))
-
-
-class Threads:
-    """Runs a pass on the CPU, a block of replicates to a thread."""
-
-    def __init__(self, threads: int) -> None:
-        self.threads = threads
-
-    def slots(self, batch_size: int) -> int:
-        return 1
-
-    def run(self, cells: CellArrays, work: Pass) -> None:
-        blocks, count, _, D, _ = cells.x.shape
-        length = noise_length(work.K, D)
-        tile = (SHARED_TILE_BYTES if count > 1 else LONE_TILE_BYTES) // (4 * WIDTH * length)
-        tile = max(1, min(tile, work.rows.shape[1]))
-
-        def run(piece: tuple[int, np.ndarray]) -> None:
-            block, chosen = piece
-            scratch = Scratch._make(zeros(cells.x.dtype, *s) for s in scratch_shapes(1, work.K, D))
-            buffer, key = zeros(np.float32, tile, length), work.keys[block]
-            run_block(
-                cells, block, chosen, key, scratch, buffer, work.first_step, work.rows, work.rates
-            )
-
-        # Too few blocks to go round are cut between the cells, though each part draws the noise.
-        parts = 1 if blocks >= 4 * self.threads else self.threads // math.gcd(blocks, self.threads)
-        shares = [np.arange(first, count, parts) for first in range(min(parts, count))]
-        pieces = product(range(blocks), shares)
-        list((_pool(self.threads).map if self.threads > 1 else map)(run, pieces))
-
-
-@cache
-def _pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads)

@@ -22,6 +22,7 @@ from aisle.engines.fused.layout import (
 )
 from aisle.engines.fused.rule_kernel import Tile, add_tile, weigh_tile
 from aisle.engines.fused.simd import WIDTH
+from aisle.engines.fused.threads import share_cells
 from aisle.inference.estimators.base import Estimator, proposal_coefficients
 from aisle.inference.weights import Weights
 
@@ -60,13 +61,10 @@ def run_rules(cells: CellArrays, work: Pass, ruled: Sequence[Ruled], threads: in
     (blocks, count, _, D, _), batch_size = cells.x.shape, work.rows.shape[1]
     room = max(1, min(TILE_WEIGHTS, TILE_NOISE // D) // (work.K * WIDTH))
     strips, batches = _split(blocks, max(1, room // batch_size)), _split(batch_size, room)
-    # Too few strips to go round are cut between the cells, though each part draws the noise.
-    parts = 1 if len(strips) >= 4 * threads else threads // math.gcd(len(strips), threads)
-    shares = [range(first, count, parts) for first in range(min(parts, count))]
     jobs = [
         _pool(threads).submit(_run_strip, cells, work, ruled, strip, batches, chosen)
         for strip in strips
-        for chosen in shares
+        for chosen in share_cells(count, len(strips), threads)
     ]
     wait(jobs)
     for job in jobs:

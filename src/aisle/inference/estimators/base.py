@@ -69,6 +69,8 @@ class Estimator:
     _groups: int = field(default=1, repr=False)  # K is a multiple of this
     # Where φ ascends another objective than θ does, that objective's derivative in log w.
     _own_objective: Rule | None = field(default=None, repr=False)
+    # The rules of which the traits were proved. `dataclasses.replace` carries them to a copy.
+    _proved: tuple[Rule | None, ...] | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         rules = [r for r in (self.path, self.score, self.path_over_weight) if r is not None]
@@ -78,11 +80,19 @@ class Estimator:
             raise TypeError(f"Each rule of estimator {self.name!r} must be a function of Weights.")
         if self.path is not None and self.path_over_weight is not None:
             raise ValueError(f"Give estimator {self.name!r} path or path_over_weight, not both.")
+        if self._proved not in (None, rules_of(self)):  # these shortcuts would ignore a new rule
+            kept = tuple(t for t in self._traits if t not in ("plain", "autograd", "unscaled"))
+            object.__setattr__(self, "_traits", kept)
+        object.__setattr__(self, "_proved", rules_of(self))
 
     @property
     def needs_rsample(self) -> bool:
         """Whether the gradient flows through the draws."""
         return self.path is not None or self.path_over_weight is not None
+
+
+def rules_of(estimator: Estimator) -> tuple[Rule | None, ...]:
+    return estimator.path, estimator.score, estimator.path_over_weight, estimator.theta
 
 
 def has(estimator: Estimator, trait: Trait) -> bool:

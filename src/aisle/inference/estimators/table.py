@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from aisle.inference.estimators.base import Estimator, ImpossiblePairing, Rule, Trait, has
+from aisle.inference.estimators.base import Estimator, ImpossiblePairing, Trait, has, rules_of
 from aisle.inference.weights import Weights, log_mean_of, log_sum_of_others
 
 _ANY_DRAWS: tuple[Trait, ...] = ("sequence", "hierarchy", "mixture", "labels")
@@ -77,10 +77,6 @@ TABLE = (
 def quadratic_form(estimator: Estimator) -> QuadraticEstimator | None:
     """The one of the nine that has these very rules. A copy with a rule replaced is not one."""
     return next((known for known in TABLE if rules_of(known) == rules_of(estimator)), None)
-
-
-def rules_of(estimator: Estimator) -> tuple[Rule | None, ...]:
-    return estimator.path, estimator.score, estimator.path_over_weight, estimator.theta
 
 
 def _equal_shares(w: Weights) -> Tensor:
