@@ -202,8 +202,8 @@ def _curve_panel(
         axes.fill_between(x, mean - error, mean + error, color=line.style["color"], alpha=0.2, lw=0)
     unit = PARTICLES_LABEL if in_particles else "step"
     axes.set(xlabel="training time (s)" if timed else unit, ylabel=axis_label(metric))
-    where = "As scheduled" if metric.startswith(CURVE_PREFIX) else f"On {_rows_of(metric)}"
-    axes.set_title(where + (f", K = {K}" if K else ""))
+    where = f"On {_rows_of(metric)}" + (f", K = {K}" if K else "")
+    axes.set_title("As scheduled" if metric.startswith(CURVE_PREFIX) else where)
     axes.locator_params(axis="x", nbins=5)
 
 
