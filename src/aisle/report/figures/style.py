@@ -32,6 +32,7 @@ BUILT_IN = {
     "rws_dreg": Look("RWS-DReG", "#029e73", "P"),
     "iwae_stl": Look("IWAE-STL", "#0000b2", "<", 2),
     "iwae_dreg": Look("IWAE-DReG", "#111111", "X", 3),
+    "iwae_gdreg": Look("IWAE-GDReG", "#00ccee", "P", 1),
     "rws": Look("RWS", "#cc0000", ">"),
     "vimco": Look("VIMCO", "#cc78bc", "p"),
     "reinforce": Look("REINFORCE", "#735973", "h"),
