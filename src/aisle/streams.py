@@ -4,6 +4,7 @@ import random
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from enum import IntEnum
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -36,8 +37,12 @@ def torch_seed(seed: int, stream: Stream, index: int = 0) -> int:
 
 def replicate_normals(seed: int, stream: Stream, replicates: int, *shape: int) -> Tensor:
     """Draw float64 normals of shape (replicates, *shape), each replicate from its own stream."""
-    draws = [generator(seed, stream, r).standard_normal(shape) for r in range(replicates)]
-    return torch.from_numpy(np.stack(draws))
+    return torch.tensor(_replicate_normals(seed, stream, replicates, shape))
+
+
+@lru_cache(maxsize=4)  # a study's cell draws from four streams, and its group shares them
+def _replicate_normals(seed: int, stream: Stream, replicates: int, shape: tuple) -> np.ndarray:
+    return np.stack([generator(seed, stream, r).standard_normal(shape) for r in range(replicates)])
 
 
 def random_state(device: torch.device) -> list[Tensor]:

@@ -170,13 +170,21 @@ def _on_event(event: str, arguments: tuple) -> None:
 
 def _users_frame(frame: FrameType | None) -> FrameType | None:
     """The frame of the user's code that is opening a file. None if it is for another's sake."""
+    here = Path.cwd()
     while frame:
-        path = Path(frame.f_code.co_filename).resolve()
-        if path in _named or (is_users(path) and path.is_file()):
+        path, belongs_to_user, belongs_to_aisle = _source_file(frame.f_code.co_filename, here)
+        if path in _named or (belongs_to_user and path.is_file()):
             return frame
         # A library's own set-up, or the lines of a traceback or a warning.
         is_set_up = frame.f_code.co_name == "<module>"
-        if path.is_relative_to(_AISLE) or is_set_up or path.stem == "linecache":
+        if belongs_to_aisle or is_set_up or path.stem == "linecache":
             break
         frame = frame.f_back
     return None
+
+
+@lru_cache(maxsize=4096)  # every frame of every open comes here
+def _source_file(name: str, working_folder: Path) -> tuple[Path, bool, bool]:
+    """A frame's file, whether it is the user's, and whether it is aisle's."""
+    path = (working_folder / name).resolve()
+    return path, is_users(path), path.is_relative_to(_AISLE)
