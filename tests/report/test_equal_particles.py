@@ -58,6 +58,7 @@ def test_a_scheduled_study_is_reported_and_reproduced(workspace):
     workspace.report("--compare K schedules --out out")
     ranking = pd.read_csv("out/ranking.csv")
     assert sorted(ranking["rank"]) == [1, 2, 3, 4, 5]
+    assert "schedules.K=[1, 7]" in set(ranking["estimator"])  # without the K that it overrules
     assert not Path("out/findings.csv").exists()
     for line in Path("out/reproduce.sh").read_text().splitlines():
         if line.startswith("aisle-train"):

@@ -196,3 +196,14 @@ def test_the_study_chooses_on_one_half_and_judges_on_the_other():
 
 def test_latex_joins_no_letters():
     assert escaped("a--b ''c'' ?` 5%") == r"a-{}-b '{}'c'{}' ?{}` 5\%"
+
+
+def test_an_estimator_is_one_method_on_both_engines_unless_they_ran_the_same_cell():
+    runs = fits("a", 1, [1, 1], engine="autograd", device="cuda")
+    runs += fits("a", 2, [3, 3], engine="fused", device="cpu")
+    runs += fits("b", 1, [2, 2], engine="fused", device="cpu")
+    assert table(runs)["mean"].to_dict() == {"a": 3, "b": 2}
+    (asked,) = rank(tune(tabulate(runs), [RATE], ["estimator", "engine"]))
+    assert len(asked.entries) == 3
+    runs += fits("b", 1, [0, 0], engine="autograd", device="cpu")
+    assert list(table(runs).index) == ["a", "b (engine=fused)", "b (engine=autograd)"]

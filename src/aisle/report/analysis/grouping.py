@@ -43,6 +43,15 @@ def tabulate(results: Sequence[Result]) -> Runs:
     return pd.DataFrame(rows, pd.Index(results, object), keys, object)
 
 
+def pool_engines(runs: Runs) -> Runs:
+    """Make an estimator one method whichever engine ran it, unless both ran the same cell."""
+    pooled, place = runs.copy(), [key for key in PLACE_KEYS if key in runs]
+    for own in split(runs, COMPARED).values():
+        if len(split(own, ["engine"])) > 1 and len(alike_except(own, PLACE_KEYS)) == len(own):
+            pooled.loc[own.index, place] = UNSET
+    return pooled
+
+
 def counts_particles(results: Iterable[Result]) -> bool:
     """Whether these runs' work is measured in particles, and not in steps."""
     return any(BUDGET in r.settings or K_SCHEDULE in r.settings for r in results)
@@ -149,16 +158,20 @@ def method_labels(
         name = own.index[0].estimator if "estimator" in compared else ""
         keys = [*others, *variant_keys(own, free, compared)]
         for values, variant in split(own, keys).items():
-            told = (pair for pair in zip(keys, values, strict=True) if is_worth_naming(*pair))
+            pairs = zip(keys, values, strict=True)
+            told = (pair for pair in pairs if is_worth_naming(pair[0], variant))
             detail = describe((key.removeprefix("estimator."), value) for key, value in told)
             label = f"{name} ({detail})" if name and detail else name or detail
             labels[variant.index] = label or "no schedule"
     return labels
 
 
-def is_worth_naming(key: str, value: str) -> bool:
+def is_worth_naming(key: str, method: Runs) -> bool:
     """Whether a method's label gives this setting. The lack of a schedule goes without saying."""
-    return not (key.startswith("schedules.") and value == UNSET)
+    settings = method.index[0].settings
+    if key == "K" and K_SCHEDULE in settings:  # only a fit's bounds still use K
+        return settings["task"] != "study"
+    return key in settings or not key.startswith("schedules.")
 
 
 def describe(settings: Iterable[tuple[str, str]]) -> str:

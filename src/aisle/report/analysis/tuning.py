@@ -9,11 +9,13 @@ from aisle.experiment.results.collect import Result
 from aisle.experiment.results.versions import is_simulated
 from aisle.report.analysis.grouping import (
     COMPARED,
+    PLACE_KEYS,
     Runs,
     alike_except,
     free_keys,
     matches,
     method_keys,
+    pool_engines,
 )
 from aisle.report.analysis.scores import (
     LIKELIHOOD,
@@ -62,6 +64,8 @@ def tune(
 
     The study is ranked only if something is asked of it, since otherwise its findings serve.
     """
+    if not {*keys, *compared} & set(PLACE_KEYS):
+        runs = pool_engines(runs)
     finished = runs.loc[[not has_failed(result) for result in runs.index]]
     results = list(finished.index)
     keys = () if results[0].settings["task"] == "snr" else tuple(keys)

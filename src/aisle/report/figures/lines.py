@@ -71,9 +71,8 @@ def line_sets(
     for estimator in sorted(by_estimator, key=lambda e: ([*known, e].index(e), e)):
         name, runs = styles.name(estimator), by_estimator[estimator]
         keys = [*others, *variant_keys(runs, free_keys(own), [*COMPARED, *others])]
-        for values, members in split_by_size(runs, keys).items():
-            pairs = zip(keys, values, strict=True)
-            variant = [_setting(key, members) for key, v in pairs if is_worth_naming(key, v)]
+        for members in split_by_size(runs, keys).values():
+            variant = [_setting(key, members) for key in keys if is_worth_naming(key, members)]
             chosen = [_setting(key, members) for key in own if values_of(members, key)]
             style = styles.line(estimator, ", ".join(variant))
             lines.append(
