@@ -233,3 +233,17 @@ def test_the_built_in_vaes_take_beta_and_gdreg(workspace, model):
     dreg, gdreg = workspace.runs()
     assert workspace.curves(dreg)["bound/train"][0] == workspace.curves(gdreg)["bound/train"][0]
     assert gdreg.status == "FINISHED"
+
+
+@pytest.mark.slow
+def test_gradients_are_scored_with_the_settings_of_the_step_that_was_kept(mine):
+    # The rate is too small to move anything, so step 0 stays the best.
+    Path("own.py").write_text(
+        f"{OWN}\n\ndef rows():\n    return {{'train': twos(), 'validation': twos()}}\n"
+    )
+    base = f"{FIT} data._target_=own.rows K=2 steps=8 patience=4 optimiser.rate=0"
+    mine.train(f"-m {base} +schedules.K=[2,64],null")
+    mine.score("gradients")
+    scheduled, fixed = (run.metrics for run in mine.runs())
+    assert scheduled["step/best"] == 0
+    assert scheduled["gradients/phi_variance"] == fixed["gradients/phi_variance"]

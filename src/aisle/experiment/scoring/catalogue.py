@@ -164,7 +164,8 @@ def _pareto_k(subject: Subject, options: dict[str, Any]) -> Scored:
 
 def _gradients(subject: Subject, options: dict[str, Any]) -> Scored:
     fit = subject.fit
-    problem = fit.problem.held_at(fit.config.steps)
+    # The step whose parameters were kept, which after early stopping is not the last.
+    problem = fit.problem.held_at(int(subject.run.metrics.get("step/best", fit.config.steps)))
     return Scored(gradient_scores(problem, fit.config.seed, options["draws"]), {})
 
 
