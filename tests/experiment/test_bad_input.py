@@ -31,7 +31,7 @@ import torch
         ("batch_size=26", "at most N = 25"),
         ("engine=fused proposal=affine_full", "affine and affine_fixed"),
         ("engine=fused model.learn=true", "θ fixed"),
-        ("engine=fused estimator=vimco", "nine estimators"),
+        ("engine=fused estimator=sleep", "has a sleep phase"),
         ("engine=autograd K=10000000", "GB"),
         ("estimator=aisle_alpha estimator.order=-1", "above 0"),
         ("estimator=vimco K=1", "at least 2"),

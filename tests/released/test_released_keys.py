@@ -5,6 +5,8 @@ import os
 import pytest
 from workspace import pinned
 
+from aisle.experiment.store.location import StoreLocation
+
 SWEEPS = pinned("keys.json")
 
 # Between them, 0.1.0's slices of the paper take every value of every axis.
@@ -51,11 +53,24 @@ WHOLE = [
 ]
 
 
+def store_finished_runs(workspace, keys):
+    """Stand-ins for a release's runs, which have its keys and no files."""
+    store = StoreLocation.find().open(create=True)
+    experiment = store.ensure_experiment("aisle")
+    for key in filter(None, keys):
+        store.set_status(store.create_run(experiment, key, key, {}), "FINISHED")
+    workspace.monkeypatch.setattr("aisle.experiment.runs.legacy.damage", lambda *_: None)
+
+
 @pytest.mark.parametrize(("release", "name"), WHOLE)
 @pytest.mark.slow_after(3)
 def test_every_key_of_a_sweep(workspace, released, release, name):
     sweep = SWEEPS[release][name]
-    planned = workspace.planned_keys(sweep["command"], simulated_data=release != "0.1.0")
+    if name == "estimators":  # without their finished autograd runs, these would now be fused
+        store_finished_runs(workspace, sweep["keys"].values())
+        planned = workspace.planned_keys(sweep["command"])
+    else:
+        planned = workspace.planned_keys(sweep["command"], simulated_data=release != "0.1.0")
     assert planned == sweep["keys"]
 
 
