@@ -1,8 +1,9 @@
 """Any estimator, and any schedule, takes the same steps on the fused engine as on autograd."""
 
 import itertools
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+import numpy as np
 import pytest
 import torch
 from gaussian_problems import gaussian_problem, parameters
@@ -216,3 +217,37 @@ def test_a_rule_that_cannot_run_in_tiles_is_kept_from_the_kernel(rule, reason):
 
 def test_a_sleep_phase_is_kept_from_the_kernel():
     assert "sleep phase" in obstacle(c.sleep().wake).reason
+
+
+def test_a_count_of_calls_is_found_in_an_array_or_a_class():
+    calls = np.zeros(1)
+
+    def in_array(w):
+        calls[0] += 1
+        return w.normalised ** (1 + (calls[0] > 1000))
+
+    class InClass:
+        calls = 0
+
+        def __call__(self, w):
+            type(self).calls += 1
+            return w.normalised ** (1 + (self.calls > 1000))
+
+    for rule in (in_array, InClass()):
+        assert "keeps state" in obstacle(aisle.Estimator("counting", path=rule)).reason
+
+
+def test_an_object_without_state_is_fused():
+    @dataclass(frozen=True)
+    class Power:
+        power: float
+
+        def __call__(self, w):
+            return w.normalised**self.power
+
+    class Squashed(torch.nn.Tanh):
+        def forward(self, w):
+            return super().forward(w.normalised)
+
+    for rule in (Power(2), Squashed()):
+        assert obstacle(aisle.Estimator("stateless", path=rule)).gpu_only

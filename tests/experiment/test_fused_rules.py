@@ -33,3 +33,18 @@ def test_a_rule_that_mixes_observations_goes_to_autograd_with_a_note(workspace):
     (run,) = workspace.runs()
     assert (run.status, run.params["engine"]) == ("FINISHED", "autograd")
     assert "centred does not treat each observation apart" in text
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("particles", ["K=3", "+schedules.K=[2,9]"])
+def test_a_rule_is_tried_at_the_runs_own_K(workspace, particles):
+    Path("few.py").write_text(
+        "import aisle\n\n"
+        "rule = aisle.Estimator('few', score=lambda w: w.normalised - (w.K == 3) * w.log.mean())\n"
+    )
+    Path("conf/estimator").mkdir(parents=True)
+    Path("conf/estimator/few.yaml").write_text("_target_: few.rule\n")
+    text = workspace.train(f"estimator=few D=2 replicates=4 steps=8 {particles}")
+    (run,) = workspace.runs()
+    assert (run.status, run.params["engine"]) == ("FINISHED", "autograd")
+    assert "does not treat each observation apart" in text

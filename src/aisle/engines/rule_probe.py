@@ -8,6 +8,7 @@ import itertools
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,11 +16,14 @@ from aisle.inference.estimators.base import Estimator, proposal_coefficients, ru
 from aisle.inference.weights import normalise
 
 _DEPTH = 8  # how far to look for a rule's state, in references
+_LARGEST_K = 10**5  # a trial comes before the run's memory is judged, so it must be small
 
 
 def why_not_in_tiles(estimator: Estimator, K: int | None = None) -> str | None:
     """Why the rules cannot be given a part of a batch at a time, or None if they can."""
-    log_w = _log_weights(K or estimator._groups * max(estimator.min_particles, 10))
+    if K is None or K > _LARGEST_K:
+        K = estimator._groups * max(estimator.min_particles, 10)
+    log_w = _log_weights(K)
     same = partial(torch.allclose, rtol=1e-9, atol=1e-12, equal_nan=True)
     try:
         with torch.random.fork_rng(devices=[]):
@@ -69,6 +73,8 @@ def _state(value: Any, depth: int = _DEPTH) -> Any:
         return repr(value)
     if isinstance(value, Tensor):
         return repr(value.detach().double().sum().item())
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tobytes()
     if depth == 0 or inspect.ismodule(value):
         return None
     if inspect.isfunction(value):
@@ -84,4 +90,6 @@ def _state(value: Any, depth: int = _DEPTH) -> Any:
         parts = list(value.values() if isinstance(value, dict) else value)
     else:
         parts = list(getattr(value, "__dict__", {}).values())
+        if callable(value) and inspect.isfunction(call := type(value).__call__):
+            parts += [call, type(value)]
     return [_state(part, depth - 1) for part in parts]

@@ -21,6 +21,7 @@ from aisle.inference.regularisation import Regularisation
 CURVE_PREFIX = "schedules/"
 PARTICLES = f"{CURVE_PREFIX}particles"
 BUDGET_TRIES = 20
+SAMPLED_CHANGES = 16
 
 
 class Schedules:
@@ -65,6 +66,14 @@ class Schedules:
                 raise ImpossiblePairing(f"{where}{pairing}") from None
             except (ValueError, InputError) as error:
                 raise InputError(f"{where}{error}") from None
+
+    def sample(self) -> list[StepSettings]:
+        """The settings at the start, middle and end, and at some changes of K or the estimator."""
+        if not (self.arguments or "K" in self.values):
+            return [self(0)]
+        changes, steps = self._steps_to_check(), self.config.steps
+        spread = changes[:: math.ceil(len(changes) / SAMPLED_CHANGES)]
+        return [self(step) for step in sorted({*spread, steps // 2, steps - 1})]
 
     def _steps_to_check(self) -> list[int]:
         """Each change of K or of the estimator. The rest need only lie within a range."""

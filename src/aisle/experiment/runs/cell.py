@@ -148,10 +148,11 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
             "beta and iwae_gdreg need a model with the methods prior(x) and log_likelihood(z, x), "
             "such as model=vae."
         )
-    # A scheduled argument may change what kind of rule the estimator has.
-    ends = [schedules(s).estimator for s in (0, config.steps - 1)] if schedules.arguments else []
     learn = bool(config.model.get("learn"))
-    found = (why_not_fused(model, learn, proposal, e, optimiser) for e in ends or [estimator])
+    found = (
+        why_not_fused(model, learn, proposal, now.estimator, optimiser, now.K)
+        for now in schedules.sample()
+    )
     obstacle = min(filter(None, found), key=lambda obstacle: obstacle.gpu_only, default=None)
     engine, device, advice = place(config.engine, config.device, model, obstacle, gpu)
     config = replace(config, engine=engine, device=device)
