@@ -25,6 +25,12 @@ def test_a_schedule_and_its_code_are_part_of_a_method():
     assert "mine.ramp" in ranking.entries["estimator"][0]
 
 
+def test_a_label_omits_an_unset_key_that_is_scheduled():
+    runs = fits("a", 1, [1, 1], beta=0.5) + fits("a", 1, [2, 2], **{"schedules.beta": "[0, 1]"})
+    (ranking,) = rank(tune(tabulate(runs), (), ("beta", "schedules.beta")))
+    assert list(ranking.entries["estimator"]) == ["schedules.beta=[0, 1]", "beta=0.5"]
+
+
 def test_runs_are_ranked_together_only_at_one_budget():
     runs = fits("a", 1, [1, 1], K=1, steps=100, particle_budget=100)
     runs += fits("a", 1, [2, 2], K=10, steps=10, particle_budget=100)
@@ -45,7 +51,9 @@ def test_curves_are_drawn_against_particles():
     runs = [run(2, [0, 4, 10], bound), run(10, [0, 1, 2], bound)]
     runs.append(run(10, [0, 2, 5], bound | drawn, **{"schedules.K": "[1, 7]"}))
     tuning = tune(tabulate(runs), (), ("K", "schedules.K"))
-    figure = next(fit_figures(tuning, Styles({}))).figure
+    picture = next(fit_figures(tuning, Styles({})))
+    assert "its line's own K" in picture.caption
+    figure = picture.figure
     (axes,) = (axes for axes in figure.axes if "particles drawn" in axes.get_xlabel())
     assert sorted(list(line.get_xdata()) for line in axes.lines) == [[3, 20], [8, 20], [10, 20]]
 

@@ -171,7 +171,7 @@ def is_worth_naming(key: str, method: Runs) -> bool:
     settings = method.index[0].settings
     if key == "K" and K_SCHEDULE in settings:  # only a fit's bounds still use K
         return settings["task"] != "study"
-    return key in settings or not key.startswith("schedules.")
+    return key in settings or not (key.startswith("schedules.") or f"schedules.{key}" in settings)
 
 
 def describe(settings: Iterable[tuple[str, str]]) -> str:

@@ -70,6 +70,8 @@ def fit_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
             caption = " ".join(filter(None, [*_caption_sentences(lines), *ending]))
             final = "tight score" if is_tight else "lower bound on the log-likelihood"
             what = f"The final {final}, and the K-particle bound during training."
+            if not Ks and len({result.K for result in runs}) > 1:
+                what += " Each bound uses its line's own K, so a higher one need not be better."
             figure = _scores(title, lines, runs, Ks, TIGHT if is_tight else LIKELIHOOD)
             yield Picture(f"fit-{model}", title, f"{what} {caption}", figure)
             others = list(_other_panels(lines, runs, Ks))
