@@ -1,5 +1,5 @@
 # @package _global_
-# The built-in estimators that the paper does not study, beside three that it does, each at four rates.
+# The other built-in estimators, beside three of the paper's, each at four rates.
 # Rank them with: aisle-report --tune optimiser.rate
 defaults:
   - override /model: gaussian_correlated

@@ -1,6 +1,6 @@
 # @package _global_
 # Standard, regularised and rising weights in the study's hardest setting, each at four rates.
-# Rank them with: aisle-report --tune optimiser.rate --compare weights
+# Rank them with: aisle-report --tune optimiser.rate --compare weights schedules
 defaults:
   - override /model: gaussian_correlated
 
