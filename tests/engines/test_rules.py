@@ -25,7 +25,7 @@ from aisle.streams import Stream
 
 OWN = aisle.Estimator("own", path=lambda w: w.normalised**2, score=lambda w: 0.01 * w.log.tanh())
 ESTIMATORS = [
-    *map(find_estimator, ("exclusive_kl", "reinforce", "vimco")),
+    *map(find_estimator, ("exclusive_kl", "elbo", "reinforce", "vimco")),
     *(
         make(dreg)
         for dreg in (False, True)

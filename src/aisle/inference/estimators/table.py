@@ -23,6 +23,7 @@ TRAITS: dict[str, tuple[Trait, ...]] = {
     "aisle_chi2": (),
     "aisle_chi2_norep": (),
     "exclusive_kl": ("elbo", "elbo_at_one"),
+    "elbo": ("elbo", "elbo_at_one", "one_objective", "unscaled"),
     "reinforce": ("labels", "one_objective"),
     "vimco": ("labels", "one_objective"),
 }
@@ -98,6 +99,7 @@ def _named(name: str, **rules: Any) -> Estimator:
 
 _OTHERS = (
     _named("exclusive_kl", path=_equal_shares, _own_objective=_equal_shares),
+    _named("elbo", theta=_equal_shares, path_over_weight=lambda w: torch.ones_like(w.log)),
     _named("reinforce", score=lambda w: log_mean_of(w) - w.normalised),
     _named("vimco", score=_vimco_score, min_particles=2),
 )

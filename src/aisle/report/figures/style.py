@@ -37,6 +37,7 @@ BUILT_IN = {
     "vimco": Look("VIMCO", "#cc78bc", "p"),
     "reinforce": Look("REINFORCE", "#735973", "h"),
     "exclusive_kl": Look("Exclusive KL", "#b2bfb2", "*", 2),
+    "elbo": Look("ELBO", "#7733ff", "h", 1),
     "miwae": Look("MIWAE", "#007300", "D"),
     "piwae": Look("PIWAE", "#e533bf", "^"),
     "ciwae": Look("CIWAE", "#994c19", "s"),
