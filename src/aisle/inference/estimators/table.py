@@ -23,7 +23,7 @@ TRAITS: dict[str, tuple[Trait, ...]] = {
     "aisle_chi2": (),
     "aisle_chi2_norep": (),
     "exclusive_kl": ("elbo", "elbo_at_one"),
-    "elbo": ("elbo", "elbo_at_one", "one_objective", "unscaled"),
+    "elbo": ("hierarchy", "elbo", "elbo_at_one", "one_objective", "unscaled"),
     "reinforce": ("labels", "one_objective"),
     "vimco": ("labels", "one_objective"),
 }

@@ -5,9 +5,11 @@ Each global draw g_k has its own local draws z_ikj for each group i, and
     Ẑ = mean_k [ w(g_k) Π_i mean_j w_ikj ].
 
 A global draw has the normalised weight v_k. A local one has m = v_k × its weight within its group.
-The estimator's rules are read at v for the one level and at m for the other.
+The estimator's rules are read at v for the one level and at m for the other. On a mini-batch of
+groups the global level has no weights: see `mini_batch.py`.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
@@ -26,6 +28,7 @@ from aisle.inference.hierarchy.groups import (
     group_terms,
     usable_proposal,
 )
+from aisle.inference.hierarchy.mini_batch import bound_of, propose_for_elbo, scale_of
 from aisle.inference.joint import Joint
 from aisle.inference.latents import Latents, detached, tensors_in
 from aisle.inference.sampling import Proposal, warn_of_moving_support
@@ -39,27 +42,38 @@ from aisle.inference.weights import Weights, effective_sample_size, log_mean, lo
 class HierarchyEstimate(Estimate):
     """An `Estimate` whose `particles`, `log_weights` and `ess` are those of the global draws.
 
+    With `total_groups`, the global draws have no importance weights. `weights` are then equal, and
+    `log_weights` and `ess` are NaN. `log_evidence` estimates a lower bound for all the groups, and
+    the mini-batch's noise can put it far above or below that.
+
     Attributes:
         local_particles: the draws z, without a gradient; shape (local_K, K, *batch, groups, …).
         local_log_weights: their raw log-weights, given g; shape (local_K, K, *batch, groups).
         local_ess: each group's ESS out of local_K, averaged over the weighted global draws;
             shape (*batch, groups).
+        total_groups: the number of groups of which these are a mini-batch, or None.
     """
 
     _: KW_ONLY
     local_particles: Latents
     local_log_weights: Tensor
     local_ess: Tensor
+    total_groups: int | None = None
 
     @property
     def weights(self) -> Tensor:
         """The global draws' weights, which sum to 1 over K."""
-        return normalise(self.log_weights).normalised
+        return self._global_weights().normalised
 
     @property
     def local_weights(self) -> Tensor:
         """The local draws' weights, which sum to 1 over local_K and K together, in each group."""
-        return _overall(normalise(self.log_weights), normalise(self.local_log_weights)).normalised
+        return _overall(self._global_weights(), normalise(self.local_log_weights)).normalised
+
+    def _global_weights(self) -> Weights:
+        if self.total_groups is None:
+            return normalise(self.log_weights)
+        return normalise(self.log_evidence.expand_as(self.log_weights))
 
 
 def check_hierarchy_estimator(estimator: str | Estimator) -> Estimator:
@@ -76,6 +90,7 @@ def estimate_hierarchy(
     K: int = 16,
     local_K: int = 16,
     estimator: str | Estimator = "aisle_kl",
+    total_groups: int | None = None,
 ) -> HierarchyEstimate:
     """A loss for a model with a global latent g, and groups that are independent given g.
 
@@ -83,11 +98,13 @@ def estimate_hierarchy(
         log_prior: maps g of shape (K, *batch, *event) to log p(g) of shape (K, *batch).
         q: the proposal for g.
         log_groups: maps (z, g) to each group's log p(z, x | g), of shape
-            (local_K, K, *batch, groups). It must cover all the groups, and not a mini-batch.
+            (local_K, K, *batch, groups). Never scale it: for a mini-batch, give `total_groups`.
         local_q: maps g to the proposal for z, with the batch shape (K, *batch, groups).
         K: the number of global draws.
         local_K: the number of local draws, for each global draw and each group.
-        estimator: "aisle_kl", "rws", "iwae" or "iwae_dreg".
+        estimator: "aisle_kl", "rws", "iwae", "iwae_dreg", or "elbo" for no weights on either level.
+        total_groups: the number of groups in all, if those given are a uniformly random mini-batch
+            of them. `q` then ascends an ELBO, and the estimator weighs the local draws alone.
 
     Example:
         >>> from torch.distributions import Normal
@@ -105,6 +122,8 @@ def estimate_hierarchy(
     rule = check_hierarchy_estimator(estimator)
     check_count("K", K)
     check_count("local_K", local_K)
+    if total_groups is not None:
+        check_count("total_groups", total_groups)
     functions = {"log_prior": log_prior, "log_groups": log_groups, "local_q": local_q}
     for name, function in functions.items():
         if not callable(function) or isinstance(function, Joint):
@@ -119,9 +138,12 @@ def estimate_hierarchy(
         )
     warn_of_moving_support(q, rule)
 
-    g, log_q, guard = propose(q, K, rule)
+    if total_groups is None:
+        global_rule, (g, log_q, guard) = rule, propose(q, K, rule)
+    else:
+        global_rule, g, log_q, guard = propose_for_elbo(q, K, rule)
     seen, dials = with_dials(g, log_q.value) if scaled else (g, [])
-    seen = seen if rule.needs_rsample else detached(seen)
+    seen = seen if global_rule.needs_rsample else detached(seen)
     prior, _ = joint_density(log_prior, seen, log_q.value, name="log_prior")
     local = draw_groups(log_groups, local_q, seen, log_q.value, local_K, rule, scaled)
     if not is_traced() and validates(q):
@@ -132,13 +154,27 @@ def estimate_hierarchy(
         refuse_shared_parameters(rule.name, model, proposal, draws, cure)
 
     within = normalise(local.log_weights)
-    weights = normalise(guard.spoil(log_ratio(prior, log_q.value) + log_mean(within.log).sum(-1)))
-    objective = log_evidence = log_mean(weights.log)
+    own, groups = log_ratio(prior, log_q.value), log_mean(within.log)
+    if total_groups is None:
+        weights = shares = normalise(guard.spoil(own + groups.sum(-1)))
+        log_evidence = log_mean(weights.log)
+        log_weights, ess = weights.log, effective_sample_size(weights)
+    else:
+        scale = scale_of(total_groups, groups.shape[-1])
+        log_evidence, weights = bound_of(guard.spoil(own + scale * groups.sum(-1)))
+        shares = normalise(log_evidence.expand_as(own))
+        log_weights, ess = torch.full_like(own, math.nan), torch.full_like(log_evidence, math.nan)
 
+    objective = log_evidence
     if torch.is_grad_enabled():
-        t, p, s, p_over_t = coefficients(rule, weights)
+        t, p, s, p_over_t = coefficients(global_rule, weights)
         terms = [Term(prior, t), *log_q.terms(p, s)]
-        local_terms, local_dials = group_terms(local, rule, _overall(weights, within))
+        if total_groups is not None:
+            local_terms, local_dials = group_terms(local, rule, within, scale * t)
+        elif has(rule, "elbo"):
+            local_terms, local_dials = group_terms(local, rule, within, t)
+        else:
+            local_terms, local_dials = group_terms(local, rule, _overall(weights, within))
         settings = dial_terms(dials, p_over_t) + local_dials
         objective = with_gradient(log_evidence, terms + local_terms, settings)
 
@@ -147,13 +183,14 @@ def estimate_hierarchy(
         losses.mean(),
         losses,
         log_evidence,
-        weights.log,
-        effective_sample_size(weights),
+        log_weights,
+        ess,
         torch.ones_like(log_evidence),
-        refusing_if_discrete(q, g, log_q.value, rule),
+        refusing_if_discrete(q, g, log_q.value, global_rule),
         local_particles=detached(local.z),
         local_log_weights=within.log,
-        local_ess=(weights.normalised[..., None] * effective_sample_size(within)).sum(0),
+        local_ess=(shares.normalised[..., None] * effective_sample_size(within)).sum(0),
+        total_groups=total_groups,
     )
 
 

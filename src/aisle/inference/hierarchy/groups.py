@@ -9,7 +9,7 @@ from torch import Tensor
 
 from aisle.inference import checks
 from aisle.inference.draw_guard import guarded_draws
-from aisle.inference.estimators.base import Estimator, ImpossiblePairing, evaluate, has
+from aisle.inference.estimators.base import Estimator, ImpossiblePairing, evaluate, has, theta_of
 from aisle.inference.latents import (
     Latents,
     align_left,
@@ -59,7 +59,7 @@ def draw_groups(
     scaled: bool,
 ) -> LocalDraws:
     """Draw and weigh z given g, with a dial if `scaled`. `like` has the shape (K, *batch)."""
-    q = usable_proposal(local_q(g))
+    q = usable_proposal(local_q(g if rule.needs_rsample else detached(g)))
     warn_of_moving_support(q, rule)
     with guarded_draws() as guard:
         z = (draw_reparametrised if rule.needs_rsample else draw_fixed)(q, (local_K,))
@@ -86,20 +86,25 @@ def draw_groups(
 
 
 def group_terms(
-    local: LocalDraws, rule: Estimator, weights: Weights
+    local: LocalDraws, rule: Estimator, weights: Weights, share: Tensor | None = None
 ) -> tuple[list[Term], list[Term]]:
     """The terms and the dials' settings.
 
     Σ m (log γ − log q) is autograd of log Ẑ, whose derivative in g every path estimator needs
-    whole. The own score then takes the local proposal's coefficient from −m to s.
+    whole. The own score then takes the local proposal's coefficient from −m to s. Without a
+    path, g gets Σ m ∇ log γ, which tends to that derivative as local_K grows.
+
+    `share`, of shape (K, *batch), multiplies every term of each global draw.
     """
-    m = weights.normalised
+    m = theta_of(rule, weights)
     terms = [Term(local.log_gamma, m)]
     if rule.needs_rsample:
         terms.append(Term(local.log_q, -m))
     if local.own_score is not None:
         score = m if rule.score is None else evaluate(rule.score, weights)
         terms.append(Term(local.own_score, score))
+    if share is not None:
+        terms = [Term(t.tensor, t.coefficient * share[..., None]) for t in terms]
     # A term's axes must begin (K, *batch), for each observation's loss to scale its own part.
     terms = [Term(t.tensor.movedim(0, -1), t.coefficient.movedim(0, -1)) for t in terms]
     if not local.dials or rule.path_over_weight is None:
