@@ -25,7 +25,7 @@ from aisle.inference.latents import (
     with_floats,
 )
 from aisle.inference.proposals.stratified import Stratified, weighing_density
-from aisle.inference.sampling import Proposal, draw_any, draw_reparametrised, no_path
+from aisle.inference.sampling import Proposal, draw_for, no_path
 from aisle.inference.surrogate import Term, copy_with_dial, refusing_gradient
 from aisle.inference.torch_compat import is_traced, under_torch_func, unwrapped
 
@@ -78,7 +78,7 @@ def propose(
 ) -> tuple[Latents, ProposalDensity, DrawGuard]:
     """K draws in the way that the estimator needs, their density, and the guard that saw them."""
     with guarded_draws() as guard:
-        z = draw_reparametrised(q, (K,)) if estimator.needs_rsample else draw_any(q, (K,))
+        z = draw_for(estimator, q, (K,))
     return z, _proposal_density(q, z, K, estimator), guard
 
 

@@ -4,8 +4,9 @@ Each yields a sentence for each problem that it finds, with the cause and the cu
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -15,10 +16,11 @@ from aisle.inference.checks import AGREEMENT_NATS
 from aisle.inference.diagnostics.recording import Recording, Subject, as_leaves, gradients
 from aisle.inference.estimate import Call
 from aisle.inference.estimators.base import has
-from aisle.inference.latents import Latents, align_left, floats_in, select, with_floats
+from aisle.inference.latents import Latents, align_left, detached, floats_in, select, with_floats
 from aisle.inference.nesting import BIASED_BY_INNER_CALL
+from aisle.inference.proposals.rounding import autocast_dtypes
 from aisle.inference.proposals.stratified import Stratified, weighing_density
-from aisle.inference.sampling import Proposal, draw_any, draw_fixed
+from aisle.inference.sampling import Proposal, draw_any
 
 ROUNDING = 64  # in units of the last place
 BISECTIONS, SMALLEST_JUMP_NATS = 20, 0.05
@@ -68,7 +70,7 @@ def shared_parameters(subject: Subject, recording: Recording) -> Iterator[str]:
         one_bound = has(rule, "one_objective") and (renyi or not options.active)
         if one_bound or not _knows_earlier_draws(call):
             continue
-        z = draw_fixed(call.q, (call.K,))
+        z = _draw(call)
         densities = subject.log_joint(call, z), call.q.log_prob(z)
         if not all(density.requires_grad for density in densities):
             continue
@@ -83,7 +85,7 @@ def shared_parameters(subject: Subject, recording: Recording) -> Iterator[str]:
 
 
 def particles_interact(subject: Subject, recording: Recording) -> Iterator[str]:
-    if any(_interact(subject, call) for call in recording.calls):
+    if any(_precisely(_interact, subject, call) for call in recording.calls):
         yield (
             "Changing one particle changes another's log_joint, so the weights are not each "
             "particle's own. Look for batch normalisation, or a mean or softmax over the "
@@ -107,8 +109,8 @@ def hard_edge(subject: Subject, recording: Recording) -> Iterator[str]:
         # Where particles interact, another's move passes for a jump.
         if (
             call.estimator.needs_rsample
-            and _has_a_jump(subject, call)
-            and not _interact(subject, call)
+            and _precisely(_has_a_jump, subject, call)
+            and not _precisely(_interact, subject, call)
         ):
             yield (
                 "log_joint jumps, or drops to −inf, inside the proposal's support, and "
@@ -135,7 +137,7 @@ def draws_from_another_density(subject: Subject, recording: Recording) -> Iterat
         rounds = min(
             max(ENOUGH_DRAWS // recording.losses[index].numel(), FEWEST_ROUNDS), MOST_ROUNDS
         )
-        fitted, fresh = ([draw_fixed(call.q, (call.K,)) for _ in range(rounds)] for _ in range(2))
+        fitted, fresh = ([_draw(call) for _ in range(rounds)] for _ in range(2))
         if any(
             gain > bar
             for place in places
@@ -148,6 +150,19 @@ def draws_from_another_density(subject: Subject, recording: Recording) -> Iterat
             )
 
 
+@torch.no_grad()
+def _draw(call: Call) -> Latents:
+    return detached(draw_any(call.q, (call.K,)))
+
+
+def _precisely(test: Callable[[Subject, Call], bool], subject: Subject, call: Call) -> bool:
+    """Run the test in float64, where rounding neither passes for a fault nor hides one."""
+    try:
+        return test(replace(subject, in_float64=True), call)
+    except (RuntimeError, TypeError, ValueError):  # some code, and some devices, have no float64
+        return test(subject, call)
+
+
 def _entries_behind(density: Tensor, subject: Subject) -> dict[str, Tensor]:
     """For each parameter, a mask of the entries on which the density depends."""
     mix, named = torch.rand_like(density) * density.isfinite(), subject.parameters
@@ -158,7 +173,7 @@ def _entries_behind(density: Tensor, subject: Subject) -> dict[str, Tensor]:
 @torch.no_grad()
 def _interact(subject: Subject, call: Call) -> bool:
     """Whether redrawing some of the particles changes the others' log-densities."""
-    z, other = (draw_fixed(call.q, (call.K,)) for _ in range(2))
+    z, other = (_draw(call) for _ in range(2))
     before = subject.log_joint(call, z)
     halves = torch.randperm(before.numel(), device=before.device).view(before.shape) % 2 == 0
     for redrawn in (halves, ~halves):
@@ -187,15 +202,17 @@ def _has_a_jump(subject: Subject, call: Call) -> bool:
     millionth as long is a jump.
     """
     lines = rounds = 0
+    can_bisect = subject.in_float64 or not autocast_dtypes()
     while lines < ENOUGH_LINES and rounds < MOST_EDGE_ROUNDS:
-        z, other = (draw_fixed(call.q, (call.K,)) for _ in range(2))
+        z, other = (_draw(call) for _ in range(2))
         at = partial(_along_line, subject, call, z, other)
         first = subject.log_joint(call, z).detach()
         zero = torch.zeros_like(first, dtype=torch.promote_types(first.dtype, torch.float32))
         low, high = at(zero), at(zero + 1)
         if (low[1].isneginf() != high[1].isneginf()).any():
             return True
-        for _ in range(BISECTIONS):
+        # In 16 bits every function is a staircase, so only the drop to −inf can be told.
+        for _ in range(BISECTIONS if can_bisect else 0):
             try:
                 middle = at((low[0] + high[0]) / 2)
             except ValueError:  # the support is not convex, as on a sphere
@@ -203,9 +220,12 @@ def _has_a_jump(subject: Subject, call: Call) -> bool:
             left = _unexplained(low, middle) > _unexplained(middle, high)
             low, high = torch.where(left, low, middle), torch.where(left, middle, high)
         steep = 4 * torch.maximum(low[2].abs(), high[2].abs()) * (high[0] - low[0])
-        if _differ(
-            low[1].to(first.dtype), high[1].to(first.dtype), SMALLEST_JUMP_NATS + steep
-        ).any():
+        if (
+            can_bisect
+            and _differ(
+                low[1].to(first.dtype), high[1].to(first.dtype), SMALLEST_JUMP_NATS + steep
+            ).any()
+        ):
             return True
         lines, rounds = lines + first.numel(), rounds + 1
     return False
@@ -214,6 +234,8 @@ def _has_a_jump(subject: Subject, call: Call) -> bool:
 def _along_line(subject: Subject, call: Call, z: Latents, end: Latents, fraction: Tensor) -> Tensor:
     """The `fraction` of the way from z to `end`, log γ there, and its slope along the line."""
     pairs = list(zip(floats_in(z), floats_in(end), strict=True))
+    if subject.in_float64:
+        pairs = [(a.double(), b.double()) for a, b in pairs]
     moved = [a.lerp(b, align_left(fraction, a).to(a.dtype)) for a, b in pairs]
     point, leaves = as_leaves(with_floats(z, moved))
     value, slope = subject.log_joint(call, point), torch.zeros_like(fraction)

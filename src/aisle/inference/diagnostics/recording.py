@@ -2,32 +2,39 @@
 
 import random
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.module import register_module_forward_pre_hook
 
+from aisle.inference.diagnostics.arithmetic import InFloat64, autocasting
 from aisle.inference.estimate import INTERCEPTOR, Call, Estimate, run_call
 from aisle.inference.joint import Joint
 from aisle.inference.latents import Latents, map_tensors, tensors_in
 from aisle.inference.nesting import inner_calls
+from aisle.inference.proposals.point_mass import forked_random_state
+from aisle.inference.proposals.precision import full_precision
+from aisle.inference.proposals.rounding import autocast_dtypes
+from aisle.inference.torch_compat import parameters_behind
+
+Parameters = nn.Module | Mapping[str, Tensor] | Iterable[Tensor] | Iterable[tuple[str, Tensor]]
 
 
 @contextmanager
 def leaving_no_trace(module: nn.Module, seed: int) -> Iterator[None]:
     """Seed the block, and afterwards restore the module's buffers and the random state."""
     buffers = {name: buffer.clone() for name, buffer in module.named_buffers()}
-    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
     with ExitStack() as stack:
-        stack.enter_context(torch.random.fork_rng(gpus, device_type="cuda"))
+        stack.enter_context(forked_random_state())
         stack.enter_context(torch.enable_grad())
         for name, saved in buffers.items():
             stack.callback(lambda n, s: module.get_buffer(n).data.copy_(s), name, saved)
         torch.default_generator.manual_seed(seed)
-        if gpus:
+        if torch.cuda.is_initialized():
             torch.cuda.manual_seed_all(seed)
         stack.callback(random.setstate, random.getstate())
         random.seed(seed)
@@ -35,6 +42,24 @@ def leaving_no_trace(module: nn.Module, seed: int) -> Iterator[None]:
             stack.callback(numpy.random.set_state, numpy.random.get_state())
             numpy.random.seed(seed % 2**32)
         yield
+
+
+@contextmanager
+def modules_run() -> Iterator[nn.ModuleList]:
+    """Collect the modules with buffers that the block calls, and afterwards restore the buffers."""
+    found, saved = nn.ModuleList(), []
+
+    def note(module: nn.Module, arguments: Any) -> None:
+        if module not in found and (buffers := dict(module.named_buffers(recurse=False))):
+            found.append(module)
+            saved.extend((module, name, buffer.clone()) for name, buffer in buffers.items())
+
+    try:
+        with register_module_forward_pre_hook(note):
+            yield found
+    finally:
+        for module, name, buffer in saved:
+            module.get_buffer(name).data.copy_(buffer)
 
 
 @dataclass
@@ -46,6 +71,7 @@ class Recording:
     losses: list[Tensor] = field(default_factory=list)
     seen: list[list[Tensor]] = field(default_factory=list)
     has_biased_inner_call: bool = False
+    autocast: dict[str, torch.dtype] = field(default_factory=dict)  # as the calls found it
 
 
 @dataclass(frozen=True)
@@ -56,6 +82,8 @@ class Subject:
     module: nn.Module
     parameters: Mapping[str, Tensor]
     seed: int
+    autocast: Mapping[str, torch.dtype] = field(default_factory=autocast_dtypes)  # the caller's
+    in_float64: bool = False  # for `log_joint`
 
     def record(self, disturbance: float = 0.0) -> Recording:
         """Run the loss, with noise of size `disturbance` added to each call's `losses`."""
@@ -78,14 +106,15 @@ class Subject:
             shift = torch.randn(result.losses.shape, generator=noise, device="cpu")
             losses = result.losses.detach()
             losses = (losses + disturbance * shift.to(losses)).requires_grad_()
-            recording.calls.append(call)
+            recording.calls.append(call._replace(q=full_precision(call.q)))
+            recording.autocast |= autocast_dtypes()
             recording.losses.append(losses)
             recording.seen.append(seen)
             return replace(result, loss=losses.mean(), losses=losses, log_evidence=-losses.detach())
 
         token = INTERCEPTOR.set(intercept)
         try:
-            with leaving_no_trace(self.module, self.seed), torch.compiler.set_stance("force_eager"):
+            with leaving_no_trace(self.module, self.seed), autocasting(self.autocast):
                 recording.loss = self.loss()
         finally:
             INTERCEPTOR.reset(token)
@@ -93,18 +122,35 @@ class Subject:
 
     def log_joint(self, call: Call, z: Latents) -> Tensor:
         """The call's log γ(z), with the same noise each time, should it draw any."""
-        with leaving_no_trace(self.module, self.seed):
+        with (
+            leaving_no_trace(self.module, self.seed),
+            InFloat64() if self.in_float64 else nullcontext(),
+        ):
             returned = call.log_joint(z)
         value: Tensor = returned[0] if call.has_aux else returned
         return value
 
 
-def trainable(module: nn.Module) -> Mapping[str, Tensor]:
-    """The parameters that require a gradient, by name. There must be one."""
-    parameters = {name: p for name, p in module.named_parameters() if p.requires_grad}
-    if not parameters:
+def trainable(given: Parameters) -> Mapping[str, Tensor]:
+    """The leaves that require a gradient, by name. There must be one."""
+    entries: Any = given.named_parameters() if hasattr(given, "named_parameters") else given
+    entries = [entries] if isinstance(entries, Tensor) else entries
+    entries = entries.items() if isinstance(entries, Mapping) else entries
+    names: dict[Tensor, str] = {}
+    for index, entry in enumerate(entries if isinstance(entries, Iterable) else [entries]):
+        is_named = isinstance(entry, tuple) and len(entry) == 2
+        name, tensor = entry if is_named else (f"parameter {index}", entry)
+        if not isinstance(tensor, Tensor):
+            raise TypeError(
+                "Give the parameters as a torch.nn.Module, or as a list or dict of tensors. "
+                f"Found {type(tensor).__name__}."
+            )
+        # Pyro's store gives a constrained parameter as a function of the leaf that is trained.
+        for number, leaf in enumerate(parameters_behind([tensor])):
+            names.setdefault(leaf, f"{name} ({number})" if number else str(name))
+    if not names:
         raise ValueError("The module has no parameter that requires a gradient.")
-    return parameters
+    return {name: leaf for leaf, name in names.items()}
 
 
 def gradients(value: Tensor, leaves: list[Tensor]) -> Sequence[Tensor]:

@@ -1,20 +1,23 @@
 """Raise a proposal's precision where 16 or 32 bits would spoil the weights or the gradient.
 
-Under autocast a network gives 16-bit parameters, whose log q is off by tenths of a nat.
+Under autocast a network gives 16-bit parameters. Their draws take few distinct values, and log q
+is off by tenths of a nat. `rounding.py` refuses the draws that cannot be mended here.
 
 With a small concentration, a Dirichlet, Beta or Gamma draw can be as small as a float32 gets, and
 ∇_z log q as large. The gradient is finite again once it has passed through the draw, but on the way
 any coefficient over 1, such as aisle_chi2's 2K, overflows it.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
-from torch.distributions import Beta, Dirichlet, Gamma, Independent, Normal
+from torch import Tensor, nn
+from torch.distributions import Beta, Categorical, Dirichlet, Gamma, Independent, Transform
 
 from aisle.inference.estimators.base import Estimator, has
+from aisle.inference.proposals.rounding import NARROW, autocast_dtypes
 from aisle.inference.torch_compat import (
     beta_as_dirichlet,
     dirichlet_grad,
@@ -25,22 +28,48 @@ from aisle.inference.torch_compat import (
     validates,
 )
 
+_INERT = (torch.Size, bool, int, float, str)
+DEEPEST = 8  # levels of attributes, which ends a cycle among them
+
 
 def full_precision(q: Any) -> Any:
-    """q, with float32 parameters if it is a Normal that autocast made."""
-    normal = unwrapped(q)
-    if type(normal) is not Normal or not torch.is_autocast_enabled(_autocast_device(normal.loc)):
+    """q, or a copy of it that holds float32 tensors in place of its 16-bit ones."""
+    if torch.compiler.is_compiling() and not autocast_dtypes():
         return q
-    wide = Normal(undo_autocast(normal.loc), undo_autocast(normal.scale), validate_args=False)
-    return wide if q is normal else Independent(wide, len(q.event_shape), validate_args=False)
+    return _raised(q, DEEPEST)
 
 
-def undo_autocast(tensor: Tensor) -> Tensor:
-    """The tensor, in float32 if autocast made it 16 bits wide."""
-    narrow = tensor.dtype in (torch.float16, torch.bfloat16)
-    return (
-        tensor.float() if narrow and torch.is_autocast_enabled(_autocast_device(tensor)) else tensor
-    )
+def _raised(value: Any, depth: int) -> Any:
+    if isinstance(value, Tensor):
+        return value.float() if value.dtype in NARROW else value
+    if type(value) in (tuple, list, dict):
+        if not (
+            changes := _changes(value if type(value) is dict else dict(enumerate(value)), depth)
+        ):
+            return value
+        if type(value) is dict:
+            return value | changes
+        return type(value)([changes.get(index, part) for index, part in enumerate(value)])
+    is_part = hasattr(value, "log_prob") or isinstance(value, Transform)
+    if not is_part or isinstance(value, nn.Module | type) or not hasattr(value, "__dict__"):
+        return value
+    if not (changes := _changes(value.__dict__, depth)):
+        return value
+    wide = copy.copy(value)
+    if isinstance(value, Categorical):  # it was normalised in 16 bits
+        logits = value.logits.float().log_softmax(-1)
+        changes |= {"logits": logits, "probs": logits.exp()}
+    for name, part in changes.items():
+        object.__setattr__(wide, name, part)
+    return wide
+
+
+def _changes(parts: dict[Any, Any], depth: int) -> dict[Any, Any]:
+    changes = {}
+    for name, part in parts.items() if depth else ():
+        if type(part) not in _INERT and (wide := _raised(part, depth - 1)) is not part:
+            changes[name] = wide
+    return changes
 
 
 def needs_widening(q: Any, estimator: Estimator) -> bool:
@@ -99,8 +128,3 @@ def _along_the_simplex(z: Tensor, concentration: Tensor) -> Tensor:
     slope = dirichlet_grad(z, alpha, alpha.sum(-1, keepdim=True).expand_as(z))
     change = slope * (concentration - concentration.detach())
     return z + change - z * change.sum(-1, keepdim=True)
-
-
-def _autocast_device(tensor: Tensor) -> str:
-    kind = tensor.device.type  # torch 2.11 cannot compile the question of whether it has autocast
-    return kind if torch.compiler.is_compiling() or torch.amp.is_autocast_available(kind) else "cpu"

@@ -1,0 +1,74 @@
+"""Refuse a point mass that has something to learn, under an estimator that would not learn it.
+
+Its density has no score, so its location is in effect a parameter of the model. That gets the right
+gradient only where z's path has the model's own coefficient.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from aisle.inference.latents import Latents, floats_in
+
+CONFIRMING_DRAWS = 11
+_REFUSAL = (
+    "The proposal holds a point mass: a draw that is not random, and yet needs a gradient, which "
+    "this estimator would get wrong. Take it out of the proposal. A value to be learned is a "
+    "parameter of the model, so use it directly in log_joint (or log_groups, or log_likelihood); "
+    "compute a function of other latents there too."
+)
+
+
+class PointMassError(ValueError):
+    """A proposal has a point mass whose gradient would be wrong."""
+
+
+def refusing_point_mass(
+    draw: Callable[[Any, tuple[int, ...]], Latents], q: Any, shape: tuple[int, ...]
+) -> Latents:
+    """`draw(q, shape)`, unless a part that needs a gradient is the same in every draw."""
+    before = _random_states()
+    z = draw(q, shape)
+    parts = floats_in(z)
+    # Random draws can coincide by rounding. Only among several parts may one still be a point.
+    if (len(parts) == 1 or not shape) and not all(map(torch.equal, before, _random_states())):
+        return z
+    learns = not any(part.requires_grad for part in parts) and _holds_parameter(q)
+    suspects = [
+        index
+        for index, part in enumerate(parts)
+        if (part.requires_grad or (learns and len(parts) == 1)) and (not shape or _is_fixed(part))
+    ]
+    if suspects:
+        with forked_random_state(), torch.no_grad():
+            again = floats_in(draw(q, (CONFIRMING_DRAWS,)))
+        for index in suspects:
+            # A proposal that replays given noise ignores the shape.
+            expected = (CONFIRMING_DRAWS, *parts[index].shape[len(shape) :])
+            if again[index].shape == expected and _is_fixed(again[index]):
+                raise PointMassError(_REFUSAL)
+    return z
+
+
+def forked_random_state() -> AbstractContextManager:
+    """A block whose draws leave the random state as it was."""
+    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    return torch.random.fork_rng(gpus, device_type="cuda")
+
+
+def _is_fixed(draws: Tensor) -> bool:
+    return draws.numel() > 0 and torch.equal(draws, draws[:1].expand_as(draws))
+
+
+def _holds_parameter(q: Any) -> bool:
+    held = getattr(q, "__dict__", {}).values()
+    own = any(isinstance(value, Tensor) and value.requires_grad for value in held)
+    return own or (hasattr(q, "base_dist") and _holds_parameter(q.base_dist))
+
+
+def _random_states() -> list[Tensor]:
+    gpu = [torch.cuda.get_rng_state()] if torch.cuda.is_initialized() else []
+    return [torch.get_rng_state(), *gpu]
