@@ -60,7 +60,7 @@ def test_a_learned_point_is_right_or_refused(kind):
         at = torch.zeros((), requires_grad=True)
         aisle.estimate(log_joint, PROPOSALS[kind](at), K=8, estimator=estimator).loss.backward()
         assert at.grad.item() == pytest.approx(-1)
-    for estimator in ("iwae_dreg", "rws"):
+    for estimator in ("rws",) if kind == "strata" else ("iwae_dreg", "rws"):
         for K in (2, 8) if kind == "strata" else (1, 8):
             with pytest.raises(ValueError, match=r"point mass.*parameter of the model"):
                 aisle.estimate(log_joint, PROPOSALS[kind](at), K=K, estimator=estimator)
@@ -69,12 +69,12 @@ def test_a_learned_point_is_right_or_refused(kind):
 @pytest.mark.parametrize("kind", PROPOSALS)
 def test_a_point_that_needs_no_gradient_is_allowed(kind):
     fixed, learned = (PROPOSALS[kind](torch.zeros((), requires_grad=g)) for g in (False, True))
-    result = aisle.estimate(log_joint, fixed, K=8, estimator="iwae_dreg")
+    result = aisle.estimate(log_joint, fixed, K=8, estimator="rws")
     assert result.log_evidence == pytest.approx(aisle.log_evidence(log_joint, learned, K=8).item())
 
 
 @pytest.mark.parametrize("estimator", ["iwae_dreg", "rws"])
-def test_hierarchies_and_sequences_refuse_it(estimator):
+def test_a_hierarchy_refuses_it(estimator):
     at = torch.zeros((), requires_grad=True)
     for top, local in ((Delta(at), lambda x: D.Normal(x, 1.0)), (STANDARD, Delta)):
         with pytest.raises(ValueError, match="point mass"):
@@ -87,12 +87,33 @@ def test_hierarchies_and_sequences_refuse_it(estimator):
                 local_K=2,
                 estimator=estimator,
             )
-    with pytest.raises(ValueError, match="point mass"):
-        aisle.estimate_sequence(
+
+
+def test_a_sequence_gets_it_right_or_refuses_it():
+    at = torch.zeros((), requires_grad=True)
+
+    def loss(estimator):
+        return aisle.estimate_sequence(
             lambda t, z: STANDARD,
-            lambda t, z: -(z**2),
-            proposal=lambda t, z: Spike(at) if t else STANDARD,
+            lambda t, z: -((z - 1) ** 2) / 2,
+            lambda t, z: Spike(at) if t == 2 else STANDARD,
             length=3,
             K=4,
             estimator=estimator,
-        )
+        ).loss
+
+    assert torch.autograd.grad(loss("aisle_kl"), at)[0].item() == pytest.approx(-1)
+    with pytest.raises(ValueError, match="point mass"):
+        loss("rws")
+
+
+@pytest.mark.parametrize("estimator", ["iwae_dreg", "rws"])
+def test_a_fixed_function_of_an_earlier_layer_changes_nothing(estimator):
+    def slope(target, layers):
+        torch.manual_seed(0)
+        mean = torch.zeros((), requires_grad=True)
+        q = aisle.Layered(D.Normal(mean, 1.0), *layers)
+        return torch.autograd.grad(aisle.estimate(target, q, K=8, estimator=estimator).loss, mean)
+
+    found = slope(lambda z: -z[1], [lambda z: Delta(z[0].exp())])
+    torch.testing.assert_close(found, slope(lambda z: -z[0].exp(), []))

@@ -13,7 +13,7 @@ from torch.distributions import Normal
 
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, has
 from aisle.inference.estimators.table import ESTIMATORS
-from aisle.inference.latents import Latents, detached, map_tensors, tensors_in
+from aisle.inference.latents import Latents, detached, floats_in, map_tensors, tensors_in
 from aisle.inference.proposals.point_mass import (
     PointMassError,
     forked_random_state,
@@ -161,9 +161,17 @@ def _learns_point_masses(estimator: Estimator) -> bool:
 def _without_point_masses(draw: Draw, q: Proposal, shape: Shape) -> Latents:
     if _is_exempt(q):
         return draw(q, shape)
-    if _is_made_of_parts(q) and type(q).rsample is Composite.rsample:
-        return q._draw(partial(_without_point_masses, draw), shape)
-    return refusing_point_mass(draw, q, shape)
+    earlier: list[Tensor] = []
+
+    def checked(part: Proposal, shape: Shape) -> Latents:
+        if _is_made_of_parts(part) and type(part).rsample is Composite.rsample:
+            return part._draw(checked, shape)
+        exempt = _is_exempt(part)
+        z = draw(part, shape) if exempt else refusing_point_mass(draw, part, shape, earlier)
+        earlier.extend(floats_in(z))
+        return z
+
+    return checked(q, shape)
 
 
 def _is_exempt(q: Proposal) -> bool:

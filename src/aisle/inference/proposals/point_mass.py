@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from aisle.inference.latents import Latents, floats_in
+from aisle.inference.torch_compat import parameters_behind
 
 CONFIRMING_DRAWS = 11
 _REFUSAL = (
@@ -27,9 +28,15 @@ class PointMassError(ValueError):
 
 
 def refusing_point_mass(
-    draw: Callable[[Any, tuple[int, ...]], Latents], q: Any, shape: tuple[int, ...]
+    draw: Callable[[Any, tuple[int, ...]], Latents],
+    q: Any,
+    shape: tuple[int, ...],
+    earlier: list[Tensor],
 ) -> Latents:
-    """`draw(q, shape)`, unless a part that needs a gradient is the same in every draw."""
+    """`draw(q, shape)`, unless a part with a parameter of its own is the same in every draw.
+
+    A fixed function of the `earlier` layers' draws has none, and does no harm.
+    """
     before = _random_states()
     z = draw(q, shape)
     parts = floats_in(z)
@@ -48,7 +55,8 @@ def refusing_point_mass(
         for index in suspects:
             # A proposal that replays given noise ignores the shape.
             expected = (CONFIRMING_DRAWS, *parts[index].shape[len(shape) :])
-            if again[index].shape == expected and _is_fixed(again[index]):
+            is_point = again[index].shape == expected and _is_fixed(again[index])
+            if is_point and (learns or parameters_behind([parts[index]], stopping_at=earlier)):
                 raise PointMassError(_REFUSAL)
     return z
 
