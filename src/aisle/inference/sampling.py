@@ -98,7 +98,7 @@ def draw_reparametrised(q: Proposal, shape: Shape) -> Latents:
 def warn_of_moving_support(q: Proposal, estimator: Estimator) -> None:
     """Warn if q's support moves with its parameters, and refuse a point mass that does.
 
-    This is for a caller of `draw_reparametrised`, which knows no estimator, so it takes a trial draw.
+    This serves a caller of `draw_reparametrised`, which knows no estimator. It makes a trial draw.
     """
     warn_of_moving_bounds(q, estimator)
     if not estimator.needs_rsample or _learns_point_masses(estimator) or _is_exempt(q):

@@ -47,7 +47,8 @@ def leaving_no_trace(module: nn.Module, seed: int) -> Iterator[None]:
 @contextmanager
 def modules_run() -> Iterator[nn.ModuleList]:
     """Collect the modules with buffers that the block calls, and afterwards restore the buffers."""
-    found, saved = nn.ModuleList(), []
+    found = nn.ModuleList()
+    saved: list[tuple[nn.Module, str, Tensor]] = []
 
     def note(module: nn.Module, arguments: Any) -> None:
         if module not in found and (buffers := dict(module.named_buffers(recurse=False))):

@@ -19,7 +19,7 @@ _REFUSAL = (
     "The proposal holds a point mass: a draw that is not random, and yet needs a gradient, which "
     "this estimator would get wrong. Take it out of the proposal. A value to be learned is a "
     "parameter of the model, so use it directly in log_joint (or log_groups, or log_likelihood); "
-    "compute a function of other latents there too."
+    "compute a function of other latents there too. Or use estimator='iwae'."
 )
 
 
