@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
-from torch.distributions import LowRankMultivariateNormal
+from torch.distributions import LowRankMultivariateNormal, Normal
 
 from aisle.experiment import train
 from aisle.report.figures.responses import draw_responses, read_items
@@ -126,6 +126,44 @@ def hierarchy() -> Figure:
     return figure
 
 
+@torch.no_grad()
+def mini_batches() -> Figure:
+    with torch.enable_grad():
+        names = run_tutorial("hierarchies.md", sections=4)
+    q, scores, update, variance = (names[name] for name in ("q", "scores", "update", "variance"))
+    precision, total = names["precision"], scores.mean(1).var()
+    exact = Normal(scores.mean() * (1 - 1 / precision), precision**-0.5)
+    rows = {
+        "τ": (names["log_tau"].exp(), (total - 1 / 5).sqrt()),
+        "mean of g": (q.mean, exact.mean),
+        "sd of g": (q.stddev, exact.stddev),
+        "log-density of the new scores": (update.log_evidence, names["exact_new"]),
+        "mean of the new school": (names["effect"], names["exact_effect"]),
+    }
+    for label, (found, truth) in rows.items():
+        print(f"{label}: {found:.4f}, and exactly {truth:.4f}")
+
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    g, z = exact.mean + exact.stddev * torch.linspace(-4, 4, 200), torch.linspace(-2, 3.5, 200)
+    left.fill_between(g, q.log_prob(g).exp(), color=BLUE, alpha=0.6, linewidth=0, label="fitted q")
+    left.plot(g, exact.log_prob(g).exp(), "k--", label="exact")
+    left.set(title="2,000 schools, 100 at a time", xlabel="national mean g", ylabel="density")
+    bars: dict[str, Any] = {"bins": 55, "range": (-2, 3.5), "density": True, "alpha": 0.6}
+    right.hist(names["unseen"], color=ORANGE, label="before its scores", **bars)
+    draws, weights = update.local_particles.flatten(), update.local_weights.flatten()
+    right.hist(draws, weights=weights, color=BLUE, label="after five scores", **bars)
+    before = Normal(exact.mean, variance.sqrt())
+    after = Normal(names["exact_effect"], (1 / variance + 5) ** -0.5)
+    right.plot(z, before.log_prob(z).exp(), "k--", label="exact")
+    right.plot(z, after.log_prob(z).exp(), "k--")
+    right.set(title="A new school", xlabel="its own mean z")
+    for axes in (left, right):
+        axes.set(ylim=(0, None))
+        axes.legend(frameon=False, loc="upper left")
+    return figure
+
+
 def simulated_survey(rows: int = 1000) -> pd.DataFrame:
     rng = np.random.default_rng(0)
     z = rng.normal(size=rows)
@@ -160,5 +198,6 @@ def responses() -> Figure:
 
 if __name__ == "__main__":
     figures = {"vae": vae, "sequence": sequence, "hierarchy": hierarchy, "responses": responses}
+    figures["mini_batches"] = mini_batches
     for name in sys.argv[1:] or figures:
         figures[name]().savefig(DOCS / f"figures/{name}.png", dpi=110)

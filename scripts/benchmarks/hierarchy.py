@@ -1,17 +1,19 @@
 """Time `aisle.estimate_hierarchy` as each of its three sizes grows, beside the bound by hand.
 
 The model is g ~ N(0, 1), z_i ~ N(g, τ²) and x_i ~ N(z_i, 1). Times are the process's CPU time for
-the loss and its backward pass, on one thread.
+the loss and its backward pass, on one thread. A second table times a whole training step on a
+mini-batch, as the number of groups grows. Pass --write to put both in the docs.
 """
 
 import sys
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import pandas as pd
 import torch
 from timing import cpu_seconds, peak_bytes, publish
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Normal
 
 import aisle
@@ -22,6 +24,7 @@ X = torch.randn(2000) * 2**0.5
 tau, phi = torch.tensor(1.0, requires_grad=True), torch.tensor([0, 0.1, 0.5, 0.8]).requires_grad_()
 ESTIMATORS = ("aisle_kl", "rws", "iwae", "iwae_dreg")
 SIZES = [(200, 16, 16), (2000, 16, 16), (200, 160, 16), (200, 16, 160)]
+BATCH, TOTALS = 100, (2_000, 200_000)
 
 
 def model(groups: int) -> tuple[Any, ...]:
@@ -67,6 +70,52 @@ def measure(*size: int) -> dict[str, str]:
     } | {"`iwae` / by hand": f"{seconds[ESTIMATORS.index('iwae')] / seconds[-1]:.2f}×"}
 
 
+def training_step(total: int, batch: int | None, table: str | None) -> Callable[[], None]:
+    """Choose the groups, and update. A "dense" or "sparse" table holds two numbers for each."""
+    data = torch.randn(total) * 2**0.5
+    log_tau, top, local = (nn.Parameter(torch.tensor(v)) for v in (0.0, [0.0, -3.0], [0.5, 0.0]))
+    own = nn.Embedding.from_pretrained(torch.zeros(total, 2), False, sparse=table == "sparse")
+    optimisers: list[Any] = [torch.optim.Adam([log_tau, top, local])]
+    if table:
+        kind = torch.optim.SparseAdam if table == "sparse" else torch.optim.Adam
+        optimisers.append(kind(own.parameters()))
+
+    def step() -> None:
+        chosen = torch.randint(total, (batch,)) if batch else torch.arange(total)
+        x = data[chosen]
+        shift, log_sd = own(chosen).T if table else (local[0] * x, local[1])
+        aisle.estimate_hierarchy(
+            Normal(0.0, 1.0).log_prob,
+            Normal(top[0], top[1].exp()),
+            lambda z, g: Normal(g[:, None], log_tau.exp()).log_prob(z) + Normal(z, 1.0).log_prob(x),
+            lambda g: Normal(g[:, None] / 2 + shift, log_sd.exp()),
+            K=8,
+            local_K=4,
+            total_groups=total if batch else None,
+        ).loss.backward()
+        for optimiser in optimisers:
+            optimiser.step()
+            optimiser.zero_grad()
+
+    return step
+
+
+def measure_steps(batch: int | None, table: str | None = None) -> dict[str, str]:
+    steps: list[Any] = [training_step(total, batch, table) for total in TOTALS]
+    seconds = cpu_seconds(steps, rounds=101 if batch else 3)
+    return {
+        f"{total:,} groups": f"{own * 1e3:,.1f} ms, {peak_bytes(step) / 1e6:.2f} MB"
+        for total, step, own in zip(TOTALS, steps, seconds, strict=True)
+    } | {"ratio of times": f"{seconds[1] / seconds[0]:.2f}×"}
+
+
 if __name__ == "__main__":
     columns = {"{} groups, K={}, local_K={}".format(*size): measure(*size) for size in SIZES}
     publish("hierarchy", pd.DataFrame(columns), "--write" in sys.argv)
+    rows = {
+        f"{BATCH} groups a step": measure_steps(BATCH),
+        "the same, with a table under `Adam`": measure_steps(BATCH, "dense"),
+        "the same, with a table under `SparseAdam`": measure_steps(BATCH, "sparse"),
+        "all the groups": measure_steps(None),
+    }
+    publish("mini-batches", pd.DataFrame(rows).T, "--write" in sys.argv, "hierarchies")

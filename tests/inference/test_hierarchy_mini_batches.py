@@ -256,14 +256,15 @@ def trained(name, scale_inside=False, N=1000, B=50, steps=500, replicates=4):
     """τ and q(g)'s mean and sd, averaged over replicates, and their exact values."""
     torch.manual_seed(7)
     data = 0.5 + 1.5 * Normal(0.0, 1.0).icdf((torch.arange(N) + 0.5) / N)
-    start = torch.tensor([0.0, 0.0, -2.0, 0.3, 0.3, 0.0])
-    phi = start[:, None].repeat(1, replicates).requires_grad_()
-    optimiser = torch.optim.Adam([phi], lr=0.1, betas=(0.5, 0.9))
+    log_tau, loc, log_scale, slope, shift, log_sd = parameters = [
+        torch.full((replicates, 1), start, requires_grad=True)
+        for start in (0.0, 0.0, -2.0, 0.3, 0.3, 0.0)
+    ]
+    optimiser = torch.optim.Adam(parameters, lr=0.1, betas=(0.5, 0.9))
     for _ in range(steps):
         x = data[torch.rand(replicates, N).argsort()[:, :B]]
-        tau, slope, shift, sd = phi[0, :, None].exp(), *phi[3:5, :, None], phi[5, :, None].exp()
-        p = {"mu": 0.0, "loc": phi[1], "scale": phi[2].exp()}
-        m = model(p | {"tau": tau, "slope": slope, "shift": shift, "sd": sd}, x)
+        p = {"mu": 0.0, "tau": log_tau.exp(), "loc": loc[:, 0], "scale": log_scale[:, 0].exp()}
+        m = model(p | {"slope": slope, "shift": shift, "sd": log_sd.exp()}, x)
         if scale_inside:
             m["log_groups"] = lambda z, g, own=m["log_groups"]: N / B * own(z, g)
         total = None if scale_inside else N
@@ -274,7 +275,7 @@ def trained(name, scale_inside=False, N=1000, B=50, steps=500, replicates=4):
         optimiser.param_groups[0]["lr"] *= 0.03 ** (1 / steps)
     precision = 1 + N / data.var()  # the variance of x is 1 + τ²
     exact = (data.var() - 1).sqrt(), 0.5 * (1 - 1 / precision), precision**-0.5
-    found = phi[0].exp().mean(), phi[1].mean(), phi[2].exp().mean()
+    found = log_tau.exp().mean(), loc.mean(), log_scale.exp().mean()
     return [value.item() for value in found], [value.item() for value in exact]
 
 
@@ -282,7 +283,6 @@ def trained(name, scale_inside=False, N=1000, B=50, steps=500, replicates=4):
 @pytest.mark.parametrize("name", FIVE)
 def test_training_on_a_twentieth_of_the_groups_finds_the_exact_fit(name):
     found, exact = trained(name)
-    print(name, found, exact)
     assert found[:2] == pytest.approx(exact[:2], abs=0.04)
     assert found[2] == pytest.approx(exact[2], rel=0.15)
 
@@ -290,8 +290,7 @@ def test_training_on_a_twentieth_of_the_groups_finds_the_exact_fit(name):
 @pytest.mark.slow
 def test_scaling_inside_the_weights_does_not():
     found, exact = trained("aisle_kl", scale_inside=True)
-    print(found, exact)
-    assert found[2] > 2 * exact[2] or abs(found[0] - exact[0]) > 0.3
+    assert found[2] > 2 * exact[2] and abs(found[0] - exact[0]) > 0.3
 
 
 @pytest.mark.parametrize("name", FIVE)
