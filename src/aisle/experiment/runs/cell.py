@@ -27,6 +27,7 @@ from aisle.experiment.tasks import TASKS, Task
 from aisle.experiment.tasks.fit_data import forget_data
 from aisle.experiment.tasks.footprint import Footprint
 from aisle.inference.estimators.base import ImpossiblePairing, check_particles, has
+from aisle.inference.estimators.table import release_ignored_rule
 
 
 @dataclass(frozen=True)
@@ -164,6 +165,8 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
     del settings["tracking"]["tags"]  # a param could never change
     params = flatten(settings) | choices
     params |= {"device": config.device.partition(":")[0], "numbers_version": str(NUMBERS_VERSION)}
+    if release_ignored_rule(estimator, fused=engine == "fused"):
+        params["revision.replaced_rule"] = "1"
     null_by_default = frozenset(
         f"{group}.{name}"
         for group in CODE_GROUPS

@@ -42,6 +42,7 @@ class Estimator:
     The proposal's gradient is Σ (p · path + s · score), and the model's is Σ t ∇ log p(z, x), over
     the particles. `path` is the gradient of log w through the draw z alone, and `score` is
     ∇ log q(z) with z held fixed. Each rule maps `Weights` to a tensor of shape (K, *batch).
+    A built-in estimator in which `dataclasses.replace` changes a rule counts as your own.
 
     Attributes:
         name: the name that messages show.
@@ -66,11 +67,13 @@ class Estimator:
     theta: Rule | None = None
     min_particles: int = 1
     _traits: tuple[Trait, ...] = field(default=(), repr=False)
-    _groups: int = field(default=1, repr=False)  # K is a multiple of this
+    # For path, score, path_over_weight and theta, the number of which K must be a multiple.
+    _multiples: tuple[int, ...] = field(default=(1, 1, 1, 1), repr=False)
     # Where φ ascends another objective than θ does, that objective's derivative in log w.
     _own_objective: Rule | None = field(default=None, repr=False)
-    # The rules of which the traits were proved. `dataclasses.replace` carries them to a copy.
-    _proved: tuple[Rule | None, ...] | None = field(default=None, repr=False, compare=False)
+    # The rules of which the above was proved. `dataclasses.replace` carries them to a copy.
+    _proved: tuple[Rule | None, ...] = field(default=(), repr=False, compare=False)
+    _lost: tuple[Trait, ...] = field(default=(), repr=False)  # the traits that went with a rule
 
     def __post_init__(self) -> None:
         rules = [r for r in (self.path, self.score, self.path_over_weight) if r is not None]
@@ -80,10 +83,28 @@ class Estimator:
             raise TypeError(f"Each rule of estimator {self.name!r} must be a function of Weights.")
         if self.path is not None and self.path_over_weight is not None:
             raise ValueError(f"Give estimator {self.name!r} path or path_over_weight, not both.")
-        if self._proved not in (None, rules_of(self)):  # these shortcuts would ignore a new rule
-            kept = tuple(t for t in self._traits if t not in ("plain", "autograd", "unscaled"))
-            object.__setattr__(self, "_traits", kept)
-        object.__setattr__(self, "_proved", rules_of(self))
+        if not self._proved:
+            object.__setattr__(self, "_proved", rules_of(self))
+        elif self._proved != rules_of(self):
+            self._forget_proofs()
+
+    def _forget_proofs(self) -> None:
+        """Drop what was known of rules that a copy no longer has. "wake" is a role, and stays."""
+        same = [old == new for old, new in zip(self._proved, rules_of(self), strict=True)]
+        known = {
+            "_lost": (*self._lost, *self._traits),
+            "_traits": ("wake",) if has(self, "wake") else (),
+            "_multiples": tuple(n if s else 1 for n, s in zip(self._multiples, same, strict=True)),
+            "_own_objective": None,
+        }
+        for name, value in known.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def _groups(self) -> int:
+        """K must be a multiple of this, which each of the rules' own numbers divides."""
+        pairs = zip(self._multiples, rules_of(self), strict=True)
+        return max([multiple for multiple, rule in pairs if rule is not None])
 
     @property
     def needs_rsample(self) -> bool:

@@ -6,7 +6,7 @@ doubly reparametrised (DReG) form has the same mean, with p = c − ∂c/∂l an
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from numbers import Real
@@ -54,7 +54,8 @@ def grouped(estimator: str | Estimator, groups: int) -> Estimator:
         score=base.score and _by_group(base.score, groups),
         min_particles=groups * base.min_particles,
         _traits=("plain",) if has(base, "plain") else (),
-        _groups=groups * base._groups,
+        _multiples=(*[groups * base._groups] * 3, base._multiples[3]),
+        _lost=base._lost,
         _own_objective=objective and _by_group(objective, groups),
     )
 
@@ -71,7 +72,7 @@ def miwae(groups: int, dreg: bool = False) -> Estimator:
     check_count("groups", groups)
     slope = _by_group(lambda w: w.normalised, groups)
     estimator = _ascending("miwae", groups, slope, dreg, over_slope=lambda w: groups * slope(w))
-    return replace(estimator, _groups=groups)
+    return replace(estimator, _multiples=(1, groups, groups if dreg else 1, groups))
 
 
 def ciwae(beta: float, dreg: bool = False) -> Estimator:
@@ -174,6 +175,11 @@ class Sleep:
 
     wake: Estimator
     share: float
+    _share_in_wake: float = field(repr=False)
+
+    def __post_init__(self) -> None:
+        if self.share != self._share_in_wake:
+            raise ValueError("The wake phase holds the share too. Call sleep() with the new one.")
 
     def loss(self, q: Proposal, z: Latents) -> Tensor:
         """The sleep phase's loss, for the model's draws (z, x) and q given that x. It equals 0."""
@@ -203,9 +209,10 @@ def sleep(wake: str | Estimator = "rws", share: float = 0.5) -> Sleep:
         path_over_weight=rest(base.path_over_weight),
         min_particles=base.min_particles,
         _traits=("wake", "plain") if has(base, "plain") else ("wake",),
-        _groups=base._groups,
+        _multiples=base._multiples,
+        _lost=base._lost,
     )
-    return Sleep(awake, share)
+    return Sleep(awake, share, share)
 
 
 def with_beta(base: Estimator, beta: float) -> Estimator:
@@ -218,7 +225,7 @@ def with_beta(base: Estimator, beta: float) -> Estimator:
     if objective is None:
         raise ImpossiblePairing(
             f"{base.name} follows a divergence from the posterior, so it has no β. Use an "
-            "estimator of a bound, such as iwae_dreg, iwae, vimco or exclusive_kl."
+            "estimator of a bound, such as iwae_dreg, iwae, vimco or elbo."
         )
 
     def rest(w: Weights) -> Tensor:

@@ -1,8 +1,7 @@
 """The estimators that have a name: their rules, and what each can do."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,8 +28,7 @@ TRAITS: dict[str, tuple[Trait, ...]] = {
 }
 
 
-@dataclass(frozen=True, kw_only=True)
-class QuadraticEstimator(Estimator):
+class QuadraticForm(NamedTuple):
     """With (a, b) = coefficients(K) and u = a·v + b·v²: p = path_sign·u and s = score_sign·u."""
 
     coefficients: Callable[[int], tuple[float, float]]
@@ -40,7 +38,7 @@ class QuadraticEstimator(Estimator):
 
 def _quadratic(
     name: str, coefficients: Callable[[int], tuple[float, float]], path: int = 0, score: int = 0
-) -> QuadraticEstimator:
+) -> tuple[Estimator, QuadraticForm]:
     def over_weight(sign: int, weights: Weights) -> Tensor:
         a, b = (sign * c for c in coefficients(weights.K))
         v = weights.normalised
@@ -50,19 +48,17 @@ def _quadratic(
         rest = v.masked_fill(v > 0.75, 0).sum(0)
         return torch.where(v > 0.75, (a + b) - b * rest, a + b * v)
 
-    return QuadraticEstimator(
+    estimator = Estimator(
         name,
         path_over_weight=(lambda w: over_weight(path, w)) if path else None,
         score=(lambda w: over_weight(score, w) * w.normalised) if score else None,
-        coefficients=coefficients,
-        path_sign=path,
-        score_sign=score,
         _traits=TRAITS[name],
     )
+    return estimator, QuadraticForm(coefficients, path, score)
 
 
 # The paper's nine.
-TABLE = (
+_FORMS = (
     _quadratic("iwae", lambda K: (1, 0), path=1, score=-1),
     _quadratic("iwae_stl", lambda K: (1, 0), path=1),
     _quadratic("iwae_dreg", lambda K: (0, 1), path=1),
@@ -73,11 +69,25 @@ TABLE = (
     _quadratic("aisle_chi2", lambda K: (0, 2 * K), path=1),
     _quadratic("aisle_chi2_norep", lambda K: (0, K), score=1),
 )
+TABLE = tuple(estimator for estimator, _ in _FORMS)
 
 
-def quadratic_form(estimator: Estimator) -> QuadraticEstimator | None:
-    """The one of the nine that has these very rules. A copy with a rule replaced is not one."""
-    return next((known for known in TABLE if rules_of(known) == rules_of(estimator)), None)
+def quadratic_form(estimator: Estimator) -> QuadraticForm | None:
+    """The form of the one of the nine that has these very rules, if there is one."""
+    return next((form for known, form in _FORMS if rules_of(known) == rules_of(estimator)), None)
+
+
+def release_ignored_rule(estimator: Estimator, fused: bool) -> bool:
+    """Whether release 0.2.0 gave φ a built-in's gradient in spite of a replaced rule.
+
+    Its autograd engine took p + s = 0 for a copy of a plain form, and its fused engine ran the
+    original for a copy of one of the nine. That engine has no use for t but in p = (p / t) · t.
+    """
+    if "plain" in estimator._lost and estimator.needs_rsample:
+        return True
+    used = 3 if estimator.path_over_weight is None else 4
+    was_quadratic = any(rules_of(known) == estimator._proved for known in TABLE)
+    return fused and was_quadratic and rules_of(estimator)[:used] != estimator._proved[:used]
 
 
 def _equal_shares(w: Weights) -> Tensor:
