@@ -44,6 +44,7 @@ OTHERS = {
     "reinforce": ("reinforce", bound, bound),
     "ovis": (estimators.ovis(), bound, bound),
     "exclusive_kl": ("exclusive_kl", bound, lambda w: w.mean(0)),
+    "elbo": ("elbo", *[lambda w: w.mean(0)] * 2),
     "grouped vimco": (estimators.grouped("vimco", 2), bound, halves),
     "dreg_alpha at 0": (estimators.dreg_alpha(0), bound, bound),
     "iwae_gdreg": ("iwae_gdreg", bound, bound),

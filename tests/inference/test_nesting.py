@@ -98,6 +98,7 @@ WRONG = [
     {"inner": {"estimator": "vimco"}, "local_q": logits_of},
     {"inner": {"K": 1}},
     {"outer": {"K": 1}},
+    {"outer": {"estimator": "elbo"}},
     {"outer": {"estimator": "iwae_dreg", "has_aux": True}},
 ]
 RIGHT = [
@@ -110,6 +111,7 @@ RIGHT = [
     {"outer": {"K": 1}, "inner": {"K": 1}},
     {"outer": {"K": 1}, "inner": {"estimator": "iwae_dreg"}},
     {"outer": {"estimator": "exclusive_kl"}, "inner": {"estimator": "iwae_dreg"}},
+    {"outer": {"estimator": "elbo"}, "inner": {"estimator": "iwae_dreg"}},
     {"use": lambda result: 0 * result.ess},
 ]
 

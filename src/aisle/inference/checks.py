@@ -15,7 +15,10 @@ LogJoint = Callable[[Latents], Any]
 
 # Inverting a transform costs a little accuracy. A saturated one loses whole nats.
 AGREEMENT_NATS = 0.05
-_ELEMENTWISE = "wrap an elementwise proposal in torch.distributions.Independent"
+_ELEMENTWISE = (
+    "wrap an elementwise proposal in torch.distributions.Independent. For a global latent beside "
+    "local ones, use aisle.estimate_hierarchy"
+)
 _DETERMINISTIC = (
     "It must be deterministic and work on a detached z: look for dropout, or for a cached "
     "transform such as TanhTransform that has saturated (use float64 or a narrower base)."

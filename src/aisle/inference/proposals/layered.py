@@ -17,7 +17,8 @@ class Layered(Composite):
     A layer is a distribution, or a function that takes the earlier draws and returns one.
     Positional layers make z a tuple, and named layers make it a dict. Layers may be discrete.
     `log_prob` rebuilds each conditional from the z that it is given, which keeps every term of
-    the gradient.
+    the gradient. Every layer has the same batch shape; for a latent that the rows share, use
+    `estimate_hierarchy`.
 
     Example:
         >>> import torch
@@ -43,8 +44,10 @@ class Layered(Composite):
         if len({term.shape for term in terms}) > 1:
             raise ValueError(
                 f"The layers' log_probs have shapes {[tuple(term.shape) for term in terms]}. "
-                "Each must be (K, *batch): wrap an elementwise layer in "
-                "torch.distributions.Independent, and expand a shared one to the batch."
+                "Each must be (K, *batch). If one latent is shared by all the rows, use "
+                "aisle.estimate_hierarchy: expanding it would give each row its own, which is "
+                "another model. If an axis is part of one draw, wrap that layer in "
+                "torch.distributions.Independent."
             )
         total: Tensor = sum(terms[1:], start=terms[0])
         return total
