@@ -53,6 +53,6 @@ def measure(estimator: str, K: int) -> dict[str, str]:
 
 
 if __name__ == "__main__":
-    cases = [(name, K) for name in ("iwae_dreg", "exclusive_kl") for K in (500, 5000)]
+    cases = [(name, K) for name in ("iwae_dreg", "exclusive_kl") for K in (200, 2000)]
     rows = {f"`{name}`, K={K}": measure(name, K) for name, K in cases}
     publish("large K", pd.DataFrame(rows).T, "--write" in sys.argv)
