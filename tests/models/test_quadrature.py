@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 from torch.distributions import Normal
@@ -38,3 +39,24 @@ def test_an_extreme_return(workspace):
     expected = log_joint.logsumexp(0) + (GRID[1] - GRID[0]).log()
     found = model.exact_log_likelihood((value.view(1, 1), series))
     assert found.item() == pytest.approx(expected.item(), abs=1e-2)
+
+
+def test_the_exported_volatilities_match_a_sum_over_whole_paths(workspace):
+    Path("rows.csv").write_text("a,b\n0.01,0.2\nNA,0.1\n0.5,-0.1\n-0.02,NA\n")
+    model, (values, series) = loaded(workspace, "experiment=volatility data.transform=none")
+    filtered, smoothed = (
+        pd.read_csv(workspace.artifact(workspace.runs()[0], f"{name}.csv"))
+        for name in ("volatility", "smoothed_volatility")
+    )
+    assert list(filtered) == list(smoothed) == ["a", "b"]
+    unit = torch.linspace(-6, 6, 25, dtype=torch.float64)
+    for name, x, index in zip("ab", values.double(), series, strict=True):
+        mean, persistence, noise, spread = model.dynamics(index)
+        z = mean + spread * torch.cartesian_prod(*[unit] * 4)
+        moves = Normal(mean + persistence * (z[:, :-1] - mean), noise).log_prob(z[:, 1:])
+        prior = Normal(mean, spread).log_prob(z[:, 0]) + moves.sum(1)
+        seen = Normal(0, (z / 2).exp()).log_prob(x.nan_to_num()) * ~x.isnan()
+        for table, likelihood in ((filtered, seen.cumsum(1)), (smoothed, seen.sum(1, True))):
+            expected = ((prior[:, None] + likelihood).softmax(0) * z.exp()).sum(0).sqrt()
+            assert table[name].tolist() == pytest.approx(expected.tolist(), rel=1e-3)
+    assert smoothed["a"][1] > 1.01 * filtered["a"][1]  # far beyond the tolerance above

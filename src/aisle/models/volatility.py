@@ -1,7 +1,7 @@
 """Stochastic volatility, with its own three parameters for each series."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +20,13 @@ class _WithDynamics(tuple[Tensor, Tensor]):
     """Series that carry their dynamics through the steps of one filter."""
 
     dynamics: tuple[Tensor, Tensor, Tensor, Tensor]
+
+
+class _Filtered(NamedTuple):
+    total: Tensor  # the log-likelihood
+    grid: Tensor
+    moves: Tensor  # the probability of going from the row's point to the column's
+    beliefs: list[Tensor]  # each step's probabilities, given the series up to then
 
 
 class Volatility(nn.Module):
@@ -57,24 +64,32 @@ class Volatility(nn.Module):
 
     def exact_log_likelihood(self, x: Series) -> Tensor:
         """Each series' log-likelihood, by quadrature."""
-        return torch.stack([self._filter(*series)[0] for series in zip(*x, strict=True)])
+        return torch.stack([self._filter(*series).total for series in zip(*x, strict=True)])
 
     def metrics(self, proposal: Any, x: Series) -> dict[str, Tensor]:
         return {"exact_log_likelihood": self.exact_log_likelihood(x).mean()}
 
     def tables(self, proposal: Any, x: Series) -> dict[str, dict[str, Any]]:
         mean, persistence, noise, _ = self.dynamics(x[1])
-        totals, paths = zip(*map(self._filter, *x), strict=True)
+        totals, filtered, smoothed = zip(*map(self._volatilities, *x), strict=True)
         fitted = {"mean": mean, "persistence": persistence, "noise": noise}
         return {
             "series": {"series": self.names, **fitted, "log_likelihood": torch.stack(totals)},
-            "volatility": dict(zip(self.names, paths, strict=True)),
+            "volatility": dict(zip(self.names, filtered, strict=True)),
+            "smoothed_volatility": dict(zip(self.names, smoothed, strict=True)),
         }
 
-    def _filter(
-        self, values: Tensor, series: Tensor, width: float = GRID_WIDTH
-    ) -> tuple[Tensor, Tensor]:
-        """Filter one series on a grid: its log-likelihood, and each step's filtered sd."""
+    def _volatilities(self, values: Tensor, series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """One series' log-likelihood, and each step's filtered and smoothed sd."""
+        total, grid, moves, beliefs = self._filter(values, series)
+        filtered, smoothed = (
+            torch.stack([belief @ grid.exp() for belief in path]).sqrt()
+            for path in (beliefs, _smooth(beliefs, moves))
+        )
+        return total, filtered, smoothed
+
+    def _filter(self, values: Tensor, series: Tensor, width: float = GRID_WIDTH) -> _Filtered:
+        """Filter one series on a grid."""
         mean, persistence, noise, spread = (part.double() for part in self.dynamics(series))
         # A persistent series takes small steps, which the grid must resolve.
         points = (2 * width * spread / noise).nan_to_num()
@@ -82,15 +97,25 @@ class Volatility(nn.Module):
         unit = torch.linspace(-width, width, int(points)).to(mean)
         moves = (-0.5 * ((unit - persistence * unit[:, None]) * spread / noise) ** 2).softmax(1)
         grid, belief = mean + spread * unit, (-0.5 * unit**2).softmax(0)
-        total, path = mean.new_zeros(()), []
+        total, beliefs = mean.new_zeros(()), []
         for value in values.double():
             joint = belief.log() + _log_density(value, grid)
             total, belief = total + joint.logsumexp(0), joint.softmax(0)
             if width < WIDEST_GRID and belief[0] + belief[-1] > NEGLIGIBLE:  # an extreme value
                 return self._filter(values, series, 2 * width)
-            path.append(belief @ grid.exp())
+            beliefs.append(belief)
             belief = belief @ moves
-        return total, torch.stack(path).sqrt()
+        return _Filtered(total, grid, moves, beliefs)
+
+
+def _smooth(beliefs: list[Tensor], moves: Tensor) -> list[Tensor]:
+    """Each step's probabilities given the whole series, from those given its past."""
+    smoothed = [beliefs[-1]]
+    for belief in reversed(beliefs[:-1]):
+        predicted = (belief @ moves).clamp(min=torch.finfo(belief.dtype).tiny)
+        joint = belief * (moves @ (smoothed[-1] / predicted))
+        smoothed.append(joint / joint.sum())
+    return smoothed[::-1]
 
 
 def _log_density(value: Tensor, z: Tensor) -> Tensor:
