@@ -74,6 +74,35 @@ def sequence() -> Figure:
     return figure
 
 
+def smoothing() -> Figure:
+    names = run_tutorial("sequences.md", sections=2)
+    result, truth = names["long"], names["states"].numpy()
+    figure = Figure(figsize=(9, 6.4), layout="constrained")
+    traced, filtered, smoothed = panels = figure.subplots(3, sharex=True, sharey=True)
+
+    def band(axes: Any, draws: torch.Tensor, start: int, colour: str, label: str) -> None:
+        steps = start + np.arange(draws.shape[1])
+        low, high = np.quantile(draws.numpy(), [0.05, 0.95], axis=0)
+        axes.fill_between(steps, low, high, color=colour, alpha=0.3, linewidth=0)
+        axes.plot(steps, draws.mean(0).numpy(), color=colour, linewidth=1, label=label)
+
+    paths = result.trajectories[torch.multinomial(result.weights, 1000, replacement=True)]
+    band(traced, paths, 0, ORANGE, "trajectories")
+    band(filtered, result.filtered.resample(1000), 0, BLUE, "filtered")
+    band(filtered, names["future"], 200, "#029e73", "forecast(20)")
+    band(smoothed, names["paths"], 0, BLUE, "smooth(200)")
+    for axes in panels:
+        axes.plot(truth, "k.", markersize=2.5, label="true state")
+        axes.axvspan(89.5, 109.5, color="grey", alpha=0.15, linewidth=0, label="gap")
+        axes.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 0.97))
+        axes.set(ylabel="state z")
+    first, last = result.distinct_ancestors[[0, -1]].tolist()
+    traced.set_title(f"distinct ancestors: {first} at first, {last} at last", loc="right", size=10)
+    smoothed.set(xlabel="step t", xlim=(-2, 221))
+    figure.suptitle("Means and 90% intervals, from one filter of 128 particles")
+    return figure
+
+
 def print_beside_exact(names: dict[str, Any]) -> None:
     """A school's mean score is all that it says of g and τ."""
     means, sizes, gain = (names[name].double() for name in ("means", "sizes", "gain"))
@@ -197,7 +226,13 @@ def responses() -> Figure:
 
 
 if __name__ == "__main__":
-    figures = {"vae": vae, "sequence": sequence, "hierarchy": hierarchy, "responses": responses}
-    figures["mini_batches"] = mini_batches
+    figures = {
+        "vae": vae,
+        "sequence": sequence,
+        "smoothing": smoothing,
+        "hierarchy": hierarchy,
+        "mini_batches": mini_batches,
+        "responses": responses,
+    }
     for name in sys.argv[1:] or figures:
         figures[name]().savefig(DOCS / f"figures/{name}.png", dpi=110)

@@ -25,7 +25,7 @@ These are all the public names. Bad arguments raise `ValueError` or `TypeError`.
 RESULTS = {"Estimate", "SequenceEstimate", "HierarchyEstimate", "Posterior", "GradientStatistics"}
 RESULTS |= {"Weights", "Sleep", "LoadedRun"}
 SECTIONS = {
-    "Losses": "estimate Estimate estimate_sequence inference.sequences.estimate.SequenceEstimate "
+    "Losses": "estimate Estimate estimate_sequence inference.sequences.result.SequenceEstimate "
     "estimate_hierarchy inference.hierarchy.estimate.HierarchyEstimate",
     "Models and proposals": "Joint Layered Stratified",
     "Scores and posteriors": "log_evidence posterior anneal evidence_bracket Posterior pareto_k",

@@ -8,63 +8,28 @@ separate importance samplers, each with its own weights.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, field
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from aisle.inference import checks
-from aisle.inference.estimate import Estimate
 from aisle.inference.estimators.base import Estimator, coefficients, has
 from aisle.inference.estimators.table import find_valid
-from aisle.inference.latents import Latents, combine, map_tensors
+from aisle.inference.latents import Latents
 from aisle.inference.sampling import Proposal, Shape
-from aisle.inference.sequences.filter import (
-    Parents,
-    Record,
-    credit_ancestors,
-    run_filter,
-    trace_back,
-)
+from aisle.inference.sequences.dynamics import Dynamics
+from aisle.inference.sequences.filter import Record, credit_ancestors, run_filter
+from aisle.inference.sequences.result import SequenceEstimate, refusing
 from aisle.inference.sequences.steps import Functions, Stepper
-from aisle.inference.surrogate import Term, refusing_gradient, with_gradient
+from aisle.inference.surrogate import Term, with_gradient
 from aisle.inference.terms import ProposalDensity
 from aisle.inference.weights import Weights, all_zero
 
-_NO_GRADIENT = (
-    "A particle filter's states have no true gradient, because resampling is discrete. Put the "
-    "term into log_likelihood, or detach the states to hold them fixed."
-)
 _CALLED_TWICE = (
     "aisle_kl calls it and the memories twice for each step, so take out dropout, saturated cached "
     "transforms and any state of their own, or use estimator='rws'."
 )
-
-
-@dataclass(frozen=True)
-class SequenceEstimate(Estimate):
-    """An `Estimate` whose `particles`, `log_weights` and `ess` are those of the last step.
-
-    Attributes:
-        weights: the normalised weights of `particles` and `trajectories`; shape (K, *batch).
-        step_ess: each step's effective sample size, before resampling; shape (*batch, T).
-    """
-
-    _: KW_ONLY
-    weights: Tensor
-    step_ess: Tensor
-    _history: tuple[list[Latents], list[Parents]] | None = field(repr=False)
-
-    @cached_property
-    def trajectories(self) -> Latents:
-        """Each final particle's ancestors; shape (K, *batch, T, *event). Traced on first use."""
-        if self._history is None:
-            raise ValueError("The trajectories were not kept. Give keep_trajectories=True.")
-        axis = self.weights.ndim
-        paths = combine(lambda *steps: torch.stack(steps, axis), *trace_back(*self._history))
-        return _refusing(paths, self.losses)
 
 
 def estimate_sequence(
@@ -96,7 +61,8 @@ def estimate_sequence(
             step's z and h. All three functions above get it as a further argument.
         proposal_memory: the same for the proposal, which alone gets it, as its last argument.
         resample_below: resample, systematically, when the ESS is below this fraction of K.
-        keep_trajectories: False saves their memory. Without gradients, little then grows with T.
+        keep_trajectories: False saves their memory, and gives up `trajectories`, `filtered`,
+            `smooth` and `distinct_ancestors`. Without gradients, little then grows with T.
 
     Example:
         >>> from torch.distributions import Normal
@@ -109,13 +75,16 @@ def estimate_sequence(
         >>> result.loss.backward()
         >>> result.trajectories.shape, result.step_ess.shape
         (torch.Size([64, 20]), torch.Size([20]))
+        >>> result.smooth(100).shape, result.forecast(5).particles.shape
+        (torch.Size([100, 20]), torch.Size([64, 5]))
     """
     rule = check_sequence_estimator(estimator)
     checks.check_count("K", K)
     functions = Functions(transition, log_likelihood, proposal, model_memory, proposal_memory)
     _check_options(functions, resample_below)
     T, batch, ended = _steps(length, batch_shape)
-    stepper = Stepper(functions, rule, K, batch)
+    witnessed = {1, T // 2, T - 1} if keep_trajectories else {T - 1}
+    stepper = Stepper(functions, rule, K, batch, witnessed)
     record = run_filter(stepper, T, ended, resample_below, keep_trajectories)
 
     log_factors, log_v = torch.stack(record.log_factors), record.log_weights[-1]
@@ -136,10 +105,15 @@ def estimate_sequence(
         log_weights=log_v + (log_evidence + math.log(K)),
         ess=step_ess[..., -1],
         exponent=torch.ones_like(log_evidence),
-        particles=_refusing(record.states[-1], losses),
+        particles=refusing(record.states[-1], losses),
         weights=log_v.exp(),
         step_ess=step_ess,
         _history=(record.states, record.ancestry) if keep_trajectories else None,
+        _log_v=record.log_weights if keep_trajectories else [log_v],
+        _log_factors=log_factors,
+        _ended=ended,
+        _endings=record.endings,
+        _dynamics=Dynamics(transition, model_memory, proposal is None, stepper.witnesses),
     )
 
 
@@ -245,12 +219,3 @@ def _check_padding(log_densities: Tensor, padding: Tensor) -> None:
             "A density is NaN past a sequence's length, which would make the gradient NaN. Pad "
             "with any valid value, such as x.nan_to_num(): `length` leaves it out of the result."
         )
-
-
-def _refusing(states: Latents, losses: Tensor) -> Latents:
-    """The states, made to raise under a further loss, which would otherwise be dropped silently."""
-
-    def guard(part: Tensor) -> Tensor:
-        return refusing_gradient(part, _NO_GRADIENT, losses) if part.is_floating_point() else part
-
-    return map_tensors(guard, states) if losses.requires_grad else states

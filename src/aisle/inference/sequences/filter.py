@@ -6,6 +6,7 @@ flattened (K, *batch). None means that each particle is its own parent.
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +15,13 @@ from aisle.inference.latents import Latents, detached, map_tensors, select, tens
 from aisle.inference.sequences.steps import Densities, State, Stepper
 
 Parents = Tensor | None
+
+
+class Ending(NamedTuple):
+    """The memories of the sequences that end at one step; each of shape (K, rows, ...)."""
+
+    rows: Tensor | None  # their positions in the flattened batch, or None for all of it
+    memories: dict[str, Latents]
 
 
 @dataclass
@@ -28,6 +36,7 @@ class Record:
     draws: list[Tensor] = field(default_factory=list)
     resampled: list[Tensor] = field(default_factory=list)
     ancestry: list[Parents] = field(default_factory=list)
+    endings: list[Ending] = field(default_factory=list)
 
 
 def run_filter(
@@ -39,6 +48,8 @@ def run_filter(
     # Rounding must not resample equal weights when the threshold is K itself.
     limit = (1 + 1e-5) / (resample_below * K) if resample_below else math.inf
     log_v: Tensor | float = -math.log(K)
+    has_memory = stepper.functions.model_memory or stepper.functions.proposal_memory
+    rows_ending = _rows_ending(ended, T) if has_memory else {}
     for t in range(T):
         last = state
         state, growth, densities = stepper.advance(t, last)
@@ -59,10 +70,12 @@ def run_filter(
         concentration = v.square().sum(0)
         record.log_factors.append(log_factor)
         record.concentrations.append(concentration)
-        if training or t == T - 1:
+        if training or keep_states or t == T - 1:
             record.log_weights.append(log_v)
         if keep_states or t == T - 1:
             record.states.append(detached(state.z))
+        if t in rows_ending:
+            record.endings.append(_ending(state, rows_ending[t], log_v.ndim))
         if t == T - 1:
             break
 
@@ -76,6 +89,22 @@ def run_filter(
         if training or keep_states:
             record.ancestry.append(parents)
     return record
+
+
+def _rows_ending(ended: Tensor | None, T: int) -> dict[int, Tensor | None]:
+    """For each step that is some sequence's last, which sequences those are."""
+    if ended is None:
+        return {T - 1: None}
+    last = (~ended).sum(0).flatten() - 1
+    return {t: (last == t).nonzero()[:, 0] for t in set(last.tolist())}
+
+
+def _ending(state: State, rows: Tensor | None, ndim: int) -> Ending:
+    memories = {"model": state.model, "proposal": state.proposal}
+    memories = detached({name: h for name, h in memories.items() if h is not None})
+    if rows is not None:
+        memories = map_tensors(lambda h: h.flatten(1, ndim - 1)[:, rows], memories)
+    return Ending(rows, memories)
 
 
 def systematic(weights: Tensor, chosen: Tensor) -> Parents:

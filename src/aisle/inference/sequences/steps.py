@@ -3,7 +3,8 @@
 Every step gets the shape (K, *batch), and what would broadcast to it by accident is refused.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -63,6 +64,16 @@ class Densities(NamedTuple):
     held_log_q: Tensor | None
 
 
+class Witness(NamedTuple):
+    """One step's transition density and its inputs, which show later if the model has changed."""
+
+    t: int
+    last_z: Latents
+    last_memory: Latents
+    z: Latents
+    log_density: Tensor
+
+
 @dataclass
 class Stepper:
     """Moves the particles on. Its first step settles `batch`, if that is not given."""
@@ -71,6 +82,7 @@ class Stepper:
     rule: Estimator
     K: int
     batch: Shape | None
+    witnessed_steps: Container[int]
 
     def __post_init__(self) -> None:
         training, bootstrap = torch.is_grad_enabled(), self.functions.proposal is None
@@ -80,6 +92,7 @@ class Stepper:
         self._two_copies = self._moving and not self._plain
         self._needs_prior = training and not self._moving
         self.last_proposal: Proposal = None
+        self.witnesses: list[Witness] = []
 
     def advance(self, t: int, last: State) -> tuple[State, Tensor, Densities]:
         """The new state, the log of the factor by which each weight grows, and its parts."""
@@ -87,18 +100,18 @@ class Stepper:
         given = tensors_in([part for part in last if part is not None])
         before_call = versions(given)
         state = before = self._remember(t, last)
-        f = user.transition(t, state.z, *_present(state.model))
+        f = user.transition(t, state.z, *present(state.model))
         q = self.last_proposal = None if user.proposal is None else self._propose(t, state)
         if t == 0:
             state = self._begin(state, f, q)
         assert self.batch is not None
         shape = (self.K, *self.batch)
         if q is None:
-            f = source = _expanded(full_precision(f), shape, "transition", t)
+            f = source = expanded(full_precision(f), shape, "transition", t)
         else:
             _check_fit(f, shape, "transition", t)
             _check_same_event(f, q, t)
-            source = _expanded(full_precision(q), shape, "proposal", t)
+            source = expanded(full_precision(q), shape, "proposal", t)
             if t < 2:
                 warn_of_moving_support(source, self.rule)
         with guarded_draws() as guard:
@@ -108,14 +121,17 @@ class Stepper:
         def checked(name: str, value: Any) -> Tensor:
             return checked_density(f"At step {t}, {name}", value, shape, cure=_GIVE_BATCH)
 
-        likelihood = user.log_likelihood(t, z, *_present(state.model))
+        likelihood = user.log_likelihood(t, z, *present(state.model))
         log_gamma = checked("log_likelihood", likelihood)
         check_unchanged(f"At step {t}, a function", given, before_call)
         if guessed and not self.batch and self.K > 1:
-            _refuse_hidden_batch(user.log_likelihood, [z, *_present(state.model)], self.K)
+            _refuse_hidden_batch(user.log_likelihood, [z, *present(state.model)], self.K)
+        prior = None
         if q is not None or self._needs_prior:
             prior = checked("transition's log_prob", f.log_prob(z))
             log_gamma = log_gamma + prior
+        if t in self.witnessed_steps:
+            self._witness(t, last, f, z, prior)
         log_q = held_log_q = None
         if q is None:
             growth = likelihood.detach().to(torch.promote_types(likelihood.dtype, torch.float32))
@@ -126,6 +142,14 @@ class Stepper:
             held_log_q = self._held_density(t, before, z)
         new = State(z, *state[1:])
         return new, guard.spoil(growth), Densities(log_gamma, log_q, held_log_q)
+
+    def _witness(self, t: int, last: State, f: Any, z: Latents, prior: Tensor | None) -> None:
+        if prior is None:
+            # This bootstrap filter only draws from its transition, which need not have a density.
+            with suppress(Exception), torch.no_grad(), torch.random.fork_rng(devices=[]):
+                prior = f.log_prob(z)
+        if prior is not None:
+            self.witnesses.append(Witness(t, *map(fixed, (last.z, last.model, z, prior))))
 
     def _remember(self, t: int, last: State) -> State:
         """The last step's z, with this step's memories."""
@@ -145,7 +169,7 @@ class Stepper:
         if t == 0:
             return memory, memory if self._two_copies else None
         _check_memory(memory, (self.K, *(self.batch or ())), name, t)
-        return memory, update(t, _detached(z), held) if self._two_copies else None
+        return memory, update(t, fixed(z), held) if self._two_copies else None
 
     def _propose(self, t: int, state: State) -> Proposal:
         """The step's proposal, which trains the model's memory under a plain estimator alone."""
@@ -155,17 +179,17 @@ class Stepper:
             # The two copies' gradients in θ cancel, which leaves the path through the draws.
             model = combine(_without_parameters, model, state.held_model)
         elif not self._plain:
-            model = _detached(model)
-        q = self.functions.proposal(t, state.z, *_present(model, state.proposal))
+            model = fixed(model)
+        q = self.functions.proposal(t, state.z, *present(model, state.proposal))
         _batch_shape_of(q, "proposal")
         return q
 
     def _held_density(self, t: int, state: State, z: Latents) -> Tensor:
         """log q again, with a gradient in φ alone."""
         assert self.functions.proposal is not None
-        memories = _present(_detached(state.held_model), state.held_proposal)
-        q = full_precision(self.functions.proposal(t, _detached(state.z), *memories))
-        log_q: Tensor = q.log_prob(_detached(z))
+        memories = present(fixed(state.held_model), state.held_proposal)
+        q = full_precision(self.functions.proposal(t, fixed(state.z), *memories))
+        log_q: Tensor = q.log_prob(fixed(z))
         if log_q.requires_grad and not any_requires_grad(z):
             raise self._no_path("the proposal's rsample returned draws without a gradient")
         return log_q
@@ -204,11 +228,13 @@ class Stepper:
         )
 
 
-def _present(*memories: Latents) -> list[Latents]:
+def present(*memories: Latents) -> list[Latents]:
+    """The memories that are not None, as further arguments."""
     return [memory for memory in memories if memory is not None]
 
 
-def _detached(state: Latents) -> Latents:
+def fixed(state: Latents) -> Latents:
+    """A state or a memory, detached. None stays None."""
     return None if state is None else map_tensors(Tensor.detach, state)
 
 
@@ -241,7 +267,7 @@ def _check_fit(distribution: Any, shape: Shape, name: str, t: int) -> None:
         )
 
 
-def _expanded(q: Proposal, shape: Shape, name: str, t: int) -> Proposal:
+def expanded(q: Proposal, shape: Shape, name: str, t: int) -> Proposal:
     """q, with one independent draw for each particle of each sequence."""
     _check_fit(q, shape, name, t)
     if not isinstance(q, Layered):
@@ -252,8 +278,8 @@ def _expanded(q: Proposal, shape: Shape, name: str, t: int) -> Proposal:
 
     def widen(layer: Any) -> Any:
         if hasattr(layer, "log_prob"):
-            return _expanded(layer, shape, name, t)
-        return lambda earlier: _expanded(layer(earlier), shape, name, t)
+            return expanded(layer, shape, name, t)
+        return lambda earlier: expanded(layer(earlier), shape, name, t)
 
     layers = [widen(layer) for layer in q._layers]
     return Layered(**dict(zip(q._names, layers, strict=True))) if q._names else Layered(*layers)
