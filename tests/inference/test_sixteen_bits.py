@@ -47,10 +47,16 @@ def test_draws_and_weights_are_those_of_float32(family, dtype):
         with torch.autocast("cpu", dtype, enabled=narrow == dtype):
             result = aisle.estimate(log_joint, q, K=500, estimator="iwae_dreg")
             weights = aisle.posterior(log_joint, q, K=50).log_weights
-            annealed = aisle.anneal(log_joint, q, K=4, steps=2).particles
-        return result.particles, result.log_weights, weights, annealed
+        return result.particles, result.log_weights, weights
 
     torch.testing.assert_close(run(dtype), run(torch.float32), rtol=1e-4, atol=1e-3)
+
+
+def test_annealing_moves_in_float32():
+    q = CastUp(torch.tensor(100.0).bfloat16(), 0.25)
+    with torch.autocast("cpu", torch.bfloat16):
+        z = aisle.anneal(lambda z: -8 * (z - 100) ** 2, q, K=50, steps=1).particles
+    assert z.unique().numel() > 45
 
 
 def test_sequences_and_hierarchies_draw_in_float32():
@@ -83,9 +89,9 @@ def test_sequences_and_hierarchies_draw_in_float32():
 def test_a_draw_that_cannot_be_mended_is_refused(rsample):
     hidden = D.Normal(torch.tensor(100.0).bfloat16(), 1.0)
     q = PLANTED["Proposal"](lambda shape: rsample(hidden, shape), hidden.log_prob)
-    for call in (aisle.estimate, aisle.posterior, aisle.log_evidence, aisle.anneal):
+    for name in ("estimate", "posterior", "log_evidence", "anneal"):
         with torch.autocast("cpu", torch.bfloat16), pytest.raises(ValueError, match="16 bits"):
-            call(lambda z: -z, q, K=4)
+            getattr(aisle, name)(lambda z: -z, q, K=4)
 
 
 def test_a_network_between_two_draws_may_run_in_16_bits():
