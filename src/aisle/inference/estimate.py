@@ -30,7 +30,7 @@ from aisle.inference.latents import Latents
 from aisle.inference.proposals.precision import Widened, full_precision, in_float32, needs_widening
 from aisle.inference.proposals.stratified import check_strata, share_terms, weigh
 from aisle.inference.regularisation import Regularisation
-from aisle.inference.sampling import Proposal, warn_of_moving_bounds
+from aisle.inference.sampling import Proposal, warn_of_moving_support
 from aisle.inference.surrogate import Term, with_gradient
 from aisle.inference.terms import dial_terms, evaluate_joint, propose, refusing_if_discrete
 from aisle.inference.torch_compat import is_traced
@@ -133,7 +133,7 @@ def estimate(
     check_proposal(q)
     check_particles(estimator, K)
     check_strata(q, estimator, regularisation.active)
-    warn_of_moving_bounds(q, estimator)
+    warn_of_moving_support(q, estimator)
     call = Call(log_joint, q, K, estimator, regularisation, has_aux)
     return run_call(call) if is_traced() else (INTERCEPTOR.get() or run_call)(call)
 

@@ -15,8 +15,6 @@ from aisle.inference.estimators.base import Estimator, ImpossiblePairing, has
 from aisle.inference.estimators.table import ESTIMATORS
 from aisle.inference.latents import Latents, detached, floats_in, map_tensors, tensors_in
 from aisle.inference.proposals.point_mass import (
-    PointMassError,
-    forked_random_state,
     refusing_point_mass,
 )
 from aisle.inference.proposals.precision import Widened
@@ -96,23 +94,6 @@ def draw_reparametrised(q: Proposal, shape: Shape) -> Latents:
 
 
 def warn_of_moving_support(q: Proposal, estimator: Estimator) -> None:
-    """Warn if q's support moves with its parameters, and refuse a point mass that does.
-
-    This serves a caller of `draw_reparametrised`, which knows no estimator. It makes a trial draw.
-    """
-    warn_of_moving_bounds(q, estimator)
-    if not estimator.needs_rsample or _learns_point_masses(estimator) or _is_exempt(q):
-        return
-    try:
-        with forked_random_state():
-            _without_point_masses(draw_any, q, ())
-    except PointMassError:
-        raise
-    except (RuntimeError, IndexError, ValueError):
-        pass  # a conditional layer may insist on the particles' axis, which the trial lacks
-
-
-def warn_of_moving_bounds(q: Proposal, estimator: Estimator) -> None:
     """Warn if q's bounds move with its parameters, which biases all but the plain forms."""
     if has(estimator, "plain") or is_traced():
         return

@@ -24,7 +24,7 @@ from aisle.inference.proposals.stratified import Stratified
 from aisle.inference.sampling import (
     Proposal,
     draw_fixed,
-    draw_reparametrised,
+    draw_for,
     no_path,
     warn_of_moving_support,
 )
@@ -62,7 +62,7 @@ def draw_groups(
     q = usable_proposal(local_q(g if rule.needs_rsample else detached(g)))
     warn_of_moving_support(q, rule)
     with guarded_draws() as guard:
-        z = (draw_reparametrised if rule.needs_rsample else draw_fixed)(q, (local_K,))
+        z = draw_for(rule, q, (local_K,)) if rule.needs_rsample else draw_fixed(q, (local_K,))
     moves = any_requires_grad(z)
     seen, dials = _dial_except_towards(z, g, like.ndim + 2) if scaled and moves else (z, [])
     log_q = checks.proposal_density(q.log_prob, seen, local_K)

@@ -24,7 +24,7 @@ from aisle.inference.sampling import (
     Proposal,
     Shape,
     draw_fixed,
-    draw_reparametrised,
+    draw_for,
     warn_of_moving_support,
 )
 from aisle.inference.torch_compat import versions
@@ -217,7 +217,7 @@ class Stepper:
         if not self._moving:
             return draw_fixed(q, ())
         try:
-            return draw_reparametrised(q, ())
+            return draw_for(self.rule, q, ())
         except ImpossiblePairing:
             raise self._no_path("this state is discrete or has no rsample") from None
 
