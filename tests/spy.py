@@ -4,6 +4,7 @@ Its proposal is its posterior, so every weight is p(x), and log p(x) = Σ x + dr
 gradient is always 1, so Adam raises it by exactly the rate at each step.
 """
 
+import sys
 from typing import NamedTuple
 
 import torch
@@ -29,7 +30,8 @@ CALLS = []
 def watch(workspace, arguments):
     """The run that these overrides make, and each call of its model."""
     workspace.train(f"{SETTINGS} {arguments}")
-    return workspace.runs()[-1], list(CALLS)
+    # A sweep loads this module afresh if an earlier test's files have changed.
+    return workspace.runs()[-1], list(sys.modules[__name__].CALLS)
 
 
 def exact_posterior(x, shift=0.0):

@@ -19,7 +19,13 @@ def figures(monkeypatch):
         saved[Path(path).stem] = figure
         Path(path).write_bytes(b"not drawn")
 
+    def keep_curves(figure, artist):  # a run's own plot is drawn on a canvas that it reuses
+        saved["curves"] = figure
+        draw_artist(figure, artist)
+
+    draw_artist = Figure.draw_artist
     monkeypatch.setattr(Figure, "savefig", keep)
+    monkeypatch.setattr(Figure, "draw_artist", keep_curves)
     return saved
 
 
