@@ -7,7 +7,7 @@ import pytest
 import torch
 from quadrature import PHI, THETA, Toy, grid
 from torch import nn
-from torch.distributions import Independent, MultivariateNormal, Normal, Uniform
+from torch.distributions import Bernoulli, Independent, MultivariateNormal, Normal, Uniform
 
 import aisle
 from aisle import estimators
@@ -180,6 +180,34 @@ def test_an_edge_that_moves_with_theta_needs_another_latent():
 
     assert abs(slope(in_z, Normal(1.0, 1.0)) - exact) > 1
     assert abs(slope(lambda u: Normal(theta * u, 1.0).log_prob(x), Uniform(0, 1)) - exact) < 0.01
+
+
+def test_the_advice_on_an_edge_tells_a_fixed_one_from_one_that_moves():
+    torch.manual_seed(0)
+    mean, theta = (torch.tensor(1.0, requires_grad=True) for _ in range(2))
+
+    def log_joint(z):
+        return torch.where((z > 0) & (z < theta), -theta.log(), -torch.inf)
+
+    def loss_for(estimator):
+        return aisle.estimate(log_joint, Normal(mean / 2, 1.0), K=64, estimator=estimator).loss
+
+    (problem,) = aisle.check_gradients(loss_for, [mean, theta])
+    assert "For a fixed edge, use rws" in problem and "z = θu" in problem
+
+
+def test_the_advice_for_a_loss_on_discrete_draws_gives_its_gradient():
+    """E (3z − 1)² = 1 + 3p, whose slope in the logit is 3p(1 − p)."""
+    torch.manual_seed(0)
+    logit = torch.tensor(0.5, requires_grad=True)
+    q = Bernoulli(logits=logit)
+    particles = aisle.estimate(torch.neg, q, K=50_000, estimator="rws").particles
+    with pytest.raises(RuntimeError, match=re.escape("f(z).detach() * q.log_prob(z)")) as refusal:
+        particles.sum().backward()
+    assert "log_joint" not in str(refusal.value)
+    z = particles.detach()
+    (slope,) = torch.autograd.grad(((3 * z - 1) ** 2 * q.log_prob(z)).mean(), logit)
+    assert slope.item() == pytest.approx(3 * q.variance.item(), abs=0.02)
 
 
 def theta_error(**options):

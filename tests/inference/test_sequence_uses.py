@@ -373,7 +373,7 @@ def test_bad_input_is_named(changes, message):
 def test_a_further_loss_on_the_states_is_refused():
     result = Linear().run()
     for states in (result.particles, result.trajectories):
-        with pytest.raises(RuntimeError, match="no true gradient"):
+        with pytest.raises(RuntimeError, match=r"no true gradient.*\. Detach the states"):
             (result.loss + states.mean()).backward(retain_graph=True)
 
 

@@ -52,6 +52,36 @@ def test_draws_and_weights_are_those_of_float32(family, dtype):
     torch.testing.assert_close(run(dtype), run(torch.float32), rtol=1e-4, atol=1e-3)
 
 
+@pytest.mark.parametrize("cast", [torch.Tensor.float, torch.Tensor.clone])
+def test_an_encoder_under_autocast_gets_the_exact_gradient(cast):
+    """KL(π‖q) has the slope (m − μ) / s² in q's mean. At 4, bfloat16 moves in steps of 4s."""
+    s, encoder = 2.0**-7, torch.nn.Linear(1, 1, bias=False)
+    torch.nn.init.constant_(encoder.weight, 4.0)
+    with torch.autocast("cpu", torch.bfloat16):
+        q = D.Normal(cast(encoder(torch.ones(1))), s)
+        result = aisle.estimate(D.Normal(4 + s / 2, s).log_prob, q, K=20_000, estimator="rws")
+    result.loss.backward()
+    assert encoder.weight.grad.item() == pytest.approx(-0.5 / s, rel=0.06)
+    assert result.log_evidence.item() == pytest.approx(0, abs=0.02)
+
+
+@pytest.mark.parametrize("autocast", [True, False])
+def test_a_16_bit_decoder_with_float32_sums_gets_the_exact_evidence(autocast):
+    """Summed in bfloat16, these log-densities near −1,000 would be good to 4 nats."""
+    decoder, x = torch.nn.Linear(1, 700, bias=False).bfloat16(), torch.randn(700)
+    means = torch.stack([torch.zeros(700), decoder.weight.detach()[:, 0].float() / 16])
+    exact = D.Normal(means, 1.0).log_prob(x).sum(-1).logsumexp(0)
+
+    def log_joint(z):
+        mean = decoder(z[:, None] if autocast else z[:, None].bfloat16()) / 16
+        return D.Normal(mean.float(), 1.0).log_prob(x).sum(-1)
+
+    with torch.autocast("cpu", torch.bfloat16, enabled=autocast):
+        q = D.Bernoulli(logits=torch.tensor(0.0).bfloat16())
+        result = aisle.estimate(log_joint, q, K=2000, estimator="rws")
+    assert result.log_evidence.item() == pytest.approx(exact.item(), abs=0.07)
+
+
 def test_annealing_moves_in_float32():
     q = CastUp(torch.tensor(100.0).bfloat16(), 0.25)
     with torch.autocast("cpu", torch.bfloat16):

@@ -31,8 +31,9 @@ from aisle.inference.torch_compat import is_traced, under_torch_func, unwrapped
 
 _vjp: Callable = torch.func.vjp  # whose number of results depends on has_aux
 _NO_PATH = (
-    "Some of these draws have no rsample, so a loss on them cannot reach the proposal. Put the "
-    "term into log_joint, or use particles.detach() to hold them fixed."
+    "Some of these draws have no rsample, so a loss on them cannot reach the proposal. Use "
+    "z = particles.detach() to hold them fixed. To train the proposal on a term f(z) as well, add "
+    "(f(z).detach() * q.log_prob(z)).mean() to the loss."
 )
 
 

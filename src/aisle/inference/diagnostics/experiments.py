@@ -114,8 +114,10 @@ def hard_edge(subject: Subject, recording: Recording) -> Iterator[str]:
         ):
             yield (
                 "log_joint jumps, or drops to −inf, inside the proposal's support, and "
-                f"{call.estimator.name} differentiates through z, which misses the edge. Use rws "
-                "or vimco, or a proposal with the model's own support."
+                f"{call.estimator.name} differentiates through z, which misses the edge. For a "
+                "fixed edge, use rws or vimco, or a proposal with the model's own support. No "
+                "estimator sees an edge move with the model's parameters: change the latent so "
+                "that it stays put, as in z = θu."
             )
 
 

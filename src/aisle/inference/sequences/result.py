@@ -18,8 +18,8 @@ from aisle.inference.sequences.smoothing import simulate_backwards
 from aisle.inference.surrogate import refusing_gradient
 
 _NO_GRADIENT = (
-    "A particle filter's states have no true gradient, because resampling is discrete. Put the "
-    "term into log_likelihood, or detach the states to hold them fixed."
+    "A particle filter's states have no true gradient, because resampling is discrete. Detach the "
+    "states to hold them fixed."
 )
 
 
