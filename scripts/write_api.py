@@ -29,6 +29,7 @@ SECTIONS = {
     "estimate_hierarchy inference.hierarchy.estimate.HierarchyEstimate",
     "Models and proposals": "Joint Layered Stratified",
     "Scores and posteriors": "log_evidence posterior anneal evidence_bracket Posterior pareto_k",
+    "Pyro": "pyro.ELBO pyro.convert",
     "Checks": "check_gradients probe_gradients GradientStatistics",
     "Estimators": "Estimator Weights alpha_divergence f_divergence "
     + " ".join(f"estimators.{name}" for name in estimators.__all__)

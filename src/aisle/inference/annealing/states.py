@@ -152,6 +152,8 @@ def _rebuild(q: Proposal, z: Latents, visit: Visit) -> Latents:
     if isinstance(q, Layered):
         parts = iter(z.values() if isinstance(z, Mapping) else z)
         return q._draw(lambda layer, _: _rebuild(layer, next(parts), visit), ())
+    if hasattr(type(q), "_parts"):  # named parts with fixed supports
+        return {name: _rebuild(part, z[name], visit) for name, part in q._parts.items()}
     support = _support(q)
     return map_tensors(lambda part: visit(support, part), z)
 

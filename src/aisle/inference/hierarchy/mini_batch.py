@@ -27,7 +27,7 @@ _PLAIN_ELBO = Estimator(
     _traits=("plain",),
 )
 # The other draws' mean is each one's baseline (Kool et al. 2019).
-_SCORE_ELBO = Estimator(
+SCORE_ELBO = Estimator(
     "rws", theta=_ELBO.theta, score=lambda w: (w.log - w.log.mean(0)) / (w.K - 1)
 )
 
@@ -47,7 +47,7 @@ def propose_for_elbo(
             "With total_groups, a global latent that has no rsample learns by comparing its "
             "draws. Give K of at least 2."
         )
-    return _SCORE_ELBO, *propose(q, K, _SCORE_ELBO)
+    return SCORE_ELBO, *propose(q, K, SCORE_ELBO)
 
 
 def scale_of(total_groups: int, groups: int) -> float:
