@@ -11,8 +11,9 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import count
+from operator import attrgetter
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -37,10 +38,12 @@ from aisle.inference.sampling import (
     draw_any,
     is_straight_through,
     support_of,
+    warn_of_moving_support,
 )
 
 try:
     import pyro
+    from pyro.distributions import Delta, Unit
     from pyro.distributions.util import scale_and_mask
     from pyro.poutine.messenger import Messenger
     from pyro.poutine.util import site_is_subsample
@@ -53,11 +56,13 @@ __all__ = ["ELBO", "convert"]
 
 Values = dict[str, Tensor]
 
+_DIM = attrgetter("dim")
+_MOST_PLANS = 200  # a sequence model needs one for each length
 _PARTICLES = "aisle_particles"
+_DECLARE = "Declare each axis with pyro.plate or to_event."
 _BROADCAST = (
     "Particles add axes on the left of every draw. So index and sum from the right, as in "
-    "z[..., i] and z.sum(-1), declare each axis with pyro.plate or to_event, and use no batch "
-    "norm on a draw."
+    f"z[..., i] and z.sum(-1, keepdim=True), and use no batch norm on a draw. {_DECLARE}"
 )
 
 
@@ -104,7 +109,7 @@ class ELBO(pyro.infer.ELBO):
         program = _Program(model, guide, args, kwargs)
         self._calls += 1
         # Initial parameters, such as zeros, can hide what a site depends on. So look again.
-        if math.log10(self._calls).is_integer() or len(self._plans) > 100:
+        if math.log10(self._calls).is_integer() or len(self._plans) > _MOST_PLANS:
             self._plans.clear()
         given = (*(arg is None for arg in args), *(k for k, v in kwargs.items() if v is not None))
         plans = self._plans.setdefault((model, guide, given), [])
@@ -112,6 +117,7 @@ class ELBO(pyro.infer.ELBO):
             with suppress(_Changed):
                 return self._loss(program, plans[-1])
         plans.append(_survey(program, plans))
+        del plans[:-_MOST_PLANS]
         return self._loss(program, plans[-1])
 
     def loss(self, model: Any, guide: Any, /, *args: Any, **kwargs: Any) -> float:
@@ -126,11 +132,15 @@ class ELBO(pyro.infer.ELBO):
             loss.backward(retain_graph=self.retain_graph)
         return loss.item()
 
+    def __getstate__(self) -> dict:
+        return vars(self) | {"_plans": {}}  # their keys may be functions that cannot be pickled
+
     def _get_trace(self, model: Any, guide: Any, args: Any, kwargs: Any) -> Any:
         raise NotImplementedError("aisle's ELBO keeps no traces.")
 
     def _loss(self, program: "_Program", plan: "_Plan") -> Tensor:
-        rule, bridge = find_estimator(self.estimator), _Bridge(program, plan)
+        rule = find_estimator(self.estimator)
+        bridge = _Bridge(program, plan, rule)
         if not plan.latents:
             return -sum(site.sign * site.density(scaled=True).sum() for site in bridge.pilot())
         if has(rule, "elbo") and has(rule, "one_objective"):
@@ -165,6 +175,7 @@ class ELBO(pyro.infer.ELBO):
 
     def _two_levels(self, bridge: "_Bridge", rule: Estimator) -> Tensor:
         plan = bridge.plan
+        bridge.groups = plan.groups
         local = [name for name, site in plan.latents.items() if plan.groups in site.dims]
         shared = [name for name in plan.latents if name not in local]
         if self.regularisation.active or not has(rule, "hierarchy"):
@@ -186,10 +197,10 @@ class ELBO(pyro.infer.ELBO):
 
     def _elbo(self, bridge: "_Bridge") -> Tensor:
         """The ELBO is linear in each site's term, so every scale can stay on its own site."""
-        bridge = replace(bridge, plan=replace(bridge.plan, groups=None), scaled=True)
         rule = ESTIMATORS["elbo"]
         if not bridge.plan.has_path:
             rule = SCORE_ELBO if self.K > 1 else ESTIMATORS["reinforce"]
+        bridge.rule, bridge.scaled = rule, True
         q = _Guide(bridge, bridge.plan.latents)
         result = estimate(bridge.log_joint, q, K=self.K, estimator=rule)
         gap = result.log_evidence - result.log_weights.mean(0)
@@ -203,7 +214,8 @@ def convert(model: Any, guide: Any, /, *args: Any, **kwargs: Any) -> tuple[Calla
     *event). The batch is the plates that hold every latent, if their rows are independent. An
     automatic guide draws unconstrained values: `q.constrained(z)` gives the model's own latent
     sites by name. A subsample is drawn once. `log_joint` leaves out a scale
-    that all sites share, and terms outside the batch's plates, such as a point estimate's prior.
+    that all sites share. It spreads a term outside the batch's plates, such as a point estimate's
+    prior, evenly over the rows.
 
     Args:
         model: a Pyro model.
@@ -213,16 +225,23 @@ def convert(model: Any, guide: Any, /, *args: Any, **kwargs: Any) -> tuple[Calla
     if guide is None:
         guide = pyro.poutine.block(model, hide_fn=lambda message: message["is_observed"])
     program = _Program(model, guide, args, kwargs)
-    plan = replace(_survey(program, []), groups=None)
+    plan = _survey(program, [])
     if not plan.latents:
         raise ValueError("The guide has no random site. Use one that has, such as AutoNormal.")
     if cause := plan.subsampled_within(plan.batch):
         raise ImpossiblePairing(f"{cause} Give convert the whole data.")
     if plan.fault:
         raise ImpossiblePairing(plan.fault)
-    bridge = _Bridge(program, plan, lasts_one_step=False)
-    bridge.read_scales(allow_beta=False)
-    return bridge.log_joint, _Guide(bridge, plan.latents)
+    bridge = _Bridge(program, plan, rule=None)
+    scale = bridge.read_scales(allow_beta=False)
+
+    def log_joint(z: Values) -> Tensor:
+        value = bridge.log_joint(z)
+        batch = value.shape[len(bridge.shape_of(z)) :]
+        rows = bridge.batch_scale * (scale * value.new_ones(batch)).sum()
+        return value + bridge.outside / rows
+
+    return log_joint, _Guide(bridge, plan.latents)
 
 
 # Running a program
@@ -241,6 +260,7 @@ class _Site(NamedTuple):
     fn: Any
     value: Tensor
     plates: tuple[Any, ...]
+    dims: dict[str, int]  # the axis of each vectorised plate, from left to right
     scale: Any
     mask: Any
     infer: dict
@@ -250,22 +270,19 @@ class _Site(NamedTuple):
         return -1 if self.role in ("latent", "point") else 1
 
     @property
-    def dims(self) -> dict[str, int]:
-        """The axis of each vectorised plate, from left to right."""
-        plates = sorted((p.dim, p.name) for p in self.plates if p.vectorized)
-        return {name: dim for dim, name in plates}
-
-    @property
     def own_scale(self) -> Any:
         """What `poutine.scale` gave it, without the factors of subsampling."""
         return self.scale / math.prod(map(_subsample_scale, self.plates))
 
     @property
+    def is_scaled(self) -> bool:
+        return isinstance(self.scale, Tensor) or not math.isclose(self.own_scale, 1)
+
+    @property
     def outline(self) -> tuple:
         """All that a plan relies on."""
         plates = tuple((p.name, p.dim, p.size == 1, _subsample_scale(p) != 1) for p in self.plates)
-        scaled = isinstance(self.scale, Tensor) or not math.isclose(self.own_scale, 1)
-        return self.name, self.role, plates, scaled, self.mask is None, self.fn.event_dim
+        return self.name, self.role, plates, self.is_scaled, self.mask is None, self.fn.event_dim
 
     def density(self, scaled: bool = False) -> Tensor:
         scale = self.scale if scaled else 1.0
@@ -280,21 +297,20 @@ def _subsample_scale(plate: Any) -> float:
 class _Recorder(Messenger):
     """Records the sites of one run, and gives them the values that are already chosen."""
 
-    def __init__(self, is_guide: bool, values: Values, subsamples: Values, draw: Draw) -> None:
+    def __init__(self, is_guide: bool, values: Values, subsamples: Values, draw: Callable) -> None:
         super().__init__()
         self.is_guide, self.values, self.subsamples, self.draw = is_guide, values, subsamples, draw
         self.sites: dict[str, _Site] = {}
-        self.latest = "the start"
+        self.latest = "no site"
 
     def _pyro_sample(self, message: Any) -> None:
         name, fn = message["name"], message["fn"]
         if site_is_subsample(message):
-            if message["value"] is None and not name.startswith(_PARTICLES):
+            if not name.startswith(_PARTICLES):
                 if name not in self.subsamples:
-                    self.subsamples[name] = self.draw(fn, None)  # type: ignore[arg-type]
+                    given = message["value"]
+                    self.subsamples[name] = self.draw(fn) if given is None else given
                 message["value"] = self.subsamples[name]
-            elif message["value"] is not None:
-                self.subsamples.setdefault(name, message["value"])
             return
         self.latest = f"site {name!r}"
         if (role := self._role(message)) == "latent":
@@ -303,7 +319,7 @@ class _Recorder(Messenger):
             message["value"] = self.values[name]
         elif role == "latent" and message["value"] is None:
             try:
-                message["value"] = self.draw(fn, ())
+                message["value"] = self.draw(fn)
             except ImpossiblePairing as error:
                 raise ImpossiblePairing(f"At site {name!r}: {error}") from None
 
@@ -313,8 +329,9 @@ class _Recorder(Messenger):
         if (name := message["name"]) in self.sites:
             raise ValueError(f"Two sites are named {name!r}. Rename one.")
         plates = tuple(p for p in message["cond_indep_stack"] if not p.name.startswith(_PARTICLES))
+        dims = {p.name: p.dim for p in sorted((p for p in plates if p.vectorized), key=_DIM)}
         fn, value, *rest = (message[key] for key in ("fn", "value", "scale", "mask", "infer"))
-        self.sites[name] = _Site(name, self._role(message), fn, value, plates, *rest)
+        self.sites[name] = _Site(name, self._role(message), fn, value, plates, dims, *rest)
 
     def _role(self, message: Any) -> str:
         if message["infer"].get("_deterministic"):
@@ -324,8 +341,15 @@ class _Recorder(Messenger):
         fn = message["fn"]
         while hasattr(fn, "base_dist"):
             fn = fn.base_dist
-        is_point = message["is_observed"] or isinstance(fn, pyro.distributions.Delta)
-        return "point" if is_point else "latent"
+        if isinstance(fn, Delta) or (isinstance(fn, Unit) and fn.has_rsample):
+            return "point"
+        if message["is_observed"]:
+            raise ValueError(
+                f"The guide observes site {message['name']!r}. Only the model may, and a guide's "
+                "factor needs has_rsample=True. In place of a guide that runs the model, such as "
+                "AutoNormalMessenger, use AutoNormal."
+            )
+        return "latent"
 
 
 @dataclass
@@ -350,9 +374,9 @@ class _Program:
         """The sites of one run. A seed fixes its other noise, such as dropout, but no draw."""
         seeds = count(0 if seed is None else _new_seed())
 
-        def draw_site(fn: Any, shape: Shape | None) -> Any:
+        def draw_site(fn: Any) -> Any:
             with _seeded(None if seed is None else next(seeds)):
-                return fn() if shape is None else draw(fn, shape)
+                return draw(fn, ()) if isinstance(fn, torch.distributions.Distribution) else fn()
 
         recorder = _Recorder(is_guide, values, self.subsamples, draw_site)
         with _seeded(seed), recorder, ExitStack() as plates:
@@ -379,10 +403,11 @@ def _new_seed() -> int:
 
 @contextmanager
 def _seeded(seed: int | None) -> Iterator[None]:
-    with ExitStack() as stack:
-        if seed is not None:
-            stack.enter_context(forked_random_state())
-            torch.manual_seed(seed)
+    if seed is None:
+        yield
+        return
+    with forked_random_state():
+        torch.manual_seed(seed)
         yield
 
 
@@ -457,8 +482,12 @@ def _survey(program: _Program, known: list[_Plan]) -> _Plan:
             if others:
                 plan.groups = max(others, key=lambda p: (_subsample_scale(p), p.size)).name
                 _Trial(program, plan, (2, K))
-            plan.is_noisy = any(site.sign < 0 for site in trial.noisy)
-            plan.fault, plan.moving_supports = trial.fault_of_masks(), trial.moving_supports()
+            plan.fault = trial.fault_of_scales() or trial.fault_of_masks()
+            plan.moving_supports = trial.moving_supports()
+            state = torch.get_rng_state()
+            program.run(True, {name: site.value for name, site in latents.items()})
+            plan.is_noisy = trial.is_noisy or not torch.equal(state, torch.get_rng_state())
+        torch.clear_autocast_cache()  # it may hold weights that were cast without a gradient
         return plan
 
 
@@ -477,10 +506,11 @@ def _check_sites(sites: list[_Site]) -> None:
             raise ValueError(f"The guide lacks the model's latent site {name!r}. Add it there.")
         if site.role == "latent" and name not in priors and not site.infer.get("is_auxiliary"):
             raise ValueError(f"The guide's site {name!r} is not latent in the model. Remove it.")
-        if site.role == "point" and not site.fn.has_rsample:
+        has_path = site.role == "latent" and site.fn.has_rsample
+        if has_path and torch.as_tensor(site.fn.score_parts(site.value).score_function).any():
             raise ValueError(
-                f"The guide's site {name!r} is observed, or a factor without has_rsample=True. "
-                "Make each of the guide's draws with pyro.sample."
+                f"The guide's site {name!r} is only partly reparametrised, as a rejection "
+                "sampler is. Use a plain distribution, such as Gamma."
             )
         _checked(site, site.density(scaled=True), (), -min(site.dims.values(), default=0))
 
@@ -496,7 +526,7 @@ def _checked(site: _Site, density: Tensor, shape: Shape, depth: int) -> Tensor:
     if density.shape != tuple(wanted):
         raise ValueError(
             f"The log-density at site {site.name!r} has shape {tuple(density.shape)}, but its "
-            f"particles and plates make {tuple(wanted)}. {_BROADCAST}"
+            f"particles and plates make {tuple(wanted)}. {_BROADCAST if shape else _DECLARE}"
         )
     return density
 
@@ -523,12 +553,12 @@ class _Trial:
         last = (-1,) * len(shape)
         one = {n: self.z[n][last].reshape(site.value.shape) for n, site in plan.latents.items()}
         alone, again = (self._terms(program.run_both(one, seed=seed), ()) for seed in (0, 1))
-        self.noisy = []
+        self.is_noisy = False  # whether the guide is
         first = torch.arange(shape[0]).reshape(-1, *[1] * (len(shape) + plan.depth - 1)) == 0
         moved = self._changes(dict.fromkeys(self.z, first))
         for i, site in enumerate(self.sites):
-            if is_noisy := bool(_differs(alone[i], again[i]).any()):
-                self.noisy.append(site)
+            is_noisy = bool(_differs(alone[i], again[i]).any())
+            self.is_noisy |= is_noisy and site.sign < 0
             mixes = not is_noisy and _differs(alone[i], self.terms[i][last], 1e-3).any()
             if mixes or moved[i][1:].any():
                 raise ValueError(f"Site {site.name!r} mixes up the particles. {_BROADCAST}")
@@ -549,6 +579,17 @@ class _Trial:
                 if (changed.cpu() & ~rows if plate in site.dims else changed).any():
                     return False
         return True
+
+    def fault_of_scales(self) -> str | None:
+        """What is wrong with the scales, as far as one run can tell."""
+        seen: dict[str, float] = {}
+        for site in self.sites:
+            if isinstance(site.scale, Tensor) and site.scale.ndim > self.plan.depth:
+                return f"The scale of site {site.name!r} depends on a draw. Make it a pyro.factor."
+            for plate in site.plates:
+                if seen.setdefault(plate.name, _subsample_scale(plate)) != _subsample_scale(plate):
+                    return f"Plate {plate.name!r} has two sizes. Give model and guide the same."
+        return None
 
     def fault_of_masks(self) -> str | None:
         """What is wrong with the masks on latents, if anything."""
@@ -631,7 +672,8 @@ class _Bridge:
 
     program: _Program
     plan: _Plan
-    lasts_one_step: bool = True  # so that parameters cannot change after a draw
+    rule: Estimator | None  # None if the bridge outlives a step, so that parameters may change
+    groups: str | None = None  # the plate of the local level, if there are two
     scaled: bool = False  # whether each term keeps its own scale
     beta: float = 1.0
     batch_scale: float = 1.0  # N / B for the batch's plates
@@ -644,7 +686,12 @@ class _Bridge:
         self, is_guide: bool, values: Values, shape: Shape, draw: Draw = draw_any
     ) -> list[_Site]:
         seed = self.seed if is_guide else None
+        is_replay = is_guide and seed is None and values.keys() >= self.plan.latents.keys()
+        state = torch.get_rng_state() if is_replay else None
         sites = self.program.run(is_guide, values, shape, self.plan.depth, draw, seed)
+        if state is not None and not torch.equal(state, torch.get_rng_state()):
+            self.plan.is_noisy = True
+            raise _Changed("The guide has gained noise, such as dropout. Start again.")
         if [site.outline for site in sites] != self.plan.outlines[-1 if is_guide else 1]:
             raise _changed(sites, self.plan)
         return sites
@@ -657,11 +704,12 @@ class _Bridge:
     def read_scales(self, allow_beta: bool = True) -> Any:
         """The scale that each row's sites share. A further one on all latents becomes `beta`."""
         plan = self.plan
-        if not any(site.outline[3] for site in plan.sites if plan.is_inside(site)):
+        if not any(site.is_scaled for site in plan.sites if plan.is_inside(site)):
             return 1.0
         sites = [site for site in self.pilot() if plan.is_inside(site)]
         first = next((site for site in sites if site.role == "observed"), sites[0])
-        scales = [torch.as_tensor(site.own_scale, dtype=torch.float64) for site in (first, *sites)]
+        one = torch.ones_like(first.density().sum())
+        scales = [one * site.own_scale for site in (first, *sites)]
         common = scales[0][(None,) * (plan.depth - scales[0].ndim)]
         for dim in set(range(-plan.depth, 0)) - {first.dims[plate] for plate in plan.batch}:
             common = common.narrow(dim, 0, 1)
@@ -677,30 +725,24 @@ class _Bridge:
                     "on all latents if they share a plate. For a mini-batch, give pyro.plate the "
                     "full size and a subsample. Or use ELBO with estimator='elbo'."
                 )
-        common = common.to(first.density()).permute(self._order(first, 0))
+        common = common.permute(self._order(first, 0))
         return common.reshape(common.shape[: len(plan.batch)])
 
     def log_joint(self, z: Values, given: Values | None = None) -> Tensor:
         """The terms of z's level: the groups' if the global draws are `given`, or else the rest."""
         plan, shape = self.plan, self.shape_of(z)
-        sites, terms, outside = self.replay(z, given), [], []
-        for site in sites:
-            if site.role == "latent" or (plan.groups in site.dims) != (given is not None):
-                continue
-            if plan.is_inside(site):
+        sites = [site for site in self.replay(z, given) if site.role != "latent"]
+        if given is None:
+            self.outside = sum(self._constant(s, shape) for s in sites if not plan.is_inside(s))
+        terms = []
+        for site in filter(plan.is_inside, sites):
+            if (self.groups in site.dims) == (given is not None):
                 term = self.reduce(site, site.density(self.scaled), shape)
                 factor = site.sign * self._beta_of(site)
                 terms.append(term if factor == 1 else factor * term)
-                continue
-            term = _checked(site, site.density(scaled=True), shape, plan.depth).flatten(
-                0, len(shape) - 1
-            )
-            if _differs(term, term[:1]).any():
-                plan.is_stale = True
-                raise _Changed(f"Site {site.name!r} now depends on latents. Call convert again.")
-            outside.append(site.sign * term.mean(0).sum())
-        if given is None:
-            self.outside = sum(outside)
+        if not terms:  # every global latent is auxiliary
+            part = next(iter(z.values()))
+            return part.new_zeros(part.shape[: len(shape) + len(plan.batch)])
         return sum(terms[1:], terms[0])
 
     def replay(self, z: Values, given: Values | None = None) -> list[_Site]:
@@ -718,7 +760,7 @@ class _Bridge:
         self.batch_scale = math.prod(
             _subsample_scale(p) for p in site.plates if p.name in plan.batch
         )
-        kept = density.shape[: len(shape) + len(plan.batch) + (plan.groups in site.dims)]
+        kept = density.shape[: len(shape) + len(plan.batch) + (self.groups in site.dims)]
         return density if kept == density.shape else density.reshape(*kept, -1).sum(-1)
 
     def pack(self, site: _Site, shape: Shape) -> Tensor:
@@ -747,10 +789,19 @@ class _Bridge:
         site = self.plan.latents[name]
         return tuple(value.shape[: value.ndim - len(site.dims) - site.fn.event_dim])
 
+    def _constant(self, site: _Site, shape: Shape) -> Tensor:
+        """The whole term of a site that is the same for every particle."""
+        term = _checked(site, site.density(scaled=True), shape, self.plan.depth)
+        term = term.reshape(math.prod(shape), -1)
+        if _differs(term, term[:1]).any():
+            self.plan.is_stale = True
+            raise _Changed(f"Site {site.name!r} has come to depend on latents. Start again.")
+        return site.sign * term.mean(0).sum()
+
     def _order(self, site: _Site, particles: int) -> list[int]:
         """Pyro's axes as particles, batch, groups, the site's other plates, and the rest."""
         dims, lead = site.dims, particles + self.plan.depth
-        plates = [plate for plate in (*self.plan.batch, self.plan.groups, *dims) if plate in dims]
+        plates = [plate for plate in (*self.plan.batch, self.groups, *dims) if plate in dims]
         return list(
             dict.fromkeys([*range(particles), *(lead + dims[p] for p in plates), *range(lead)])
         )
@@ -813,7 +864,10 @@ class _Guide(Composite):
             shape = (*shape, *bridge.shape_of(self._given))
         sites = self._own(bridge.run(True, values, shape, draw))
         z = {site.name: bridge.pack(site, shape) for site in sites}
-        self._drawn = (z, sites) if bridge.lasts_one_step else None
+        if bridge.rule is not None:
+            self._drawn = z, sites
+            for site in sites:
+                warn_of_moving_support(site.fn, bridge.rule)
         return z
 
     def _own(self, sites: list[_Site]) -> list[_Site]:

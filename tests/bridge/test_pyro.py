@@ -1,6 +1,7 @@
 """The Pyro bridge, against Gaussian and discrete models whose answers are known."""
 
 import math
+import pickle
 import subprocess
 import sys
 
@@ -9,6 +10,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
+from pyro.distributions.testing.rejection_gamma import RejectionGamma
 from pyro.infer import SVI, RenyiELBO, Trace_ELBO, autoguide
 from torch import nn
 
@@ -16,6 +18,7 @@ import aisle
 from aisle.pyro import ELBO, convert
 
 X = torch.tensor([0.5, -1.0, 2.0, 1.0])
+AUXILIARY = {"is_auxiliary": True}
 TABLE = torch.tensor([[0.5, -1.0, 2.0, 1.0], [0.0, 1.0, 1.5, -0.5], [1.0, 0.3, 0.2, 0.4]])
 
 
@@ -129,6 +132,7 @@ def test_an_uneven_scale_is_refused():
 
 
 @pytest.mark.parametrize("beta", [1.0, torch.tensor([1.0, 2.0, 3.0, 0.5])])
+@pytest.mark.slow_after(1)
 def test_elbo_at_one_particle_has_the_mean_gradient_of_trace_elbo(beta):
     elbo = ELBO(1, "elbo")
     draws = [with_gradient(elbo.differentiable_loss(model, guide, X, beta)) for _ in range(150)]
@@ -188,6 +192,7 @@ def hierarchy_guide(x, size=None):
 
 
 @pytest.mark.parametrize("name", ["iwae", "iwae_dreg", "aisle_kl", "rws"])
+@pytest.mark.slow_after(1)
 def test_a_global_latent_makes_two_levels(name):
     x = torch.randn(30)
     elbo = ELBO(200, name, local_K=50)
@@ -197,11 +202,32 @@ def test_a_global_latent_makes_two_levels(name):
 
 
 @pytest.mark.parametrize("name", ["iwae_dreg", "aisle_kl"])
+@pytest.mark.slow
 def test_subsampled_groups_give_the_global_latent_its_elbo_gradient(name):
     elbo = ELBO(32, name)
     draws = [elbo.differentiable_loss(hierarchy, hierarchy_guide, X, 2) for _ in range(40)]
     expected = 0.3 - (X - 0.3).sum() / 2
     assert_mean([with_gradient(loss)[1] for loss in draws], expected)
+
+
+@pytest.mark.parametrize("name", ["iwae", "iwae_dreg", "aisle_kl", "rws"])
+@pytest.mark.slow
+def test_two_levels_have_the_gradient_of_a_port_by_hand(name):
+    elbo = ELBO(40, name, local_K=4)
+    found = [elbo.differentiable_loss(hierarchy, hierarchy_guide, X) for _ in range(40)]
+
+    def ported():
+        return aisle.estimate_hierarchy(
+            dist.Normal(0.0, 1.0).log_prob,
+            dist.Normal(pyro.param("loc"), 0.7),
+            lambda z, g: dist.Normal(g[:, None], 1.0).log_prob(z) + dist.Normal(z, 1.0).log_prob(X),
+            lambda g: dist.Normal(pyro.param("slope") * (g[:, None] + X), 0.9),
+            K=40,
+            local_K=4,
+            estimator=name,
+        ).loss
+
+    assert_mean([with_gradient(loss) - with_gradient(ported()) for loss in found], 0.0)
 
 
 def nested(size=None):
@@ -275,6 +301,7 @@ def test_a_penalty_outside_the_plate_counts_once():
 
     found = seeded(ELBO(6), penalised, guide, X)
     assert_close(found, by_hand("iwae_dreg", 6) + torch.tensor([4.0, -4.0, 0.0, 0.0]))
+    assert_close(aisle.log_evidence(*convert(penalised, exact_guide, X), K=2), evidence(X) - 1)
 
 
 @pytest.mark.parametrize("inside", [False, True])
@@ -329,6 +356,7 @@ def mixture_guide(x, **infer):
 
 
 @pytest.mark.parametrize(("K", "name"), [(1, "elbo"), (8, "elbo"), (2, "vimco")])
+@pytest.mark.slow_after(1)
 def test_discrete_guides_against_a_sum_over_states(K, name):
     x, elbo = X.repeat(50), ELBO(K, name)
     scaled = [poutine.scale(f, scale=0.02) for f in (mixture, mixture_guide)]
@@ -363,12 +391,37 @@ def test_automatic_guides_keep_their_jacobians(kind):
     assert_close(annealed.log_evidence.item(), COUNTS_EVIDENCE, 0.2)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [autoguide.AutoNormal, autoguide.AutoMultivariateNormal])
+def test_automatic_guides_on_a_hierarchy_learn_the_posterior_mean(kind):
+    auto = kind(hierarchy, init_scale=0.7)
+    optimiser = pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.98})
+    svi = SVI(hierarchy, auto, optimiser, ELBO(32, "aisle_kl", local_K=8))
+    for _ in range(200):
+        svi.step(X)
+    assert_close(auto.median()["g"], X.sum() / 6, 0.06)
+    assert_close(auto.median()["z"], (X + X.sum() / 6) / 2, 0.06)
+
+
+def test_annealing_moves_discrete_and_continuous_sites():
+    def both(x):
+        g = pyro.sample("g", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 2):
+            pyro.sample("x", dist.Normal(g + pyro.sample("z", dist.Bernoulli(0.5)), 1.0), obs=x)
+
+    states = torch.tensor([[0.0, 0.0], [0.0, 1.0], [1.0, 0.0], [1.0, 1.0]])
+    exact = math.log(sum(math.exp(gaussian_evidence(X[:2] - z, 1, 1)) for z in states) / 4)
+    found = aisle.anneal(*convert(both, None, X[:2]), K=500, steps=4)
+    assert_close(found.log_evidence.item(), exact, 0.1)
+
+
 def test_point_estimates_alone_are_trace_elbo():
     auto = autoguide.AutoDelta(rates)
     assert_close(seeded(ELBO(), rates, auto, COUNTS), seeded(Trace_ELBO(), rates, auto, COUNTS))
 
 
 @pytest.mark.parametrize("name", ["iwae_dreg", "aisle_kl", "rws"])
+@pytest.mark.slow_after(1)
 def test_a_point_estimate_beside_local_latents_gets_the_evidences_gradient(name):
     auto = autoguide.AutoGuideList(hierarchy)
     start = autoguide.init_to_value(values={"g": torch.tensor(1.5)})
@@ -391,6 +444,79 @@ def test_a_guide_with_dropout_has_one_mask_for_a_step():
     for name in ("iwae_dreg", "rws"):
         loss = ELBO(20_000, name).differentiable_loss(two, lambda x: two(x, True), X)
         assert_close(loss, -evidence(X).sum(), 0.05)
+
+
+def chain(x, dropout):
+    with pyro.plate("rows", len(x)):
+        a = pyro.sample("a", dist.Normal(dropout(param("slope", 0.2) * x), 1.0), infer=AUXILIARY)
+        pyro.sample("b", dist.Normal(a, 1.0), infer=AUXILIARY)
+        pyro.sample("z", dist.Delta(dropout(x)))
+
+
+def test_dropout_may_be_switched_on_later():
+    elbo, dropout = ELBO(4), nn.Dropout().eval()
+    pair = model, lambda x: chain(x, dropout)
+    elbo.loss(*pair, X)
+    elbo.loss(*pair, X)
+    dropout.train()
+    assert with_gradient(elbo.differentiable_loss(*pair, X)).isfinite().all()
+
+
+def test_batch_norm_on_the_data_keeps_a_weight_for_each_row():
+    def normalising(x):
+        seen = nn.functional.batch_norm(x[:, None], None, None, training=True)[:, 0]
+        exact_guide(seen * x.std(correction=0) + x.mean())
+
+    assert_close(aisle.log_evidence(*convert(model, normalising, X), K=3), evidence(X))
+
+
+def test_a_coupling_that_starts_at_zero_is_noticed():
+    def coupled(x, strength):
+        with pyro.plate("rows", 4):
+            z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        pyro.sample("x", dist.Normal(strength * z.sum(-1, keepdim=True), 1.0), obs=x[0])
+
+    def same_guide(x, strength):
+        guide(x)
+
+    elbo = ELBO(100_000)
+    for strength in (0.0, 1.0):
+        exact = gaussian_evidence(X[:1], 1, 4 * strength)
+        assert_close(elbo.loss(coupled, same_guide, X, strength), -exact, 0.03)
+
+
+def test_a_gradient_survives_the_first_call_under_autocast():
+    layer = nn.Linear(1, 1)
+
+    def decoded(x):
+        with pyro.plate("rows", 4):
+            z = pyro.sample("z", dist.Normal(0.0, 1.0))
+            pyro.sample("x", dist.Normal(layer(z[..., None])[..., 0].float(), 1.0), obs=x)
+
+    torch.manual_seed(1)
+    (expected,) = torch.autograd.grad(ELBO(9).differentiable_loss(decoded, guide, X), layer.weight)
+    torch.manual_seed(1)
+    with torch.autocast("cpu"):
+        loss = ELBO(9).differentiable_loss(decoded, guide, X)
+    assert_close(torch.autograd.grad(loss, layer.weight)[0], expected, 0.05)
+
+
+def test_a_guide_whose_support_moves_gets_a_warning_and_is_not_annealed():
+    def uniform(x):
+        with pyro.plate("rows", 4):
+            pyro.sample("z", dist.Uniform(x - param("width", 1.0), x + 1))
+
+    with pytest.warns(UserWarning, match="support depends on its parameters"):
+        ELBO(4).differentiable_loss(model, uniform, X)
+    with pytest.raises(ValueError, match="bounds of site 'z'"):
+        aisle.anneal(*convert(model, uniform, X), K=4, steps=2)
+
+
+def test_a_used_loss_can_be_pickled():
+    elbo = ELBO(3)
+    elbo.loss(model, lambda x: exact_guide(x), X)
+    copy = pickle.loads(pickle.dumps(elbo))
+    assert_close(copy.loss(model, exact_guide, X), -evidence(X).sum().item())
 
 
 def test_modules_train_in_a_plain_torch_loop():
@@ -466,10 +592,18 @@ def test_a_model_that_does_not_broadcast_is_refused(mean):
         ELBO(4).loss(careless, guide, X)
 
 
+def half_of_eight(x):
+    with pyro.plate("rows", 8, subsample=torch.arange(4)):
+        pyro.sample("z", dist.Normal(x, 1.0))
+
+
 @pytest.mark.parametrize(
     ("pair", "message"),
     [
         ((model, lambda x: None), "lacks the model's latent site 'z'"),
+        ((model, half_of_eight), "Plate 'rows' has two sizes"),
+        ((rates, lambda x: pyro.sample("rate", RejectionGamma(2 + X[0], X[3]))), "'rate' is only"),
+        ((model, autoguide.AutoNormalMessenger(model)), "guide observes site 'x'"),
         ((model, hierarchy_guide), "'g' is not latent in the model"),
         ((mixture, lambda x: mixture_guide(x, enumerate="parallel")), "'z' is marked for enum"),
         ((pyro.infer.config_enumerate(mixture), lambda x: None), "'z' is marked for enum"),
@@ -478,7 +612,7 @@ def test_a_model_that_does_not_broadcast_is_refused(mean):
 )
 def test_refusals_name_the_site(pair, message):
     with pytest.raises(ValueError, match=message):
-        ELBO(4).differentiable_loss(*pair, X)
+        ELBO(4).differentiable_loss(*pair, X.abs().round())
 
 
 @pytest.mark.slow
