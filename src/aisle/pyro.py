@@ -9,7 +9,7 @@ mixes up its particles. `_Bridge` then presents the program as a `log_joint` and
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import count
@@ -43,7 +43,7 @@ from aisle.inference.sampling import (
 
 try:
     import pyro
-    from pyro.distributions import Delta, Unit
+    from pyro.distributions import Delta, MaskedDistribution, Unit
     from pyro.distributions.util import scale_and_mask
     from pyro.poutine.messenger import Messenger
     from pyro.poutine.util import site_is_subsample
@@ -62,7 +62,8 @@ _PARTICLES = "aisle_particles"
 _DECLARE = "Declare each axis with pyro.plate or to_event."
 _BROADCAST = (
     "Particles add axes on the left of every draw. So index and sum from the right, as in "
-    f"z[..., i] and z.sum(-1, keepdim=True), and use no batch norm on a draw. {_DECLARE}"
+    "z[..., i] and z.sum(-1, keepdim=True). With random weights w, write (x * w).sum(-1) in place "
+    f"of nn.Linear. Use no batch norm on a draw. {_DECLARE}"
 )
 
 
@@ -73,12 +74,17 @@ class ELBO(pyro.infer.ELBO):
     Each row of a plate that holds every latent has its own weights. Global latents beside a plate
     go through `estimate_hierarchy`. Where subsampling would scale a term inside the weights, it
     warns and uses the ELBO. The model and the guide must broadcast over particles, as for Pyro's
-    `vectorize_particles=True`; the first call checks that.
+    `vectorize_particles=True`; calls 1, 10, 100 and every 1,000th check that, and that
+    a plate's rows are independent.
+
+    `poutine.scale` may weigh whole rows. Where every latent is in the rows' plate, one further
+    number may scale all latents in both model and guide, as in KL warm-up. Other scales need
+    "elbo". Enumeration is refused.
 
     Args:
         K: the number of particles.
-        estimator: a name or an `Estimator`. A discrete guide needs one without a path, such as
-            "vimco" or "rws".
+        estimator: a name or an `Estimator`, other than "iwae_gdreg". A discrete guide needs one
+            without a path, such as "vimco" or "rws".
         local_K: the number of local particles for each global one; by default K.
         ess_target: as in `estimate`.
         exponent: as in `estimate`.
@@ -101,7 +107,7 @@ class ELBO(pyro.infer.ELBO):
         super().__init__(num_particles=K)
         self.K, self.estimator, self.local_K = K, estimator, local_K
         self.regularisation = Regularisation(ess_target, exponent, regularise)
-        self._plans: dict[Any, list[_Plan]] = {}
+        self._plans: dict[tuple, tuple[list[_Plan], Any, Any]] = {}
         self._calls = 0
 
     def differentiable_loss(self, model: Any, guide: Any, /, *args: Any, **kwargs: Any) -> Tensor:
@@ -109,10 +115,9 @@ class ELBO(pyro.infer.ELBO):
         program = _Program(model, guide, args, kwargs)
         self._calls += 1
         # Initial parameters, such as zeros, can hide what a site depends on. So look again.
-        if math.log10(self._calls).is_integer() or len(self._plans) > _MOST_PLANS:
+        if self._calls in (10, 100) or self._calls % 1000 == 0 or len(self._plans) > _MOST_PLANS:
             self._plans.clear()
-        given = (*(arg is None for arg in args), *(k for k, v in kwargs.items() if v is not None))
-        plans = self._plans.setdefault((model, guide, given), [])
+        plans, *_ = self._plans.setdefault(program.key(), ([], model, guide))
         if plans:
             with suppress(_Changed):
                 return self._loss(program, plans[-1])
@@ -142,7 +147,8 @@ class ELBO(pyro.infer.ELBO):
         rule = find_estimator(self.estimator)
         bridge = _Bridge(program, plan, rule)
         if not plan.latents:
-            return -sum(site.sign * site.density(scaled=True).sum() for site in bridge.pilot())
+            terms = [site.sign * site.density(scaled=True).sum() for site in bridge.pilot()]
+            return -sum(terms, torch.zeros(()))
         if has(rule, "elbo") and has(rule, "one_objective"):
             return self._elbo(bridge)
         if cause := plan.subsampled_within((*plan.batch, plan.groups)):
@@ -152,6 +158,8 @@ class ELBO(pyro.infer.ELBO):
                 stacklevel=2,
             )
             return self._elbo(bridge)
+        if has(rule, "redraws_prior"):
+            raise ImpossiblePairing(f"{rule.name} cannot redraw a Pyro prior. Use iwae_dreg.")
         if plan.fault:
             raise ImpossiblePairing(f"{plan.fault} Or use estimator='elbo'.")
         scale = bridge.read_scales()
@@ -294,6 +302,11 @@ def _subsample_scale(plate: Any) -> float:
     return float((plate.full_size or plate.size) / plate.size)
 
 
+def _layers(fn: Any) -> list[Any]:
+    """A distribution, and those that it wraps."""
+    return [fn, *_layers(fn.base_dist)] if hasattr(fn, "base_dist") else [fn]
+
+
 class _Recorder(Messenger):
     """Records the sites of one run, and gives them the values that are already chosen."""
 
@@ -338,9 +351,7 @@ class _Recorder(Messenger):
             return "deterministic"
         if not self.is_guide:
             return "observed" if message["is_observed"] else "prior"
-        fn = message["fn"]
-        while hasattr(fn, "base_dist"):
-            fn = fn.base_dist
+        fn = _layers(message["fn"])[-1]
         if isinstance(fn, Delta) or (isinstance(fn, Unit) and fn.has_rsample):
             return "point"
         if message["is_observed"]:
@@ -361,6 +372,15 @@ class _Program:
     args: tuple
     kwargs: dict
     subsamples: Values = field(default_factory=dict)
+
+    def key(self) -> tuple:
+        """The functions, whether they are training, and which arguments are None or zero."""
+        pair, arguments = (self.model, self.guide), dict(enumerate(self.args)) | self.kwargs
+        return (
+            *(f if isinstance(f, Hashable) else id(f) for f in pair),
+            *(getattr(getattr(f, "__self__", f), "training", None) for f in pair),
+            *(k for k, v in arguments.items() if isinstance(v, int | float | None) and not v),
+        )
 
     def run(
         self,
@@ -457,38 +477,37 @@ def _outlines(sites: list[_Site]) -> dict[int, list[tuple]]:
 @torch.no_grad()
 def _survey(program: _Program, known: list[_Plan]) -> _Plan:
     """The program's plan. One that is `known` is taken from that list."""
-    with pyro.poutine.block():
-        sites = program.run_both({})
-        outlines = _outlines(sites)
-        for i, plan in enumerate(known):
-            if plan.outlines == outlines and not plan.is_stale:
-                return known.pop(i)
-        _check_sites(sites)
-        latents = {site.name: site for site in sites if site.role == "latent"}
-        depth = max((-dim for site in sites for dim in site.dims.values()), default=0)
-        plan = _Plan(sites, outlines, latents, depth)
-        if not latents:
-            return plan
-        # A number of particles that is no axis's length cannot line up with one by accident.
-        lengths = {length for site in sites for length in site.value.shape}
-        K = next(K for K in count(5) if K not in lengths)
-        with forked_random_state():
-            trial = _Trial(program, plan, (K,))
-            plates = {p.name: p for site in latents.values() for p in site.plates if p.vectorized}
-            free = [name for name in plates if trial.has_independent_rows(name)]
-            shared = [name for name in free if all(name in s.dims for s in latents.values())]
-            plan.batch = tuple(sorted(shared, key=lambda name: plates[name].dim))
-            others = [plates[name] for name in free if name not in shared]
-            if others:
-                plan.groups = max(others, key=lambda p: (_subsample_scale(p), p.size)).name
-                _Trial(program, plan, (2, K))
-            plan.fault = trial.fault_of_scales() or trial.fault_of_masks()
-            plan.moving_supports = trial.moving_supports()
-            state = torch.get_rng_state()
-            program.run(True, {name: site.value for name, site in latents.items()})
-            plan.is_noisy = trial.is_noisy or not torch.equal(state, torch.get_rng_state())
-        torch.clear_autocast_cache()  # it may hold weights that were cast without a gradient
+    sites = program.run_both({})
+    outlines = _outlines(sites)
+    for i, plan in enumerate(known):
+        if plan.outlines == outlines and not plan.is_stale:
+            return known.pop(i)
+    _check_sites(sites)
+    latents = {site.name: site for site in sites if site.role == "latent"}
+    depth = max((-dim for site in sites for dim in site.dims.values()), default=0)
+    plan = _Plan(sites, outlines, latents, depth)
+    if not latents:
         return plan
+    # A number of particles that is no axis's length cannot line up with one by accident.
+    lengths = {length for site in sites for length in site.value.shape}
+    K = next(K for K in count(5) if K not in lengths)
+    with forked_random_state():
+        trial = _Trial(program, plan, (K,))
+        plates = {p.name: p for site in latents.values() for p in site.plates if p.vectorized}
+        free = [name for name in plates if trial.has_independent_rows(name)]
+        shared = [name for name in free if all(name in s.dims for s in latents.values())]
+        plan.batch = tuple(sorted(shared, key=lambda name: plates[name].dim))
+        others = [plates[name] for name in free if name not in shared]
+        if others:
+            plan.groups = max(others, key=lambda p: (_subsample_scale(p), p.size)).name
+            _Trial(program, plan, (2, K))
+        plan.fault = trial.fault_of_scales() or trial.fault_of_masks()
+        plan.moving_supports = trial.moving_supports()
+        state = torch.get_rng_state()
+        program.run(True, {name: site.value for name, site in latents.items()})
+        plan.is_noisy = trial.is_noisy or not torch.equal(state, torch.get_rng_state())
+    torch.clear_autocast_cache()  # it may hold weights that were cast without a gradient
+    return plan
 
 
 def _check_sites(sites: list[_Site]) -> None:
@@ -593,12 +612,14 @@ class _Trial:
 
     def fault_of_masks(self) -> str | None:
         """What is wrong with the masks on latents, if anything."""
-        guide = {s.name: (s, self.terms[i]) for i, s in enumerate(self.sites) if s.sign < 0}
+        guide = {site.name: site for site in self.sites if site.sign < 0}
         for site in self.sites:
             if site.role == "prior" and isinstance(site.mask, Tensor):
-                twin, term = guide[site.name]
-                counts = term != 0 if twin.role == "latent" else twin.mask is None
-                if (~site.mask & counts).any():
+                twin = guide[site.name]
+                has_own = any(isinstance(fn, MaskedDistribution) for fn in _layers(twin.fn))
+                if (twin.mask is None and not has_own) or (
+                    ~site.mask & (twin.density() != 0)
+                ).any():
                     return f"The model masks site {site.name!r}. Give it that mask in the guide."
         masked = {
             site.name: (self.terms[i] == 0) & (self.other_terms[i] == 0)

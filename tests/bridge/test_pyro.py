@@ -4,6 +4,7 @@ import math
 import pickle
 import subprocess
 import sys
+from dataclasses import dataclass
 
 import pyro
 import pyro.distributions as dist
@@ -178,6 +179,21 @@ def test_the_noise_sd_survives_subsampling():
     assert_close(pyro.param("noise").detach(), (x.square().mean() - 0.64).sqrt(), 0.03)
 
 
+def test_the_model_follows_a_subsample_that_the_guide_chose_itself():
+    def choosing(is_guide):
+        with pyro.plate("rows", 4, subsample=torch.randperm(4)[:2]) as rows:
+            seen.append(rows)
+            z = pyro.sample("z", dist.Normal(X[rows] / 2 * is_guide, 0.5 ** (is_guide / 2)))
+            if not is_guide:
+                pyro.sample("x", dist.Normal(z, 1.0), obs=X[rows])
+
+    seen, elbo = [], ELBO(3)
+    pair = lambda: choosing(False), lambda: choosing(True)
+    for _ in range(4):
+        loss = elbo.loss(*pair)
+        assert_close(loss, -2 * evidence(X[seen[-1]]).sum().item())
+
+
 def hierarchy(x, size=None):
     g = pyro.sample("g", dist.Normal(0.0, 1.0))
     pyro.deterministic("twice", 2 * g)
@@ -323,7 +339,7 @@ def test_masks():
     masked = [poutine.mask(f, mask=keep) for f in (model, exact_guide)]
     assert_close(ELBO(4).loss(*masked, X), -evidence(X[keep]).sum().item())
     with pytest.raises(ValueError, match="model masks site 'z'"):
-        ELBO(4).loss(masked[0], exact_guide, X)
+        ELBO(4).loss(poutine.mask(model, mask=X < 9), exact_guide, X)
     with pytest.raises(ValueError, match="depends on draws that the guide masks"):
         ELBO(4).loss(model, masked[1], X)
 
@@ -415,6 +431,26 @@ def test_annealing_moves_discrete_and_continuous_sites():
     assert_close(found.log_evidence.item(), exact, 0.1)
 
 
+@pytest.mark.parametrize("kind", [autoguide.AutoNormal, autoguide.AutoMultivariateNormal])
+def test_a_pyro_module_with_a_simplex_in_each_row(kind):
+    class Shares(pyro.nn.PyroModule):
+        @pyro.nn.PyroSample
+        def shares(self):
+            return dist.Dirichlet(torch.full((3,), 2.0))
+
+        def forward(self, counts):
+            with pyro.plate("rows", 2):
+                pyro.sample("counts", dist.Multinomial(4, self.shares), obs=counts)
+
+    counts, shares = torch.tensor([[1.0, 3.0, 0.0], [2.0, 1.0, 1.0]]), Shares()
+    auto = kind(shares, init_scale=1.0)
+    exact = dist.DirichletMultinomial(torch.full((3,), 2.0), 4).log_prob(counts).sum().item()
+    assert_close(ELBO(20_000).loss(shares, auto, counts), -exact, 0.06)
+    log_joint, q = convert(shares, auto, counts)
+    found = aisle.posterior(log_joint, q, K=20_000)
+    assert_close(found.expectation(lambda z: q.constrained(z)["shares"]), (counts + 2) / 10, 0.02)
+
+
 def test_point_estimates_alone_are_trace_elbo():
     auto = autoguide.AutoDelta(rates)
     assert_close(seeded(ELBO(), rates, auto, COUNTS), seeded(Trace_ELBO(), rates, auto, COUNTS))
@@ -480,9 +516,28 @@ def test_a_coupling_that_starts_at_zero_is_noticed():
         guide(x)
 
     elbo = ELBO(100_000)
-    for strength in (0.0, 1.0):
+    for strength in torch.tensor([0.0, 1.0]):
         exact = gaussian_evidence(X[:1], 1, 4 * strength)
         assert_close(elbo.loss(coupled, same_guide, X, strength), -exact, 0.03)
+
+
+def test_an_argument_that_leaves_zero_starts_a_new_survey():
+    @dataclass  # which makes it unhashable
+    class Neighbours:
+        def __call__(self, x, rho):
+            with pyro.plate("rows", 2):
+                z = pyro.sample("z", dist.Normal(0.0, 1.0))
+                pyro.sample("x", dist.Normal(z + rho * z.flip(-1), 1.0), obs=x)
+
+    elbo, pair = ELBO(100_000), (Neighbours(), lambda x, rho: guide(x))
+    for rho in (0.0, 1.0):
+        exact = gaussian_evidence(X[:2], 1 + (1 - rho) ** 2, 2 * rho)
+        assert_close(elbo.loss(*pair, X[:2], rho), -exact, 0.02)
+
+
+def test_a_handler_may_surround_the_call():
+    with poutine.scale(scale=0.5):
+        assert_close(ELBO(3).loss(model, exact_guide, X), -evidence(X).sum().item() / 2)
 
 
 def test_a_gradient_survives_the_first_call_under_autocast():
