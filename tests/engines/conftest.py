@@ -1,7 +1,9 @@
 import pytest
+import torch
 from gaussian_problems import fused_noise
 from torch.distributions import Normal
 
+from aisle.inference.proposals.point_mass import CONFIRMING_DRAWS
 from aisle.streams import Stream
 
 
@@ -11,6 +13,8 @@ def replay(monkeypatch):
         steps = iter(steps)
 
         def rsample(self, shape):
+            if shape == (CONFIRMING_DRAWS,):  # one replayed draw looks like a point mass
+                return self.loc + self.scale * torch.randn(*shape, *self.loc.shape)
             noise = fused_noise(shape[0], *self.loc.shape, next(steps), stream=stream)
             return self.loc + self.scale * noise
 

@@ -19,11 +19,15 @@ def finish(process):
 
 
 DEADLY = """
+import multiprocessing
 import os
+import torch
 import aisle
 
 def score(weights):
-    return os._exit(137) if weights.K == 2 else weights.normalised
+    torch.rand(())  # a rule that draws stays on autograd, in a job of its own
+    in_worker = multiprocessing.current_process().name != "MainProcess"
+    return os._exit(137) if weights.K == 2 and in_worker else weights.normalised
 
 deadly = aisle.Estimator("deadly", score=score)
 """

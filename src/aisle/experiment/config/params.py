@@ -51,6 +51,8 @@ def _built_in_options(group: str) -> dict[str, tuple]:
     options = {}
     for path in sorted((config_folder() / group).glob("*.yaml")):
         content = cast(dict[str, Any], OmegaConf.to_container(OmegaConf.load(path)))
+        if "schedules" in content:  # it sets none of the group's own keys
+            continue
         is_global = isinstance(content.get(group), dict)
         options[path.stem] = _traits(group, flatten(content if is_global else {group: content}))
     return options
