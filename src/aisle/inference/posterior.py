@@ -30,10 +30,12 @@ class Posterior:
     Attributes:
         particles: the draws z, each tensor of shape (K, *batch, *event).
         log_weights: shape (K, *batch).
+        warnings: what the sampler found amiss, each with its cause and its cure.
     """
 
     particles: Latents
     log_weights: Tensor
+    warnings: tuple[str, ...] = ()
 
     @property
     def ess(self) -> Tensor:
