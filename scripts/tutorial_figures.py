@@ -3,6 +3,7 @@
 import re
 import sys
 import tempfile
+import warnings
 from contextlib import chdir
 from pathlib import Path
 from typing import Any
@@ -88,7 +89,8 @@ def smoothing() -> Figure:
 
     paths = result.trajectories[torch.multinomial(result.weights, 1000, replacement=True)]
     band(traced, paths, 0, ORANGE, "trajectories")
-    band(filtered, result.filtered.resample(1000), 0, BLUE, "filtered")
+    with warnings.catch_warnings(action="ignore"):  # a band needs no ESS
+        band(filtered, result.filtered.resample(1000), 0, BLUE, "filtered")
     band(filtered, names["future"], 200, "#029e73", "forecast(20)")
     band(smoothed, names["paths"], 0, BLUE, "smooth(200)")
     for axes in panels:

@@ -23,12 +23,13 @@ These are all the public names. Bad arguments raise `ValueError` or `TypeError`.
 """
 # You get these from a function, and never build one.
 RESULTS = {"Estimate", "SequenceEstimate", "HierarchyEstimate", "Posterior", "GradientStatistics"}
-RESULTS |= {"Weights", "Sleep", "LoadedRun"}
+RESULTS |= {"Weights", "Sleep", "LoadedRun", "Summary"}
 SECTIONS = {
     "Losses": "estimate Estimate estimate_sequence inference.sequences.result.SequenceEstimate "
     "estimate_hierarchy inference.hierarchy.estimate.HierarchyEstimate",
     "Models and proposals": "Joint Layered Stratified",
-    "Scores and posteriors": "log_evidence posterior anneal evidence_bracket Posterior pareto_k",
+    "Scores and posteriors": "log_evidence posterior anneal evidence_bracket Posterior "
+    "inference.summaries.table.Summary pareto_k",
     "Pyro": "pyro.ELBO pyro.convert",
     "Checks": "check_gradients probe_gradients GradientStatistics",
     "Estimators": "Estimator Weights alpha_divergence f_divergence "

@@ -94,7 +94,8 @@ def test_gaps_lengths_and_covariates_match_the_kalman_answers(guided):
     assert forecast.particles.shape == (4000, 2, 2, steps)
     assert_close(result.filtered.ess, result.step_ess)
     assert_close(result.filtered.log_evidence[..., -1], result.log_evidence)
-    future = forecast.resample(20000)
+    with pytest.warns(UserWarning, match="repeat the particles"):
+        future = forecast.resample(20000)
     for i, j in [(0, 0), (0, 1), (1, 0), (1, 1)]:
         n = int(lengths[i, j])
         given = [

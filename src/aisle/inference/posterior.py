@@ -1,8 +1,10 @@
 """The importance-sampling approximations of the posterior and of log p(x)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,13 +16,16 @@ from aisle.inference.checks import (
     joint_density,
     proposal_density,
 )
-from aisle.inference.diagnostics.pareto import count_distinct, tail_shape
+from aisle.inference.diagnostics.pareto import count_distinct, smooth_tail, steadied, tail_shape
 from aisle.inference.draw_guard import guarded_draws
 from aisle.inference.latents import Latents, align_left, detached, map_tensors, tensors_in
 from aisle.inference.proposals.precision import full_precision
 from aisle.inference.proposals.stratified import count_strata, weigh, weighing_density
 from aisle.inference.sampling import Proposal, draw_any
-from aisle.inference.weights import all_zero, effective_sample_size, log_mean, normalise
+from aisle.inference.summaries import exports, weighted
+from aisle.inference.summaries.doubts import doubt_copies, doubt_weights
+from aisle.inference.summaries.table import Summary
+from aisle.inference.weights import effective_sample_size, log_mean, normalise
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,16 @@ class Posterior:
         """
         return tail_shape(self.log_weights, _count_distinct(self.particles, self.log_weights))
 
+    @property
+    def smoothed_log_weights(self) -> Tensor:
+        """The normalised log-weights after Pareto smoothing; shape (K, *batch).
+
+        The largest are replaced by the quantiles of a fit to them, as in ArviZ's `psislw`, which
+        steadies an estimate. A tail that is mostly ties, as with discrete latents, is left alone.
+        `quantile`, `summary` and `to_arviz` use them, unless the tail holds half the weight.
+        """
+        return smooth_tail(self.log_weights)
+
     def expectation(self, function: Callable[[Latents], Latents] = lambda z: z) -> Latents:
         """Σ_k v_k f(z_k), by default the posterior mean. NaN where every weight is zero."""
         v = self.log_weights.softmax(0)
@@ -77,16 +92,67 @@ class Posterior:
 
         return map_tensors(average, function(self.particles))
 
+    def quantile(self, p: float | Sequence[float] | Tensor) -> Latents:
+        """Each latent's weighted quantiles; shape (*p.shape, *batch, *event).
+
+        A quantile is the least particle at or below which a share p of the weight lies.
+        """
+        levels, log_v = _probabilities(p), steadied(self.log_weights)
+        return map_tensors(lambda z: weighted.quantiles(z, log_v, levels), self.particles)
+
+    def summary(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> Summary:
+        """The means with their Monte Carlo errors, the sds, the quantiles and the warnings.
+
+        It smooths the weights, so its means may differ a little from those of `expectation`. It
+        adds a warning where the ESS is below 100, or Pareto k is above min(1 − 1 / log₁₀ K, 0.7).
+        """
+        levels, log_v = _probabilities(quantiles).flatten(), steadied(self.log_weights)
+        figures = self._figures()
+        # Weights that cannot show the evidence's error cannot show a mean's either.
+        unknown = figures["log_evidence_se"].isnan()
+
+        def describe(z: Tensor) -> Tensor:
+            mean, error, sd = weighted.moments(z, log_v)
+            error = error.masked_fill(align_left(unknown, error), math.nan)
+            return torch.stack([mean, error, sd, *weighted.quantiles(z, log_v, levels)])
+
+        table = map_tensors(describe, self.particles)
+        mean, error, sd, *rest = (map_tensors(itemgetter(i), table) for i in range(3 + len(levels)))
+        by_level = dict(zip(levels.tolist(), rest, strict=True))
+        return Summary(mean, error, sd, by_level, len(log_v), **figures, warnings=self._doubts())
+
+    def to_arviz(self, draws: int | None = None) -> Any:
+        """An `arviz.InferenceData` with one chain, resampled by weight.
+
+        By default it has as many draws as the batch's least ESS. A particle's copies stand
+        together, so that ArviZ's `ess` and `mcse` allow for them. Its `attrs` hold `ess`,
+        `pareto_k`, `log_evidence` and `log_evidence_se`, with a batch flattened, and the summary's
+        `warnings`, which it also issues. It needs ArviZ, in a version below 1.
+        """
+        weighted.shares(self.log_weights)  # refuses weights that give no ESS
+        count = round(float(self.ess.min())) if draws is None else draws
+        check_count("draws", count)
+        chain = weighted.draw_in_runs(self.particles, steadied(self.log_weights), count)
+        doubts = self._doubts()
+        data = exports.inference_data(chain, exports.attributes(doubts, **self._figures()))
+        exports.warn(doubts)
+        return data
+
     def resample(self, count: int) -> Latents:
-        """Draw particles with replacement, by weight; shape (count, *batch, *event)."""
-        check_count("count", count)
-        v = self.log_weights.softmax(0)
-        if v.isnan().any():
-            cause = "all zero" if all_zero(self.log_weights).any() else "NaN or infinite"
-            raise ValueError(f"Cannot resample: an observation's weights are {cause}.")
-        chosen = torch.multinomial(v.reshape(len(v), -1).T, count, replacement=True)
-        index = chosen.T.reshape(count, *v.shape[1:])
-        return map_tensors(lambda z: z.take_along_dim(align_left(index, z), 0), self.particles)
+        """Draw particles with replacement, by weight; shape (count, *batch, *event).
+
+        It issues `warnings`, and warns of 100 draws or more that exceed five times the ESS.
+        """
+        draws = weighted.draw_independently(self.particles, self.log_weights, count)
+        exports.warn((*self.warnings, *doubt_copies(self.ess, count)))
+        return draws
+
+    def _figures(self) -> dict[str, Tensor]:
+        names = ("ess", "pareto_k", "log_evidence", "log_evidence_se")
+        return {name: getattr(self, name).detach() for name in names}
+
+    def _doubts(self) -> tuple[str, ...]:
+        return (*self.warnings, *doubt_weights(self.ess, self.pareto_k, len(self.log_weights)))
 
 
 def posterior(log_joint: LogJoint, q: Proposal, *, K: int) -> Posterior:
@@ -131,6 +197,13 @@ def log_evidence(log_joint: LogJoint, q: Proposal, *, K: int, chunk: int = 500) 
         total = wide if total is None else torch.logaddexp(total, wide)
     assert total is not None
     return (total - math.log(K)).to(part.dtype)
+
+
+def _probabilities(p: float | Sequence[float] | Tensor) -> Tensor:
+    levels = torch.as_tensor(p, dtype=torch.float64, device="cpu")
+    if not ((levels >= 0) & (levels <= 1)).all():
+        raise ValueError(f"A quantile's probability must lie between 0 and 1, but got {p}.")
+    return levels
 
 
 def _count_distinct(z: Latents, log_weights: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
-"""The Pareto k̂ diagnostic of Vehtari, Simpson, Gelman, Yao and Gabry (2024)."""
+"""The Pareto k̂ diagnostic and the smoothing of Vehtari, Simpson, Gelman, Yao and Gabry (2024)."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -38,29 +39,74 @@ def count_distinct(values: Tensor) -> Tensor:
 
 def tail_shape(log_weights: Tensor, distinct: Tensor) -> Tensor:
     """`pareto_k`, given how many distinct particles each observation has."""
-    K = len(log_weights)
-    columns = log_weights.detach().reshape(K, -1).cpu().double()
-    largest = columns.topk(min(K, math.ceil(min(K / 5, 3 * math.sqrt(K))) + 1), dim=0).values
+    columns = log_weights.detach().reshape(len(log_weights), -1).cpu().double()
+    largest, _ = _largest(columns)
     relative = (largest - largest[0]).exp()
-    excess = relative[:-1] - relative[-1].clamp(min=torch.finfo(torch.float64).tiny)
-    lengths = (excess > 0).sum(0)  # ties and zero weights shorten a tail
-
     shape = torch.full_like(largest[0], math.inf)
-    for length in lengths[lengths >= SHORTEST_TAIL].unique().tolist():
-        shape[lengths == length] = _fit_shape(excess[:length, lengths == length].flip(0))
+    for chosen, excess in _tails(relative):
+        shape[chosen], _ = _fit(excess)
     if len(largest) > SHORTEST_TAIL:
-        # So many ties come from a discrete proposal, or from rounding in an exact one.
-        tied = (largest[1:] == largest[:-1]).double().mean(0) > 0.5
         capped = (relative[SHORTEST_TAIL - 1] > 1 - ROUNDING) | (relative[-1] > NARROW_TAIL)
-        shape[tied & capped & ~(shape < 0)] = BOUNDED
+        shape[_mostly_tied(largest) & capped & ~(shape < 0)] = BOUNDED
     shape[distinct.flatten() <= TOO_FEW_PARTICLES] = math.inf
     shape[columns.isnan().any(0)] = math.nan
     dtype = torch.promote_types(log_weights.dtype, torch.float32)
     return shape.reshape(log_weights.shape[1:]).to(log_weights.device, dtype)
 
 
-def _fit_shape(excess: Tensor) -> Tensor:
-    """Zhang and Stephens's (2009) estimate for each ascending column, shrunk toward 0.5."""
+def largest_reliable_shape(K: int) -> float:
+    """The k̂ above which K weights are too few for their tail."""
+    return min(1 - 1 / math.log10(max(K, 2)), 0.7)
+
+
+def smooth_tail(log_weights: Tensor) -> Tensor:
+    """Normalised log-weights whose largest are the quantiles of their fit; shape (K, *batch)."""
+    columns = log_weights.detach().reshape(len(log_weights), -1).cpu().double()
+    columns = columns - columns.amax(0)
+    largest, places = _largest(columns)
+    relative, smoothed = largest.exp(), largest.clone()
+    for chosen, excess in _tails(relative):
+        n, (shape, scale) = len(excess), _fit(excess)
+        survival = (torch.arange(n).to(excess)[:, None] + 0.5) / n
+        fitted = relative[-1, chosen] + scale * torch.expm1(-shape * survival.log()) / shape
+        smoothed[:n, chosen] = fitted.log().clamp(max=0)
+    usable = ~_mostly_tied(largest) & ~smoothed.isnan().any(0)
+    log_v = columns.scatter(0, places, torch.where(usable, smoothed, largest)).log_softmax(0)
+    dtype = torch.promote_types(log_weights.dtype, torch.float32)
+    return log_v.reshape(log_weights.shape).to(log_weights.device, dtype)
+
+
+def steadied(log_weights: Tensor) -> Tensor:
+    """`smooth_tail`, where the tail holds under half the weight, and otherwise the raw weights.
+
+    A tail that holds more is the posterior's bulk, which a Pareto fit would distort.
+    """
+    smoothed = smooth_tail(log_weights)
+    log_v = log_weights.detach().to(smoothed.dtype).log_softmax(0)
+    return torch.where(_largest(log_v)[0].exp().sum(0) < 0.5, smoothed, log_v)
+
+
+def _largest(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Each column's tail and then its threshold, in descending order, with their rows."""
+    K = len(columns)
+    return columns.topk(min(K, math.ceil(min(K / 5, 3 * math.sqrt(K))) + 1), dim=0)
+
+
+def _tails(relative: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each length of tail, which columns have it, and their excesses in ascending order."""
+    excess = relative[:-1] - relative[-1].clamp(min=torch.finfo(torch.float64).tiny)
+    lengths = (excess > 0).sum(0)  # ties and zero weights shorten a tail
+    for length in lengths[lengths >= SHORTEST_TAIL].unique().tolist():
+        yield lengths == length, excess[:length, lengths == length].flip(0)
+
+
+def _mostly_tied(largest: Tensor) -> Tensor:
+    """So many ties come from a discrete proposal, or from rounding in an exact one."""
+    return (largest[1:] == largest[:-1]).double().mean(0) > 0.5
+
+
+def _fit(excess: Tensor) -> tuple[Tensor, Tensor]:
+    """Zhang and Stephens's (2009) shape, shrunk toward 0.5, and scale for each ascending column."""
     n = len(excess)
     points = 30 + math.isqrt(n)
     ranks = torch.arange(1, points + 1).to(excess)[:, None]
@@ -70,4 +116,4 @@ def _fit_shape(excess: Tensor) -> Tensor:
     profile_likelihood = n * ((-rates / shapes).log() - shapes - 1)
     rate = (profile_likelihood.softmax(0) * rates).sum(0)
     shape = torch.log1p(-rate * excess).mean(0)
-    return (n * shape + PRIOR_STRENGTH * PRIOR_SHAPE) / (n + PRIOR_STRENGTH)
+    return (n * shape + PRIOR_STRENGTH * PRIOR_SHAPE) / (n + PRIOR_STRENGTH), -shape / rate

@@ -19,12 +19,12 @@ from torch.distributions import (
 
 from aisle.inference.checks import checked_density
 from aisle.inference.latents import Latents, align_left, combine, map_tensors, select, tensors_in
-from aisle.inference.posterior import Posterior
 from aisle.inference.proposals.layered import Layered
 from aisle.inference.proposals.precision import full_precision
 from aisle.inference.sampling import draw_fixed, support_of
 from aisle.inference.sequences.dynamics import Dynamics, living
 from aisle.inference.sequences.steps import expanded
+from aisle.inference.summaries.weighted import draw_independently
 
 # The most numbers in a tensor that pairs draws with particles, unless one draw alone needs more.
 CHUNK_ELEMENTS = 2**18
@@ -34,7 +34,7 @@ def simulate_backwards(
     dynamics: Dynamics, states: list[Latents], log_v: list[Tensor], ended: Tensor | None, draws: int
 ) -> Latents:
     """Equally weighted paths; shape (draws, *batch, T, *event)."""
-    path = [Posterior(states[-1], log_v[-1]).resample(draws)]
+    path = [draw_independently(states[-1], log_v[-1], draws)]
     for t in reversed(range(len(states) - 1)):
         later, particles = path[-1], living(states[t], log_v[t])
         log_density = _pairwise(dynamics, t + 1, particles, tuple(log_v[t].shape))

@@ -1,0 +1,1 @@
+"""What a user reads off weighted particles: statistics, warnings, a table and exports."""
