@@ -28,7 +28,8 @@ class Summary:
 
     Attributes:
         mean: the posterior mean.
-        mc_error: the mean's Monte Carlo standard error. It is NaN for a particle filter.
+        mc_error: the mean's Monte Carlo standard error. It runs too small as Pareto k nears 0.5,
+            and is NaN for a particle filter.
         sd: the posterior standard deviation.
         quantiles: by probability, as in `summary.quantiles[0.05]["mu"]`.
         K: the number of particles.
