@@ -79,6 +79,7 @@ def test_a_collapsed_proposal_is_noted_and_then_judged_exactly(workspace):
         assert run.metrics["tight_log_likelihood/test"] == pytest.approx(exact_mixture(run, "test"))
 
 
+@pytest.mark.slow
 def test_gaps_and_tight_anneal_once_and_every_seed_gets_the_same_rows(workspace, monkeypatch):
     vae = "model=vae model.hidden=4 proposal.hidden=4 D=2 K=2 steps=1 device=cpu"
     workspace.train(f"-m {vae} {write_images()} seed=0,1")
@@ -97,6 +98,7 @@ def test_gaps_and_tight_anneal_once_and_every_seed_gets_the_same_rows(workspace,
     assert len(seen) == 6
 
 
+@pytest.mark.slow
 def test_an_own_score_is_done_again_when_edited_and_overwrites_nothing(workspace):
     workspace.train(MIXTURE)
     for factor in (1, 22):
@@ -114,6 +116,7 @@ def test_an_own_score_is_done_again_when_edited_and_overwrites_nothing(workspace
     assert workspace.runs()[0].metrics == run.metrics
 
 
+@pytest.mark.slow
 def test_a_run_with_changed_code_is_refused_and_the_others_go_on(workspace):
     Path("own.py").write_text(MODEL)
     workspace.train(f"-m {MIXTURE} model._target_=own.Own,aisle.models.mixture.Mixture")
@@ -144,6 +147,7 @@ def test_a_loaded_run_has_its_very_splits_or_none(workspace):
     assert "data have changed" in workspace.score("pareto_k", code=1)
 
 
+@pytest.mark.slow
 def test_the_check_never_fails_a_run_and_changes_none_of_its_numbers(workspace, monkeypatch):
     write_table()
     workspace.train(TABLE)

@@ -78,6 +78,7 @@ def assert_within_its_error(tight, exact, largest):
     assert abs((tight.values - exact).mean()) < 4 * error
 
 
+@pytest.mark.slow
 def test_annealing_finds_what_a_poor_proposal_misses():
     x = Linear.marginal.sample((20,))
     problem, exact = problem_of(Linear(), poor, x), Linear.marginal.log_prob(x)

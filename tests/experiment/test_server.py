@@ -90,6 +90,7 @@ def test_a_store_of_another_schema_names_its_cure(workspace):
     assert f"mlflow db upgrade {StoreLocation.find().uri}" in workspace.train(TINY, code=1)
 
 
+@pytest.mark.slow
 def test_a_server_that_is_down_at_the_start(workspace):
     workspace.monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://me:secret@127.0.0.1:{free_port()}")
     for arguments in (TINY, f"-m {TINY} K=1,2"):

@@ -35,6 +35,7 @@ def test_what_a_run_records(workspace):
     assert torch.equal(load_run(run.id).proposal.b, workspace.parameters(run)["proposal"]["b"])
 
 
+@pytest.mark.slow
 def test_comparisons_are_paired(workspace):
     for overrides in ("K=1", "estimator=iwae optimiser=sga", "engine=autograd replicates=11"):
         workspace.train(f"{TINY} {overrides}")

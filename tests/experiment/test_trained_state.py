@@ -21,6 +21,7 @@ def revisions(run):
     return [name.removeprefix("revision.") for name in run.params if name.startswith("revision.")]
 
 
+@pytest.mark.slow
 def test_a_sliced_parameter_trains_as_its_copy_does(folder):
     folder.train(f"-m {OWN} model._target_=stateful.Sliced +model.copied=false,true dtype=float32")
     sliced, copied = folder.runs()

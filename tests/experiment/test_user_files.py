@@ -83,6 +83,7 @@ def test_an_interrupted_run_is_not_resumed_on_other_weights(mine):
     assert mine.curves(mine.runs()[-1])["value"].tolist() == [2, 2, 2]
 
 
+@pytest.mark.slow
 def test_comments_docstrings_and_a_move_train_nothing(mine, tmp_path_factory):
     write_model(*WAYS["weights"][:2])
     write_value("a.pt", 1)
@@ -105,6 +106,7 @@ def test_a_released_run_outlives_a_comment_once_it_has_been_reused(workspace, re
     assert record["id"] in workspace.train(record["command"])
 
 
+@pytest.mark.slow
 def test_an_edited_helper_outdates_every_run_that_imported_it(workspace):
     Path("conf/estimator").mkdir(parents=True)
     rule = (
@@ -121,6 +123,7 @@ def test_an_edited_helper_outdates_every_run_that_imported_it(workspace):
         assert sorted(load_summary()["estimator"]) == ["one", "rws"]
 
 
+@pytest.mark.slow
 def test_a_repointed_link_counts_and_a_temporary_file_does_not(mine):
     top = """import tempfile
 def load():

@@ -72,6 +72,7 @@ def test_each_support_and_scale(name):
         assert error.mean(0).abs().max() < 0.4
 
 
+@pytest.mark.slow
 def test_layers_whose_support_moves_beside_discrete_ones():
     def layered(rate, logits):
         return aisle.Layered(
@@ -150,6 +151,7 @@ def test_the_mean_weight_is_unbiased_where_its_log_is_not(q, log_joint):
     assert log_weights.mean() < -0.2
 
 
+@pytest.mark.slow
 def test_the_bracket_holds_the_evidence_and_closes():
     log_joint, prior, z, exact = linear_model(30, latents=6)
     widths = []

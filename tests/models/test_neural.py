@@ -73,6 +73,7 @@ def test_image_models_learn_and_load_back(workspace, settings):
     assert familiar > strange + 3 and config["steps"] == 200
 
 
+@pytest.mark.slow
 def test_rws_learns_the_mixture(workspace):
     settings = "model=mixture model.components=4 estimator=rws N=5000 evaluation_K=50 steps=600"
     workspace.train(f"{settings} optimiser.rate=0.003 optimiser.theta.rate=0.03")

@@ -51,6 +51,7 @@ def test_a_sequence_model_learns_resumes_and_reports(workspace):
     assert "1 finished" in workspace.report()
 
 
+@pytest.mark.slow
 def test_a_sweep_skips_what_a_filter_cannot_do(workspace):
     short = "model=linear_gaussian model.length=2 N=4 steps=1 proposal=bootstrap"
     assert "Skipped estimator=iwae_dreg" in workspace.train(f"-m {short} estimator=rws,iwae_dreg")
@@ -106,6 +107,7 @@ def coefficients(workspace):
     )
 
 
+@pytest.mark.slow
 def test_the_random_intercept_reaches_the_maximum_likelihood(workspace, long_table):
     workspace.train(f"experiment=random_intercept {GROUPED} steps=200 optimiser.rate=0.1")
     best = optimize.minimize(lambda p: -log_likelihood(long_table, *p), [0, 0, 1])

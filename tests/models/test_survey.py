@@ -67,6 +67,7 @@ def reported(loadings):
 
 
 @pytest.mark.filterwarnings("error::UserWarning:test_survey")
+@pytest.mark.slow
 def test_exports_and_new_rows_agree_with_quadrature(workspace):
     table = write_survey(150)
     workspace.train(f"{COMMAND} D=1 steps=60 evaluation_K=500")

@@ -21,6 +21,7 @@ def edit(statement, *values):
         assert database.execute(statement, values).rowcount
 
 
+@pytest.mark.slow
 def test_a_report_says_what_it_lacks_and_writes_the_rest(workspace, released, monkeypatch):
     def figures(*_):
         (spoiled := Figure((1, 1))).text(0, 0, r"$\unknown$", parse_math=True)
@@ -81,6 +82,7 @@ def test_runs_whose_settings_differ_get_figures_of_their_own(workspace):
     assert [re.findall(r"\bN=\d", title) for title in titles] == [["N=5"], ["N=6"]]
 
 
+@pytest.mark.slow
 def test_the_snr_report(workspace):
     workspace.train("experiment=snr D=3 N=8 steps=20 K=10,100 estimator=aisle_kl weights=standard")
     workspace.report("--out out")

@@ -110,6 +110,7 @@ def test_the_snr_bars_are_the_jackknifes_intervals(workspace, figures):
     np.testing.assert_allclose(axes.collections[0].get_segments(), expected)
 
 
+@pytest.mark.slow
 def test_the_summary_holds_a_cells_newest_run(workspace, figures):
     for force in ("false", "true"):
         workspace.train(f"{SETTINGS} data=synthetic N=4 steps=1 evaluation_K=2 force={force}")
