@@ -27,8 +27,8 @@ RESULTS |= {"Weights", "Sleep", "LoadedRun", "Summary"}
 SECTIONS = {
     "Losses": "estimate Estimate estimate_sequence inference.sequences.result.SequenceEstimate "
     "estimate_hierarchy inference.hierarchy.estimate.HierarchyEstimate",
-    "Models and proposals": "Joint Layered Stratified",
-    "Scores and posteriors": "log_evidence posterior anneal evidence_bracket Posterior "
+    "Models and proposals": "Joint AutoProposal Layered Stratified",
+    "Scores and posteriors": "infer log_evidence posterior anneal evidence_bracket Posterior "
     "inference.summaries.table.Summary pareto_k",
     "Pyro": "pyro.ELBO pyro.convert",
     "Checks": "check_gradients probe_gradients GradientStatistics",

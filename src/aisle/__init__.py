@@ -5,6 +5,8 @@ from aisle.system.lazy import lazy_names
 __version__ = "0.2.0"
 
 _HOMES = {
+    "AutoProposal": "inference.proposals.auto",
+    "infer": "inference.automatic.infer",
     "Joint": "inference.joint",
     "Stratified": "inference.proposals.stratified",
     "anneal": "inference.annealing.anneal",

@@ -1,6 +1,7 @@
 from . import estimators as estimators
 from .inference.annealing.anneal import anneal as anneal
 from .inference.annealing.anneal import evidence_bracket as evidence_bracket
+from .inference.automatic.infer import infer as infer
 from .inference.diagnostics.check_gradients import check_gradients as check_gradients
 from .inference.diagnostics.pareto import pareto_k as pareto_k
 from .inference.diagnostics.probe import GradientStatistics as GradientStatistics
@@ -15,6 +16,7 @@ from .inference.joint import Joint as Joint
 from .inference.posterior import Posterior as Posterior
 from .inference.posterior import log_evidence as log_evidence
 from .inference.posterior import posterior as posterior
+from .inference.proposals.auto import AutoProposal as AutoProposal
 from .inference.proposals.layered import Layered as Layered
 from .inference.proposals.stratified import Stratified as Stratified
 from .inference.sequences.estimate import estimate_sequence as estimate_sequence

@@ -23,7 +23,7 @@ from aisle.inference.proposals.stratified import Stratified, count_strata, weigh
 from aisle.inference.sampling import Proposal, draw_fixed
 from aisle.inference.weights import log_mean, log_ratio
 
-PILOTS, FEWEST_TRIAL_STEPS = 4, 20
+PILOTS, FEWEST_TRIAL_STEPS, BRIEF_PILOTS = 4, 20, 64
 EVEN_SHARE = 0.25  # of the steps that the trial places, so many more are spread regardless of it
 
 
@@ -106,7 +106,20 @@ def evidence_bracket(
     return log_mean(forward[kept]), -log_mean(backward[kept])
 
 
-def _start(log_joint: LogJoint, q: Proposal, K: int, leapfrogs: int) -> tuple[Chains, Tensor]:
+@torch.no_grad()
+def anneal_briefly(
+    log_joint: LogJoint, q: Proposal, K: int, steps: int, leapfrogs: int
+) -> Posterior:
+    """`anneal` for many chains from a fitted q without strata: more pilots, and no trial."""
+    chains, kept = _start(log_joint, q, K, leapfrogs, BRIEF_PILOTS)
+    log_weights = _traverse(chains, _fine_at_both_ends(steps, power=1.5))
+    z, _ = chains.space.latents(chains.point.at)
+    return Posterior(map_tensors(lambda part: part[kept], z), log_weights[kept])
+
+
+def _start(
+    log_joint: LogJoint, q: Proposal, K: int, leapfrogs: int, pilots: int = PILOTS
+) -> tuple[Chains, Tensor]:
     """Draw the chains from q, and return them with the numbers of those that are no pilots."""
     check_count("K", K)
     check_count("leapfrogs", leapfrogs)
@@ -114,7 +127,7 @@ def _start(log_joint: LogJoint, q: Proposal, K: int, leapfrogs: int) -> tuple[Ch
     if torch.is_inference_mode_enabled():
         raise ValueError("Annealing needs gradients. Use torch.no_grad, not torch.inference_mode.")
     q, strata = full_precision(q), count_strata(q)
-    pilots = math.ceil(PILOTS / strata)  # in each stratum
+    pilots = math.ceil(pilots / strata)  # in each stratum
     z = draw_fixed(q, (total := K + strata * pilots,))
     try:
         log_q = proposal_density(weighing_density(q), z, total)
@@ -151,9 +164,9 @@ def _temperatures(log_joint: LogJoint, q: Proposal, steps: int, leapfrogs: int) 
     return [0.0, *inner, 1.0]
 
 
-def _fine_at_both_ends(steps: int) -> list[float]:
-    """b from 0 to 1 with logit b = 3 logit t, which suits a q that is too wide or too narrow."""
-    return [j**3 / (j**3 + (steps - j) ** 3) for j in range(steps + 1)]
+def _fine_at_both_ends(steps: int, power: float = 3) -> list[float]:
+    """b from 0 to 1 with logit b = power × logit t, which suits a q too wide or too narrow."""
+    return [j**power / (j**power + (steps - j) ** power) for j in range(steps + 1)]
 
 
 def _interpolate(x: float, xs: list[float], ys: list[float]) -> float:

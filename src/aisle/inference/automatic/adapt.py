@@ -1,0 +1,179 @@
+"""Fit a proposal to a density, by the gradient of KL(posterior ‖ q) that `estimate` gives."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from aisle.inference.automatic.density import Density
+from aisle.inference.automatic.starts import Candidate
+from aisle.inference.estimate import estimate
+from aisle.inference.proposals.auto import StudentT
+
+K, ESS_TARGET = 256, 0.1
+ROUND, MOST_ROUNDS, RATES = 8, 40, (0.5, 0.15)
+LONGEST_STEP, SETTLED = 1.0, 0.02  # in q's own sds
+WALL_SHARE = 0.02  # of the draws; with more beyond a wall, the path gradient is too biased
+MOST_MODES, NEGLIGIBLE_NATS, APART_SDS = 8, 7.0, 3.0
+FLOW_K, FLOW_RATE, FLOW_ROUND, FLOW_ROUNDS = 128, 3e-3, 50, 20
+
+
+@dataclass
+class Mixture:
+    """A mixture of proposals over free vectors."""
+
+    parts: list[Any]
+    shares: Tensor
+
+    def rsample(self, sample_shape: Sequence[int]) -> Tensor:
+        (count,) = sample_shape
+        if len(self.parts) == 1:
+            return self.parts[0].rsample((count,))  # type: ignore[no-any-return]
+        sizes = self.shares.multinomial(count, True).bincount(minlength=len(self.parts)).tolist()
+        draws = [part.rsample((n,)) for part, n in zip(self.parts, sizes, strict=True) if n]
+        return torch.cat(draws)[torch.randperm(count)]
+
+    def log_prob(self, free: Tensor) -> Tensor:
+        terms = torch.stack([part.log_prob(free) for part in self.parts], -1)
+        return (terms + self.shares.log()).logsumexp(-1)
+
+
+@dataclass
+class Flow:
+    """A user's distribution over vectors, placed at `frame`'s centre and in its units."""
+
+    flow: Any
+    frame: StudentT
+    dtype: torch.dtype
+
+    def rsample(self, sample_shape: Sequence[int]) -> Tensor:
+        return self.frame.colour(self.flow.rsample(torch.Size(sample_shape)).double())
+
+    def log_prob(self, free: Tensor) -> Tensor:
+        log_prob: Tensor = self.flow.log_prob(self.frame.whiten(free).to(self.dtype))
+        return log_prob.double() - self.frame.log_det
+
+
+def fit_modes(density: Density, candidates: list[Candidate], diagonal: bool) -> Mixture:
+    """Fit the best candidate, and each summit of some mass that no earlier fit covers."""
+    parts: list[StudentT] = []
+    masses: list[float] = []
+    for q, log_mass, is_summit in candidates:
+        if parts and not (
+            is_summit
+            and len(parts) < MOST_MODES
+            and log_mass > max(masses) - NEGLIGIBLE_NATS
+            and not any(_covers(part, q) for part in parts)
+        ):
+            continue
+        if diagonal:
+            q = StudentT(q.loc, q.scale.norm(dim=1).diag(), q.df)
+        q, log_mass = _fit(density, q, diagonal)
+        if not any(_covers(part, q) for part in parts):
+            parts.append(q)
+            masses.append(log_mass)
+    shares = torch.tensor(masses, dtype=torch.float64).nan_to_num().softmax(0)
+    return Mixture(parts, 0.8 * shares + 0.2 / len(parts))
+
+
+def _covers(wide: StudentT, other: StudentT) -> bool:
+    """Whether `wide`'s draws often fall where `other`'s do."""
+    is_near = wide.whiten(other.loc).norm() < APART_SDS
+    return bool(is_near and wide.log_det - other.log_det < APART_SDS + math.log(len(wide.loc)))
+
+
+def _fit(density: Density, q: StudentT, diagonal: bool) -> tuple[StudentT, float]:
+    """Take natural-gradient steps at each rate until they cancel. Also estimate the log mass."""
+    rates, has_wall = list(RATES), not density.has_gradient
+    for _ in range(MOST_ROUNDS):
+        steps, masses = [], []
+        for _ in range(ROUND):
+            step, log_weights, ess = _natural_gradient(density, q, has_wall)
+            if not has_wall and log_weights.isneginf().double().mean() > WALL_SHARE:
+                has_wall = True
+                continue
+            if diagonal:
+                step[1:] = step[1:].diagonal().diag()
+            # A few effective draws cannot inform a whole matrix.
+            step *= rates[0] * min(1, max(ess, ESS_TARGET * K) / len(q.loc))
+            step /= max(1, step.norm().item() / LONGEST_STEP)
+            if ess == 0:  # every draw fell beyond a wall
+                step[1:] = -torch.eye(len(q.loc))
+            q = StudentT(q.colour(step[0]), q.scale @ _triangle(step[1:]), q.df)
+            steps.append(step)
+            masses.append(log_weights.logsumexp(0).item() - math.log(K))
+        taken = torch.stack(steps)
+        net = taken.sum(0).square().sum()
+        if net < SETTLED:
+            break
+        if net < 1.5 * taken.square().sum():  # no further than a random walk goes
+            del rates[0]
+            if not rates:
+                break
+    return q, fmean(masses)
+
+
+def _natural_gradient(
+    density: Density, q: StudentT, has_wall: bool
+) -> tuple[Tensor, Tensor, float]:
+    """The step for q's centre (row 0) and scale (the rest), in q's units; log-weights; the ESS."""
+    size = len(q.loc)
+    with torch.enable_grad():
+        change = q.loc.new_zeros(size + 1, size, requires_grad=True)
+        result = estimate(
+            lambda white: density(q.colour(white)) + q.log_det,
+            StudentT(change[0], _triangle(change[1:]), q.df),
+            K=K,
+            estimator="rws" if has_wall else "aisle_kl",
+            ess_target=ESS_TARGET,
+        )
+        step = -torch.autograd.grad(result.loss, change)[0].nan_to_num(0, 0, 0)
+    step[1:].diagonal().div_(2)  # a log-scale has twice the Fisher information of the rest
+    return step.clamp(-1e100, 1e100), result.log_weights, result.ess.item()
+
+
+def _triangle(change: Tensor) -> Tensor:
+    return change.tril(-1) + change.diagonal().exp().diag()
+
+
+def fit_flow(density: Density, module: nn.Module, q: Mixture) -> Mixture:
+    """Train a user's flow until its bound stops rising, and mix it with the heavy-tailed q."""
+    parameters = [p for p in module.parameters() if p.requires_grad]
+    dtype = next((p.dtype for p in module.parameters()), torch.get_default_dtype())
+
+    def placed() -> Flow:
+        return Flow(module(), q.parts[0], dtype)
+
+    if parameters:
+        optimiser, best, stalls = torch.optim.Adam(parameters, FLOW_RATE), -math.inf, 0
+        for _ in range(FLOW_ROUNDS):
+            bounds = []
+            for _ in range(FLOW_ROUND):
+                with torch.enable_grad():
+                    result = estimate(density, placed(), K=FLOW_K, ess_target=ESS_TARGET)
+                    optimiser.zero_grad()
+                    result.loss.backward()
+                if nn.utils.clip_grad_norm_(parameters, 10.0).isfinite():
+                    optimiser.step()
+                bounds.append(result.log_evidence.item() + (result.ess / FLOW_K).log().item())
+            if fmean(bounds) < best + 0.01 and (stalls := stalls + 1) == 2:
+                break
+            best = max(best, fmean(bounds))
+        optimiser.zero_grad()
+    shares = torch.cat([0.25 * q.shares, q.shares.new_tensor([0.75])])
+    return Mixture([*q.parts, placed()], shares)
+
+
+def check_flow(module: Any, size: int) -> None:
+    """Refuse a proposal that is no module over free vectors."""
+    q = module() if isinstance(module, nn.Module) else None
+    draws = q.rsample(torch.Size([3])) if hasattr(q, "rsample") else None
+    if not (isinstance(draws, Tensor) and draws.shape == (3, size) and q.log_prob(draws).ndim == 1):
+        raise TypeError(
+            "proposal must be an AutoProposal, or a module whose call gives a distribution with "
+            f"rsample over vectors of the {size} unconstrained values, like zuko.flows.MAF({size})."
+        )

@@ -1,0 +1,211 @@
+"""`infer`: find a start, fit a proposal, weigh its draws, anneal if need be, and judge the result.
+
+Until the last step, particles are free vectors: all the latents, without constraints, in float64.
+"""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from aisle.inference.annealing.anneal import anneal_briefly
+from aisle.inference.automatic import verdict
+from aisle.inference.automatic.adapt import Mixture, check_flow, fit_flow, fit_modes
+from aisle.inference.automatic.density import Density
+from aisle.inference.automatic.progress import Progress
+from aisle.inference.automatic.starts import find_candidates
+from aisle.inference.checks import LogJoint, check_count
+from aisle.inference.posterior import Posterior
+from aisle.inference.proposals.auto import AutoProposal, Layout, StudentT, default_df
+from aisle.inference.proposals.point_mass import forked_random_state
+
+# As shares of `draws`: the ESS at which to stop, and the number of annealed chains.
+GOOD_ESS, GOOD_ANNEALED_ESS, CHAINS = 0.1, 0.05, 0.15
+MOST_BATCHES = 4
+CHECK_CHAINS, CHECK_STEPS, CHECK_LEAPFROGS = 400, 10, 3
+FIRST_STEPS, LEAPFROGS = 25, 5
+
+
+def infer(
+    log_joint: LogJoint,
+    latents: Mapping[str, Any] | Any,
+    *,
+    proposal: nn.Module | None = None,
+    draws: int = 20_000,
+    steps: int = 100,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> Posterior:
+    """Approximate the posterior of continuous latents, and say if the result may be wrong.
+
+    It climbs the density from many starts, fits a Student-t to each mode with "aisle_kl" and weighs
+    its draws. A short annealed run from a wider start checks them. If they are poor or the two
+    disagree, it anneals. Each doubt that remains is raised as a warning and kept in the result's
+    `warnings`. No check can find a narrow mode that lies far from every start. It runs on the CPU.
+
+    Args:
+        log_joint: maps a dict of tensors of shape (K, *shape) to the whole log-density, priors
+            included, of shape (K,). It gets float64, or float32 if it fails on that. A draw has
+            zero density where the value is not finite, or where it raises a ValueError or a
+            LinAlgError.
+        latents: as for `AutoProposal`; a distribution here adds no prior. For a Pyro model, write
+            `infer(*aisle.pyro.convert(model, None, *args))`.
+        proposal: a flow: a module whose call gives a distribution over vectors of all the
+            unconstrained values. It is trained in place, on values that are centred and whitened.
+            An `AutoProposal` gives only its `covariance` and `df`.
+        draws: the number of importance draws. Up to four times as many are made if their weights
+            are uneven. Annealing moves 15% as many chains.
+        steps: the most steps that an annealed run may take.
+        seed: makes the result repeatable, and leaves torch's own random state as it was.
+        progress: whether to show progress on stderr; by default, if that is a terminal.
+
+    Example:
+        >>> from torch.distributions import Normal, constraints
+        >>> y = torch.tensor([2.0, 4.0, 6.0])
+        >>> def log_joint(z):
+        ...     prior = Normal(0.0, 1.0).log_prob(z["mu"])
+        ...     return prior + Normal(z["mu"][:, None], 1.0).log_prob(y).sum(-1)
+        >>> result = infer(log_joint, {"mu": (constraints.real, ())}, seed=0)
+        >>> round(result.expectation()["mu"].item(), 1), result.warnings
+        (3.0, ())
+    """
+    check_count("draws", draws)
+    check_count("steps", steps)
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        if seed is not None:
+            stack.enter_context(forked_random_state())
+            torch.manual_seed(seed)
+        shown = stack.enter_context(closing(Progress(progress)))
+        named: Callable = getattr(latents, "constrained", lambda z: z)
+        if hasattr(latents, "constrained"):
+            log_joint, latents = _from_guide(log_joint, latents)
+        with torch.enable_grad():
+            density = Density(log_joint, Layout(latents), shown)
+        stack.enter_context(torch.no_grad())
+        q, modes, peak = _fit(density, proposal)
+        result, doubts = _sample(density, q, modes, peak, draws, steps)
+        # A draw without weight may hold anything, so it gives way to one that has some.
+        is_dead = result.log_weights.isneginf()[:, None]
+        free = result.particles.where(~is_dead, result.particles[result.log_weights.argmax()])
+        z = named(density.latents(free)[0])
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
+    return Posterior(z, result.log_weights, warnings=doubts)
+
+
+def _from_guide(log_joint: LogJoint, q: Any) -> tuple[LogJoint, dict[str, Any]]:
+    """A converted Pyro program's density, with its rows summed, and its latents."""
+    supports = {name: part.support for name, part in q._parts.items()}
+    latents = {
+        name: SimpleNamespace(
+            support=supports[name],
+            batch_shape=(),
+            event_shape=draw.shape[1:],
+            sample=lambda shape, name=name: q.sample(shape)[name],
+        )
+        for name, draw in q.sample((2,)).items()
+    }
+    return lambda z: (value := log_joint(z)).reshape(len(value), -1).sum(-1), latents
+
+
+def _fit(density: Density, proposal: nn.Module | None) -> tuple[Mixture, int, float]:
+    """The proposal, the number of modes in it, and the highest log-density that was met."""
+    df, diagonal = default_df(density.layout.size), False
+    if isinstance(proposal, AutoProposal):
+        df, diagonal, proposal = proposal.df, proposal.covariance == "diagonal", None
+    if proposal is not None:
+        check_flow(proposal, density.layout.size)
+    density.progress.begin("finding a start")
+    candidates, peak = find_candidates(density, df)
+    density.progress.begin("fitting the proposal")
+    q = fit_modes(density, candidates, diagonal)
+    return q if proposal is None else fit_flow(density, proposal, q), len(q.parts), peak
+
+
+def _sample(
+    density: Density, q: Mixture, modes: int, peak: float, draws: int, most_steps: int
+) -> tuple[Posterior, tuple[str, ...]]:
+    """Weigh draws from q, then anneal for longer and longer while that may cure a doubt."""
+    density.progress.begin("weighing draws")
+    before = density.failures
+    result = _weigh(density, q, draws)
+    failing = verdict.failing(density, (density.failures - before) / len(result.log_weights))
+    if improper := verdict.improper(density, q.parts[0], result):
+        return result, (improper,)
+
+    def check(steps: int) -> Posterior:
+        density.progress.begin("checking from a wider start")
+        return _anneal(density, _widened(q), CHECK_CHAINS, steps, CHECK_LEAPFROGS)
+
+    doubt = verdict.poor_weights(result, GOOD_ESS * draws)
+    doubt = doubt or verdict.disagreement(density, result, check(CHECK_STEPS))
+    steps = 0
+    while doubt and steps < most_steps:
+        steps = min(most_steps, max(FIRST_STEPS, 4 * steps))
+        density.progress.begin(f"annealing in {steps} steps")
+        result = _anneal(density, q, math.ceil(CHAINS * draws), steps, LEAPFROGS)
+        doubt = steps < most_steps and verdict.poor_weights(result, GOOD_ANNEALED_ESS * draws)
+        doubt = doubt or verdict.disagreement(density, result, check(2 * steps))
+    shape = verdict.several_modes(modes) or verdict.funnel(density, result, peak)
+    return result, tuple(filter(None, [shape, verdict.poor_weights(result), doubt, failing]))
+
+
+def _weigh(density: Density, q: Mixture, draws: int) -> Posterior:
+    """Importance draws, in further batches if those would bring the ESS to its target."""
+    frees, log_weights = [], []
+    for batch in range(1, MOST_BATCHES + 1):
+        frees.append(free := q.rsample((draws,)))
+        log_weights.append(
+            (density(free) - q.log_prob(free)).nan_to_num(-math.inf, None, -math.inf)
+        )
+        result = Posterior(torch.cat(frees), torch.cat(log_weights))
+        if not batch / MOST_BATCHES < result.ess / (GOOD_ESS * draws) < 1:
+            break
+    if result.ess == 0:
+        raise ValueError(
+            "log_joint was NaN or infinite at every draw near its peak. Declare its bounds as the "
+            "latents' supports. A constraint such as a fixed sum needs a support such as simplex."
+        )
+    return result
+
+
+def _widened(q: Mixture) -> Mixture:
+    """q's Student-t parts, widened by less in more dimensions, where volume grows faster."""
+    parts = [part for part in q.parts if isinstance(part, StudentT)]
+    factor = 1 + 2 / math.sqrt(len(parts[0].loc))
+    shares = q.shares[: len(parts)]
+    return Mixture([StudentT(p.loc, factor * p.scale, p.df) for p in parts], shares / shares.sum())
+
+
+@dataclass
+class _Whitened:
+    """q in the units of `frame`, in which Hamiltonian moves need no dense mass matrix."""
+
+    q: Mixture
+    frame: StudentT
+
+    def rsample(self, sample_shape: Sequence[int]) -> Tensor:
+        return self.frame.whiten(self.q.rsample(sample_shape))
+
+    def log_prob(self, white: Tensor) -> Tensor:
+        return self.q.log_prob(self.frame.colour(white))
+
+
+def _anneal(density: Density, q: Mixture, K: int, steps: int, leapfrogs: int) -> Posterior:
+    """Independent annealed chains, so that the weights' ESS and standard errors keep their meaning.
+
+    Both densities leave out the whitening's Jacobian, which would cancel in the weights.
+    """
+    frame = q.parts[0]
+    chains = anneal_briefly(
+        lambda white: density(frame.colour(white)), _Whitened(q, frame), K, steps, leapfrogs
+    )
+    log_weights = chains.log_weights.nan_to_num(-math.inf, None, -math.inf)
+    return Posterior(frame.colour(chains.particles), log_weights)

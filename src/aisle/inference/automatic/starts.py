@@ -1,0 +1,164 @@
+"""Find first approximations of a density, by climbing it from many places at once.
+
+Each summit gives a Laplace approximation. A funnel has no useful summit, so points on the way up
+are candidates too, as in Pathfinder (Zhang et al. 2022). The mass that each one sees ranks them.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from aisle.inference.automatic.density import Density
+from aisle.inference.proposals.auto import StudentT
+from aisle.inference.weights import log_mean
+
+CLIMBERS, FEWEST_CLIMBERS, MATRIX_ENTRIES = 32, 4, 400_000
+SEARCHES, MOST_SUMMITS, RANKING_DRAWS = 30, 12, 128
+SETTLED_NATS, PATIENCE, VALLEY_NATS = 1e-6, 3, 0.5
+# The curvature is measured this far to each side, in sds, and changes a scale by at most so much.
+REACH, LARGEST_CHANGE, REFINEMENTS = 0.1, 100.0, 6
+
+
+class Candidate(NamedTuple):
+    """An approximation, and the log of the mass that its draws found."""
+
+    q: StudentT
+    log_mass: float
+    is_summit: bool
+
+
+def find_candidates(density: Density, df: float) -> tuple[list[Candidate], float]:
+    """The candidates, best first, and the highest log-density that was met."""
+    layout = density.layout
+    starts = _usable_starts(density)
+    density.refuse_mixing(starts)
+    ends, heights, covariances, passed = _climb(density, starts)
+    summits = [
+        _laplace(density, StudentT(ends[i], _factor(covariances[i]), df))
+        for i in _distinct(density, ends, heights)
+    ]
+    others = [StudentT(loc, _factor(covariance), df) for loc, covariance in passed]
+    others += [StudentT(loc, layout.scale.diag(), df) for loc in (layout.centre, starts[0])]
+    every = summits + others
+    draws = [q.rsample((RANKING_DRAWS,)) for q in every]
+    values = density(torch.cat(draws)).split(RANKING_DRAWS)
+    candidates = [
+        Candidate(q, log_mean(value - q.log_prob(free)).nan_to_num(-math.inf).item(), q in summits)
+        for q, free, value in zip(every, draws, values, strict=True)
+    ]
+    # A summit is the safer start, so another point must do clearly better.
+    return sorted(candidates, key=lambda c: -c.log_mass - c.is_summit), heights.max().item()
+
+
+def _usable_starts(density: Density) -> Tensor:
+    count = min(CLIMBERS, max(FEWEST_CLIMBERS, MATRIX_ENTRIES // density.layout.size**2))
+    found = density.layout.centre[None][:0]
+    for search in range(SEARCHES):
+        free = density.scattered(count * (1 + search))
+        if search % 2:  # the support may be far narrower than the starting scale
+            free = free.lerp(density.layout.centre, 1 - 1e-4 ** torch.rand_like(free[:, :1]))
+        found = torch.cat([found, free[density(free).isfinite()]])
+        if len(found) >= count:
+            break
+    if not len(found):
+        raise ValueError(
+            "log_joint was NaN or infinite at every point tried. Check the data for NaN, and each "
+            "latent's support. To say where to start, give a latent as a distribution."
+        )
+    return found[:count]
+
+
+def _climb(density: Density, at: Tensor) -> tuple[Tensor, Tensor, Tensor, list[tuple]]:
+    """Run BFGS from every row, with all the line searches in one call of the density.
+
+    Returns the ends, their heights, the inverse Hessians, and points that the leader passed.
+    """
+    count, size = at.shape
+    height, slope = density.with_slope(at)
+    inverse = density.layout.scale.square().diag().repeat(count, 1, 1)
+    length = 1 / (slope * density.layout.scale).norm(dim=-1).clamp(min=1)
+    factors = 4.0 ** torch.arange(-3, 3).to(at)
+    idle, rows, passed = torch.zeros(count), torch.arange(count), []
+    last = 150 + 2 * size
+    for iteration in range(1, last + 1):
+        direction = (inverse @ slope[..., None])[..., 0]
+        lengths = torch.cat([length[:, None] * factors, torch.ones_like(at[:, :1])], 1)
+        trials = at[:, None] + lengths[..., None] * direction[:, None]
+        # Wild trials would only overflow in the user's model.
+        is_tried = (idle < PATIENCE)[:, None] & trials.isfinite().all(-1)
+        if not is_tried.any():
+            break
+        values = torch.full_like(lengths, -math.inf)
+        values[is_tried] = density(trials[is_tried])
+        best, choice = values.max(1)
+        has_risen = best > height
+        idle = torch.where(best > height + SETTLED_NATS, 0, idle + 1)
+        length = torch.where(has_risen, lengths[rows, choice], length * factors[0] ** 2)
+        moved = torch.where(has_risen[:, None], trials[rows, choice], at)
+        height, new_slope = density.with_slope(moved)
+        inverse = _bfgs_update(inverse, moved - at, slope - new_slope)
+        at, slope, leader = moved, new_slope, height.argmax()
+        if iteration.bit_count() == 1 and iteration > 1:
+            passed.append((at[leader], inverse[leader]))
+        if (idle >= PATIENCE).float().mean() >= 0.5:  # the rest get as long again
+            last = min(last, 2 * iteration)
+        if iteration >= last:
+            break
+    return at, height, inverse, passed
+
+
+def _bfgs_update(inverse: Tensor, step: Tensor, change: Tensor) -> Tensor:
+    """The inverse Hessians after a step, each left alone if the step shows no curvature."""
+    curvature = (step * change).sum(-1, keepdim=True)
+    mapped = (inverse @ change[..., None])[..., 0]
+    half = 0.5 * (1 + (change * mapped).sum(-1, keepdim=True) / curvature) * step - mapped
+    half = half / curvature
+    half = half.where((curvature > 0) & half.isfinite().all(-1, keepdim=True), 0)
+    return inverse.baddbmm(torch.stack([half, step], -1), torch.stack([step, half], -2))
+
+
+def _distinct(density: Density, ends: Tensor, heights: Tensor) -> list[int]:
+    """The highest ends that have a valley between each other."""
+    left, kept = heights.argsort(descending=True), []
+    shares = ends.new_tensor([0.1, 0.4, 0.6, 0.9])[:, None, None]
+    while len(left) and len(kept) < MOST_SUMMITS:
+        kept.append(int(left[0]))
+        if len(left := left[1:]):
+            between = ends[left].lerp(ends[kept[-1]], shares)
+            lowest = density(between.flatten(0, 1)).view(len(shares), -1).amin(0)
+            left = left[lowest < heights[left] - VALLEY_NATS]
+    return kept
+
+
+def _factor(covariance: Tensor) -> Tensor:
+    """A Cholesky factor, or the diagonal's if rounding has spoilt the matrix."""
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+    if failed or not factor.isfinite().all():
+        return covariance.diagonal().abs().sqrt().nan_to_num(1, 1).clamp(min=1e-12).diag()
+    return factor  # type: ignore[no-any-return]
+
+
+def _laplace(density: Density, q: StudentT) -> StudentT:
+    """Refine q by Newton's method, with the curvature from differences of the gradient."""
+    size = len(q.loc)
+    offsets = REACH * torch.eye(size).to(q.loc)
+    for _ in range(REFINEMENTS):
+        values, slopes = density.with_slope(
+            q.colour(torch.cat([offsets, -offsets, 0 * offsets[:1]]))
+        )
+        slopes = slopes @ q.scale
+        hessian = (slopes[size:-1] - slopes[:size]) / (2 * REACH)
+        if not (values.isfinite().all() and hessian.isfinite().all() and density.has_gradient):
+            break  # at a wall, the curvature does not tell the scale
+        curvatures, axes = torch.linalg.eigh((hessian + hessian.T) / 2)
+        changes = curvatures.abs().rsqrt().clamp(1 / LARGEST_CHANGE, LARGEST_CHANGE)
+        newton = axes @ (changes.square() * (slopes[-1] @ axes))
+        trials = q.colour(newton * newton.new_tensor([0, 0.1, 0.5, 1])[:, None])
+        # A QR decomposition gives the triangular factor without squaring the condition number.
+        upper = torch.linalg.qr((q.scale @ (axes * changes)).T).R
+        q = StudentT(trials[density(trials).argmax()], upper.T * upper.diagonal().sign(), q.df)
+        if changes.log().abs().max() < 0.5 and newton.norm() < 1:
+            break
+    return q
