@@ -15,6 +15,7 @@ import aisle
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 TARGET = Normal(1.0, 0.5)
+GRID = torch.arange(1, 4001) / 4000  # its reciprocal has a Pareto k of 1
 
 
 def weighed(loc=0.0, scale=1.5, K=4000, batch=()):
@@ -141,6 +142,7 @@ def test_resampling_warns_of_many_more_draws_than_the_ess():
         (lambda: weighed(scale=0.2), "Pareto k is above 0.70"),
         (lambda: weighed(scale=0.2, K=100), "Pareto k is above 0.50"),
         (lambda: weighed(K=150, batch=(3,)), "below 100 in 3 of the batch's 3"),
+        (lambda: aisle.Posterior(GRID, (1e-3 / GRID).log1p()), "are even"),
         (lambda: weighed(K=1), "cannot be estimated"),
         (lambda: dataclasses.replace(weighed(), warnings=("Two modes.",)), "Two modes."),
     ],

@@ -19,10 +19,13 @@ def doubt_weights(ess: Tensor, k: Tensor, K: int) -> tuple[str, ...]:
             "estimate. Check that the log density is finite where the proposal draws."
         )
     if (bad := weighed & (k != math.inf) & (k > limit)).any():
+        risk = "the estimates and their errors may be wrong"
+        if (ess[bad] > K / 2).all():
+            risk = "sds and far quantiles may be wrong, though most weights are even"
         found.append(
             f"Pareto k is above {limit:.2f}{_where(bad)}: it reaches {k[bad].max():.2f}. The "
-            "proposal seldom draws from part of the posterior, so the estimates and their errors "
-            "may be wrong. Fit the proposal better, give it heavier tails, or anneal for longer."
+            f"proposal seldom draws from part of the posterior, so {risk}. Fit the proposal "
+            "better, give it heavier tails, or anneal for longer."
         )
     if (bad := weighed & ~(k < math.inf)).any():
         found.append(

@@ -117,5 +117,6 @@ def _figure(value: float, sd: float) -> str:
 
 def _span(values: Tensor, form: str) -> str:
     """One number, or a batch's least and greatest."""
-    low, high = format(float(values.min()), form), format(float(values.max()), form)
+    ends = float(values.min()), float(values.max())
+    low, high = (format(end, form if abs(end) < 1e12 else ".3g") for end in ends)
     return low if low == high else f"{low} to {high}"
