@@ -38,8 +38,13 @@ def pytest_collection_finish():
 def seeded_single_thread():
     torch.set_num_threads(1)
     torch.manual_seed(0)
-    # torch.compile turns this off for the whole process.
     torch.distributions.Distribution.set_default_validate_args(True)
+
+
+@pytest.fixture
+def unvalidated():
+    """Turn off the distributions' checks, as a process's first torch.compile does for good."""
+    torch.distributions.Distribution.set_default_validate_args(False)
 
 
 @pytest.fixture(scope="session")

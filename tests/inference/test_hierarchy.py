@@ -382,6 +382,7 @@ def test_a_proposal_that_shares_the_models_parameter_is_refused_under_a_divergen
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FOUR)
+@pytest.mark.usefixtures("unvalidated")
 def test_torch_compile_gives_the_same_gradient_or_refuses(name):
     def loss(p):
         return aisle.estimate_hierarchy(**model(p), K=4, local_K=2, estimator=name).loss

@@ -74,6 +74,7 @@ def test_gradient_accumulation(estimator):
 
 @pytest.mark.parametrize("part", ["whole", "networks"])
 @pytest.mark.slow
+@pytest.mark.usefixtures("unvalidated")
 def test_torch_compile(part):
     torch.compiler.reset()
     model, graphs = Autoencoder(), []

@@ -84,6 +84,7 @@ def test_a_normal_draws_its_own_noise_under_each(inputs, estimator):
 
 @pytest.mark.parametrize("case", ["iwae_dreg", "vimco", "miwae", "aux", "regularised", "own noise"])
 @pytest.mark.slow
+@pytest.mark.usefixtures("unvalidated")
 def test_one_compiled_graph(inputs, case):
     torch.compiler.reset()
     options, inputs = CASES.get(case, CASES["iwae_dreg"]), inputs[: 2 if case == "own noise" else 3]
