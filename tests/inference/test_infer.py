@@ -155,7 +155,7 @@ def test_errors_on_wild_draws_are_zero_density():
 
 @slow
 def test_errors_near_the_mass_are_reported():
-    result = infer(lambda z: Exponential(1.0).log_prob(z["x"]), SCALAR, draws=5000, steps=2)
+    result = infer(lambda z: Exponential(1.0).log_prob(z["x"]), SCALAR, draws=5000)
     assert any("raised an error" in text and "support" in text for text in result.warnings)
     assert_moments(result, "x", 1.0, 1.0)
 
@@ -179,13 +179,42 @@ def test_the_centred_form_is_caught():
 
 
 @slow
-def test_annealing_rescues_a_banana():
+def test_a_small_funnel_is_caught():
+    def log_joint(z):
+        inner = Normal(0.0, (z["v"][:, None] / 2).exp()).log_prob(z["x"]).sum(-1)
+        return Normal(0.0, 3.0).log_prob(z["v"]) + inner
+
+    assert "funnel" in infer(log_joint, PAIR | {"v": (real, ())}, steps=2).warnings[0]
+
+
+@slow
+@pytest.mark.parametrize(("mean", "sd", "size"), [(500.0, 1.0, 1), (20.0, 0.3, 2), (0.0, 0.01, 3)])
+def test_a_far_or_narrow_half_of_the_mass_is_found(mean, sd, size):
+    def log_joint(z):
+        halves = (Normal(m, s).log_prob(z["x"]).sum(-1) for m, s in [(0.0, 1.0), (mean, sd)])
+        return torch.logaddexp(*halves) - math.log(2)
+
+    assert infer(log_joint, {"x": (real, (size,))}).log_evidence.abs() < 0.05
+
+
+@slow
+def test_annealing_rescues_a_proposal_that_cannot_fit():
+    target = MultivariateNormal(torch.zeros(40).double(), 0.5 + 0.5 * torch.eye(40).double())
+    latents = {"x": (real, (40,))}
+    diagonal = aisle.AutoProposal(latents, "diagonal")
+    result = infer(lambda z: target.log_prob(z["x"]), latents, proposal=diagonal, draws=10_000)
+    assert len(result.log_weights) == 1500
+    assert result.log_evidence.abs() < 0.1
+    assert result.expectation(lambda z: z["x"].mean(-1) ** 2).item() == pytest.approx(0.51, abs=0.1)
+
+
+@slow
+def test_a_banana():
     def log_joint(z):
         x, y = z["x"].unbind(-1)
         return Normal(0.0, 1.0).log_prob(x) + Normal(x**2, 0.2).log_prob(y)
 
     result = infer(log_joint, PAIR)
-    assert len(result.log_weights) == 3000
     assert_exact(result, x=(double(0, 1), double(1, 2.04**0.5)))
 
 
@@ -208,10 +237,11 @@ def test_separated_modes_are_weighed_and_reported():
         (lambda x: -((x[:, 0] + 3 * x[:, 1]) ** 2), (real, (2,))),
         (lambda x: (3 * x).sigmoid().log(), (real, ())),
         (lambda x: -x.log() - x, (positive, ())),
+        (lambda x: Normal(0.0, (1 + x**2).sqrt()).log_prob(double(6)) - x.log(), (positive, ())),
         (lambda x: 0 * x, (positive, ())),
         (lambda x: -x.log(), (unit_interval, ())),
     ],
-    ids=["flat", "ridge", "separation", "scale", "flat scale", "chance"],
+    ids=["flat", "ridge", "separation", "scale", "plateau", "flat scale", "chance"],
 )
 def test_an_improper_posterior_is_caught(log_density, latent):
     assert "improper" in infer(lambda z: log_density(z["x"]), {"x": latent}).warnings[0]

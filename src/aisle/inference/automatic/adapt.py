@@ -15,7 +15,7 @@ from aisle.inference.estimate import estimate
 from aisle.inference.proposals.auto import StudentT
 
 K, ESS_TARGET = 256, 0.1
-ROUND, MOST_ROUNDS, RATES = 8, 40, (0.5, 0.15)
+ROUND, MOST_ROUNDS, RATES = 8, 25, (0.5, 0.15)
 LONGEST_STEP, SETTLED = 1.0, 0.02  # in q's own sds
 WALL_SHARE = 0.02  # of the draws; with more beyond a wall, the path gradient is too biased
 MOST_MODES, NEGLIGIBLE_NATS, APART_SDS = 8, 7.0, 3.0
@@ -58,8 +58,11 @@ class Flow:
         return log_prob.double() - self.frame.log_det
 
 
-def fit_modes(density: Density, candidates: list[Candidate], diagonal: bool) -> Mixture:
-    """Fit the best candidate, and each summit of some mass that no earlier fit covers."""
+def fit_modes(density: Density, candidates: list[Candidate], diagonal: bool) -> tuple[Mixture, int]:
+    """Fit the best candidate, and each summit of some mass that no earlier fit covers.
+
+    Returns their mixture, and the number of modes in it.
+    """
     parts: list[StudentT] = []
     masses: list[float] = []
     for q, log_mass, is_summit in candidates:
@@ -76,14 +79,23 @@ def fit_modes(density: Density, candidates: list[Candidate], diagonal: bool) -> 
         if not any(_covers(part, q) for part in parts):
             parts.append(q)
             masses.append(log_mass)
+    modes = len(parts)
+    for q, log_mass, is_summit in candidates:  # a fit that starts on a spike slides off it
+        is_spike = is_summit and all(_is_far_wider(part, q) for part in parts)
+        if is_spike and log_mass > max(masses) - NEGLIGIBLE_NATS:
+            parts.append(q)
+            masses.append(log_mass)
     shares = torch.tensor(masses, dtype=torch.float64).nan_to_num().softmax(0)
-    return Mixture(parts, 0.8 * shares + 0.2 / len(parts))
+    return Mixture(parts, 0.8 * shares + 0.2 / len(parts)), modes
 
 
 def _covers(wide: StudentT, other: StudentT) -> bool:
     """Whether `wide`'s draws often fall where `other`'s do."""
-    is_near = wide.whiten(other.loc).norm() < APART_SDS
-    return bool(is_near and wide.log_det - other.log_det < APART_SDS + math.log(len(wide.loc)))
+    return bool(wide.whiten(other.loc).norm() < APART_SDS) and not _is_far_wider(wide, other)
+
+
+def _is_far_wider(wide: StudentT, other: StudentT) -> bool:
+    return bool(wide.log_det - other.log_det > APART_SDS + math.log(len(wide.loc)))
 
 
 def _fit(density: Density, q: StudentT, diagonal: bool) -> tuple[StudentT, float]:

@@ -19,15 +19,16 @@ from aisle.inference.automatic import verdict
 from aisle.inference.automatic.adapt import Mixture, check_flow, fit_flow, fit_modes
 from aisle.inference.automatic.density import Density
 from aisle.inference.automatic.progress import Progress
+from aisle.inference.automatic.refine import refined
 from aisle.inference.automatic.starts import find_candidates
 from aisle.inference.checks import LogJoint, check_count
 from aisle.inference.posterior import Posterior
 from aisle.inference.proposals.auto import AutoProposal, Layout, StudentT, default_df
 from aisle.inference.proposals.point_mass import forked_random_state
 
-# As shares of `draws`: the ESS at which to stop, and the number of annealed chains.
-GOOD_ESS, GOOD_ANNEALED_ESS, CHAINS = 0.1, 0.05, 0.15
-MOST_BATCHES = 4
+# As shares of `draws`: the ESS at which to stop refining, drawing and annealing; the chains.
+EVEN_ESS, GOOD_ESS, GOOD_ANNEALED_ESS, CHAINS = 0.4, 0.1, 0.05, 0.15
+MOST_BATCHES, REFINEMENTS, POOLED_ROUNDS = 5, 7, 3
 CHECK_CHAINS, CHECK_STEPS, CHECK_LEAPFROGS = 400, 10, 3
 FIRST_STEPS, LEAPFROGS = 25, 5
 
@@ -45,9 +46,10 @@ def infer(
     """Approximate the posterior of continuous latents, and say if the result may be wrong.
 
     It climbs the density from many starts, fits a Student-t to each mode with "aisle_kl" and weighs
-    its draws. A short annealed run from a wider start checks them. If they are poor or the two
-    disagree, it anneals. Each doubt that remains is raised as a warning and kept in the result's
-    `warnings`. No check can find a narrow mode that lies far from every start. It runs on the CPU.
+    its draws. Poor weights make it fit a mixture. A short annealed run from a wider start checks
+    the draws. If they are still poor, or the two disagree, it anneals. Each doubt that remains is
+    raised as a warning and kept in the result's `warnings`. No check can find a narrow mode that
+    lies far from every start. It runs on the CPU.
 
     Args:
         log_joint: maps a dict of tensors of shape (K, *shape) to the whole log-density, priors
@@ -59,7 +61,7 @@ def infer(
         proposal: a flow: a module whose call gives a distribution over vectors of all the
             unconstrained values. It is trained in place, on values that are centred and whitened.
             An `AutoProposal` gives only its `covariance` and `df`.
-        draws: the number of importance draws. Up to four times as many are made if their weights
+        draws: the number of importance draws. Up to five times as many are made if their weights
             are uneven. Annealing moves 15% as many chains.
         steps: the most steps that an annealed run may take.
         seed: makes the result repeatable, and leaves torch's own random state as it was.
@@ -125,8 +127,8 @@ def _fit(density: Density, proposal: nn.Module | None) -> tuple[Mixture, int, fl
     density.progress.begin("finding a start")
     candidates, peak = find_candidates(density, df)
     density.progress.begin("fitting the proposal")
-    q = fit_modes(density, candidates, diagonal)
-    return q if proposal is None else fit_flow(density, proposal, q), len(q.parts), peak
+    q, modes = fit_modes(density, candidates, diagonal)
+    return q if proposal is None else fit_flow(density, proposal, q), modes, peak
 
 
 def _sample(
@@ -136,9 +138,14 @@ def _sample(
     density.progress.begin("weighing draws")
     before = density.failures
     result = _weigh(density, q, draws)
-    failing = verdict.failing(density, (density.failures - before) / len(result.log_weights))
+    failing = verdict.failing(density, (density.failures - before) / draws)
     if improper := verdict.improper(density, q.parts[0], result):
         return result, (improper,)
+    if failing:  # annealing cannot cure that, and would take a call for each such draw
+        return result, tuple(filter(None, [failing, verdict.poor_weights(result)]))
+    if is_hard := verdict.poor_weights(result, GOOD_ESS * draws) is not None:
+        density.progress.begin("refining the proposal")
+        q, result = _refine(density, q, result, draws)
 
     def check(steps: int) -> Posterior:
         density.progress.begin("checking from a wider start")
@@ -147,33 +154,54 @@ def _sample(
     doubt = verdict.poor_weights(result, GOOD_ESS * draws)
     doubt = doubt or verdict.disagreement(density, result, check(CHECK_STEPS))
     steps = 0
+    shape = verdict.several_modes(modes) or verdict.funnel(density, result, peak, is_hard)
+    if shape:  # longer annealing reaches neither another mode nor a funnel's neck
+        most_steps = min(most_steps, FIRST_STEPS)
     while doubt and steps < most_steps:
         steps = min(most_steps, max(FIRST_STEPS, 4 * steps))
         density.progress.begin(f"annealing in {steps} steps")
         result = _anneal(density, q, math.ceil(CHAINS * draws), steps, LEAPFROGS)
         doubt = steps < most_steps and verdict.poor_weights(result, GOOD_ANNEALED_ESS * draws)
-        doubt = doubt or verdict.disagreement(density, result, check(2 * steps))
-    shape = verdict.several_modes(modes) or verdict.funnel(density, result, peak)
-    return result, tuple(filter(None, [shape, verdict.poor_weights(result), doubt, failing]))
+        doubt = doubt or verdict.disagreement(density, result, check(steps))
+    shape = shape or verdict.funnel(density, result, peak, is_hard)
+    return result, tuple(filter(None, [shape, verdict.poor_weights(result), doubt]))
 
 
 def _weigh(density: Density, q: Mixture, draws: int) -> Posterior:
-    """Importance draws, in further batches if those would bring the ESS to its target."""
-    frees, log_weights = [], []
-    for batch in range(1, MOST_BATCHES + 1):
-        frees.append(free := q.rsample((draws,)))
-        log_weights.append(
-            (density(free) - q.log_prob(free)).nan_to_num(-math.inf, None, -math.inf)
-        )
-        result = Posterior(torch.cat(frees), torch.cat(log_weights))
-        if not batch / MOST_BATCHES < result.ess / (GOOD_ESS * draws) < 1:
-            break
-    if result.ess == 0:
+    free = q.rsample((draws,))
+    log_weights = (density(free) - q.log_prob(free)).nan_to_num(-math.inf, None, -math.inf)
+    if log_weights.isneginf().all():
         raise ValueError(
             "log_joint was NaN or infinite at every draw near its peak. Declare its bounds as the "
             "latents' supports. A constraint such as a fixed sum needs a support such as simplex."
         )
-    return result
+    return Posterior(free, log_weights)
+
+
+def _refine(
+    density: Density, base: Mixture, result: Posterior, draws: int
+) -> tuple[Mixture, Posterior]:
+    """Fit a mixture to the draws again and again, then draw from it until the weights are good."""
+    q, rounds = base, [result]
+    for _ in range(REFINEMENTS):
+        if (better := refined(base, q, _pooled(rounds[-POOLED_ROUNDS:]))) is None:
+            break
+        rounds.append(_weigh(density, q := better, draws))
+        if rounds[-1].ess > EVEN_ESS * draws and not verdict.poor_weights(rounds[-1]):
+            break
+    batches = rounds[-1:]
+    while (
+        verdict.poor_weights(result := _pooled(batches), 2 * GOOD_ESS * draws)
+        and len(batches) < MOST_BATCHES
+    ):
+        batches.append(_weigh(density, q, draws))
+    return q, result
+
+
+def _pooled(runs: list[Posterior]) -> Posterior:
+    return Posterior(
+        torch.cat([run.particles for run in runs]), torch.cat([run.log_weights for run in runs])
+    )
 
 
 def _widened(q: Mixture) -> Mixture:

@@ -15,8 +15,8 @@ from aisle.inference.proposals.auto import StudentT
 from aisle.inference.weights import log_mean
 
 CLIMBERS, FEWEST_CLIMBERS, MATRIX_ENTRIES = 32, 4, 400_000
-SEARCHES, MOST_SUMMITS, RANKING_DRAWS = 30, 12, 128
-SETTLED_NATS, PATIENCE, VALLEY_NATS = 1e-6, 3, 0.5
+SCOUTS, SEARCHES, MOST_SUMMITS, RANKING_DRAWS = 2000, 30, 12, 128
+STRAY_STEPS, SETTLED_NATS, PATIENCE, VALLEY_NATS = 20, 1e-6, 3, 0.5
 # The curvature is measured this far to each side, in sds, and changes a scale by at most so much.
 REACH, LARGEST_CHANGE, REFINEMENTS = 0.1, 100.0, 6
 
@@ -34,7 +34,12 @@ def find_candidates(density: Density, df: float) -> tuple[list[Candidate], float
     layout = density.layout
     starts = _usable_starts(density)
     density.refuse_mixing(starts)
-    ends, heights, covariances, passed = _climb(density, starts)
+    ends, heights, covariances, passed = _climb(density, starts, 150 + 2 * layout.size)
+    if len(strays := _strays(density, ends[heights.argmax()], len(starts))):
+        pairs = zip(
+            (ends, heights, covariances), _climb(density, strays, STRAY_STEPS), strict=False
+        )
+        ends, heights, covariances = map(torch.cat, pairs)
     summits = [
         _laplace(density, StudentT(ends[i], _factor(covariances[i]), df))
         for i in _distinct(density, ends, heights)
@@ -70,18 +75,26 @@ def _usable_starts(density: Density) -> Tensor:
     return found[:count]
 
 
-def _climb(density: Density, at: Tensor) -> tuple[Tensor, Tensor, Tensor, list[tuple]]:
-    """Run BFGS from every row, with all the line searches in one call of the density.
+def _strays(density: Density, top: Tensor, most: int) -> Tensor:
+    """Far-flung points whose slope leads away from the top, and so perhaps to another mode."""
+    free = density.scattered(SCOUTS)
+    free[::4] = free[::4].where(~density.is_real, 10 * free[::4] - 9 * density.layout.centre)
+    cosines = torch.cosine_similarity(density.with_slope(free)[1], top - free, eps=1e-300)
+    lowest, rows = cosines.nan_to_num(0).topk(min(most, 8), largest=False)
+    return free[rows[lowest < -0.1]]
+
+
+def _climb(density: Density, at: Tensor, last: int) -> tuple[Tensor, Tensor, Tensor, list[tuple]]:
+    """Run up to `last` BFGS steps from every row, with all the line searches in one call.
 
     Returns the ends, their heights, the inverse Hessians, and points that the leader passed.
     """
-    count, size = at.shape
+    count = len(at)
     height, slope = density.with_slope(at)
     inverse = density.layout.scale.square().diag().repeat(count, 1, 1)
     length = 1 / (slope * density.layout.scale).norm(dim=-1).clamp(min=1)
     factors = 4.0 ** torch.arange(-3, 3).to(at)
     idle, rows, passed = torch.zeros(count), torch.arange(count), []
-    last = 150 + 2 * size
     for iteration in range(1, last + 1):
         direction = (inverse @ slope[..., None])[..., 0]
         lengths = torch.cat([length[:, None] * factors, torch.ones_like(at[:, :1])], 1)

@@ -17,6 +17,7 @@ LARGEST_K, LEAST_ESS = 0.7, 400
 # Two runs disagree if they differ by so many standard errors, and by so many nats or sds more.
 STANDARD_ERRORS, SLACK = 4.0, 0.05
 FAR_SDS, LARGEST_LOG, NOTABLE_SHARE = 1e3, 300.0, 0.01
+UNEVEN_CURVATURE = 30.0
 _MORE_WORK = (
     "Raise `steps`, give a flow as `proposal`, or reparametrise the model so that its latents "
     "depend less on each other."
@@ -73,6 +74,10 @@ def improper(density: Density, q: StudentT, result: Posterior) -> str | None:
     rays = FAR_SDS * torch.cat([rays, -rays])
     # A tail with finite mass falls faster than one over the distance.
     is_flat = density(q.loc + rays) > density(q.loc[None]) - math.log(FAR_SDS)
+    # A plateau may lie far under the peak. It is sought short of where exp overflows.
+    rays = rays / ((rays * ~density.is_real).abs().amax(1, keepdim=True) / LARGEST_LOG).clamp(min=1)
+    heights = torch.stack([density(q.loc + rays / shrink) for shrink in (4, 2, 1)])
+    is_flat |= (heights.diff(dim=0).abs() < math.log(2)).all(0)
     back = layout.free(layout.constrain(free)[0])
     is_lost = ~((back - free).abs() < 0.01) | ((free.abs() > LARGEST_LOG) & ~density.is_real)
     lost = result.log_weights.softmax(0) @ is_lost.double()
@@ -93,16 +98,20 @@ def improper(density: Density, q: StudentT, result: Posterior) -> str | None:
     )
 
 
-def funnel(density: Density, result: Posterior, peak: float) -> str | None:
-    """The log-density varies more than one scale can explain.
+def funnel(density: Density, result: Posterior, peak: float, is_hard: bool) -> str | None:
+    """The log-density varies more than one scale can explain, or a hard one's curvature does.
 
     Its variance is size / 2 under a Gaussian, and at most size under any log-concave density
     (Fradelizi, Madiman and Wang 2016). Less suffices if the climb met a peak far above the draws.
     """
-    free, size = result.resample(2000), density.layout.size
+    free, size = (
+        result.particles[result.log_weights.softmax(0).multinomial(2000, True)],
+        density.layout.size,
+    )
     values = density(free)
     has_spike = peak - values.mean() > size + 5 * math.sqrt(size) + 5
-    if not values.var() > (size if has_spike else 1.5 * size + 4):
+    is_spread = values.var() > (size if has_spike else 1.5 * size + 4)
+    if not (is_spread or (is_hard and size > 1 and _unevenness(density, free) > UNEVEN_CURVATURE)):
         return None
     standard = (free - free.mean(0)) / free.std(0)
     name = density.layout.name_at(((values - values.mean()) @ standard).abs().argmax())
@@ -111,6 +120,15 @@ def funnel(density: Density, result: Posterior, peak: float) -> str | None:
         "a funnel's neck, so the estimates and the evidence may be wrong. Use the non-centred "
         "form: infer e ~ Normal(0, 1), and set theta = mu + tau * e."
     )
+
+
+def _unevenness(density: Density, free: Tensor) -> float:
+    """How many times sharper than the median the density bends at the sharpest 2% of the draws."""
+    sd = free.std(0)
+    nearby = free + 1e-3 * sd * torch.randn_like(free[0]).sign()
+    change = (density.with_slope(nearby)[1] - density.with_slope(free)[1]) * sd
+    curvatures = change.norm(dim=1) / 1e-3
+    return (curvatures.quantile(0.98) / curvatures.median().clamp(min=1)).item()
 
 
 def several_modes(count: int) -> str | None:
