@@ -198,14 +198,11 @@ def test_a_far_or_narrow_half_of_the_mass_is_found(mean, sd, size):
 
 
 @slow
-def test_annealing_rescues_a_proposal_that_cannot_fit():
-    target = MultivariateNormal(torch.zeros(40).double(), 0.5 + 0.5 * torch.eye(40).double())
-    latents = {"x": (real, (40,))}
-    diagonal = aisle.AutoProposal(latents, "diagonal")
-    result = infer(lambda z: target.log_prob(z["x"]), latents, proposal=diagonal, draws=10_000)
-    assert len(result.log_weights) == 1500
+def test_annealing_rescues_many_skewed_latents():
+    result = infer(lambda z: -z["x"].sum(-1), {"x": (positive, (50,))}, draws=10_000)
+    assert len(result.log_weights) == 1500 and result.warnings == ()
     assert result.log_evidence.abs() < 0.1
-    assert result.expectation(lambda z: z["x"].mean(-1) ** 2).item() == pytest.approx(0.51, abs=0.1)
+    assert result.expectation()["x"].mean().item() == pytest.approx(1, abs=0.02)
 
 
 @slow

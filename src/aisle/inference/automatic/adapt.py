@@ -18,7 +18,7 @@ K, ESS_TARGET = 256, 0.1
 ROUND, MOST_ROUNDS, RATES = 8, 25, (0.5, 0.15)
 LONGEST_STEP, SETTLED = 1.0, 0.02  # in q's own sds
 WALL_SHARE = 0.02  # of the draws; with more beyond a wall, the path gradient is too biased
-MOST_MODES, NEGLIGIBLE_NATS, APART_SDS = 8, 7.0, 3.0
+MOST_MODES, NEGLIGIBLE_NATS, SIDE_NATS, APART_SDS = 8, 7.0, 4.0, 3.0
 FLOW_K, FLOW_RATE, FLOW_ROUND, FLOW_ROUNDS = 128, 3e-3, 50, 20
 
 
@@ -32,7 +32,7 @@ class Mixture:
     def rsample(self, sample_shape: Sequence[int]) -> Tensor:
         (count,) = sample_shape
         if len(self.parts) == 1:
-            return self.parts[0].rsample((count,))  # type: ignore[no-any-return]
+            return self.parts[0].rsample((count,))
         sizes = self.shares.multinomial(count, True).bincount(minlength=len(self.parts)).tolist()
         draws = [part.rsample((n,)) for part, n in zip(self.parts, sizes, strict=True) if n]
         return torch.cat(draws)[torch.randperm(count)]
@@ -79,10 +79,19 @@ def fit_modes(density: Density, candidates: list[Candidate], diagonal: bool) -> 
         if not any(_covers(part, q) for part in parts):
             parts.append(q)
             masses.append(log_mass)
-    modes = len(parts)
-    for q, log_mass, is_summit in candidates:  # a fit that starts on a spike slides off it
+    # Fits on one curved ridge can lie apart too, but within reach of each other's draws.
+    reach = APART_SDS + math.sqrt(density.layout.size)
+    modes = sum(
+        all(
+            earlier.whiten(part.loc).norm() > reach or part.whiten(earlier.loc).norm() > 2 * reach
+            for earlier in parts[:i]
+        )
+        for i, part in enumerate(parts)
+    )
+    for q, log_mass, is_summit in candidates:  # one fit cannot hold both a spike and its slab
+        is_slab = all(_is_far_wider(q, part) for part in parts)
         is_spike = is_summit and all(_is_far_wider(part, q) for part in parts)
-        if is_spike and log_mass > max(masses) - NEGLIGIBLE_NATS:
+        if (is_spike or is_slab) and log_mass > max(masses) - SIDE_NATS:
             parts.append(q)
             masses.append(log_mass)
     shares = torch.tensor(masses, dtype=torch.float64).nan_to_num().softmax(0)
@@ -182,7 +191,7 @@ def fit_flow(density: Density, module: nn.Module, q: Mixture) -> Mixture:
 
 def check_flow(module: Any, size: int) -> None:
     """Refuse a proposal that is no module over free vectors."""
-    q = module() if isinstance(module, nn.Module) else None
+    q: Any = module() if isinstance(module, nn.Module) else None
     draws = q.rsample(torch.Size([3])) if hasattr(q, "rsample") else None
     if not (isinstance(draws, Tensor) and draws.shape == (3, size) and q.log_prob(draws).ndim == 1):
         raise TypeError(

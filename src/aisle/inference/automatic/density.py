@@ -98,11 +98,11 @@ class Density:
                     )
                 self.has_gradient = value.requires_grad
                 return
-        error = errors[len(points)]  # at the centre, and not for want of float32
+        cause = errors[len(points)]  # at the centre, and not for want of float32
         raise ValueError(
-            f"log_joint failed at every point tried, with: {_first_line(error)}\n{_BROADCAST} "
+            f"log_joint failed at every point tried, with: {_first_line(cause)}\n{_BROADCAST} "
             "Check too that each latent's support is right."
-        ) from error
+        ) from cause
 
     def _evaluate(self, free: Tensor, with_slope: bool) -> tuple[Tensor, Tensor]:
         """Evaluate in chunks. A chunk that raises an error is split, to find the draws at fault."""

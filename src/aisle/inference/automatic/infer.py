@@ -161,7 +161,8 @@ def _sample(
         steps = min(most_steps, max(FIRST_STEPS, 4 * steps))
         density.progress.begin(f"annealing in {steps} steps")
         result = _anneal(density, q, math.ceil(CHAINS * draws), steps, LEAPFROGS)
-        doubt = steps < most_steps and verdict.poor_weights(result, GOOD_ANNEALED_ESS * draws)
+        is_last = steps == most_steps
+        doubt = None if is_last else verdict.poor_weights(result, GOOD_ANNEALED_ESS * draws)
         doubt = doubt or verdict.disagreement(density, result, check(steps))
     shape = shape or verdict.funnel(density, result, peak, is_hard)
     return result, tuple(filter(None, [shape, verdict.poor_weights(result), doubt]))

@@ -37,7 +37,7 @@ def find_candidates(density: Density, df: float) -> tuple[list[Candidate], float
     ends, heights, covariances, passed = _climb(density, starts, 150 + 2 * layout.size)
     if len(strays := _strays(density, ends[heights.argmax()], len(starts))):
         pairs = zip(
-            (ends, heights, covariances), _climb(density, strays, STRAY_STEPS), strict=False
+            (ends, heights, covariances), _climb(density, strays, STRAY_STEPS)[:3], strict=True
         )
         ends, heights, covariances = map(torch.cat, pairs)
     summits = [
@@ -134,7 +134,8 @@ def _bfgs_update(inverse: Tensor, step: Tensor, change: Tensor) -> Tensor:
 
 def _distinct(density: Density, ends: Tensor, heights: Tensor) -> list[int]:
     """The highest ends that have a valley between each other."""
-    left, kept = heights.argsort(descending=True), []
+    left = heights.argsort(descending=True)
+    kept: list[int] = []
     shares = ends.new_tensor([0.1, 0.4, 0.6, 0.9])[:, None, None]
     while len(left) and len(kept) < MOST_SUMMITS:
         kept.append(int(left[0]))
@@ -150,7 +151,7 @@ def _factor(covariance: Tensor) -> Tensor:
     factor, failed = torch.linalg.cholesky_ex(covariance)
     if failed or not factor.isfinite().all():
         return covariance.diagonal().abs().sqrt().nan_to_num(1, 1).clamp(min=1e-12).diag()
-    return factor  # type: ignore[no-any-return]
+    return factor
 
 
 def _laplace(density: Density, q: StudentT) -> StudentT:
@@ -165,6 +166,9 @@ def _laplace(density: Density, q: StudentT) -> StudentT:
         hessian = (slopes[size:-1] - slopes[:size]) / (2 * REACH)
         if not (values.isfinite().all() and hessian.isfinite().all() and density.has_gradient):
             break  # at a wall, the curvature does not tell the scale
+        if values[-1] > values[:-1].max() + 1:  # the differences straddle a spike
+            q = StudentT(q.loc, q.scale * REACH**2, q.df)
+            continue
         curvatures, axes = torch.linalg.eigh((hessian + hessian.T) / 2)
         changes = curvatures.abs().rsqrt().clamp(1 / LARGEST_CHANGE, LARGEST_CHANGE)
         newton = axes @ (changes.square() * (slopes[-1] @ axes))

@@ -96,7 +96,7 @@ class StudentT:
             return (free - self.loc) / self.scale
         rows = (free - self.loc).reshape(-1, len(self.loc))
         white = torch.linalg.solve_triangular(self.scale.T, rows, upper=True, left=False)
-        return white.reshape(free.shape)  # type: ignore[no-any-return]
+        return white.reshape(free.shape)
 
     @property
     def log_det(self) -> Tensor:
