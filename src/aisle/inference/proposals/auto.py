@@ -182,6 +182,7 @@ class AutoProposal(nn.Module):
             self.below_diagonal = nn.Parameter(torch.zeros(size, size))
 
     def forward(self) -> Constrained:
+        """The distribution at the present parameters. Call it anew for each step."""
         scale = self.log_scale.exp()
         if self.covariance == "full":
             # Each row is relative to its own scale, so one learning rate suits any units.
