@@ -175,7 +175,7 @@ def test_eight_schools_against_quadrature():
 def test_the_centred_form_is_caught():
     result = infer(*schools(centred=True))
     assert "funnel" in result.warnings[0] and "'tau'" in result.warnings[0]
-    assert "non-centred" in str(result.summary())
+    assert "non-centred" in result.warnings[0] and "funnel" in str(result.summary())
 
 
 @slow

@@ -82,10 +82,7 @@ def fit_modes(density: Density, candidates: list[Candidate], diagonal: bool) -> 
     # Fits on one curved ridge can lie apart too, but within reach of each other's draws.
     reach = APART_SDS + math.sqrt(density.layout.size)
     modes = sum(
-        all(
-            earlier.whiten(part.loc).norm() > reach or part.whiten(earlier.loc).norm() > 2 * reach
-            for earlier in parts[:i]
-        )
+        all(earlier.whiten(part.loc).norm() > reach for earlier in parts[:i])
         for i, part in enumerate(parts)
     )
     for q, log_mass, is_summit in candidates:  # one fit cannot hold both a spike and its slab

@@ -34,11 +34,10 @@ def find_candidates(density: Density, df: float) -> tuple[list[Candidate], float
     layout = density.layout
     starts = _usable_starts(density)
     density.refuse_mixing(starts)
-    ends, heights, covariances, passed = _climb(density, starts, 150 + 2 * layout.size)
-    if len(strays := _strays(density, ends[heights.argmax()], len(starts))):
-        pairs = zip(
-            (ends, heights, covariances), _climb(density, strays, STRAY_STEPS)[:3], strict=True
-        )
+    last = 150 + 2 * layout.size
+    ends, heights, covariances, passed = _climb(density, starts, last)
+    if len(strays := _strays(density, ends, heights)):
+        pairs = zip((ends, heights, covariances), _climb(density, strays, last)[:3], strict=True)
         ends, heights, covariances = map(torch.cat, pairs)
     summits = [
         _laplace(density, StudentT(ends[i], _factor(covariances[i]), df))
@@ -75,13 +74,21 @@ def _usable_starts(density: Density) -> Tensor:
     return found[:count]
 
 
-def _strays(density: Density, top: Tensor, most: int) -> Tensor:
-    """Far-flung points whose slope leads away from the top, and so perhaps to another mode."""
+def _strays(density: Density, ends: Tensor, heights: Tensor) -> Tensor:
+    """Points that may lie under another summit.
+
+    They start where the slope leads away from the top, and a short climb leaves them apart.
+    """
     free = density.scattered(SCOUTS)
     free[::4] = free[::4].where(~density.is_real, 10 * free[::4] - 9 * density.layout.centre)
-    cosines = torch.cosine_similarity(density.with_slope(free)[1], top - free, eps=1e-300)
-    lowest, rows = cosines.nan_to_num(0).topk(min(most, 8), largest=False)
-    return free[rows[lowest < -0.1]]
+    to_top = ends[heights.argmax()] - free
+    cosines = torch.cosine_similarity(density.with_slope(free)[1], to_top, eps=1e-300)
+    lowest, rows = cosines.nan_to_num(0).topk(min(len(ends), 8), largest=False)
+    if not len(free := free[rows[lowest < -0.1]]):
+        return free
+    free, reached, *_ = _climb(density, free, STRAY_STEPS)
+    apart = _distinct(density, torch.cat([ends, free]), torch.cat([heights, reached]))
+    return free[[i - len(ends) for i in apart if i >= len(ends)]]
 
 
 def _climb(density: Density, at: Tensor, last: int) -> tuple[Tensor, Tensor, Tensor, list[tuple]]:
