@@ -195,6 +195,12 @@ def mini_batches() -> Figure:
     return figure
 
 
+def infer() -> Figure:
+    figure: Figure = run_tutorial("infer.md", sections=2)["axes"].flat[0].figure
+    figure.set(size_inches=(9, 3.2), layout_engine="constrained")
+    return figure
+
+
 def simulated_survey(rows: int = 1000) -> pd.DataFrame:
     rng = np.random.default_rng(0)
     z = rng.normal(size=rows)
@@ -234,6 +240,7 @@ if __name__ == "__main__":
         "smoothing": smoothing,
         "hierarchy": hierarchy,
         "mini_batches": mini_batches,
+        "infer": infer,
         "responses": responses,
     }
     for name in sys.argv[1:] or figures:
