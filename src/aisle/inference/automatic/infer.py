@@ -151,11 +151,12 @@ def _sample(
         density.progress.begin("checking from a wider start")
         return _anneal(density, _widened(q), CHECK_CHAINS, steps, CHECK_LEAPFROGS)
 
-    doubt = verdict.poor_weights(result, GOOD_ESS * draws)
+    # A refined mixture can fit the bulk closely and still miss a tail.
+    doubt = verdict.poor_weights(result, GOOD_ESS * draws, strict=is_hard)
     doubt = doubt or verdict.disagreement(density, result, check(CHECK_STEPS))
     steps = 0
-    shape = verdict.several_modes(modes) or verdict.funnel(density, result, peak, is_hard)
-    if shape:  # longer annealing reaches neither another mode nor a funnel's neck
+    several, funnel = verdict.several_modes(modes), verdict.funnel(density, result, peak, is_hard)
+    if several or funnel:  # longer annealing reaches neither another mode nor a funnel's neck
         most_steps = min(most_steps, FIRST_STEPS)
     while doubt and steps < most_steps:
         steps = min(most_steps, max(FIRST_STEPS, 4 * steps))
@@ -164,8 +165,8 @@ def _sample(
         is_last = steps == most_steps
         doubt = None if is_last else verdict.poor_weights(result, GOOD_ANNEALED_ESS * draws)
         doubt = doubt or verdict.disagreement(density, result, check(steps))
-    shape = shape or verdict.funnel(density, result, peak, is_hard)
-    return result, tuple(filter(None, [shape, verdict.poor_weights(result), doubt]))
+    funnel = funnel or verdict.funnel(density, result, peak, is_hard)
+    return result, tuple(filter(None, [funnel, several, verdict.poor_weights(result), doubt]))
 
 
 def _weigh(density: Density, q: Mixture, draws: int) -> Posterior:

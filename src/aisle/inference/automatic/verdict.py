@@ -24,11 +24,13 @@ _MORE_WORK = (
 )
 
 
-def poor_weights(result: Posterior, least_ess: float = LEAST_ESS) -> str | None:
+def poor_weights(
+    result: Posterior, least_ess: float = LEAST_ESS, strict: bool = False
+) -> str | None:
     """Too few draws count, or the weights have a heavy tail."""
     ess, k = result.ess.item(), result.pareto_k.item()
-    # A tail that reaches no further than this cannot move an estimate, whatever its shape.
-    is_even = ess > 0.5 * len(result.log_weights)
+    # Among weights this even, a heavy tail seldom moves an estimate.
+    is_even = not strict and ess > 0.5 * len(result.log_weights)
     if ess >= least_ess and (k <= LARGEST_K or is_even):
         return None
     return (
