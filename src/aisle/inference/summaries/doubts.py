@@ -37,7 +37,7 @@ def doubt_weights(ess: Tensor, k: Tensor, K: int) -> tuple[str, ...]:
         found.append(
             f"The effective sample size is below {SMALL_ESS}{_where(bad)}: as few as "
             f"{ess[bad].min():.0f} of the {K:,} particles count, so the estimates and their errors "
-            "are rough. Raise K, improve the proposal, or anneal with more steps."
+            "are rough. Draw more, improve the proposal, or anneal with more steps."
         )
     return tuple(found)
 
