@@ -260,7 +260,7 @@ def in_chunks():
         {"estimator": estimators.piwae(2, dreg=True)},
         {"ess_target": 0.8, "regularise": "proposal"},
     ],
-    ids=str,
+    ids=lambda options: "-".join(str(getattr(value, "name", value)) for value in options.values()),
 )
 def test_chunks_give_the_whole_gradient_and_keep_no_activations(in_chunks, options):
     torch.manual_seed(0)
