@@ -15,6 +15,7 @@ from aisle.data.dataset import Dataset, DataSummary
 from aisle.data.tables.columns import is_index, read_labels, read_numbers
 from aisle.data.tables.formats import opened
 from aisle.data.tables.load import hold_out
+from aisle.data.tables.separation import separation_notes
 from aisle.data.tables.sheet import MAX_ENTRIES, Entries, Reading, Sheet, as_strings
 from aisle.errors import InputError
 from aisle.inference.latents import map_tensors
@@ -64,6 +65,7 @@ def load_groups(
     summary = DataSummary(seen.mean(0), spread, ~every, every, tuple(names))
     shape = f"Fitting {len(seen):,} rows in {len(trained[0]):,} groups, with the terms "
     notes = [(shape + ", ".join(["intercept", *names]))[:500] + ".", *sheet.notes]
+    notes += separation_notes(seen.numpy(), trained[0][~trained[0].isnan()].numpy(), names)
     return Dataset(trained, held, tested, described=summary, notes=notes)
 
 
