@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from sample_tables import PLOTS, load
 
 from aisle.data.tables.groups import load_groups
-from aisle.data.tables.load import load_series
+from aisle.data.tables.series import load_series
 from aisle.engines.base import batch_rows
 from aisle.errors import InputError
 from aisle.experiment.config.components import call
@@ -43,8 +43,8 @@ def test_series_and_groups_take_the_readers_keys(tmp_path):
     path = str(tmp_path / "t.csv")
     PLOTS.assign(day=days, month=range(202001, 202013)).to_csv(path, index=False)
     data = call("data", load_series, {"path": path, "missing": [60]}, {})
-    assert data.summary.names == ("a", "b", "month") and data.train[0][0, :2].isnan().all()
-    assert "keeps one): day." in str(data.notes) and "settles it): month." in str(data.notes)
+    assert data.summary.names == ("a", "b", "month") and data.train[0][0, 0].isnan()
+    assert "time order, by 'day'" in str(data.notes) and "settles it): month." in str(data.notes)
     (tmp_path / "t.csv").write_text("g,o,t\n1,0,3\n1,1,1\n2,0,4\n2,9,1\n2,1,5\n")
     assert load_groups(path, "g", "o", missing=9).train[0].shape == (2, 2)
     with pytest.raises(InputError, match=r"data\.mising.*data\.missing"):

@@ -60,7 +60,7 @@ def test_a_sweep_skips_what_a_filter_cannot_do(workspace):
 
 
 def test_volatility_is_scored_rightly_across_a_gap(workspace):
-    Path("prices.csv").write_text("day,a,b\nMon,10,5\nTue,11,NA\nWed,9,6\nThu,9.5,8\nFri,9,7\n")
+    Path("prices.csv").write_text("day,a,b\nMon,10,NA\nTue,11,NA\nWed,9,6\nThu,9.5,8\nFri,9,7\n")
     workspace.train("experiment=volatility data.path=prices.csv steps=5 evaluation_K=20000")
     (run,) = workspace.runs()
     fitted = pd.read_csv(workspace.artifact(run, "series.csv")).set_index("series")

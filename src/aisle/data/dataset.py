@@ -63,6 +63,7 @@ class DataSummary:
     names: tuple[str, ...] = ()
     length: int | None = None  # of a table's series
     types: tuple[ColumnType, ...] = ()  # of a table's columns, if the user asked for types
+    dates: tuple[str, ...] = ()  # of the series' steps, if the table has dates
 
     @classmethod
     def restored(cls, fields: dict[str, Any]) -> "DataSummary":
@@ -139,7 +140,9 @@ class Dataset:
 
     @cached_property
     def lines_digest(self) -> str:
-        """A hash of the lines on which a table's rows lie, which affect exports alone."""
+        """A hash of a table's lines or of its series' dates, which affect exports alone."""
+        if self.described and self.described.length:
+            return hashlib.sha256(repr(self.described.dates).encode()).hexdigest()[:16]
         if self.table is None:
             return ""
         lines, blank = self.table.row_numbers.astype("<i8"), np.isnan(self.table.values).all(1)

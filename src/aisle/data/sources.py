@@ -6,7 +6,8 @@ from functools import partial
 from aisle.data.dataset import Dataset
 from aisle.data.images import FASHION_MNIST, MNIST, load_images
 from aisle.data.tables.groups import load_groups
-from aisle.data.tables.load import load_series, load_table
+from aisle.data.tables.load import load_table
+from aisle.data.tables.series import load_series
 
 SOURCES: dict[str, Callable[..., Dataset]] = {
     "mnist": partial(load_images, MNIST),

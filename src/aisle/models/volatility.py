@@ -36,7 +36,7 @@ class Volatility(nn.Module):
 
     def __init__(self, data: DataSummary) -> None:
         super().__init__()
-        self.names = data.names
+        self.names, self.dates = data.names, data.dates
         self.mean = nn.Parameter((data.mean**2 + data.std**2).log())
         self.atanh_persistence = nn.Parameter(torch.full_like(data.mean, 1.0))
         self.log_spread = nn.Parameter(torch.full_like(data.mean, -0.3))  # z's stationary sd
@@ -73,10 +73,12 @@ class Volatility(nn.Module):
         mean, persistence, noise, _ = self.dynamics(x[1])
         totals, filtered, smoothed = zip(*map(self._volatilities, *x), strict=True)
         fitted = {"mean": mean, "persistence": persistence, "noise": noise}
+        heading = "date_" if "date" in self.names else "date"
+        dates = {heading: self.dates} if len(self.dates) == x[0].shape[1] else {}
         return {
             "series": {"series": self.names, **fitted, "log_likelihood": torch.stack(totals)},
-            "volatility": dict(zip(self.names, filtered, strict=True)),
-            "smoothed_volatility": dict(zip(self.names, smoothed, strict=True)),
+            "volatility": dates | dict(zip(self.names, filtered, strict=True)),
+            "smoothed_volatility": dates | dict(zip(self.names, smoothed, strict=True)),
         }
 
     def _volatilities(self, values: Tensor, series: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""Load a user's table as rows or as time series, and read new rows as a fitted table's were."""
+"""Load a user's table as rows, and read new rows as a fitted table's were."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 import torch
 
-from aisle.data.dataset import KINDS, ColumnType, Dataset, DataSummary
+from aisle.data.dataset import KINDS, ColumnType, Dataset
 from aisle.data.tables.columns import Table, read_labels, read_numbers, select_columns
 from aisle.data.tables.formats import opened
 from aisle.data.tables.numbers import encode_labels, match_labels
@@ -16,7 +16,6 @@ from aisle.data.tables.types import TypeChoices, check_counts, note_ratings, typ
 from aisle.errors import InputError
 from aisle.streams import Stream, generator
 
-TRANSFORMS = ("log_returns", "differences", "none")
 _CURE = "Correct it, or leave the cell empty."
 
 
@@ -65,38 +64,6 @@ def load_table(
     )
     notes = [shape[:500], *sheet.notes]
     return Dataset(trained, held, tested, table=table, notes=notes, types=counted)
-
-
-def load_series(
-    path: str | None = None,
-    transform: str = "log_returns",
-    length: int | None = None,
-    exclude: list[str] | None = None,
-    **reading: Unpack[Reading],
-) -> Dataset:
-    """Load each column as a time series. A data row is (a series' first values, its index)."""
-    if transform not in TRANSFORMS:
-        raise InputError(
-            f"Unknown data.transform {transform!r}. Choose from {', '.join(TRANSFORMS)}."
-        )
-    with opened(path, **reading) as sheet:
-        table = select_columns(sheet, as_strings(exclude))
-        values = _transformed(table, transform)
-        if length is not None and not 2 <= length <= len(values):
-            raise InputError(f"data.length must be from 2 to {len(values):,}, or null for all.")
-        series = torch.from_numpy(values[:length].T.copy())
-        mean = series.nanmean(1)
-        std = (series - mean[:, None]).square().nanmean(1).sqrt()
-        for index in (~(std > 0)).nonzero():
-            raise InputError(
-                f"the series {table.names[index]!r} does not vary under "
-                f"data.transform={transform}. Add it to data.exclude."
-            )
-    count, steps = series.shape
-    summary = DataSummary(mean, std, std < 0, ~series.isnan().any(1), tuple(table.names), steps)
-    shape = f"Fitting {count} series of {steps:,} steps, with data.transform={transform}: "
-    notes = [(shape + ", ".join(table.names))[:500] + ".", *sheet.notes]
-    return Dataset((series, torch.arange(count)), described=summary, notes=notes)
 
 
 def rows_like(sheet: Sheet, names: Sequence[str], types: Sequence[ColumnType]) -> np.ndarray:
@@ -150,17 +117,6 @@ def _with_every_label(
             f"{listing(causes)}."
         )
     return [*kept, trained]
-
-
-def _transformed(table: Table, transform: str) -> np.ndarray:
-    if transform != "log_returns":
-        return table.values if transform == "none" else np.diff(table.values, axis=0)
-    for row, column in np.argwhere(table.values <= 0):
-        raise InputError(
-            f"row {table.row_numbers[row]}, column {table.names[column]!r} is not above 0, so it "
-            "is no price. If the table holds returns already, use data.transform=none."
-        )
-    return np.diff(np.log(table.values), axis=0)
 
 
 def _as_numbers(entries: Entries, name: str, column: ColumnType, sheet: Sheet) -> np.ndarray:

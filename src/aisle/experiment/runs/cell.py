@@ -37,7 +37,7 @@ class Cell:
     config: Config
     params: dict[str, str]  # what MLflow gets, and what the key hashes
     code: dict[str, Code]  # the user's, by its config group, as it was read for the plan
-    table_lines: str  # a digest of where the table's rows lie in their file
+    table_lines: str  # a digest of where the table's rows lie in their file, or of their dates
     null_by_default: frozenset[str]  # the options for which null is the same as no value
     advice: str | None  # about its engine or device, to print if it is to run
     key: str = ""

@@ -15,6 +15,7 @@ REVISION = "1"
 # The data enter through their digest, so where they lie and how they were spelled do not matter.
 _WHEREABOUTS = ["path", "folder", "separator", "decimal", "encoding", "header"]
 _WHEREABOUTS += ["sheet", "quotes", "row_names", "keep", "keep_rows", "skip_rows"]
+_WHEREABOUTS += ["date", "date_format"]
 EXCLUDED_FROM_KEY = {"force", *PRESET_GROUPS, *(f"data.{name}" for name in _WHEREABOUTS)}
 
 IMPORT_PATHS = ("._target_", ".schedule")  # how the keys end that can name a user's code

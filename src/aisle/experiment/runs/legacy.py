@@ -113,7 +113,8 @@ def experiment_name(store: Store, typed: str) -> str:
 def exports_match_table(store: Store, cell: Cell, run: Run) -> bool:
     """Whether the run's exports have the table's rows on today's lines. 0.1.0 set no tag."""
     dataset = cell.task.given_data(cell.config)
-    assert dataset and dataset.table
+    if not (dataset and dataset.table):  # series, whose exports had no dates up to 0.2.0
+        return True
     try:
         if read_artifact(store, run, MEANS_FILE)["row"].tolist() != list(dataset.table.row_numbers):
             return False

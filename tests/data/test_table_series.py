@@ -1,0 +1,182 @@
+"""Price files as they are downloaded: their dates, their order, their gaps and their exports."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from aisle.data.dataset import Dataset
+from aisle.data.tables.series import load_series
+from aisle.errors import InputError
+from aisle.experiment.store.records import LINES_TAG
+
+FILES = Path(__file__).parent / "prices"
+PRICES = [100.5, 101.25, 99.5, 103.75, 102.5]
+DAYS = pd.to_datetime(["2023-12-29", "2024-01-02", "2024-01-15", "2024-02-01", "2024-05-03"])
+QUICK = "experiment=volatility steps=2 evaluation_K=20"
+
+
+def returns(path, **keys):
+    data = load_series(str(FILES / path), **keys)
+    summary = data.summary
+    return pd.DataFrame(data.train[0].T.numpy(), list(summary.dates) or None, list(summary.names))
+
+
+def assert_returns_of(prices, found):
+    expected = np.log(prices.sort_index()).diff()[1:]
+    assert list(found.index) == list(expected.index) and list(found) == list(expected)
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+@pytest.fixture
+def dated(tmp_path):
+    def write(dates, order=slice(None), **more):
+        frame = pd.DataFrame({"when": list(dates), "p": PRICES[: len(dates)], **more})
+        frame.iloc[order].to_csv(tmp_path / "p.csv", index=False)
+        return tmp_path / "p.csv"
+
+    return write
+
+
+@pytest.mark.parametrize("name", ["oldest_first.csv", "newest_first.csv", "holiday_dropped.csv"])
+def test_the_rows_are_put_in_time_order(name):
+    assert_returns_of(pd.read_csv(FILES / name, index_col=0), returns(name))
+    assert returns(name, length=5).equals(returns(name)[:5])
+
+
+def test_the_digest_is_that_of_the_returns_in_time_order():
+    prices = pd.read_csv(FILES / "oldest_first.csv", dtype=str)["USD"].map(float)
+    rows = torch.from_numpy(np.diff(np.log(prices.to_numpy()))[None]), torch.arange(1)
+    for name in ("oldest_first.csv", "newest_first.csv"):
+        data = load_series(str(FILES / name))
+        assert data.digest == Dataset(rows, described=data.summary).digest
+    assert load_series(str(FILES / "newest_first.csv"), date=False).digest != data.digest
+
+
+def test_a_missing_day_keeps_the_move_across_it():
+    found = returns("holiday.csv")
+    assert found.dropna().equals(returns("holiday_dropped.csv"))
+    assert found["RATE"].isna()["2024-01-30"]
+    assert found["RATE"]["2024-01-31"] == pytest.approx(np.log(84.536 / 99.165))
+
+
+def test_each_series_has_its_own_gaps(dated):
+    path = dated(DAYS, q=[None, 5, None, None, 8.5], r=[1, 3, None, 4, 9])
+    found = returns(path, transform="differences", exclude=["q"])
+    np.testing.assert_array_equal(found["r"], [2, np.nan, 1, 5])
+    np.testing.assert_array_equal(found["p"], np.diff(PRICES))
+    kept = returns(path, transform="none")
+    assert list(kept.index) == list(DAYS.astype(str)) and kept["q"].isna().sum() == 3
+
+
+def test_stacked_series_are_refused_until_their_column_is_named():
+    with pytest.raises(InputError, match=r"dates repeat: rows 2 and 3.*data\.group"):
+        returns("long_tickers.csv")
+    wide = pd.read_csv(FILES / "long_tickers.csv").pivot(index="date", columns="symbol")["close"]
+    assert_returns_of(wide, returns("long_tickers.csv", group="symbol"))
+
+
+@pytest.mark.parametrize("name", ["yfinance.csv", "yfinance_two.csv"])
+def test_rows_of_tickers_join_the_names(name):
+    table = pd.read_csv(FILES / name, header=[0, 1], index_col=0)
+    table.columns = table.columns.map(" ".join)
+    assert_returns_of(table.filter(regex="^(?!Volume)"), returns(name))
+    assert_returns_of(table, returns(name, keep=["Volume"]))
+    assert returns(name, exclude=["Volume"]).equals(returns(name))
+
+
+def test_volumes_and_percentages_are_no_prices():
+    table = pd.read_csv(FILES / "investing.csv", index_col=0, thousands=",")
+    table.index = pd.to_datetime(table.index, format="%m/%d/%Y").astype(str)
+    assert_returns_of(table[["Price", "Open", "High", "Low"]], returns("investing.csv"))
+    assert "keeps one): Vol., Change %." in str(load_series(str(FILES / "investing.csv")).notes)
+
+
+@pytest.mark.parametrize(
+    "form", ["%d.%m.%Y", "%m/%d/%Y", "%Y%m%d", "%Y/%m/%d", "%b %d, %Y", "%d %B %Y", "%d-%b-%Y"]
+)
+def test_shuffled_dates_in_common_formats(dated, form):
+    found = returns(dated(DAYS.strftime(form), [3, 0, 4, 2, 1]))
+    assert_returns_of(pd.DataFrame({"p": PRICES}, DAYS.astype(str)), found)
+
+
+@pytest.mark.parametrize(
+    ("written", "keys"),
+    [
+        (DAYS.strftime("%m/%d/%y"), {}),
+        (DAYS.tz_localize("America/New_York").astype(str), {}),
+        (["01/02/2024", "01/03/2024", "01/04/2024", "01/05/2024", "01/08/2024"], {}),
+        (["2001", "2002", "2004", "2008", "2009"], {"date": "when"}),
+    ],
+)
+def test_dates_that_cannot_be_rewritten_are_sorted_and_stay_as_written(dated, written, keys):
+    found = returns(dated(written, slice(None, None, -1)), **keys)
+    assert list(found.index) == list(written[1:]) and list(found) == ["p"]
+    np.testing.assert_allclose(found["p"], np.diff(np.log(PRICES)))
+
+
+def test_an_ambiguous_day_and_month_name_the_key(dated):
+    written = ["11/01/2024", "12/01/2024", "01/02/2024", "02/02/2024", "05/02/2024"]
+    assert "data.date_format=%d/%m/%Y" in str(load_series(str(dated(written))).notes)
+    np.testing.assert_allclose(returns(dated(written))["p"], np.diff(np.log(PRICES)))
+    backwards = dated(written, slice(None, None, -1))
+    with pytest.raises(InputError, match=r"ambiguous.*data\.date_format=%d/%m/%Y"):
+        returns(backwards)
+    days = pd.to_datetime(written, dayfirst=True).astype(str)
+    assert_returns_of(pd.DataFrame({"p": PRICES}, days), returns(backwards, date_format="%d/%m/%Y"))
+
+
+def test_two_digit_years_are_not_sorted_across_an_unknown_century(dated):
+    path = dated(["12/29/67", "06/28/68", "12/31/68", "06/30/69", "12/31/69"])
+    np.testing.assert_allclose(returns(path)["p"], np.diff(np.log(PRICES)))
+    assert "in the file's order" in str(load_series(str(path)).notes)
+
+
+def test_the_time_of_day_may_have_its_own_column(dated):
+    path = dated(["2024-01-02"] * 2 + ["2024-01-03"], [2, 1, 0], at=["09:30", "16:00", "09:30"])
+    found = returns(path, date=["when", "at"])
+    assert list(found.index) == ["2024-01-02 16:00:00", "2024-01-03 09:30:00"]
+
+
+@pytest.mark.parametrize(
+    ("fourth", "keys", "message"),
+    [
+        ("2024-02-30", {}, r"row 5, column 'when'.*data\.skip_rows"),
+        ("", {}, r"row 5, column 'when'"),
+        ("2024-02-01", {"date": "day"}, r"no column 'day' for data\.date"),
+        ("2024-02-01", {"date_format": "%d/%m/%Y"}, r"no column has dates"),
+        ("2024-02-01", {"date_format": "%Q"}, r"data\.date_format"),
+        ("2024-02-01", {"date": False, "group": "when"}, r"data\.group needs dates"),
+    ],
+)
+def test_bad_dates_and_keys_are_refused(dated, fourth, keys, message):
+    with pytest.raises(InputError, match=message):
+        returns(dated([*DAYS[:3].astype(str), fourth, "2024-05-03"]), **keys)
+
+
+@pytest.mark.slow
+def test_the_exports_carry_the_dates_that_the_file_has_now(workspace, dated):
+    for days in (DAYS, DAYS, DAYS + pd.Timedelta(days=1)):
+        path = dated(days.strftime("%d/%m/%Y"), slice(None, None, -1))
+        known = {run.id for run in workspace.runs()}
+        workspace.train(f"{QUICK} data.path={path} data.date_format=%d/%m/%Y")
+        for run in (run for run in workspace.runs() if run.id not in known):
+            for name in ("volatility.csv", "smoothed_volatility.csv"):
+                table = pd.read_csv(workspace.artifact(run, name))
+                assert list(table) == ["date", "p"]
+                assert list(table["date"]) == list(days[1:].astype(str))
+    workspace.train(f"{QUICK} data.path={path}")
+    first, second = workspace.runs()
+    assert first.key == second.key and first.tags[LINES_TAG] != second.tags[LINES_TAG]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", ["0.2.0"])
+def test_a_released_run_has_no_dates_and_is_reused_for_a_dated_file(workspace, released):
+    prices = pd.read_csv("prices.csv")
+    prices.assign(day=pd.date_range("2024-01-01", periods=12)).to_csv("prices.csv", index=False)
+    before = len(workspace.runs())
+    workspace.train(released["series"]["command"])
+    assert len(workspace.runs()) == before
