@@ -40,6 +40,15 @@ def test_tables_without_names(tmp_path):
         np.testing.assert_array_equal(load(content).table.values, VALUES)
 
 
+@pytest.mark.parametrize("first", ["5,10,50", "1.1,1.2,2.1", "1,2,3", "3,1,4"])
+def test_a_first_row_of_numbers_is_kept_until_the_key_settles_it(first):
+    content = f"{first}\n" + "1,2,5\n3,1,4\n" * 3
+    table, notes = read(content)
+    assert len(table.values) == 7 and "(data.header settles it): row 1." in notes
+    assert "data.header" not in read(content, header=False)[1]
+    assert read(content, header=True)[0].names == first.split(",")
+
+
 def test_rows_that_equal_a_numeric_header_are_kept():
     assert len(load("0,1,2\n0,1,2\n1,0,0\n0,1,2\n").train) == 3
 
@@ -83,8 +92,6 @@ def test_a_doubtful_table_names_the_place_and_the_cause(content, message):
         ("site,cost,pay\nA,20,408,1,200\nB,21,943,1,370\n", "more entries than row 1"),
         ("a b\n1,5 2,5\n3,25 4,5\n", "data.separator"),
         ("site,Na\nA,1.5\nB,2.5\n", "data.header"),
-        ("5,10,50\n" + "21.5,2.5,30.5\n3.5,14.5,61.5\n" * 3, "data.header"),
-        ("1.1,1.2,2.1\n" + "1,2,5\n3,1,4\n" * 3, "data.header"),
         ("q1,q2\nI like it,Fun\nQID1,QID2\n" + "1,2\n3,1\n" * 3, r"data.skip_rows=\[2,3\]"),
         ("a,b\n1,2\n3,4\n10³,6\n", "row 4, column 'a'"),
         (pd.DataFrame({"a": ["4,260", "3,100"]}).to_parquet(), "row 1, column 'a'.*data.decimal"),

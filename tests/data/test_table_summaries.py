@@ -1,9 +1,11 @@
 """Totals and means are dropped by their numbers, and real rows are not."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
-from sample_tables import AB, PLOTS, read
+from sample_tables import AB, CASES, PLOTS, read
 
 
 @pytest.mark.parametrize("form", ["csv", "parquet", "npy", "xlsx"])
@@ -45,3 +47,22 @@ def test_a_summary_is_found_with_or_without_the_codes_in_it(code_in_the_mean):
     frame.loc["Mean"] = frame.replace(-999, code_in_the_mean).mean().round(3)
     table, notes = read(frame.to_csv(), missing=[-999])
     assert len(table.values) == 12 and "Kept" not in notes
+
+
+def test_a_designs_centre_point_is_kept_with_a_warning():
+    table, notes = read(CASES / "centre_point.csv")
+    assert len(table.values) == 9 and "data.keep_rows settles it): row 10." in notes
+    assert "summary" not in read(CASES / "centre_point.csv", keep_rows=10)[1]
+    assert len(read(CASES / "centre_point.csv", skip_rows=10)[0].values) == 8
+
+
+@pytest.mark.parametrize("factors", [2, 3, 7])
+@pytest.mark.parametrize("response", ["none", "the mean", "another"])
+def test_every_run_of_a_design_is_a_row(factors, response):
+    corners = np.array(list(itertools.product([150.5, 1200.25], repeat=factors)))
+    frame = pd.DataFrame(np.vstack([corners, corners.mean(0)])).add_prefix("x")
+    if response != "none":
+        y = np.random.default_rng(0).normal(60, 6, len(corners)).round(1)
+        frame["y"] = [*y, y.mean().round(1) + (response == "another")]
+    for rows in frame, frame[::-1]:
+        assert len(read(rows.to_csv(index=False))[0].values) == len(frame)

@@ -3,12 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from itertools import islice, pairwise, zip_longest
+from itertools import islice, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
-from aisle.data.tables.numbers import is_number, is_text, parse_column
+from aisle.data.tables.numbers import is_number, is_text
 from aisle.data.tables.sheet import Reading, Sheet, check_entries, listed_rows, numbered_names, tidy
 from aisle.errors import InputError
 
@@ -65,8 +65,12 @@ def find_table(rows: list[Row], reading: Reading) -> Sheet:
     columns = zip_longest(names, *(row.entries for row in body), fillvalue="")
     sheet = Sheet(names, [list(column[1:]) for column in islice(columns, len(names))], numbers)
 
-    place = f"the names in row {rows[start].number}" if header else "no row of names"
-    sheet.notes.append(f"Found {place}; data.header overrules that.")
+    if header:
+        sheet.notes.append(
+            f"Found the names in row {rows[start].number}; data.header overrules that."
+        )
+    elif reading.get("header") is None:
+        sheet.note("Kept what may be the names (data.header settles it)", f"row {numbers[0]}")
     used = [*numbers, rows[start].number, *listed_rows(reading, "skip_rows")]
     if ignored := np.setdiff1d(np.arange(1, last + 1), used).tolist():
         sheet.notes.append(
@@ -143,28 +147,13 @@ def _holds_names(row: Row, numeric: list[int], below: list[list[str]]) -> bool:
     if counts_from_0 and (len(whole) > 2 or any(decimals) or not row.entries[0]):
         return True
 
-    steps = {b - a for a, b in pairwise(whole)}
-    is_series = len(whole) > 2 and len(steps) == 1 and steps != {0}
-    are_years = whole and 0 not in steps and all(year in YEARS for year in whole)
-    all_missing = cells and not numbers  # Na may be sodium
-    apart = sum(_stands_apart(cells[i], [r[i] for r in below]) for i in cells)
-    if words or all_missing or is_series or are_years or 2 * apart > len(numeric):
+    are_years = whole and len(set(whole)) == len(whole) and all(year in YEARS for year in whole)
+    if words or are_years or (cells and not numbers):  # Na may be a gap, or sodium
         raise InputError(
             f"row {row.number} may hold the columns' names or their first values. "
             "Set data.header=true or data.header=false."
         )
     return False
-
-
-def _stands_apart(first: str, rest: list[str]) -> bool:
-    """Whether a number is unlike those below it, in size or in being whole, as a name would be."""
-    values, _ = parse_column([entry.replace(",", ".") for entry in (first, *rest)], ".")
-    known = values[1:][np.isfinite(values[1:])]
-    if len(known) < 5:
-        return False
-    value, whole = values[0], known == known.round()
-    unlike = value > 1 and not whole.any() if first.isdecimal() else value % 1 > 0 and whole.all()
-    return unlike or abs(value - (known.max() + known.min()) / 2) > 3.5 * np.ptp(known)
 
 
 def _check_row_names(number: int, below: list[list[str]], reading: Reading) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,15 +11,18 @@ from aisle.data.tables.sheet import Sheet
 
 LONGEST_BLOCK = 9
 COLUMNS_JUDGED = 6
-# The chance that a real row would match as well: below the first it is dropped, and below the
-# second it gets a warning.
-SURE, DOUBTFUL = 1e-4, 1e-2
 # A label never drops a row. It settles a match that could be chance, as any maximum is.
 LABELS = ("(grand )?totals?|sum", "mean|average", "sd|std|stdev", "count", "min", "median", "max")
 SUM, SD, POPULATION_SD = 0, 2, 9  # indices into `_statistics`
 FEWEST_SUMMARISED = 4  # fewer rows have too few different statistics to stand out
 SUM_SLACK = 2e-3  # relative, since a sum's terms may have been rounded too
-MISS_PENALTY = 30  # the factor on the chance for each column that does not match
+SURE = 1e-4  # the chance of an accident below which rows are dropped
+
+
+class Match(NamedTuple):
+    partly: bool  # it equals one statistic in half of its columns
+    notably: bool  # and not only in values that other rows have too
+    chance: float  # that a real row would match as well in every column; 0 if that is settled
 
 
 def drop_summaries(sheet: Sheet, kept: set[int]) -> list[int]:
@@ -32,18 +36,20 @@ def drop_summaries(sheet: Sheet, kept: set[int]) -> list[int]:
     while values.size and count <= min(LONGEST_BLOCK, end - 2):
         block = range(end - count, end)
         labels = [_named_statistic(sheet, i) for i in block]
-        chances = _match_chances(values[: block[0]], values[block], labels)
-        if math.prod(chances) < SURE and not kept & {lines[i] for i in block}:
+        matches = _matches(values[: block[0]], values[block], labels)
+        all_match = all(m.partly for m in matches)
+        is_summary = all_match and math.prod(m.chance for m in matches) < SURE
+        if is_summary and not kept & {lines[i] for i in block}:
             end, count = block[0], 1
             continue
-        if chances[0] < (DOUBTFUL if count == 1 else SURE) or labels[0] is not None:
-            doubts.add(block[0])
+        if labels[0] is not None or (all_match and any(m.notably for m in matches)):
+            doubts.update(block)
         count += 1
     dropped = list(range(end, len(values)))
     if values.size and end > 2:
-        if lines[0] not in kept and _match_chances(values[1:end], values[:1], [None])[0] < SURE:
-            dropped.insert(0, 0)
-        doubts.update(_first_subtotal(values[:end]))
+        first = _matches(values[1:end], values[:1], [None])[0]
+        dropped[:0] = [0] if first.chance < SURE and lines[0] not in kept else []
+        doubts.update([0] if first.notably else [], _first_subtotal(values[:end]))
     for line in (skipped := [lines[index] for index in dropped]):
         sheet.note("Skipped summaries of the other rows (data.keep_rows keeps one)", f"row {line}")
     sheet.drop_rows(skipped)
@@ -71,29 +77,32 @@ def _named_statistic(sheet: Sheet, row: int) -> int | None:
 
 
 @np.errstate(all="ignore")
-def _match_chances(others: np.ndarray, rows: np.ndarray, labels: list[int | None]) -> list[float]:
-    """For each row, the chance that a real one would match a statistic as well; NaN if none."""
+def _matches(others: np.ndarray, rows: np.ndarray, labels: list[int | None]) -> list[Match]:
+    """How well each row equals a statistic of the others, to the digits that it is written with."""
     statistics = np.array([_statistics(column) for column in others.T]).T
-    _, mean, sd, _, _, _, highest, *_ = statistics
-    chances = []
+    _, _, sd, _, lowest, _, highest, *_ = statistics
+    matches = []
     for row, label in zip(rows, labels, strict=True):
         digits = [len(np.format_float_positional(value).partition(".")[2]) for value in row]
         slack = np.maximum(0.501 * 0.1 ** np.array(digits), 1e-6 * abs(statistics))
+        gap, filled = np.maximum(abs(statistics - row), slack), max(np.isfinite(row).sum(), 1)
         slack[SUM] = np.fmax(slack[SUM], SUM_SLACK * abs(statistics[SUM]))
-        hit, filled = abs(statistics - row) <= slack, ~np.isnan(row)
+        hit = gap <= slack
+        new = hit & ~(abs(others - row) <= 2 * (row == row.round())).any(0)
+        new &= len(others) >= FEWEST_SUMMARISED
         # An SD may divide by n, and a labelled total need only exceed every other row.
         named = hit[label or SUM] | (hit[POPULATION_SD] & (label == SD))
-        named |= (row > highest) & (label == SUM)
-        # The slack times a heavy-tailed density, but a match of one digit is never remarkable.
-        chance = slack / sd / (1 + ((row - mean) / sd) ** 2) ** 2
-        chance = np.fmax(chance, (slack / statistics) ** 2).clip(max=1)
-        ordinary = (abs(others - row) <= 2 * (row == row.round())).any(0)
-        chance[:, ordinary | (len(others) < FEWEST_SUMMARISED)] = 1
-        chance = np.where(hit, chance, MISS_PENALTY)[:, filled].prod(1).clip(max=1)
-        matches = chance[2 * hit.sum(1) >= filled.sum()]
-        settled = label is not None and 2 * named.sum() >= max(filled.sum(), 1)
-        chances.append(0.0 if settled else min(matches, default=math.nan))
-    return chances
+        named = (named | ((row > highest) & (label == SUM))) & (label is not None)
+        # The middle of a range tells nothing, since an experiment's design has a run there.
+        telling = new & ~np.isclose(2 * row, lowest + highest)
+        far = abs(row) > 2 * np.maximum(highest, -lowest)
+        total = telling[SUM] & (far | (hit[SUM].sum() == filled > 1))
+        chances = np.where(telling, gap / sd, 1)
+        chance = min(chances.clip(max=1).prod(1)[hit.sum(1) == filled], default=1.0)
+        settled = 2 * (named | total).sum() >= filled
+        partly = settled or 2 * hit.sum(1).max() >= filled
+        matches.append(Match(partly, 2 * new.sum(1).max() > filled, 0.0 if settled else chance))
+    return matches
 
 
 def _statistics(column: np.ndarray) -> list[float]:
