@@ -7,6 +7,7 @@ from sample_tables import CASES, FRAME, load, read
 
 from aisle.data.tables.columns import read_labels
 from aisle.data.tables.formats import opened, sheet_from_frame
+from aisle.errors import InputError
 
 
 def test_the_run_says_which_columns_it_left_out():
@@ -58,3 +59,22 @@ def test_none_among_numbers_gets_a_note_and_a_lone_answer_is_no_footnote():
     answer = "Neither agree nor disagree"
     table, notes = read(f"q,kids\n{answer},None\nAgree,1\nAgree,2\nx,#NULL!\n{answer},\n")
     assert len(table.values) == 5 and "'None' in kids" in notes
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+def test_lists_of_choices_get_a_warning_whose_keys_settle_it(separator):
+    content = pd.read_csv(CASES / "multiselect.csv").to_csv(index=False, sep=separator)
+    for keys in {}, {"types": "auto"}:
+        assert "data.keep settles it): '1,2' in devices." in read(content, **keys)[1]
+    labelled = load(content, types="auto", categorical=["devices"])
+    assert set(labelled.types[2].labels) == {"1", "2", "3", "1,2", "1,3", "2,3"}
+    table, notes = read(content, keep=["devices"])
+    assert table.values[0, 2] == 1.2
+    assert "choices" not in notes + "".join(labelled.notes)
+
+
+def test_choices_that_are_no_decimals_are_refused_and_plain_decimals_get_no_warning():
+    content = (CASES / "multiselect.csv").read_text().replace('"2,3"', '"1,2,3"')
+    with pytest.raises(InputError, match=r"'1,2,3'.*data\.categorical"):
+        load(content, types="auto")
+    assert "choices" not in read("a;b;c\n1,5;39,1;1,2\n2,0;40,3;-3,4\n3,1;7;5\n")[1]

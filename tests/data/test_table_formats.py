@@ -168,6 +168,28 @@ def test_a_stored_number_among_text_takes_no_decimal_mark(tmp_path, other):
         np.testing.assert_array_equal(table.values[:, 0], [1.234, 900, np.nan])
 
 
+@pytest.mark.parametrize("version", [114, 117, 118])
+def test_stata_files(tmp_path, version):
+    frame = FRAME.set_axis(["size", "mass", "ok"], axis=1).astype({"ok": "int8"})
+    frame = frame.assign(who=list("abcde"), day=pd.date_range("2020-01-01", periods=5))
+    path, labels = tmp_path / "survey", {"ok": {0: "no", 1: "yes"}}
+    frame.to_stata(path, version=version, write_index=False, value_labels=labels)
+    table, notes = read(path)
+    np.testing.assert_array_equal(table.values, VALUES)
+    assert table.names == ["size", "mass", "ok"] and "not their labels" in notes
+    with pytest.raises(InputError, match="no whole Stata file"):
+        load(path.read_bytes()[:300])
+
+
+@pytest.mark.parametrize(
+    ("start", "name"),
+    [(b"$FL2@(#)", "SPSS"), (b"$FL3@(#)", "SPSS"), (b"HEADER RECORD*******LIBRARY", "SAS")],
+)
+def test_another_packages_file_is_named(start, name):
+    with pytest.raises(InputError, match=f"{name} file. Save the table as CSV"):
+        load(start + bytes(200))
+
+
 def test_an_object_array_is_not_unpickled(tmp_path):
     np.save(tmp_path / "objects.npy", np.array([{}, {}]), allow_pickle=True)
     with pytest.raises(InputError, match="objects"):

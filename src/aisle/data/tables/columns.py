@@ -16,6 +16,7 @@ _INDEX_NAME = re.compile(r"(?i:#|id|idx|index|no\.?|row|rownames|.+[ _.]id)|.*[a
 _DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _WITH_UNIT = re.compile(r"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+( ?[%$€£¥°]\w?| [a-zμµ/]{1,6})")
 _TWO_READINGS = re.compile(r"(?i)none|.*\d.*[-)]")  # None may mean 0, and 2- a grade
+_CHOICES = re.compile(r"([12]?\d),(?!\1$|0)[12]?\d")  # two different options, as in 1,2
 SHORTEST_COUNTER, MOST_HEADINGS = 5, 4
 FEWEST_IDENTIFIERS = 8  # different values; fewer may be a scale
 MOST_CODES = 3  # at one end of a column, such as 97, 98 and 99
@@ -74,7 +75,7 @@ def read_numbers(entries: Entries, name: str, sheet: Sheet) -> np.ndarray | None
         skip += f"=[{','.join(map(str, sheet.row_numbers[text]))}]"
     for cause, rows in {
         "has a unit or sign beside the number": units,
-        f"does not use the table's decimal mark, {sheet.decimal!r}": foreign,
+        f"does not use the table's decimal mark, {sheet.decimal!r} (data.decimal)": foreign,
         "is not a number, unlike the rest of its column": text,
         "is infinite": np.flatnonzero(np.isinf(values)).tolist(),
     }.items():
@@ -88,6 +89,11 @@ def read_numbers(entries: Entries, name: str, sheet: Sheet) -> np.ndarray | None
     if odd := next(filter(_TWO_READINGS.fullmatch, map(str, negative_or_missing)), ""):
         kind = f"Read as {'missing' if odd.isalpha() else 'negative'}"
         sheet.note(f"{kind} (if that is wrong, use data.exclude)", f"{odd!r} in {name}")
+    if sheet.decimal == "," and isinstance(entries, list) and name not in sheet.keep:
+        pairs = [entry for entry in entries if "," in entry]
+        if pairs and all(map(_CHOICES.fullmatch, pairs)):
+            doubt = "may be lists of choices (data.categorical or data.keep settles it)"
+            sheet.note(f"Kept as decimals what {doubt}", f"{pairs[0]!r} in {name}")
     for code in _far_values(values[~np.isnan(values)]):
         kind = "Kept far values that may stand for a missing entry (if so, set data.missing)"
         sheet.note(kind, f"{code:g} in {name}")

@@ -1,4 +1,4 @@
-"""Open a CSV, workbook, Parquet or .npy file, or a DataFrame, as a sheet. Nothing is unpickled."""
+"""Open a table's file, or a DataFrame, as a sheet. Nothing is unpickled."""
 
 import csv
 import io
@@ -35,14 +35,17 @@ from aisle.data.tables.sheet import (
 from aisle.data.tables.summaries import drop_summaries
 from aisle.errors import InputError
 
-FORMATS = "CSV, TSV, .xlsx, Parquet or .npy"
+FORMATS = "CSV, TSV, .xlsx, Parquet, Stata's .dta or .npy"
 _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook",
     b"\x1f\x8b": "a gzip archive",
     b"\x89HDF": "an HDF5 file",
     b"%PDF": "a PDF",
+    **dict.fromkeys((b"$FL2", b"$FL3"), "an SPSS file"),
+    **dict.fromkeys((bytes(12) + b"\xc2\xea\x81\x60", b"HEADER RECORD***"), "a SAS file"),
     **{bytes([0x80, protocol]): "a pickle" for protocol in range(2, 6)},
 }
+_STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\0-\2]\x01")  # from Stata 13 on, and before
 
 # In order of preference: a tab or semicolon on every line is hardly ever part of an entry.
 SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
@@ -100,7 +103,7 @@ def _read_file(path: Path, reading: Reading) -> Sheet:
         raise InputError("there is no such file. Check data.path.")
     _check_bytes(path.stat().st_size, "it")
     with path.open("rb") as file:
-        start = file.read(8)
+        start = file.read(16)
     for magic, kind in _UNREADABLE.items():
         if start.startswith(magic):
             raise InputError(f"it is {kind}. Save the table as {FORMATS}.")
@@ -108,6 +111,8 @@ def _read_file(path: Path, reading: Reading) -> Sheet:
         return _read_workbook(path, reading)
     if start.startswith(b"\x93NUMPY"):
         return _read_npy(path)
+    if _STATA.match(start):
+        return _read_stata(path)
     if start.startswith(b"PAR1") and path.suffix.lower() not in (".csv", ".tsv", ".txt"):
         return _read_parquet(path, reading)
     return _read_text(path.read_bytes(), reading)
@@ -268,6 +273,18 @@ def _read_parquet(path: Path, reading: Reading) -> Sheet:
     index = [name for name in table.column_names if name in index and name not in kept]
     sheet = _read_frame(table.drop_columns(index).to_pandas(ignore_metadata=True))
     sheet.notes += [f"Left out the index {name!r}; data.keep keeps it." for name in index]
+    return sheet
+
+
+def _read_stata(path: Path) -> Sheet:
+    try:
+        with path.open("rb") as file:  # given a path, pandas would go by its suffix
+            frame = pd.read_stata(file, convert_categoricals=False)
+    except Exception as error:  # a damaged file raises errors of many kinds
+        raise InputError(f"it is no whole Stata file ({error}). Save it as CSV.") from error
+    check_entries(frame.size)
+    sheet = _read_frame(frame)
+    sheet.notes.append("Read Stata's numbers, not their labels; data.categorical marks groups.")
     return sheet
 
 

@@ -158,7 +158,10 @@ def _encode_text_columns(
             labels, codes = _labels_on_scale(found, scale, sheet.decimal)
             kind = kind or ("binary" if len(scale) == 2 else "ordinal")
         elif error and kind != "binary":
-            raise InputError(f"{error} If they are all answers, list them in data.order.")
+            raise InputError(
+                f"{error} If they are all answers, list them in data.order, or the column in "
+                "data.categorical."
+            )
         elif not kind and len(found) > min(MOST_LABELS_UNASKED, max(2, found.total() // 2)):
             crowded.append(f"{name} ({len(found):,})")
             continue
