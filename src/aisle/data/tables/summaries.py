@@ -32,7 +32,7 @@ def drop_summaries(sheet: Sheet, kept: set[int]) -> list[int]:
     that is dropped. Then the first row is tested against the rest.
     """
     values, lines = _sample_columns(sheet), sheet.row_numbers.tolist()
-    end, count, doubts = len(values), 1, set()
+    end, count, doubts = len(values), 1, set[int]()
     while values.size and count <= min(LONGEST_BLOCK, end - 2):
         block = range(end - count, end)
         labels = [_named_statistic(sheet, i) for i in block]
