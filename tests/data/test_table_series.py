@@ -78,6 +78,16 @@ def test_stacked_series_are_refused_until_their_column_is_named():
     assert_returns_of(wide, returns("long_tickers.csv", group="symbol"))
 
 
+def test_a_parquet_files_index_gives_the_dates_and_the_series(tmp_path):
+    for name, index, group in [
+        ("newest_first.csv", 0, None),
+        ("long_tickers.csv", [0, 1], "symbol"),
+    ]:
+        pd.read_csv(FILES / name, index_col=index, parse_dates=[0]).to_parquet(tmp_path / "p.pq")
+        found = returns(tmp_path / "p.pq", group=group)
+        pd.testing.assert_frame_equal(found, returns(name, group=group))
+
+
 @pytest.mark.parametrize("name", ["yfinance.csv", "yfinance_two.csv"])
 def test_rows_of_tickers_join_the_names(name):
     table = pd.read_csv(FILES / name, header=[0, 1], index_col=0)
@@ -132,6 +142,8 @@ def test_two_digit_years_are_not_sorted_across_an_unknown_century(dated):
     path = dated(["12/29/67", "06/28/68", "12/31/68", "06/30/69", "12/31/69"])
     np.testing.assert_allclose(returns(path)["p"], np.diff(np.log(PRICES)))
     assert "in the file's order" in str(load_series(str(path)).notes)
+    with pytest.raises(InputError, match="century"):
+        returns(path, date_format="%m/%d/%y")
 
 
 def test_the_time_of_day_may_have_its_own_column(dated):

@@ -11,11 +11,11 @@ from pandas.tseries.api import guess_datetime_format
 
 from aisle.data.tables.columns import check_names, read_labels
 from aisle.data.tables.numbers import is_number, parse_column
-from aisle.data.tables.sheet import Sheet, as_strings, column_names
+from aisle.data.tables.sheet import Entries, Sheet, as_strings, column_names
 from aisle.errors import InputError
 
 SAMPLED = 8  # entries of a column from which pandas infers formats
-LONGEST_SHORT_SPAN = pd.Timedelta(days=50 * 366)  # beyond it, a two-digit year's century is unknown
+LONGEST_SHORT_SPAN = pd.Timedelta(days=90 * 365)  # 68 is read as 2068, and 69 as 1969
 # pandas infers no format with a two-digit year.
 _SHORT_YEARS = [mark.join(f"%{p}" for p in parts) for mark in "/.-" for parts in ("mdy", "dmy")]
 _SHORT_YEARS += ["%y/%m/%d", "%y.%m.%d", "%y-%m-%d", "%d-%b-%y", "%d %b %y"]
@@ -42,9 +42,9 @@ def find_dates(sheet: Sheet, date: Any, date_format: str | None) -> Dates | None
     """The dates in the columns that `date` names, or else in the first that is mostly dates."""
     if date is False:
         return None
-    columns = dict(zip(column_names(sheet)[::-1], sheet.columns[::-1], strict=True))
+    columns = named_columns(sheet)
     if named := as_strings(date):
-        check_names(column_names(sheet), named, "for data.date")
+        check_names(list(columns), named, "for data.date")
         parts = zip(*(read_labels(columns[name]) for name in named), strict=True)
         written = np.array([" ".join(part).strip() for part in parts], dtype=object)
         numbers = pd.Index(parse_column(list(written), sheet.decimal)[0])
@@ -56,7 +56,7 @@ def find_dates(sheet: Sheet, date: Any, date_format: str | None) -> Dates | None
             f"cannot read the dates in {named[0]!r}, such as {written[-1]!r}. Set "
             "data.date_format, such as %d/%m/%Y."
         )
-    for name, entries in zip(column_names(sheet), sheet.columns, strict=True):
+    for name, entries in columns.items():
         sample = [entry for entry in read_labels(_sample(entries)) if entry]
         if all(map(_COMPACT.fullmatch, sample)):
             is_series = name in sheet.keep
@@ -69,6 +69,14 @@ def find_dates(sheet: Sheet, date: Any, date_format: str | None) -> Dates | None
     if date_format:
         raise InputError(f"no column has dates in the format {date_format}. Name it in data.date.")
     return None
+
+
+def named_columns(sheet: Sheet) -> dict[str, Entries]:
+    """The index and the columns. A repeated name stands for its first column."""
+    columns = dict(sheet.index)
+    for name, entries in zip(column_names(sheet), sheet.columns, strict=True):
+        columns.setdefault(name, entries)
+    return columns
 
 
 def in_time(dates: Dates, sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
@@ -108,8 +116,10 @@ def _readings(written: np.ndarray, stated: str | None) -> dict[str, pd.Index]:
             times = pd.to_datetime(written, format=form, errors="coerce", utc=True)
         except (ValueError, re.error) as error:
             raise InputError(f"{error}. Check data.date_format.") from error
-        if stated or "%y" not in form or not times.max() - times.min() > LONGEST_SHORT_SPAN:
+        if "%y" not in form or not times.max() - times.min() > LONGEST_SHORT_SPAN:
             parsed[form] = times
+        elif stated:
+            raise InputError("the dates' century is unknown. Write their years with four digits.")
     most = max((times.notna().sum() for times in parsed.values()), default=0)
     best: dict[str, pd.Index] = {}
     for form, times in parsed.items():

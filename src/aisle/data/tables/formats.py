@@ -272,6 +272,8 @@ def _read_parquet(path: Path, reading: Reading) -> Sheet:
     kept = as_strings(reading.get("keep"))
     index = [name for name in table.column_names if name in index and name not in kept]
     sheet = _read_frame(table.drop_columns(index).to_pandas(ignore_metadata=True))
+    labels = _read_frame(table.select(index).to_pandas(ignore_metadata=True))
+    sheet.index = dict(zip(index, labels.columns, strict=True))
     sheet.notes += [f"Left out the index {name!r}; data.keep keeps it." for name in index]
     return sheet
 

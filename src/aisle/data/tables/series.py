@@ -9,7 +9,7 @@ import torch
 
 from aisle.data.dataset import Dataset, DataSummary
 from aisle.data.tables.columns import Table, check_names, read_labels, select_columns
-from aisle.data.tables.dates import Dates, find_dates, in_time
+from aisle.data.tables.dates import Dates, find_dates, in_time, named_columns
 from aisle.data.tables.formats import opened
 from aisle.data.tables.numbers import is_number, is_text
 from aisle.data.tables.sheet import Reading, Sheet, as_strings, check_entries, column_names
@@ -35,12 +35,13 @@ def load_series(
             f"Unknown data.transform {transform!r}. Choose from {', '.join(TRANSFORMS)}."
         )
     with opened(path, **reading) as sheet:
+        check_names(list(named_columns(sheet)), as_strings(group), "for data.group")
         excluded = [*as_strings(exclude), *as_strings(group)]
         if dates := find_dates(sheet, date, date_format):
             dates, excluded = _join_headings(sheet, dates, excluded)
         if transform == "log_returns":
             excluded += _no_prices(sheet, excluded)
-        table = select_columns(sheet, excluded)
+        table = select_columns(sheet, [name for name in excluded if name not in sheet.index])
         if transform == "log_returns":
             _check_prices(table)
         frame = _by_date(table, dates, group, sheet) if dates else _undated(table, group, sheet)
@@ -126,8 +127,7 @@ def _by_date(table: Table, dates: Dates, group: str | None, sheet: Sheet) -> pd.
     places, labels = in_time(dates, sheet)
     members = np.full(len(places), "", dtype=object)
     if group is not None:
-        check_names(names := column_names(sheet), [str(group)], "for data.group")
-        members = read_labels(sheet.columns[names.index(str(group))])
+        members = read_labels(named_columns(sheet)[str(group)])
         for line in sheet.row_numbers[members == ""]:
             raise InputError(f"row {line} has no {group!r}. Fill it in, or use data.skip_rows.")
     index = pd.MultiIndex.from_arrays([places, members])

@@ -47,6 +47,7 @@ class Sheet:
     notes: list[str] = field(default_factory=list)
     separator: str | None = None  # of a text file
     keep: list[str] = field(default_factory=list)  # columns that the user says are no index
+    index: dict[str, Entries] = field(default_factory=dict)  # a Parquet file's, which may be dates
 
     def note(self, kind: str, item: str) -> None:
         """Add `item` to the note that starts with `kind`, or start that note."""
@@ -60,9 +61,12 @@ class Sheet:
     def drop_rows(self, numbers: Collection[int]) -> None:
         if not (left := ~np.isin(self.row_numbers, list(numbers))).all():
             self.row_numbers = self.row_numbers[left]
-            self.columns = [
-                list(compress(c, left)) if isinstance(c, list) else c[left] for c in self.columns
-            ]
+            self.columns = [_taken(column, left) for column in self.columns]
+            self.index = {name: _taken(column, left) for name, column in self.index.items()}
+
+
+def _taken(entries: Entries, rows: np.ndarray) -> Entries:
+    return list(compress(entries, rows)) if isinstance(entries, list) else entries[rows]
 
 
 def column_names(sheet: Sheet) -> list[str]:
