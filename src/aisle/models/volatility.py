@@ -14,6 +14,8 @@ Series = tuple[Tensor, Tensor]  # the values, and each series' index
 FEWEST_POINTS, MOST_POINTS = 401, 2001
 GRID_WIDTH, WIDEST_GRID = 7.0, 28.0  # in stationary standard deviations
 NEGLIGIBLE = 1e-6  # probability at the grid's ends
+# The largest stationary sd of z. A broken peg has about 7, and beyond 30 the densities overflow.
+LARGEST_SPREAD = 20.0
 
 
 class _WithDynamics(tuple[Tensor, Tensor]):
@@ -49,9 +51,36 @@ class Volatility(nn.Module):
     def with_step_constants(self, x: Series) -> _WithDynamics:
         """x with its dynamics, which are the same at every step."""
         if not isinstance(x, _WithDynamics):
-            x = _WithDynamics(x)
-            x.dynamics = self.dynamics(x[1])
+            lost, parts = self.has_run_away(x), self.dynamics(x[1])
+            x = _WithDynamics(self._observed(x))
+            mean, persistence, noise, spread = (part.detach().where(lost, part) for part in parts)
+            x.dynamics = mean, persistence, noise, spread
         return x
+
+    def has_run_away(self, x: Series) -> Tensor:
+        """Which series have left for the infinite likelihood that a value of exactly 0 offers.
+
+        Such a series counts as missing from then on, and has no gradient to bring it back.
+        """
+        return (self.log_spread[x[1]] > math.log(LARGEST_SPREAD)) & (x[0] == 0).any(-1)
+
+    def without_maximum(self, x: Series) -> list[str]:
+        """A sentence for each series that has run away. It raises if no other is left."""
+        lost = self.has_run_away(x)
+        reasons = [
+            f"The series {self.names[series]!r} has no maximum of its likelihood, as "
+            f"{(values == 0).sum():,} of its {(~values.isnan()).sum():,} values are exactly 0. "
+            "Fit it over longer intervals or with more digits, or add it to data.exclude."
+            for values, series in zip(x[0][lost], x[1][lost], strict=True)
+        ]
+        if len(reasons) == len(self.mean):
+            raise FloatingPointError(" ".join(reasons))
+        return [
+            f"{reason} Its results are blank, and it adds 0 to the scores." for reason in reasons
+        ]
+
+    def _observed(self, x: Series) -> Series:
+        return x[0].masked_fill(self.has_run_away(x)[..., None], math.nan), x[1]
 
     def transition(self, t: int, z: Tensor | None, x: Series) -> Distribution:
         mean, persistence, noise, spread = self.with_step_constants(x).dynamics
@@ -60,17 +89,19 @@ class Volatility(nn.Module):
         return Normal(torch.lerp(mean, z, persistence), noise, validate_args=False)
 
     def log_likelihood(self, t: int, z: Tensor, x: Series) -> Tensor:
-        return _log_density(x[0][:, t], z)
+        return _log_density(self.with_step_constants(x)[0][:, t], z)
 
     def exact_log_likelihood(self, x: Series) -> Tensor:
         """Each series' log-likelihood, by quadrature."""
-        return torch.stack([self._filter(*series).total for series in zip(*x, strict=True)])
+        each = zip(*self._observed(x), strict=True)
+        return torch.stack([self._filter(*series).total for series in each])
 
     def metrics(self, proposal: Any, x: Series) -> dict[str, Tensor]:
         return {"exact_log_likelihood": self.exact_log_likelihood(x).mean()}
 
     def tables(self, proposal: Any, x: Series) -> dict[str, dict[str, Any]]:
-        mean, persistence, noise, _ = self.dynamics(x[1])
+        lost = self.has_run_away(x)
+        mean, persistence, noise, _ = (p.masked_fill(lost, math.nan) for p in self.dynamics(x[1]))
         totals, filtered, smoothed = zip(*map(self._volatilities, *x), strict=True)
         fitted = {"mean": mean, "persistence": persistence, "noise": noise}
         heading = "date_" if "date" in self.names else "date"
@@ -83,6 +114,9 @@ class Volatility(nn.Module):
 
     def _volatilities(self, values: Tensor, series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """One series' log-likelihood, and each step's filtered and smoothed sd."""
+        if self.has_run_away((values, series)):
+            blank = torch.full_like(values, math.nan, dtype=torch.float64)
+            return blank[0], blank, blank
         total, grid, moves, beliefs = self._filter(values, series)
         filtered, smoothed = (
             torch.stack([belief @ grid.exp() for belief in path]).sqrt()
@@ -122,5 +156,7 @@ def _smooth(beliefs: list[Tensor], moves: Tensor) -> list[Tensor]:
 
 def _log_density(value: Tensor, z: Tensor) -> Tensor:
     """log N(value; 0, exp z), or 0 where the value is missing."""
-    density = -0.5 * (math.log(2 * math.pi) + z + value.nan_to_num(0) ** 2 * (-z).exp())
+    square = value.nan_to_num(0) ** 2
+    precision = (z * -(square > 0).to(z.dtype)).exp()  # or else 0 × ∞, where z is very low
+    density = -0.5 * (math.log(2 * math.pi) + z + square * precision)
     return density * ~value.isnan()

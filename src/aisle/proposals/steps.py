@@ -59,9 +59,13 @@ class Sites(nn.Module):
         mean, persistence, noise, spread = (p.detach()[:, None] for p in self.model.dynamics(x[1]))
         first = torch.arange(x[0].shape[1], device=mean.device) == 0
         prior_precision = torch.where(first, spread, noise) ** -2
-        variance = 1 / (prior_precision + self.log_precision[x[1]].exp())
+        precision, pull = self.log_precision[x[1]].exp(), self.pull[x[1]]
+        if hasattr(self.model, "has_run_away"):  # with no data, the transition is the posterior
+            lost = self.model.has_run_away(x)[:, None]
+            precision, pull = precision.masked_fill(lost, 0), pull.masked_fill(lost, 0)
+        variance = 1 / (prior_precision + precision)
         slope = variance * prior_precision * persistence * ~first
-        offset = mean * (1 - slope) + variance * self.pull[x[1]]
+        offset = mean * (1 - slope) + variance * pull
         return _gaussian_steps(slope, offset, variance.sqrt())
 
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,6 +19,7 @@ from aisle.data.rows import Rows, count, placed, take
 from aisle.engines.cuda import check_memory
 from aisle.engines.kinds import kind_of
 from aisle.errors import InputError
+from aisle.evaluation.convergence import gain_ahead, halfway_step, position
 from aisle.evaluation.exports import valid_draws, write_figures, write_images, write_own_tables
 from aisle.evaluation.gradients import gradient_scores
 from aisle.evaluation.history import History, best_step, has_blown_up, metric_names, stacked
@@ -208,6 +209,10 @@ class Fit(Task):
             )
         return sorted(evenly.union(super().logged_steps()))
 
+    @cached_property
+    def _halfway_step(self) -> int | None:
+        return halfway_step(self.problem, self.logged_steps()) if self.config.steps else None
+
     @classmethod
     def measure(cls, group: Sequence[Self], step: int) -> list[dict[str, Tensor]]:
         measured = []
@@ -215,6 +220,8 @@ class Fit(Task):
             values = {"bound/validation": math.nan, "bound/train": math.nan}
             with task._outliving_divergence():
                 values = task._monitor(step)
+            if step == task._halfway_step:
+                task.totals["halfway"] = position(task.problem)
             values |= task.schedules.curves(step)
             measured.append({k: torch.tensor(v, dtype=torch.float64) for k, v in values.items()})
         return measured
@@ -245,6 +252,8 @@ class Fit(Task):
                 if name in self.dataset.splits:
                     x = self._rows(name, MONITORED_ROWS)
                     values[f"bound/{name}"], values["ess"] = bound_and_ess(problem, x)
+            for reason in self._without_maximum():
+                self.totals.setdefault("left_out_at", {}).setdefault(reason, step)
             if math.isnan(values["bound/train"]):
                 raise FloatingPointError(
                     f"Training diverged: the bound is NaN at step {step}. Lower optimiser.rate."
@@ -256,6 +265,11 @@ class Fit(Task):
         if "gradients" in (self.config.measure or ()):
             values |= gradient_scores(problem.held_at(step), self.config.seed)
         return values
+
+    def _without_maximum(self) -> list[str]:
+        """What the model says of its parts that it has given up, since they have no estimate."""
+        model = self.problem.model
+        return model.without_maximum(self.problem.x) if hasattr(model, "without_maximum") else []
 
     def stops_early(self, history: History) -> bool:
         if not self.config.patience:
@@ -302,12 +316,19 @@ class Fit(Task):
         for name, (_, bounds) in scored.items():
             stem = f"log_likelihood/{name}"
             final[stem], final[f"{stem}_se"] = mean_and_error(bounds)
-        trained = stacked({s: v for s, v in history.items() if s <= kept}, "bound/train")[:, 0]
+        reasons = self._without_maximum()
+        self.notes += [f"Warning: {reason}" for reason in reasons]
+        # The bound falls when a part is left out, and that is no divergence.
+        first = max((self.totals.get("left_out_at", {}).get(r, kept) for r in reasons), default=0)
+        since = {step: v for step, v in history.items() if first <= step <= kept}
+        trained = stacked(since, "bound/train")[:, 0]
         if diverged := has_blown_up(trained, final[f"log_likelihood/{split}"]):
             self.notes.append(
                 "Training diverged, and ended far below its best. Lower optimiser.rate."
             )
         final |= self._check_slack(scored, progress)
+        if kept == self.config.steps and not diverged:
+            self._check_convergence()
         return final | {"diverged": float(diverged)}
 
     def export(self, history: History, folder: Path, progress: ReportProgress) -> None:
@@ -373,6 +394,17 @@ class Fit(Task):
                 )
             return {"checked_slack": mean, "checked_slack_se": se}
         return {}
+
+    def _check_convergence(self) -> None:
+        if "halfway" not in self.totals:  # an older release's checkpoint lacks it
+            return
+        seed = torch_seed(self.config.seed, Stream.EVALUATION)
+        with self.extras.optional("the check of convergence"), separate_stream(seed, self.device):
+            if gain_ahead(self.problem, self.totals["halfway"]):
+                self.notes.append(
+                    "The fit has not converged: it was still improving at its last step. Raise "
+                    "steps, or go on with start_from=RUN_ID."
+                )
 
     def _held_out_metrics(self, split: str, limit: int | None = None) -> dict[str, float]:
         if not (hasattr(self.problem.model, "held_out_metrics") and split in self.dataset.splits):
