@@ -5,8 +5,6 @@ asks whether the gradient at the end still points along the way that the paramet
 """
 
 import copy
-import math
-from statistics import fmean, stdev
 
 import numpy as np
 import torch
@@ -16,6 +14,8 @@ from aisle.data.rows import count, take
 from aisle.engines.base import Problem
 
 LARGE_GAIN = 0.2  # nats, over all the training rows
+# A proposal only has to be good enough, and there is nearly always a little more that it can gain.
+LARGE_PROPOSAL_GAIN = 0.05  # nats for each row, or each step of a sequence
 STANDARD_ERRORS = 4
 DRAWS_AT_ONCE, MOST_DRAWS = 12, 48
 
@@ -29,41 +29,43 @@ def halfway_step(problem: Problem, logged: list[int]) -> int:
 
 
 def position(problem: Problem) -> list[Tensor]:
-    """A copy of the parameters that are judged."""
-    return [parameter.detach().to("cpu", copy=True) for parameter in _judged(problem)]
+    """A copy of the trained parameters."""
+    theta, phi = problem.theta_and_phi()
+    return [parameter.detach().to("cpu", copy=True) for parameter in theta + phi]
 
 
-def gain_ahead(problem: Problem, earlier: list[Tensor]) -> float:
-    """The nats that the move since `earlier` would gain if it were repeated, to first order.
+def is_improving(problem: Problem, earlier: list[Tensor]) -> bool:
+    """Whether the model or the proposal would clearly gain by repeating its move since `earlier`.
 
-    It is 0 unless that is large, and clear of the gradient's noise. At a maximum the slope is 0 or
-    less, since the last steps' jitter is part of the move and the gradient opposes it.
+    At a maximum the slope along that move is 0 or less, since the last steps' jitter is part of
+    the move and the gradient opposes it.
     """
-    parameters, rows = _judged(problem), count(problem.x)
-    move = [now.detach() - then.to(now) for now, then in zip(parameters, earlier, strict=True)]
-
-    def slope() -> float:
-        batch = take(problem.x, torch.randperm(rows)[: problem.batch_size].to(problem.device))
-        loss = problem.loss(problem.prepare(batch))
-        gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
-        return -rows * sum(float((g * d).sum().real) for g, d in zip(gradients, move, strict=True))
-
+    points = count(problem.x) * problem.kind.length(problem.model, problem.x)
+    large = np.array([LARGE_GAIN, max(LARGE_GAIN, LARGE_PROPOSAL_GAIN * points)])
     state, slopes = copy.deepcopy(problem.modules.state_dict()), []
     try:
         while len(slopes) < MOST_DRAWS:
-            slopes += [slope() for _ in range(DRAWS_AT_ONCE)]
-            if not all(map(math.isfinite, slopes)):
+            slopes += [_slopes(problem, earlier) for _ in range(DRAWS_AT_ONCE)]
+            if not np.isfinite(slopes).all():
                 break
-            mean, error = fmean(slopes), stdev(slopes) / len(slopes) ** 0.5
-            if mean > max(LARGE_GAIN, STANDARD_ERRORS * error):
-                return mean
-            if mean + 2 * error < LARGE_GAIN:
+            mean, error = np.mean(slopes, 0), np.std(slopes, 0, ddof=1) / len(slopes) ** 0.5
+            if (mean > np.maximum(large, STANDARD_ERRORS * error)).any():
+                return True
+            if (mean + 2 * error < large).all():
                 break
-        return 0.0
+        return False
     finally:
         problem.modules.load_state_dict(state)  # training mode moves batch norm's statistics
 
 
-def _judged(problem: Problem) -> list[torch.nn.Parameter]:
-    theta, phi = problem.theta_and_phi()
-    return theta + phi
+def _slopes(problem: Problem, earlier: list[Tensor]) -> tuple[float, float]:
+    """One batch's estimate of the slope along the move, for θ and for φ, in nats on all rows."""
+    (theta, phi), rows = problem.theta_and_phi(), count(problem.x)
+    batch = take(problem.x, torch.randperm(rows)[: problem.batch_size].to(problem.device))
+    loss = problem.loss(problem.prepare(batch))
+    gradients = torch.autograd.grad(loss, theta + phi, materialize_grads=True)
+    parts = [
+        rows * float((gradient.conj() * (then.to(now) - now.detach())).sum().real)
+        for gradient, now, then in zip(gradients, theta + phi, earlier, strict=True)
+    ]
+    return sum(parts[: len(theta)]), sum(parts[len(theta) :])

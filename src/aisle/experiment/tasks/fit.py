@@ -19,7 +19,7 @@ from aisle.data.rows import Rows, count, placed, take
 from aisle.engines.cuda import check_memory
 from aisle.engines.kinds import kind_of
 from aisle.errors import InputError
-from aisle.evaluation.convergence import gain_ahead, halfway_step, position
+from aisle.evaluation.convergence import halfway_step, is_improving, position
 from aisle.evaluation.exports import valid_draws, write_figures, write_images, write_own_tables
 from aisle.evaluation.gradients import gradient_scores
 from aisle.evaluation.history import History, best_step, has_blown_up, metric_names, stacked
@@ -400,7 +400,7 @@ class Fit(Task):
             return
         seed = torch_seed(self.config.seed, Stream.EVALUATION)
         with self.extras.optional("the check of convergence"), separate_stream(seed, self.device):
-            if gain_ahead(self.problem, self.totals["halfway"]):
+            if is_improving(self.problem, self.totals["halfway"]):
                 self.notes.append(
                     "The fit has not converged: it was still improving at its last step. Raise "
                     "steps, or go on with start_from=RUN_ID."
