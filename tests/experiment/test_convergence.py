@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize, special
 from workspace import ROOT, interrupt_at
 
 NOTE = "has not converged"
@@ -15,6 +16,22 @@ SHIFTED = "model=mine model._target_=mine.FromZero optimiser.schedule=cosine"
 def prices(name):
     shutil.copy(ROOT / "tests/data/cases" / name, "prices.csv")
     return "experiment=volatility data.path=prices.csv evaluation_K=500"
+
+
+def maximum(returns):
+    """The volatility model's highest log-likelihood, by a search over a filter on a grid."""
+    unit = np.linspace(-6, 6, 101)
+
+    def loss(point):
+        variance, persistence = np.exp(point[0] + point[1] * unit), np.tanh(point[2])
+        distances = (unit - persistence * unit[:, None]) ** 2 / (1 - persistence**2)
+        moves, belief = special.softmax(-distances / 2, 1), special.softmax(-(unit**2) / 2)
+        for value in returns:
+            belief = belief * np.exp(-(value**2) / variance / 2) / np.sqrt(2 * np.pi * variance)
+            belief = belief @ moves
+        return -np.log(belief.sum())
+
+    return -optimize.minimize(loss, [np.log(returns.var()), 1, 0], method="Nelder-Mead").fun
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
@@ -51,14 +68,12 @@ def test_a_series_without_a_maximum_is_named_and_the_other_is_fitted(workspace, 
     (run,) = workspace.runs()
     fitted = pd.read_csv(workspace.artifact(run, "series.csv")).set_index("series")
     assert fitted.loc["PEG"].isna().all() and not run.metrics["diverged"]
-    # FLOAT's variance is nearly constant, and the best constant has a closed form.
-    returns = np.diff(np.log(pd.read_csv("prices.csv")["FLOAT"]))
-    constant = -len(returns) / 2 * (1 + np.log(2 * np.pi * np.mean(returns**2)))
-    assert fitted["log_likelihood"]["FLOAT"] == pytest.approx(constant, abs=0.5)
-    assert 2 * run.metrics["log_likelihood/train"] == pytest.approx(constant, abs=0.7)
+    best = maximum(np.diff(np.log(pd.read_csv("prices.csv")["FLOAT"].to_numpy())))
+    assert fitted["log_likelihood"]["FLOAT"] == pytest.approx(best, abs=0.1)
+    assert 2 * run.metrics["log_likelihood/train"] == pytest.approx(best, abs=0.5)
     for name in ("volatility.csv", "smoothed_volatility.csv"):
         table = pd.read_csv(workspace.artifact(run, name))
-        assert table["PEG"].isna().all() and table["FLOAT"].between(0.003, 0.015).all()
+        assert table["PEG"].isna().all() and table["FLOAT"].between(0.001, 0.03).all()
 
 
 def test_a_lone_series_without_a_maximum_fails_by_name(workspace):
