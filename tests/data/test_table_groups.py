@@ -11,8 +11,9 @@ def test_terms_labels_and_gaps(tmp_path):
     (path := tmp_path / "t.csv").write_text("\n".join(["g,o,arm,t", *rows]).replace(",y", ",hit"))
     data = load_groups(str(path), "g", "o", terms=["arm*t"])
     assert data.summary.names == ("arm[b]", "t", "arm[b]:t")
-    assert data.train[0].tolist() == [[1, 0, 0], [0, 0, 0]]
-    assert data.train[1][0].tolist() == [[0, 1, 0], [1, 3, 3], [1, 7, 7]]
+    assert data.train.sizes.tolist() == [3, 3]
+    assert data.train.outcomes.tolist() == [1, 0, 0, 0, 0, 0]
+    assert data.train.design[:3].tolist() == [[0, 1, 0], [1, 3, 3], [1, 7, 7]]
     assert "Left out 1 rows with a missing entry, from row 5." in data.notes
     for options, message in [
         ({"outcome": "t"}, "must have two values"),

@@ -46,7 +46,7 @@ def test_series_and_groups_take_the_readers_keys(tmp_path):
     assert data.summary.names == ("a", "b", "month") and data.train[0][0, 0].isnan()
     assert "time order, by 'day'" in str(data.notes) and "settles it): month." in str(data.notes)
     (tmp_path / "t.csv").write_text("g,o,t\n1,0,3\n1,1,1\n2,0,4\n2,9,1\n2,1,5\n")
-    assert load_groups(path, "g", "o", missing=9).train[0].shape == (2, 2)
+    assert load_groups(path, "g", "o", missing=9).train.sizes.tolist() == [2, 2]
     with pytest.raises(InputError, match=r"data\.mising.*data\.missing"):
         call("data", load_groups, {"mising": 9}, {})
 

@@ -117,6 +117,7 @@ class Dataset:
     described: DataSummary | None = None  # the summary, if a row is not a row of a table
     notes: list[str] = field(default_factory=list)
     types: tuple[ColumnType, ...] = ()
+    padded: Callable[[], "Dataset"] | None = None  # packed groups, as users and keys know them
 
     @property
     def splits(self) -> dict[str, Rows]:
@@ -126,6 +127,8 @@ class Dataset:
     @cached_property
     def digest(self) -> str:
         """A hash of the names, types and numbers. It is part of a run's key, so keep it stable."""
+        if self.padded:
+            return self.padded().digest
         named = self.table or self.described
         digest = hashlib.sha256(repr(list(named.names) if named else []).encode())
         for column in self.types:

@@ -19,7 +19,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from aisle.data.rows import Rows, count, pieces, take
+from aisle.data.rows import Rows, count, pieces, take, typical
 from aisle.engines.base import Problem
 from aisle.engines.meter import Meter
 from aisle.errors import InputError
@@ -106,7 +106,9 @@ def _bytes_per_row(problem: Problem, x: Rows) -> int:
     """All that the loss allocates for a row, less what it would for any number of them."""
 
     def allocated(copies: int) -> int:
-        rows = take(x, torch.arange(min(2, count(x)), device=problem.device).repeat(copies))
+        rows = take(
+            typical(x, 2), torch.arange(min(2, count(x)), device=problem.device).repeat(copies)
+        )
         with Meter() as meter:
             problem.loss(rows)
         return int(meter.total)

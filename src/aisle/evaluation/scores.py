@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from aisle.data.rows import Rows, numbers_in_a_row, pieces, take
+from aisle.data.rows import Rows, numbers_in_a_row, pieces, take, typical
 from aisle.engines.base import Problem
 from aisle.engines.kinds import PIECE
 from aisle.engines.meter import Meter
@@ -85,7 +85,7 @@ def score_rows(model: Any, proposal: Any, x: Tensor, K: int) -> pd.DataFrame:
 def split_rows(problem: Problem, x: Rows, particles: int) -> list[Rows]:
     """Cut rows into pieces that fit a CPU's cache, or keep a GPU busy in little memory."""
     if problem.device.type != "cpu" and problem.kind.independent:
-        rows = GPU_BYTES // _bytes_per_row(problem, take(x, slice(1)), particles)
+        rows = GPU_BYTES // _bytes_per_row(problem, typical(x, 1), particles)
     else:
         numbers = particles * (problem.local_K or 1) * row_width(problem.model, x)
         rows = problem.kind.piece // numbers

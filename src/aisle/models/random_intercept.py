@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from aisle.data.dataset import DataSummary
+from aisle.data.grouped import GroupData, for_each_observation, observations, sum_by_group
+from aisle.data.rows import Packed, pieces
 from aisle.errors import InputError
 from aisle.inference.hierarchy.estimate import estimate_hierarchy
 from aisle.models.outputs import standard_normal_log_prob
-
-GroupData = tuple[Tensor, Tensor]  # outcomes (…, groups, rows), and their design (…, rows, terms)
 
 GRID_POINTS, GRID_WIDTH = 201, 8.0  # the width is in standard deviations
 COARSE_GRIDS = 3
@@ -39,11 +39,12 @@ class _Regression(nn.Module):
         slopes = coefficients[..., None, 1:, None]
         return ((design - self.centre) / self.scale @ slopes)[..., 0] + coefficients[..., :1, None]
 
-    def _log_group(self, z: Tensor, fixed: Tensor, outcomes: Tensor) -> Tensor:
-        logits = fixed + z[..., None]
+    def _log_group(self, z: Tensor, coefficients: Tensor, x: GroupData) -> Tensor:
+        outcomes, design = observations(x)
+        logits = self.fixed_logits(coefficients, design) + for_each_observation(z, x)
         rows = (outcomes.nan_to_num(0) * logits - softplus(logits)) * ~outcomes.isnan()
         unit = (z / self.log_sd.exp())[..., None]
-        return standard_normal_log_prob(unit) - self.log_sd + rows.sum(-1)
+        return standard_normal_log_prob(unit) - self.log_sd + sum_by_group(rows, x)
 
     def _to_own_units(self) -> Tensor:
         """The matrix that turns coefficients into those of the terms as the table has them."""
@@ -55,12 +56,14 @@ class _Regression(nn.Module):
 class RandomIntercept(_Regression):
     """The model for maximum likelihood: each group is a row, and z is its intercept."""
 
+    takes_packed_groups = True
+
     def __init__(self, data: DataSummary) -> None:
         super().__init__(data)
         self.coefficients = nn.Parameter(data.mean.new_zeros(len(self.terms)))
 
     def log_joint(self, z: Tensor, x: GroupData) -> Tensor:
-        return self._log_group(z, self.fixed_logits(self.coefficients, x[1]), x[0])
+        return self._log_group(z, self.coefficients, x)
 
     def metrics(self, proposal: Any, x: GroupData) -> dict[str, Tensor]:
         return {
@@ -77,14 +80,15 @@ class RandomIntercept(_Regression):
 
     def exact_log_likelihood(self, x: GroupData) -> Tensor:
         """Each group's log-likelihood, by the trapezoid rule."""
-        groups = max(1, VALUES_AT_ONCE // (GRID_POINTS * x[0].shape[1]))
-        chunks = zip(x[0].split(groups), x[1].split(groups), strict=True)
+        mean_size = math.ceil(observations(x)[0].numel() / len(x[0]))
+        chunks = pieces(x, max(1, VALUES_AT_ONCE // (GRID_POINTS * mean_size)))
         return torch.cat([self._integrate_chunk(chunk) for chunk in chunks])
 
     def _integrate_chunk(self, x: GroupData) -> Tensor:
         """Integrate the log-concave joint on a grid, which coarser ones have placed at its peak."""
-        unit, sd = torch.linspace(0, 1, GRID_POINTS).to(x[0])[:, None], self.log_sd.exp()
-        reach = sd * GRID_WIDTH + x[0].shape[1] * sd**2  # each row moves the peak by at most sd²
+        unit, sd = torch.linspace(0, 1, GRID_POINTS).to(x[1])[:, None], self.log_sd.exp()
+        sizes = x.sizes if isinstance(x, Packed) else x[0].shape[1]
+        reach = sd * GRID_WIDTH + sizes * sd**2  # each row moves the peak by at most sd²
         low, width = -reach, 2 * reach
         for _ in range(COARSE_GRIDS):
             grid, spacing = low + width * unit, width * unit[1]
@@ -98,6 +102,8 @@ class RandomIntercept(_Regression):
 class TwoLevelIntercept(_Regression):
     """The model with latent coefficients g, each N(0, prior_sd²). All the groups are one row."""
 
+    takes_packed_groups = True
+
     def __init__(self, data: DataSummary, prior_sd: float = 5.0) -> None:
         super().__init__(data)
         if not prior_sd > 0:
@@ -108,7 +114,7 @@ class TwoLevelIntercept(_Regression):
         return standard_normal_log_prob(g / self.prior_sd) - g.shape[-1] * math.log(self.prior_sd)
 
     def log_groups(self, z: Tensor, g: Tensor, x: GroupData) -> Tensor:
-        return self._log_group(z, self.fixed_logits(g, x[1]), x[0])
+        return self._log_group(z, g, x)
 
     def metrics(self, proposal: Any, x: GroupData) -> dict[str, Tensor]:
         return {"sd": self.log_sd.exp()}

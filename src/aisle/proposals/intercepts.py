@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, MultivariateNormal, Normal
 
+from aisle.data.grouped import GroupData, for_each_observation, observations, sum_by_group
 from aisle.errors import InputError
 from aisle.networks import tanh_network
 
@@ -16,6 +17,8 @@ NEWTON_STEPS, LONGEST_STEP = 8, 2.0
 class InterceptProposal(nn.Module):
     """Laplace's approximation, shifted and scaled by a network, as the posterior is skewed."""
 
+    takes_packed_groups = True
+
     def __init__(self, model: Any, hidden: int = 16) -> None:
         super().__init__()
         if not hasattr(model, "fixed_logits"):
@@ -24,22 +27,23 @@ class InterceptProposal(nn.Module):
         self.correction = tanh_network(3, hidden, 2)
         nn.init.zeros_(self.correction[-1].get_parameter("weight"))
 
-    def forward(self, x: tuple[Tensor, Tensor]) -> Any:
+    def forward(self, x: GroupData) -> Any:
         return self.given(self.model.coefficients.detach(), x)
 
-    def given(self, coefficients: Tensor, x: tuple[Tensor, Tensor]) -> Distribution:
+    def given(self, coefficients: Tensor, x: GroupData) -> Distribution:
         """The intercepts' proposal at these coefficients, around a mode from Newton's method."""
         # Detached, or the proposal's divergence would pull on the model.
-        outcomes, sd = x[0], self.model.log_sd.detach().exp()
-        fixed, seen = self.model.fixed_logits(coefficients, x[1]), ~outcomes.isnan()
-        events, mode = outcomes.nansum(-1), fixed.new_zeros(fixed.shape[:-1])
+        (outcomes, design), sd = observations(x), self.model.log_sd.detach().exp()
+        fixed, seen = self.model.fixed_logits(coefficients, design), ~outcomes.isnan()
+        events = sum_by_group(outcomes.nan_to_num(0), x)
+        mode = fixed.new_zeros(*fixed.shape[:-2], events.shape[-1])
         for _ in range(NEWTON_STEPS):
-            chance = (fixed + mode[..., None]).sigmoid() * seen
-            precision = (chance * (1 - chance)).sum(-1) + sd**-2
-            step = (events - chance.sum(-1) - mode / sd**2) / precision
+            chance = (fixed + for_each_observation(mode, x)).sigmoid() * seen
+            precision = sum_by_group(chance * (1 - chance), x) + sd**-2
+            step = (events - sum_by_group(chance, x) - mode / sd**2) / precision
             mode = mode + LONGEST_STEP * (step / LONGEST_STEP).tanh()
         scale = precision.rsqrt()
-        skew = (chance * (1 - chance) * (1 - 2 * chance)).sum(-1) * scale**3
+        skew = sum_by_group(chance * (1 - chance) * (1 - 2 * chance), x) * scale**3
         features = torch.stack([mode / sd, (scale / sd).log(), skew], -1)
         shift, log_factor = self.correction(features).unbind(-1)
         return Normal(mode + scale * shift, scale * log_factor.exp(), validate_args=False)
@@ -47,6 +51,8 @@ class InterceptProposal(nn.Module):
 
 class TwoLevelProposal(nn.Module):
     """A full Gaussian for the coefficients, and the intercepts given each draw of them."""
+
+    takes_packed_groups = True
 
     def __init__(self, model: Any, hidden: int = 16) -> None:
         super().__init__()
@@ -56,7 +62,7 @@ class TwoLevelProposal(nn.Module):
         self.log_scale = nn.Parameter(torch.full((terms,), -1.0))
         self.mixing = nn.Parameter(torch.zeros(terms, terms))
 
-    def forward(self, x: tuple[Tensor, Tensor]) -> tuple[Distribution, Callable]:
+    def forward(self, x: GroupData) -> tuple[Distribution, Callable]:
         unit = self.mixing.tril(-1) + torch.ones_like(self.mean).diag()
         scale = self.log_scale.exp()[:, None] * unit
         q = MultivariateNormal(

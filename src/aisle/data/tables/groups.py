@@ -4,7 +4,6 @@ import itertools
 import math
 import re
 from collections.abc import Container
-from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,13 +11,13 @@ import torch
 from torch.nn.functional import normalize
 
 from aisle.data.dataset import Dataset, DataSummary
+from aisle.data.rows import Packed, count, take
 from aisle.data.tables.columns import is_index, read_labels, read_numbers
 from aisle.data.tables.formats import opened
 from aisle.data.tables.load import hold_out
 from aisle.data.tables.separation import separation_notes
 from aisle.data.tables.sheet import MAX_ENTRIES, Entries, Reading, Sheet, as_strings
 from aisle.errors import InputError
-from aisle.inference.latents import map_tensors
 
 MOST_COEFFICIENTS = 200
 
@@ -33,7 +32,7 @@ def load_groups(
     test: float = 0.0,
     **reading: Unpack[Reading],
 ) -> Dataset:
-    """Load each group as one data row, (outcomes, design), padded with NaN outcomes."""
+    """Load each group as one data row, packed. `aisle.data.tables.padding` lays them out."""
     with opened(path, **reading) as sheet:
         if group is None or outcome is None:
             raise InputError(f"name data.group and data.outcome, from {', '.join(sheet.names)}.")
@@ -48,12 +47,12 @@ def load_groups(
             sheet.notes.append(
                 f"Left out {len(lost):,} rows with a missing entry, from row {lost[0]}."
             )
-        rows = _padded_by_group(members[complete], y[complete], design)
+        rows = _packed_by_group(members[complete], y[complete], design)
     held, tested, trained = (
-        tuple(part[chosen] for part in rows)
-        for chosen in hold_out(np.arange(len(rows[0])), validation, test)
+        take(rows, torch.as_tensor(chosen))
+        for chosen in hold_out(np.arange(count(rows)), validation, test)
     )
-    seen = trained[1][~trained[0].isnan()]
+    seen = trained.design
     with_intercept = torch.cat([seen.new_ones(len(seen), 1), seen], 1)
     if not len(seen) or torch.linalg.matrix_rank(normalize(with_intercept, dim=0)) <= len(names):
         raise InputError(
@@ -63,21 +62,10 @@ def load_groups(
     every = torch.ones(len(names), dtype=torch.bool)
     spread = seen.std(0) if names else seen.new_zeros(0)
     summary = DataSummary(seen.mean(0), spread, ~every, every, tuple(names))
-    shape = f"Fitting {len(seen):,} rows in {len(trained[0]):,} groups, with the terms "
+    shape = f"Fitting {len(seen):,} rows in {count(trained):,} groups, with the terms "
     notes = [(shape + ", ".join(["intercept", *names]))[:500] + ".", *sheet.notes]
-    notes += separation_notes(seen.numpy(), trained[0][~trained[0].isnan()].numpy(), names)
+    notes += separation_notes(seen.numpy(), trained.outcomes.numpy(), names)
     return Dataset(trained, held, tested, described=summary, notes=notes)
-
-
-def as_one_row(dataset: Dataset) -> Dataset:
-    """Join all the groups into one row, since a global latent makes them dependent."""
-    if len(dataset.splits) > 1:
-        raise InputError(
-            "A model of two levels takes all the groups at once, and is judged by its evidence. "
-            "Leave out data.validation and data.test."
-        )
-    train = map_tensors(lambda part: part[None], dataset.train)
-    return replace(dataset, train=train, validation=None, test=None)
 
 
 def _default_terms(sheet: Sheet, *taken: str) -> list[str]:
@@ -159,26 +147,20 @@ def _fitted_levels(name: str, levels: list, product: tuple[str, ...], products: 
     return levels[1:] if levels != [None] and (not rest or rest in products) else levels
 
 
-def _padded_by_group(
-    members: np.ndarray, y: np.ndarray, design: np.ndarray
-) -> tuple[torch.Tensor, ...]:
+def _packed_by_group(members: np.ndarray, y: np.ndarray, design: np.ndarray) -> Packed:
     labels, number, sizes = np.unique(members, return_inverse=True, return_counts=True)
     if not 1 < len(labels) < len(members):
         raise InputError(
             f"it has {len(members):,} whole rows in {len(labels):,} groups. Name a data.group "
             "that has several groups, and several rows in some."
         )
-    if len(labels) * sizes.max() * (design.shape[1] + 1) > MAX_ENTRIES:
+    if y.size + design.size > MAX_ENTRIES:
         raise InputError(
-            f"with each group padded to the largest one's {sizes.max():,} rows, it has over "
-            f"{MAX_ENTRIES:,} entries, the limit. Fit a sample of the largest groups' rows."
+            f"its outcome and terms have over {MAX_ENTRIES:,} entries, the limit. Fit fewer rows, "
+            "or list fewer in data.terms."
         )
     order = np.argsort(number, kind="stable")
-    place = number[order], np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    outcomes = np.full((len(labels), sizes.max()), np.nan)
-    padded = np.zeros((*outcomes.shape, design.shape[1]))
-    outcomes[place], padded[place] = y[order], design[order]
-    return torch.from_numpy(outcomes), torch.from_numpy(padded)
+    return Packed(*map(torch.from_numpy, (sizes, y[order], np.ascontiguousarray(design[order]))))
 
 
 def _read_column(sheet: Sheet, name: str) -> np.ndarray:

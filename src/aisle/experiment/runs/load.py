@@ -72,9 +72,10 @@ class LoadedRun(_Parts):
         forget_data()  # the file may have changed
         try:
             with importing_from([str(Path.cwd())]):
-                splits = restore_data(store, self._run, config).splits
+                dataset = restore_data(store, self._run, config)
         finally:
             forget_data()  # and the caller may change these
+        splits = (dataset.padded() if dataset.padded else dataset).splits
         cast = partial(placed, device=torch.device("cpu"), dtype=parameter_dtype(config.dtype))
         return Splits(*(cast(splits[name]) if name in splits else None for name in SPLITS))
 

@@ -7,7 +7,7 @@ from aisle.data.dataset import Dataset
 from aisle.data.own import as_dataset
 from aisle.data.rows import layout
 from aisle.data.sources import SOURCES
-from aisle.data.tables.groups import as_one_row
+from aisle.data.tables.padding import laid_out
 from aisle.engines.kinds import kind_of
 from aisle.errors import InputError, describe_error
 from aisle.experiment.config.components import (
@@ -26,12 +26,15 @@ from aisle.streams import (
 
 def given_data(config: Config) -> Dataset | None:
     """The data set in the form that the model takes, or None if the model draws its own."""
-    dataset = _load_once(json.dumps(config.data, sort_keys=True))
+    dataset = _load_once(section := json.dumps(config.data, sort_keys=True))
     model, source = locate("model", config.model), config.data.get("source")
     if (needed := getattr(model, "data_source", None)) and source != needed:
         raise InputError(f"This model reads its data with data={needed}. Choose that.")
-    if dataset and source == "groups" and kind_of(model).has_local_particles:
-        return as_one_row(dataset)
+    if dataset and source == "groups":
+        # The mark is not inherited, since a user's subclass may read the padded tensors.
+        parts = model, locate("proposal", config.proposal)
+        may_pack = all(getattr(part, "__dict__", {}).get("takes_packed_groups") for part in parts)
+        return _lay_out_once(section, may_pack, kind_of(model).has_local_particles)
     if dataset is None or not getattr(model, "takes_columns", False):
         return dataset
     if len(tensors_in(dataset.train)) > 1:
@@ -44,6 +47,14 @@ def given_data(config: Config) -> Dataset | None:
 
 def forget_data() -> None:
     _load_once.cache_clear()
+    _lay_out_once.cache_clear()
+
+
+@lru_cache(maxsize=4)
+def _lay_out_once(section: str, may_pack: bool, one_row: bool) -> Dataset:
+    dataset = _load_once(section)
+    assert dataset
+    return laid_out(dataset, may_pack, one_row)
 
 
 @lru_cache(maxsize=4)

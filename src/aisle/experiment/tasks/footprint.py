@@ -7,7 +7,7 @@ from itertools import product
 import torch
 from torch.nn.parameter import is_lazy
 
-from aisle.data.rows import count, take
+from aisle.data.rows import count, take, typical
 from aisle.engines.base import Problem
 from aisle.engines.cuda import check_memory
 from aisle.engines.meter import budget
@@ -54,7 +54,7 @@ def measure_footprint(problem: Problem, limit: float, strata: int = 1) -> Footpr
 
     def kept(sizes: Sizes) -> int:
         # The same rows again and again, since others may differ in length or in their gaps.
-        x = problem.prepare(take(problem.x, torch.arange(sizes[0]) % rows))
+        x = problem.prepare(take(typical(problem.x, rows), torch.arange(sizes[0]) % rows))
         # Compiling for these sizes would be slow, and would change how the run is compiled.
         with torch.compiler.set_stance("force_eager"), torch.enable_grad(), budget(limit) as meter:
             _graph = problem.trial(x, *sizes[1:])
