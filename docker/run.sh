@@ -21,8 +21,8 @@ started="$(mktemp)"
 trap 'rm -f "$started"' EXIT
 "${compose[@]}" run --rm runner "${@:-experiment=quick}" || status=$?
 if [ report/docker/index.html -nt "$started" ]; then
-  echo "The report is in $PWD/report/docker"
-  echo "MLflow is at http://127.0.0.1:${MLFLOW_PORT:-5000}"
+  echo "The report is $PWD/report/docker/index.html"
+  echo "It links to the runs in MLflow, which stays up on port ${MLFLOW_PORT:-5000}."
 fi
 echo "To stop the services: ${compose[*]} down"
 exit "$status"

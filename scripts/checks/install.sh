@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
-# Install from a wheel built through the sdist, then from a git URL, in a clean venv outside the
-# checkout. After each, run the quick sweep, the report and a score.
-# Set PYTHON to try another version.
+# In a clean venv outside the checkout, install a wheel built through the sdist: first beside torch
+# alone, for the README's examples, and then whole. Then install from a git URL. After each whole
+# install, run the quick sweep, the report and a score.
+# --latest leaves out constraints.txt, as a user's pip does. Set PYTHON to try another version.
 set -euo pipefail
 checkout="$(cd "$(dirname "$0")/../.." && pwd)"
 scratch="$(mktemp -d)"
@@ -11,7 +12,9 @@ cd "$scratch"
 "${PYTHON:-python3}" -m venv venv
 export PATH="$scratch/venv/bin:$PATH"
 unset MLFLOW_TRACKING_URI PYTHONPATH
-install() { pip install --quiet --disable-pip-version-check -c "$checkout/constraints.txt" "$@"; }
+pins=(-c "$checkout/constraints.txt")
+[ "${1:-}" != --latest ] || pins=()
+install() { pip install --quiet --disable-pip-version-check ${pins[@]+"${pins[@]}"} "$@"; }
 sweep_and_report() {
   mkdir "$1"
   (cd "$1" && aisle-train experiment=quick | tail -n 2 && aisle-report && test -s report/quick/index.html)
@@ -21,6 +24,15 @@ sweep_and_report() {
 
 install build
 python -m build --outdir dist "$checkout" >/dev/null
+install torch
+install --no-deps dist/*.whl
+sed -n '/^```python/,/^```/{/^```/!p}' "$checkout/README.md" | python -
+for command in aisle-train aisle-report "aisle-score tight" aisle-ui; do
+  $command 2>said && exit 1
+  grep -q "needs packages that are not installed: .*mlflow" said || { cat said && exit 1; }
+done
+echo "The library works beside torch alone, and the commands say what they lack."
+
 install dist/*.whl
 sweep_and_report wheel
 

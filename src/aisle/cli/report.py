@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from aisle.cli.failure import short_errors
+from aisle.cli.ui import UI_PORT
 from aisle.errors import InputError
 from aisle.experiment.store.location import StoreLocation
 from aisle.system.console import forgiving_output
@@ -79,7 +80,7 @@ def main() -> None:
         folder = arguments.out or joint_folder(experiments, store.experiments())
         if folder.is_file():
             raise InputError(f"--out must be a folder, and {folder} is a file.")
-        ui = arguments.ui or (str(location) if location.is_http else "http://127.0.0.1:5000")
+        ui = arguments.ui or (str(location) if location.is_http else f"http://127.0.0.1:{UI_PORT}")
         implied = [] if arguments.experiment else [f"--experiment={experiments[0].name}"]
         request = Request(
             experiments,
@@ -151,4 +152,5 @@ def _print_findings(report: "Report") -> None:
             if settings != "all runs":
                 print(settings)
             for row in rows.itertuples():
-                print(f"{row.counts:>14}  {row.statement}")
+                counts, _, rounded = row.counts.partition(" (")
+                print(f"{counts:>14}  {row.statement}" + f" ({rounded}" * bool(rounded))

@@ -8,20 +8,29 @@ import sys
 from aisle.cli.failure import short_errors
 from aisle.errors import InputError
 from aisle.experiment.store.location import StoreLocation, mlflow_defaults
+from aisle.experiment.store.records import runs_page
+
+UI_PORT = 5000
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="aisle-ui", description="Browse aisle's runs in MLflow.")
-    parser.add_argument("--port", type=int, default=5000, help="default: 5000, on 127.0.0.1")
+    parser.add_argument("--port", type=int, default=UI_PORT, help="default: 5000, on 127.0.0.1")
     port = parser.parse_args().port
     with short_errors(), mlflow_defaults():
         location = StoreLocation.find()
-        location.open()  # it must exist, and this repairs its paths if it has moved
+        store = location.open()  # it must exist, and this repairs its paths if it has moved
+        latest = max(store.experiments(), key=lambda e: (e.last_used, e.name != "Default"))
         if location.is_server:
-            print(f"The runs are on a server, which has its own UI: {location}")
+            page = runs_page(str(location), latest) if location.is_http else location
+            print(f"The runs are on a server, which has its own UI: {page}")
             return
         _check_port(port)
-        print(f"Serving {location} at http://127.0.0.1:{port} (Ctrl-C stops it)", flush=True)
+        address = f"http://127.0.0.1:{port}"
+        print(f"Serving {location}. Ctrl-C stops it.")
+        if port != UI_PORT:
+            print(f"For a report whose links lead here, run aisle-report --ui {address}")
+        print(f"The runs of {latest.name!r}: {runs_page(address, latest)}", flush=True)
         command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", location.uri]
         command += ["--default-artifact-root", (location.folder / "artifacts").as_uri()]
         command += ["--no-serve-artifacts", "--host", "127.0.0.1", "--port", str(port)]

@@ -8,9 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
-import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -18,10 +16,10 @@ from aisle.data.tables.spreadsheets import write_csv
 from aisle.errors import InputError, describe_error
 from aisle.experiment.results.collect import Gap, Result, collect, failures
 from aisle.experiment.results.filters import Condition, check_known
-from aisle.experiment.results.frames import LEADING, headline_metrics, summary_table
+from aisle.experiment.results.frames import summary_table
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.records import Experiment, shortened
-from aisle.report.analysis.grouping import COMPARED, tabulate, telling_keys
+from aisle.report.analysis.grouping import COMPARED, tabulate
 from aisle.report.analysis.overview import Overview, overview
 from aisle.report.analysis.ranking import Ranking, rank
 from aisle.report.analysis.scores import metric_names
@@ -40,12 +38,25 @@ from aisle.report.figures.responses import response_figures
 from aisle.report.figures.snr import snr_figures
 from aisle.report.figures.study import study_figures
 from aisle.report.figures.style import Picture, Styles, theme
-from aisle.report.paper.claims import CLAIMS
+from aisle.report.page import shown_runs, write_page
 from aisle.report.paper.findings import compare_findings, compare_tuned, in_words, survival, tally
 from aisle.report.reproduce import script, versions
 
 FIGURES = {"study": study_figures, "fit": fit_figures, "snr": snr_figures}
 PRINT_DPI, PAGE_DPI = 300, 110
+FILES = {
+    "summary.csv": "each run's settings and final metrics",
+    "ranking.csv": "each method's rank and score in each setting",
+    "ranking.tex": "the rankings as LaTeX tables",
+    "differences.csv": "the paired difference between each two methods",
+    "overview.csv": "each method's score on each problem",
+    "overview.tex": "the same as one LaTeX table",
+    "findings.csv": "each comparison that tests one of the paper's claims",
+    "findings_tuned.csv": "the same, with every cell at its own best value",
+    "slopes.csv": "the slopes against K",
+    "reproduce.sh": "the commands that make this report again",
+    "versions.txt": "the versions of the packages behind it",
+}
 
 
 @dataclass(frozen=True)
@@ -101,10 +112,9 @@ def write_report(store: Store, request: Request) -> Report:
     tunings = _tunings(results, failed, request)
     summary, omissions = summary_table(results), Omissions()
     names = {experiment.id: experiment.name for experiment in request.experiments}
-    runs = [*(result.run for result in results), *(gap.run for gap in gaps if gap.run)]
-    owners = {run.id: run.experiment_id for run in runs}
+    stored = {result.run.id: result.run for result in results}
     if len(names) > 1:
-        summary["tracking.experiment"] = summary["run_id"].map(owners).map(names)
+        summary["tracking.experiment"] = [names[stored[id].experiment_id] for id in summary.run_id]
     if unreadable := sum(gap.kind == "unreadable" for gap in gaps):
         omissions.append(
             f"{unreadable} of the finished runs could not be read, and no table or figure has them."
@@ -123,7 +133,6 @@ def write_report(store: Store, request: Request) -> Report:
         with omissions.attempt("The paper's findings"):
             comparisons, tuned_comparisons = compare_findings(study.finished), compare_tuned(study)
     final = _at_last_step(comparisons)
-    survivors = survival(tuned_comparisons) if len(tuned_comparisons) else pd.DataFrame()
     tables = {
         "ranking.csv": ranking_table(rankings),
         "overview.csv": joined.numbers() if joined else pd.DataFrame(),
@@ -134,7 +143,7 @@ def write_report(store: Store, request: Request) -> Report:
     }
     folder.mkdir(parents=True, exist_ok=True)
     # An earlier report's file must not pass for this one's.
-    for name in (*tables, "ranking.tex", "overview.tex", "overview.pdf", "overview.png"):
+    for name in (*FILES, "overview.pdf", "overview.png"):
         (folder / name).unlink(missing_ok=True)
     write_csv(summary, folder / "summary.csv")
     for name, table in tables.items():
@@ -151,28 +160,28 @@ def write_report(store: Store, request: Request) -> Report:
         (folder / "versions.txt").write_text(versions([r.run for r in results]), encoding="utf-8")
 
     diverged = [result for result in results if result.metrics.get("diverged")]
-    page = _template().stream(
+    styles = Styles(request.names, {result.estimator for result in results})
+    pictures = _pictures(store, tunings, joined, styles, omissions)
+    write_page(
+        path := folder / "index.html",
         request=request,
-        link=f"{request.ui.rstrip('/')}/#/experiments",
-        owners=owners,
+        store=store.location,
+        stored=stored,
         overview=joined,
-        where=where,
         rankings=shown_rankings,
-        survival=survivors,
-        tuned_claims=_by_claim(tuned_comparisons),
-        figures=_write_figures(
-            _pictures(store, tunings, joined, request, omissions), folder, omissions
-        ),
+        figures=_write_figures(pictures, folder, omissions),
         omissions=omissions,
         gaps=gaps,
         gap_counts=Counter(gap.kind for gap in gaps),
         diverged=diverged,
+        comparisons=final,
         tally=tally(comparisons) if len(comparisons) else None,
-        claims=_by_claim(final),
+        tuned_comparisons=tuned_comparisons,
+        survival=survival(tuned_comparisons) if len(tuned_comparisons) else None,
         slopes=slopes,
-        runs=summary[_page_columns(summary, results)],
+        runs=shown_runs(summary, results),
+        files={name: content for name, content in FILES.items() if (folder / name).exists()},
     )
-    page.dump(str(path := folder / "index.html"), encoding="utf-8")
     verdicts = in_words(tuned_comparisons if len(tuned_comparisons) else final)
     return Report(path, len(results), len(diverged), gaps, shown_rankings, verdicts, omissions)
 
@@ -225,8 +234,7 @@ def _tunings(results: list[Result], failed: list[Result], request: Request) -> d
         check_known("--score", request.score, set().union(*map(metric_names, results)))
     runs = tabulate([*results, *failed])
     asked = request.tuned, request.compared, request.score, request.direction
-    rank_study = len(request.experiments) > 1 or bool(request.names)
-    return {task: tune(runs[runs["task"] == task], *asked, rank_study) for task in tasks}
+    return {task: tune(runs[runs["task"] == task], *asked) for task in tasks}
 
 
 def _write_figures(
@@ -250,10 +258,9 @@ def _pictures(
     store: Store,
     tunings: dict[str, Tuning],
     joined: Overview | None,
-    request: Request,
+    styles: Styles,
     omissions: Omissions,
 ) -> Iterator[Picture]:
-    styles = Styles(request.names)
     if joined:
         with omissions.attempt("The figure of methods and problems"):
             yield from overview_figures(joined, styles)
@@ -280,45 +287,6 @@ def _at_last_step(comparisons: pd.DataFrame) -> pd.DataFrame:
         return comparisons
     last = comparisons["step"] == comparisons.groupby("settings")["step"].transform("max")
     return comparisons[last].drop(columns="step")
-
-
-def _by_claim(final: pd.DataFrame) -> list[tuple[Any, pd.DataFrame]]:
-    if not len(final):
-        return []
-    if final["settings"].nunique() == 1:
-        final = final.drop(columns="settings")
-    tables = [(claim, final[final["claim"] == claim.label]) for claim in CLAIMS]
-    return [(claim, table.drop(columns="claim")) for claim, table in tables if len(table)]
-
-
-def _page_columns(summary: pd.DataFrame, results: list[Result]) -> list[str]:
-    """The columns of the summary that the page shows."""
-    leading = [name for name in LEADING if name in summary]
-    tags = [name for name in summary if name.startswith("tags.")]
-    settings = dict.fromkeys([*leading, *telling_keys(tabulate(results))])
-    return [*settings, *tags, *headline_metrics(list(summary)), "run_id"]
-
-
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    environment.filters["entry"] = _entry_text
-    return environment.get_template("page.html")
-
-
-def _entry_text(value: Any) -> str:
-    if pd.isna(value):
-        return ""
-    return (
-        f"{value:.{5 if abs(value) >= 1 else 3}g}"
-        if isinstance(value, float)
-        else shortened(str(value), 200)
-    )
 
 
 def _file_name(text: str) -> str:

@@ -24,6 +24,7 @@ AS_TYPED_TAG, FILES_TAG, REVISION_TAG = "aisle.named_as_typed", "aisle.files", "
 
 LONGEST_VALUE = 6000  # of a param or a tag in MLflow
 RECORDED_PACKAGES = ("torch", "numpy", "numba", "hydra-core", "mlflow")
+_TRAINING_VIEW = "?workflowType=machine_learning"  # else MLflow shows its empty list of traces
 
 Point = tuple[str, int, float, int]  # name, step, value, timestamp in ms
 
@@ -62,6 +63,15 @@ class Experiment:
     artifact_uri: str
     last_used: int = 0
     named_as_typed: bool = True  # release 0.1.0 made 1.1 of the name 1.10
+
+
+def runs_page(ui: str, experiment: Experiment) -> str:
+    """The address of an experiment's runs in the MLflow UI at `ui`."""
+    return f"{ui.rstrip('/')}/#/experiments/{experiment.id}/runs{_TRAINING_VIEW}"
+
+
+def run_page(ui: str, run: Run) -> str:
+    return f"{ui.rstrip('/')}/#/experiments/{run.experiment_id}/runs/{run.id}{_TRAINING_VIEW}"
 
 
 def files_tags(files: dict[str, str]) -> dict[str, str]:

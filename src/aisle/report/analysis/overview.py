@@ -16,16 +16,17 @@ from aisle.report.analysis.grouping import (
     tabulate,
     titles,
 )
-from aisle.report.analysis.ranking import Ranking
+from aisle.report.analysis.ranking import AT_ROUNDING_NOTE, Ranking
 from aisle.report.analysis.tables import latex_table, means, score_columns
 
 EXPERIMENT = "experiment"
 # A problem is called by as few of its settings as tell it from the others, and by these first.
 NAMING_KEYS = ("model", "data", "data.path", EXPERIMENT, "D", "K", "N")
-DOUBTED, INCOMPLETE, LOST = "†", "‡", "lost"
+DOUBTED, INCOMPLETE, ROUNDED, LOST = "†", "‡", "°", "lost"
 MARKS = {
     DOUBTED: "The slack could change this method's tuning or rank: run `aisle-score tight`.",
     INCOMPLETE: "This mean lacks a seed or replicate that another has, or that diverged.",
+    ROUNDED: AT_ROUNDING_NOTE,
     LOST: "Every run failed or diverged.",
 }
 
@@ -76,6 +77,14 @@ class Overview:
             if rank == 1
         }
 
+    def leaders(self, problem: Problem) -> tuple[list[str], list[str]]:
+        """A problem's best methods, and the others that cannot be told from them."""
+        entries = problem.ranking.entries
+        names = pd.Series([self.methods[row] for row in problem.rows], entries.index)
+        is_best = entries["rank"].fillna(0) == 1
+        is_behind = (entries["low"] > 0) | (entries["high"] < 0) | entries["mean"].isna()
+        return list(names[is_best]), list(names[~is_best & ~is_behind])
+
     def notes(self) -> Iterator[str]:
         """What the numbers are, and what qualifies them."""
         yield "Mean ± standard error. The best mean is bold, however small its lead."
@@ -89,7 +98,9 @@ class Overview:
                 text += f" Tuned {' and '.join(ranking.keys)} by {about['chosen_by']}{again}."
             for sentence in (text, *ranking.warnings):
                 said[sentence].append(problem.name)
-        yield from (f"{'; '.join(names)}: {sentence}" for sentence, names in said.items())
+        for sentence, names in said.items():
+            scope = "In every setting" if len(names) == len(self.problems) else "; ".join(names)
+            yield f"{scope}: {sentence}"
         cells = " ".join(cell for problem in self.problems for cell in _cells(problem.ranking))
         yield from (f"{mark}: {meaning}" for mark, meaning in MARKS.items() if mark in cells)
 
@@ -163,10 +174,14 @@ def _displayed(label: str, names: Mapping[str, str]) -> str:
 
 
 def _cells(ranking: Ranking) -> list[str]:
-    entries = ranking.entries
+    entries, notes = ranking.entries, ranking.entries["notes"].map(" ".join).str
     is_short = entries["seeds"] < max(entries["seeds"].max(), ranking.runs["seed"].nunique())
-    is_short |= entries["notes"].map(" ".join).str.contains("The mean lacks")
+    marks = {
+        DOUBTED: entries["doubted"],
+        INCOMPLETE: (is_short | notes.contains("The mean lacks")) & (entries["seeds"] > 0),
+        ROUNDED: notes.contains(AT_ROUNDING_NOTE, regex=False),
+    }
     return [
-        (mean or LOST) + DOUBTED * bool(doubted) + INCOMPLETE * bool(mean and short)
-        for mean, doubted, short in zip(means(ranking), entries["doubted"], is_short, strict=True)
+        (mean or LOST) + "".join(mark for mark, rows in marks.items() if rows.iloc[row])
+        for row, mean in enumerate(means(ranking))
     ]

@@ -34,6 +34,7 @@ from aisle.report.analysis.scores import (
     halves,
     has_diverged,
     has_failed,
+    has_reached_rounding,
     is_study,
     slack,
 )
@@ -41,6 +42,7 @@ from aisle.report.analysis.tuning import Tuning, repeat_keys
 
 ALL_PAIRS_UP_TO = 20  # beyond it, each estimator meets the best and its neighbours
 INTERVAL = ["difference", "low", "high"]
+AT_ROUNDING_NOTE = "Its error fell to rounding level, so its final value says little."
 
 
 @dataclass(frozen=True)
@@ -155,7 +157,7 @@ def _entry(
 
 
 def _replicates(result: Result, score: Score) -> tuple[dict[str, float], list[str]]:
-    """The scores of the replicates that played no part in tuning, and a note on any lost."""
+    """The scores of the replicates that played no part in tuning, and notes on them."""
     both = halves(result, score.ranks)
     values = both[1] if score.chooses else np.concatenate(both)
     if score.ranks == STUDY_SCORE:
@@ -163,7 +165,7 @@ def _replicates(result: Result, score: Score) -> tuple[dict[str, float], list[st
     scores = {str(i): float(x) for i, x in enumerate(values) if np.isfinite(x)}
     lost = len(values) - len(scores)
     note = f"The mean lacks {lost} of {len(values)} replicates, which diverged."
-    return scores, [note] * bool(lost)
+    return scores, [note] * bool(lost) + [AT_ROUNDING_NOTE] * has_reached_rounding(result)
 
 
 def _failed_share(runs: Runs) -> float:

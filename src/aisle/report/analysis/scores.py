@@ -14,6 +14,7 @@ STUDY_ERROR, STUDY_SCORE = "b_error", "log10 b_error"
 CHECKED_SLACK = "checked_slack"
 TIGHT_COMMAND = "`aisle-score tight`"
 SLACK_ERRORS = 2  # how many standard errors the slack may lie from its estimate
+ROUNDING_STEPS = 20  # an error within this many of its type's smallest steps at 1 is rounding
 
 # Whether more (1) or less (−1) is better, for the metrics that aisle itself defines.
 SIGNS = dict.fromkeys((LIKELIHOOD, TIGHT, BOUND, "ess", "snr"), 1)
@@ -121,6 +122,16 @@ def halves(result: Result, metric: str = STUDY_ERROR) -> tuple[np.ndarray, np.nd
     errors = result.errors[int(result.steps[-1])]
     values = errors if metric in (STUDY_ERROR, STUDY_SCORE) else result.finals[metric]
     return values[: len(values) // 2], values[len(values) // 2 :]
+
+
+def has_reached_rounding(result: Result, step: float = math.inf) -> bool:
+    """Whether a study's median error had fallen to rounding level by this step.
+
+    Adam then bounces back from the optimum, at a time that rounding decides.
+    """
+    precision = np.finfo("float32" if result.settings.get("dtype") == "float32" else "float64")
+    medians = result.curves[STUDY_ERROR][1][result.steps <= step]
+    return bool((medians < ROUNDING_STEPS * precision.eps).any())
 
 
 def is_study(result: Result) -> bool:

@@ -8,6 +8,7 @@ from functools import partial
 
 import pandas as pd
 
+from aisle.experiment.results.collect import Result
 from aisle.report.analysis.ranking import INTERVAL, Ranking
 from aisle.report.analysis.scores import (
     BOUND,
@@ -33,7 +34,7 @@ _ESCAPES = str.maketrans(
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " ", "\r": " "}
     | {"±": r"$\pm$", "−": "$-$", "…": r"\dots{}", "χ": r"$\chi$", "²": "$^2$", "α": r"$\alpha$"}
-    | {"†": r"$^\dagger$", "‡": r"$^\ddagger$"}
+    | {"†": r"$^\dagger$", "‡": r"$^\ddagger$", "°": r"$^\circ$"}
 )
 
 
@@ -47,6 +48,7 @@ class ShownRanking:
     warnings: list[str]
     table: pd.DataFrame
     notes: list[str]  # one for each row of the table
+    runs: list[list[Result]]  # those behind each row
     differences: pd.DataFrame
 
     @property
@@ -117,6 +119,7 @@ def shown(ranking: Ranking) -> ShownRanking:
         ranking.warnings,
         table,
         list(entries["notes"].map(" ".join)),
+        [sorted(runs, key=lambda run: int(run.settings["seed"])) for runs in entries["chosen"]],
         pairs.rename(columns={"pairs": units}),
     )
 

@@ -58,23 +58,18 @@ def tune(
     compared: Sequence[str] = (),
     metric: str = "",
     direction: str = "",
-    rank_study: bool = False,
 ) -> Tuning:
-    """Choose each setting's score, and its methods' best values of `keys`. `runs` are of one task.
-
-    The study is ranked only if something is asked of it, since otherwise its findings serve.
-    """
+    """Choose each setting's score, and its methods' best values of `keys`, for one task's runs."""
     if not {*keys, *compared} & set(PLACE_KEYS):
         runs = pool_engines(runs)
     finished = runs.loc[[not has_failed(result) for result in runs.index]]
     results = list(finished.index)
     keys = () if results[0].settings["task"] == "snr" else tuple(keys)
-    is_ranked = keys or compared or metric or rank_study or not is_study(results[0])
     compared, seeds = tuple(compared) or COMPARED, repeat_keys(results[0])
     _check(results, keys, compared)
     free = (*free_keys(keys), *seeds)
     settings, scores, best = [], dict[Result, Score](), set[Result]()
-    for setting in alike_except(runs, (*method_keys(compared), *free)) if is_ranked else ():
+    for setting in alike_except(runs, (*method_keys(compared), *free)):
         own = [result for result in setting.index if not has_failed(result)]
         if (
             score := choose_score(own, keys, metric, direction)

@@ -46,6 +46,7 @@ from aisle.report.figures.tuning import tuned_sentence, tuning_figures
 FIGURE_KEYS = ("K", "seed")
 SCORES = (LIKELIHOOD, TIGHT, BOUND)
 MOST_PANELS = 8
+NAME_WIDTH = 1.7  # in inches
 
 Panel = Callable[[Axes], None]
 
@@ -136,7 +137,8 @@ def _other_panels(lines: list[Line], runs: list[Result], Ks: list[int]) -> Itera
 
 
 def _draw(title: str, lines: list[Line], panels: list[Panel] | list[Panel | None]) -> Figure:
-    figure, places = new_panels(title, lines, len(panels), height=max(2.15, 0.19 * len(lines)))
+    rows = len(lines) * max(len(wrapped(line.name, NAME_WIDTH).splitlines()) for line in lines)
+    figure, places = new_panels(title, lines, len(panels), height=max(2.15, 0.9 + 0.13 * rows))
     for axes, panel in zip(places, panels, strict=True):
         if panel:
             panel(axes)
@@ -175,7 +177,7 @@ def _final_panel(
         label = "particles K" + " in training" * (K_SCHEDULE not in lines[0].runs.index[0].settings)
         axes.set(xlabel=label, ylabel=axis_label(metric))
     else:
-        axes.set_yticks(range(len(lines)), [wrapped(line.name, 1.7) for line in lines])
+        axes.set_yticks(range(len(lines)), [wrapped(line.name, NAME_WIDTH) for line in lines])
         axes.set(ylim=(len(lines) - 0.5, -0.5), xlabel=axis_label(metric))
         axes.locator_params(axis="x", nbins=4)
         axes.tick_params(labelleft=named)

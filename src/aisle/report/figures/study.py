@@ -1,7 +1,7 @@
 """The paper's figures: the error of b against the step, in a K × D grid of panels."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,7 +36,7 @@ FIGURE_KEYS = (*PANEL_KEYS, *OPTIMISER_KEYS, *WEIGHT_KEYS)
 MOST_SUBFIGURES, MOST_COLUMNS = 4, 6
 # In inches: above, below and to the left of a sub-figure's panels, and for a line of its note.
 ABOVE, BELOW, LEFT, NOTE_HEIGHT = 0.38, 0.42, 0.62, 0.125
-TOLERANCE = 0.1  # for lines to coincide: about their width, on an axis of a few powers of ten
+TOLERANCE = 0.1  # for lines to overlap: about their width, on an axis of a few powers of ten
 
 Curves = list[tuple[Line, Result]]  # those of one panel
 Place = tuple[int | None, int]  # K and D; a K that belongs to a line has no panel of its own
@@ -71,7 +71,7 @@ def _caption(settings: dict[str, str], own: tuple[str, ...]) -> str:
     return (
         f"The error of the proposal's offset b (b_error): the median over {settings['replicates']} "
         f"replicates, with the quartiles shaded; {', '.join(f'{k}={settings[k]}' for k in keys)}. "
-        f"Each row has one y axis. Errors below {ERROR_FLOOR:g} are drawn at it. Lines coincide "
+        f"Each row has one y axis. Errors below {ERROR_FLOOR:g} are drawn at it. Lines overlap "
         f"if their medians are within {TOLERANCE:.0%} at every step."
     )
 
@@ -161,21 +161,19 @@ def _errors(result: Result) -> np.ndarray:
 
 
 def _note(part: Subfigure, width: float) -> str:
-    """Say which lines lie on top of each other, and in which panels. Empty if all are apart."""
-    found = {
-        place: _coinciding({line.name: _errors(result)[1] for line, result in curves})
-        for place, curves in part.panels.items()
-    }
-    by_places = defaultdict(list)
-    for names in dict.fromkeys(names for sets in found.values() for names in sets):
-        places = [p for p, sets in found.items() if any(set(names) <= set(s) for s in sets)]
-        by_places[_name_places(places, list(found))].append(" ≈ ".join(names))
-    clauses = [f"{', '.join(sets)} {where}" for where, sets in by_places.items()]
-    note = f"Lines coincide: {'; '.join(clauses)}." if clauses else ""
-    return wrapped(note, 1.1 * width)  # its type is smaller
+    """A sentence for each set of lines that lie on top of each other. Empty if all are apart."""
+    places = defaultdict(list)
+    for place, curves in part.panels.items():
+        for names in _overlapping({line.name: _errors(result)[1] for line, result in curves}):
+            places[names].append(place)
+    sentences = (
+        f"{_listed(names, 'and')} overlap {_name_places(own, list(part.panels))}."
+        for names, own in places.items()
+    )
+    return "\n".join(wrapped(sentence, 1.1 * width) for sentence in sentences)  # a smaller type
 
 
-def _coinciding(curves: dict[str, np.ndarray]) -> list[tuple[str, ...]]:
+def _overlapping(curves: dict[str, np.ndarray]) -> list[tuple[str, ...]]:
     """The sets of names whose curves are all close to each other."""
 
     def close(a: np.ndarray, b: np.ndarray) -> bool:
@@ -191,11 +189,20 @@ def _coinciding(curves: dict[str, np.ndarray]) -> list[tuple[str, ...]]:
 
 
 def _name_places(places: list[Place], every: list[Place]) -> str:
+    """Panels in words, as in "at K = 1 or 10, and at K = 100 with D = 2"."""
     if places == every:
-        return "throughout"
-    parts = []
+        return "in every panel"
+    Ks_of_Ds = defaultdict(list)
     for K in dict.fromkeys(K for K, _ in places):
-        Ds, all_Ds = ([str(D) for k, D in some if k == K] for some in (places, every))
-        words = [f"K = {K}"] * bool(K) + [f"D = {', '.join(Ds)}"] * (Ds != all_Ds)
-        parts.append(", ".join(words).replace(" ", "\N{NO-BREAK SPACE}"))
-    return "at " + " and ".join(parts)
+        Ds, all_Ds = (tuple(D for k, D in some if k == K) for some in (places, every))
+        Ks_of_Ds[() if Ds == all_Ds else Ds] += [K] if K else []
+    parts = (
+        " with ".join(f"{key}\xa0=\xa0{_listed(own, 'or')}" for key, own in named.items() if own)
+        for named in ({"K": Ks, "D": Ds} for Ds, Ks in Ks_of_Ds.items())
+    )
+    return "at " + ", and at ".join(parts)
+
+
+def _listed(items: Sequence[object], last_joint: str) -> str:
+    *others, last = map(str, items)
+    return f"{', '.join(others)} {last_joint} {last}" if others else last

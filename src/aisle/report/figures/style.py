@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import matplotlib.style
+import numpy as np
 import seaborn as sns
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 DASHES: list[Any] = ["-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)), (0, (8, 2))]
@@ -57,6 +59,10 @@ USERS_COLOURS = (
     *("#730066", "#4c00cc", "#66d900", "#cc0066", "#594c00", "#a626cc"),
     *("#003373", "#8c0000", "#7f73f2", "#4cd9b2", "#8c7f00", "#f2998c"),
 )
+FAR_ENOUGH = 0.2  # in Oklab, for two thin lines to be told apart at a glance
+# Ottosson's Oklab: from linear sRGB to cone responses, and from their cube roots to L, a and b.
+_TO_CONES = [[0.4122, 0.5363, 0.0514], [0.2119, 0.6807, 0.1074], [0.0883, 0.2817, 0.6300]]
+_TO_LAB = [[0.2105, 0.7936, -0.0041], [1.9780, -2.4286, 0.4506], [0.0259, 0.7828, -0.8087]]
 
 
 @dataclass(frozen=True)
@@ -70,16 +76,19 @@ class Picture:
 class Styles:
     """Line styles for a whole report, so that a line looks the same in each of its figures."""
 
-    def __init__(self, names: Mapping[str, str] | None = None) -> None:
+    def __init__(self, names: Mapping[str, str] | None = None, shown: Iterable[str] = ()) -> None:
         self._names = {key: look.name for key, look in BUILT_IN.items()} | dict(names or {})
-        self._places: dict[str, int] = {}
+        self._built_in = [BUILT_IN[name] for name in shown if name in BUILT_IN]
+        self._own: dict[str, Look] = {}
         self._variants: dict[str, list[str]] = {}
 
     def name(self, estimator: str) -> str:
         return self._names.get(estimator, estimator)
 
     def look(self, estimator: str) -> Look:
-        return BUILT_IN.get(estimator) or self._users_look(estimator)
+        if estimator not in BUILT_IN and estimator not in self._own:
+            self._own[estimator] = self._new_look(estimator)
+        return BUILT_IN.get(estimator) or self._own[estimator]
 
     def line(self, estimator: str, variant: str = "") -> dict[str, Any]:
         look = self.look(estimator)
@@ -93,15 +102,26 @@ class Styles:
             "marker": MARKERS[(MARKERS.index(look.marker) + shift) % len(MARKERS)],
         }
 
-    def _users_look(self, estimator: str) -> Look:
-        """Pick a look by the estimator's name, so that it lasts from report to report."""
+    def _new_look(self, estimator: str) -> Look:
+        """The first colour that is far enough from those in the report, or else the farthest.
+
+        The name says where the search starts, so that a look mostly lasts from report to report.
+        """
         count = len(USERS_COLOURS)
-        if estimator not in self._places:
-            first, lap = zlib.crc32(estimator.encode()), len(self._places) // count
-            places: Iterable[int] = (lap * count + (first + i) % count for i in range(count))
-            self._places[estimator] = next(p for p in places if p not in self._places.values())
-        lap, place = divmod(self._places[estimator], count)
+        first, lap = zlib.crc32(estimator.encode()), len(self._own) // count
+        others = [*self._built_in, *(look for look in self._own.values() if look.dash == lap)]
+
+        def clearance(place: int) -> float:
+            return min([FAR_ENOUGH, *(_distance(USERS_COLOURS[place], o.colour) for o in others)])
+
+        place = max(((first + i) % count for i in range(count)), key=clearance)
         return Look(estimator, USERS_COLOURS[place], MARKERS[(place + lap) % len(MARKERS)], lap)
+
+
+def _distance(*colours: str) -> float:
+    """How different two colours look."""
+    linear = np.transpose([to_rgb(colour) for colour in colours]) ** 2.2
+    return float(np.linalg.norm(np.diff(_TO_LAB @ np.cbrt(_TO_CONES @ linear))))
 
 
 @contextmanager

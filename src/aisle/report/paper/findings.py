@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator
 from functools import cache
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from aisle.report.analysis.grouping import (
     matches,
     titled,
 )
-from aisle.report.analysis.scores import halves
+from aisle.report.analysis.scores import halves, has_reached_rounding
 from aisle.report.analysis.tuning import Tuning
 from aisle.report.paper.claims import (
     CLAIMS,
@@ -45,7 +45,14 @@ _SAME_STEPS = {"iwae_stl": "aisle_kl", "iwae_dreg": "aisle_chi2", "rws": "aisle_
 _PANEL = ("model", "optimiser", "weights", "D", "K")
 
 RATE, PAPERS_RATE = "optimiser.rate", 1.0
-AT_PAPERS_RATE = "verdict_at_papers_rate"
+AT_ROUNDING, AT_PAPERS_RATE = "at_rounding", "_at_papers_rate"  # a column, and a column's suffix
+
+
+class Errors(NamedTuple):
+    """One cell's side of a comparison."""
+
+    medians: np.ndarray  # from `bootstrap_medians`
+    at_rounding: bool
 
 
 def compare_findings(runs: Runs) -> pd.DataFrame:
@@ -56,11 +63,11 @@ def compare_findings(runs: Runs) -> pd.DataFrame:
             continue
         cells = _by_coordinates(study.index)
         for step in study.index[0].errors:
-            medians = {at: bootstrap_medians(result.errors[step]) for at, result in cells.items()}
+            errors = {at: _errors(result, result.errors[step], step) for at, result in cells.items()}
             for claim in CLAIMS:
                 named = {"settings": title or "all runs", "step": step, "claim": claim.label}
                 rows += [
-                    named | panel | judge(medians[better], medians[worse], claim.strict)
+                    named | panel | _compare(errors[better], errors[worse], claim)
                     for panel, better, worse in _comparisons(claim, cells)
                 ]
     return pd.DataFrame(rows)
@@ -77,18 +84,18 @@ def compare_tuned(tuning: Tuning) -> pd.DataFrame:
             continue
         best = _by_coordinates(result for result in study.index if result in tuning.chosen.index)
         papers = _by_coordinates(_at_papers_rate(study.index) if tuning.keys == (RATE,) else ())
-        tuned, untuned = _medians(best), _medians(papers)
+        tuned, untuned = _ranking_errors(best), _ranking_errors(papers)
         for claim in CLAIMS:
             for named, better, worse in _comparisons(claim, best):
                 row = {"settings": title or "all runs", "claim": claim.label, **named}
                 for side, at in (("better", better), ("worse", worse)):
                     row |= {f"{side} {key}": best[at].settings.get(key) for key in tuning.keys}
-                row |= judge(tuned[better], tuned[worse], claim.strict)
-                there: dict = {}
+                row |= _compare(tuned[better], tuned[worse], claim)
+                there = {"ratio": np.nan, "verdict": "", AT_ROUNDING: False}
                 if better in untuned and worse in untuned:
-                    there = judge(untuned[better], untuned[worse], claim.strict)
-                row["ratio_at_papers_rate"] = there.get("ratio", np.nan)
-                rows.append(row | {AT_PAPERS_RATE: there.get("verdict", "")})
+                    found = _compare(untuned[better], untuned[worse], claim)
+                    there = {name: found[name] for name in there}
+                rows.append(row | {name + AT_PAPERS_RATE: value for name, value in there.items()})
     return pd.DataFrame(rows)
 
 
@@ -107,11 +114,17 @@ def judge(better: np.ndarray, worse: np.ndarray, strict: bool = True) -> dict[st
     return {"ratio": ratios[0], "low": low, "high": high, "verdict": verdict}
 
 
+def count_verdicts(comparisons: pd.DataFrame, suffix: str = "") -> list[int]:
+    """The comparisons under each verdict, and then those that are at rounding level."""
+    rounded = comparisons[AT_ROUNDING + suffix]
+    verdicts = comparisons["verdict" + suffix][~rounded]
+    return [*(int((verdicts == verdict).sum()) for verdict in VERDICTS), int(rounded.sum())]
+
+
 def tally(comparisons: pd.DataFrame) -> pd.DataFrame:
     """For each claim, the count of panels under each verdict, for every setting and step."""
-    grouped = comparisons.groupby(["settings", "step", "claim"], sort=False)["verdict"]
-    labels = [claim.label for claim in CLAIMS if claim.label in set(comparisons["claim"])]
-    return grouped.agg(_count_verdicts).unstack("claim", fill_value="")[labels].reset_index()
+    counts = _counts_by(comparisons, ["settings", "step", "claim"]).unstack("claim", fill_value="")
+    return counts[[claim.label for claim in CLAIMS if claim.label in counts]].reset_index()
 
 
 def in_words(comparisons: pd.DataFrame) -> pd.DataFrame:
@@ -119,27 +132,42 @@ def in_words(comparisons: pd.DataFrame) -> pd.DataFrame:
     if not len(comparisons):
         return comparisons
     stated = comparisons.assign(statement=comparisons["claim"].map(STATEMENTS))
-    grouped = stated.groupby(["settings", "statement"], sort=False)["verdict"]
-    return grouped.agg(counts=_count_verdicts).reset_index()
+    return _counts_by(stated, ["settings", "statement"]).reset_index(name="counts")
 
 
 def survival(comparisons: pd.DataFrame) -> pd.DataFrame:
     """For each claim, the counts of both verdicts, and how many that held still do."""
     rows = []
     for (settings, claim), panels in comparisons.groupby(["settings", "claim"], sort=False):
-        before, after = panels[AT_PAPERS_RATE], panels["verdict"]
-        held, was_run = after[before == "holds"], (before != "").any()
+        before = panels["verdict" + AT_PAPERS_RATE]
+        held = panels[(before == "holds") & ~panels[AT_ROUNDING + AT_PAPERS_RATE]]
+        was_run = (before != "").any()
         rows.append(
             {
                 "settings": settings,
                 "claim": claim,
-                "at the paper's rate": _count_verdicts(before) if was_run else "",
-                "tuned": _count_verdicts(after),
-                "survive": f"{(held == 'holds').sum()} of {len(held)}" if was_run else "",
+                "at the paper's rate": _counts(panels, AT_PAPERS_RATE) if was_run else "",
+                "tuned": _counts(panels),
+                "survive": f"{count_verdicts(held)[0]} of {len(held)}" if was_run else "",
                 "statement": STATEMENTS[claim],
             }
         )
     return pd.DataFrame(rows)
+
+
+def _errors(result: Result, values: np.ndarray, step: float = np.inf) -> Errors:
+    return Errors(bootstrap_medians(values), has_reached_rounding(result, step))
+
+
+def _ranking_errors(cells: dict[tuple, Result]) -> dict[tuple, Errors]:
+    """Each cell's final errors, on the replicates that rank."""
+    return {at: _errors(result, halves(result)[1]) for at, result in cells.items()}
+
+
+def _compare(better: Errors, worse: Errors, claim: Claim) -> dict[str, Any]:
+    """Judge a pair. It is at rounding level if even the higher error has been there."""
+    higher = max(better, worse, key=lambda errors: errors.medians[0])
+    return judge(better.medians, worse.medians, claim.strict) | {AT_ROUNDING: higher.at_rounding}
 
 
 def _as_in_the_paper(runs: Runs) -> Runs:
@@ -148,8 +176,13 @@ def _as_in_the_paper(runs: Runs) -> Runs:
     return runs.loc[[not other for other in others]]
 
 
-def _count_verdicts(verdicts: pd.Series) -> str:
-    return " / ".join(str((verdicts == verdict).sum()) for verdict in VERDICTS)
+def _counts(comparisons: pd.DataFrame, suffix: str = "") -> str:
+    *counts, rounded = count_verdicts(comparisons, suffix)
+    return " / ".join(map(str, counts)) + f" (+{rounded} at rounding level)" * bool(rounded)
+
+
+def _counts_by(comparisons: pd.DataFrame, keys: list[str]) -> pd.Series:
+    return comparisons.groupby(keys, sort=False)[["verdict", AT_ROUNDING]].apply(_counts)
 
 
 def _comparisons(
@@ -199,8 +232,3 @@ def _at_papers_rate(results: Iterable[Result]) -> list[Result]:
     """The runs with the paper's step sizes, i^(−1/2)."""
     decaying = (r for r in results if r.settings["optimiser.schedule"] == "inverse_sqrt")
     return [r for r in decaying if float(r.settings.get(RATE, PAPERS_RATE)) == PAPERS_RATE]
-
-
-def _medians(cells: dict[tuple, Result]) -> dict[tuple, np.ndarray]:
-    """Each cell's bootstrap medians, on the replicates that rank."""
-    return {at: bootstrap_medians(halves(result)[1]) for at, result in cells.items()}
