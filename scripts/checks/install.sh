@@ -26,7 +26,13 @@ install build
 python -m build --outdir dist "$checkout" >/dev/null
 install torch
 install --no-deps dist/*.whl
-sed -n '/^```python/,/^```/{/^```/!p}' "$checkout/README.md" | python -
+python - "$checkout/README.md" <<'END'
+import re, sys
+blocks = re.findall(r"```python\n(.*?)```", open(sys.argv[1], encoding="utf-8").read(), re.DOTALL)
+names = {}
+exec("\n".join(block for block in blocks if "pyro" not in block), names)
+assert names["encoder"].weight.grad is not None and names["posterior"].log_evidence.isfinite()
+END
 for command in aisle-train aisle-report "aisle-score tight" aisle-ui; do
   $command 2>said && exit 1
   grep -q "needs packages that are not installed: .*mlflow" said || { cat said && exit 1; }

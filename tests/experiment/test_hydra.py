@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ import yaml
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from workspace import TINY
 
+from aisle.cli import launch
 from aisle.experiment import load_summary, train
 
 OPTUNA = "-m hydra/sweeper=optuna hydra.sweeper.n_trials=4 hydra.sweep.dir=search"
@@ -99,3 +101,16 @@ main()
         [sys.executable, "-c", code, *arguments], cwd=tmp_path, capture_output=True, text=True
     )
     assert "loaded set()" in done.stdout and "Traceback" not in done.stderr
+
+
+def test_a_command_names_the_packages_that_it_lacks(monkeypatch):
+    found = metadata.distributions
+    monkeypatch.delitem(sys.modules, "aisle.cli.train")
+    monkeypatch.setitem(sys.modules, "hydra", None)
+    with pytest.raises(ModuleNotFoundError):  # every package is there, so the cause is another
+        launch.train()
+    monkeypatch.setattr(
+        metadata, "distributions", lambda name: () if name == "hydra-core" else found(name=name)
+    )
+    with pytest.raises(SystemExit, match=r"(?s)not installed: hydra-core\..*without --no-deps"):
+        launch.train()

@@ -147,4 +147,6 @@ def test_the_ui_serves_the_runs_and_other_folders_respect_a_live_run(workspace, 
         assert "1 finished" in workspace.report()
     finally:
         os.killpg(server.pid, signal.SIGKILL)
-        server.communicate()
+        printed = server.communicate()[0]
+    assert f"{address}/#/experiments/{run.experiment_id}/runs?workflowType=machine_" in printed
+    assert f"aisle-report --ui {address}" in printed

@@ -7,13 +7,15 @@ from aisle.experiment.results.collect import Result
 from aisle.experiment.store.records import Run
 from aisle.report.analysis.grouping import method_labels, tabulate
 from aisle.report.analysis.slopes import fit_slope, no_decay_verdict
-from aisle.report.paper.findings import bootstrap_medians, compare_findings, judge
+from aisle.report.paper.findings import bootstrap_medians, compare_findings, in_words, judge
 
 
-def result(metrics=None, errors=None, **settings):
+def result(metrics=None, errors=None, lowest=1.0, **settings):
+    """`lowest` is the median error at step 5, half way."""
     run = Run(repr(settings), "1", "", "FINISHED", "", {}, {}, {}, 0)
     settings = {key.replace("__", "."): str(value) for key, value in settings.items()}
-    return Result(run, settings, metrics or {}, np.array([10]), errors={10: errors})
+    curves = {"b_error": np.tile([lowest, 1.0], (3, 1))}
+    return Result(run, settings, metrics or {}, np.array([5, 10]), curves, {10: errors})
 
 
 def test_an_estimators_options_get_lines_of_their_own():
@@ -47,6 +49,26 @@ def test_a_claim_is_read_in_the_right_direction():
     found = compare_findings(tabulate(cells))
     assert found["verdict"].tolist() == ["holds", "does not hold"]
     assert found["ratio"].tolist() == pytest.approx([3, 2 / 3])
+
+
+@pytest.mark.parametrize(
+    ("lowest", "dtype", "counts"),
+    [
+        ((0, 1e-16), "mixed", "0 / 0 / 0 (+1 at rounding level)"),
+        ((1e-7, 1e-7), "float32", "0 / 0 / 0 (+1 at rounding level)"),
+        ((1e-7, 1e-7), "mixed", "0 / 1 / 0"),
+        ((1, 0), "mixed", "0 / 1 / 0"),  # only the winner got there, which is a real win
+    ],
+)
+def test_a_loss_after_reaching_rounding_level_is_counted_apart(lowest, dtype, counts):
+    errors = np.random.default_rng(0).lognormal(size=50)
+    shared = {"model__variance": 1.0, "model__correlation": 0.0, "optimiser__name": "adam"}
+    shared |= {"D": 2, "K": 10, "replicates": 50, "dtype": dtype}
+    cells = [
+        result(errors=9 * errors, lowest=lowest[0], estimator__name="aisle_kl", **shared),
+        result(errors=errors, lowest=lowest[1], estimator__name="aisle_chi2", **shared),
+    ]
+    assert in_words(compare_findings(tabulate(cells)))["counts"].tolist() == [counts]
 
 
 def test_slope_intervals_cover_the_truth_and_skip_the_noise_floor():

@@ -63,12 +63,18 @@ def test_the_page_the_table_and_the_figures(workspace):
     assert printed.splitlines()[-1] == str(Path("out/index.html").resolve())
     assert re.search(r"\d / \d / \d  iwae worsens", printed)
     page = Path("out/index.html").read_text()
-    assert "<i>" not in page and "<script" not in page
+    assert "<i>" not in page and page.count("<script") == 1
     assert all(source.startswith("data:") for source in re.findall(r'src="([^"]*)', page))
     summary = pd.read_csv("out/summary.csv", dtype={"run_id": str}).set_index("run_id")
     for run in workspace.runs():
         assert f"/experiments/{run.experiment_id}/runs/{run.id}" in page
         assert summary.loc[run.id, "b_error/median"] == pytest.approx(run.metrics["b_error/median"])
+    assert f'/#/experiments/{run.experiment_id}/runs?workflowType=machine_learning"' in page
+    assert str(Path("mlruns/mlflow.db").resolve()) in page and "claimed better" in page
+    ranking = page[page.index('id="ranking"') : page.index('id="figures"')]
+    assert all(run.id in ranking for run in workspace.runs()) and 'id="overview"' in page
+    linked = set(re.findall(r'href="([\w.-]+)"', page))
+    assert linked == {path.name for path in Path("out").iterdir()} - {"index.html"}
     assert Path("out/study-gaussian_diagonal.pdf").read_bytes().startswith(b"%PDF")
     assert set(pd.read_csv("out/findings.csv", dtype=str)["claim"]) == {"2a", "3"}
     assert "Choose from <i>x</i>" in workspace.report("--experiment absent", code=2)

@@ -177,7 +177,12 @@ def test_the_tuned_study_shows_the_choosing_replicates_and_the_chosen_curve():
     assert rings(tuning.figure.axes[0]) == [(0.1, 2)]
 
 
-def test_the_study_has_one_y_axis_across_K_and_says_where_lines_coincide():
+def overlaps(picture):
+    (note,) = (text.get_text() for text in picture.figure.texts if "overlap" in text.get_text())
+    return note.replace("\xa0", " ").splitlines()
+
+
+def test_the_study_has_one_y_axis_across_K_and_says_where_lines_overlap():
     runs = [
         study(np.full(4, 1 / K**power), estimator=name, K=K, D=D)
         for name, power in (("aisle_kl", 1), ("aisle_chi2", 2))
@@ -188,9 +193,20 @@ def test_the_study_has_one_y_axis_across_K_and_says_where_lines_coincide():
     low, high = panel(picture, "K = 1, D = 2").get_ylim()
     assert panel(picture, "K = 10, D = 2").get_ylim() == (low, high)
     assert low < 0.005 and high > 2
-    notes = [text.get_text() for text in picture.figure.texts if "coincide" in text.get_text()]
-    assert [" ".join(note.split()) for note in notes] == [
-        "Lines coincide: AISLE-KL ≈ AISLE-χ² at K = 1."
+    assert overlaps(picture) == ["AISLE-KL and AISLE-χ² overlap at K = 1."]
+
+
+def test_each_set_of_overlapping_lines_has_a_sentence():
+    levels = {"a": lambda K, D: 1, "b": lambda K, D: 1 + (K * D == 300), "c": lambda K, D: K}
+    runs = [
+        study(np.full(4, level(K, D)), estimator=name, K=K, D=D)
+        for name, level in levels.items()
+        for K in (1, 10, 100)
+        for D in (2, 3)
+    ]
+    assert overlaps(draw(runs)[0]) == [
+        "a, b and c overlap at K = 1.",
+        "a and b overlap at K = 10, and at K = 100 with D = 2.",
     ]
 
 
@@ -216,6 +232,14 @@ def test_every_built_in_and_a_dozen_of_a_users_have_colours_of_their_own():
     styles, names = Styles(), [*BUILT_IN, *(f"own_{i}" for i in range(12))]
     colours = [np.array(to_rgb(styles.line(name)["color"])) for name in names]
     assert min(np.linalg.norm(a - b) for a, b in combinations(colours, 2)) > 0.15
+
+
+def test_an_own_colour_is_far_from_those_of_the_built_ins_beside_it():
+    paper = ["iwae", "aisle_kl", "aisle_chi2", "aisle_kl_norep", "aisle_chi2_norep", "rws_dreg"]
+    for shown in (paper, *([name] for name in BUILT_IN)):
+        for own in (f"own_{i}" for i in range(40)):
+            colour = np.array(to_rgb(Styles(shown=shown).look(own).colour))
+            assert all(np.linalg.norm(colour - to_rgb(BUILT_IN[n].colour)) > 0.3 for n in shown)
 
 
 def test_a_colour_stays_with_its_estimator_and_variants_differ_in_dash():

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from test_ranking import RATE, fits, rankings
+from test_ranking import RATE, cell, fits, rankings
 from workspace import RELEASES, TINY
 
 from aisle.errors import InputError
@@ -53,6 +53,19 @@ def test_each_number_lies_in_its_methods_row_and_its_problems_column():
     assert points == [[[6, 1]], [[2, 0]]]
     with pytest.raises(InputError, match="nothing is called 'c'"):
         joined({"c": "C"})
+
+
+def test_each_setting_names_its_best_and_those_level_with_it():
+    runs = fits("a", 1, [5, 6, 7]) + fits("b", 1, [6, 4, 7]) + fits("c", 1, [0, 1.1, 2])
+    runs += fits("a", 1, [1, 2], K=2) + fits("b", 1, [1, 2], K=2) + fits("c", 1, [None] * 2, K=2)
+    both = overview(rankings(runs, ()), ["estimator"], {})
+    assert list(map(both.leaders, both.problems)) == [(["a", "b"], []), (["a"], ["b"])]
+
+
+def test_an_error_at_rounding_level_is_marked():
+    both = overview(rankings([cell("a", 1, 1, 1e-16), cell("b", 1, 1, 1)], ()), ["estimator"], {})
+    assert ["°" in text for text in both.table().iloc[:, 1]] == [True, False]
+    assert "rounding level" in both.latex() and both.latex().isascii()
 
 
 def test_an_estimators_options_are_not_merged_across_problems():

@@ -172,7 +172,9 @@ def cell(estimator, rate, choosing, ranking):
     settings |= {"K": 10, "model.variance": 1.0, "model.correlation": 0.0, "replicates": 32}
     settings |= {"optimiser.name": "adam", "optimiser.schedule": "inverse_sqrt", RATE: rate}
     noise = np.random.default_rng(0).lognormal(size=16)
-    return result(settings, {}, errors=[*(choosing * noise), *(ranking * noise)])
+    made = result(settings, {}, errors=[*(choosing * noise), *(ranking * noise)])
+    made.curves["b_error"] = np.full((3, 1), ranking)
+    return made
 
 
 def test_the_study_chooses_on_one_half_and_judges_on_the_other():

@@ -59,7 +59,7 @@ USERS_COLOURS = (
     *("#730066", "#4c00cc", "#66d900", "#cc0066", "#594c00", "#a626cc"),
     *("#003373", "#8c0000", "#7f73f2", "#4cd9b2", "#8c7f00", "#f2998c"),
 )
-FAR_ENOUGH = 0.2  # in Oklab, for two thin lines to be told apart at a glance
+FAR_ENOUGH = 0.23  # in Oklab, for two thin lines to be told apart at a glance
 # Ottosson's Oklab: from linear sRGB to cone responses, and from their cube roots to L, a and b.
 _TO_CONES = [[0.4122, 0.5363, 0.0514], [0.2119, 0.6807, 0.1074], [0.0883, 0.2817, 0.6300]]
 _TO_LAB = [[0.2105, 0.7936, -0.0041], [1.9780, -2.4286, 0.4506], [0.0259, 0.7828, -0.8087]]
