@@ -1,6 +1,7 @@
 """The docs' examples and commands work, and their links lead somewhere."""
 
 import doctest
+import math
 import re
 import runpy
 import shlex
@@ -8,10 +9,11 @@ from pathlib import Path
 
 import pytest
 import torch
-from workspace import ROOT
+from workspace import ROOT, TINY
 
 import aisle.experiment
 from aisle.experiment.config.quoting import split
+from aisle.proposals.affine import Affine
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -77,6 +79,55 @@ def test_the_api_page_is_up_to_date_whole_and_runs():
     test = doctest.DocTestParser().get_doctest(examples, names, "api.md", None, 0)
     failed, attempted = doctest.DocTestRunner().run(test)
     assert attempted and not failed
+
+
+def test_the_mlflow_filters_select_the_runs_that_the_page_says(workspace):
+    build = Affine.__init__
+
+    def with_one_doomed(self, D, replicates, seed, variance=None):
+        build(self, D, replicates, seed, variance)
+        self.c.data[:1] = 1000
+
+    long = "D=2 replicates=8 steps=3000 estimator=aisle_kl"
+    workspace.train(f"-m {TINY} estimator=iwae,rws K=1,10")
+    workspace.train(f"{long} K=10")
+    workspace.monkeypatch.setattr(Affine, "__init__", with_one_doomed)
+    workspace.train(f"{long} K=5")
+    store = workspace.store
+    (experiment,) = {run.experiment_id for run in workspace.runs()}
+
+    def selected(text):
+        runs = store._client.search_runs([experiment], filter_string=text.strip())
+        return [(run.data.params["estimator"], run.data.params["K"]) for run in runs]
+
+    assert len(selected("")) == 6
+    found = [selected(text) for text in blocks(ROOT / "docs/metrics.md", "sql")]
+    assert found == [[("iwae", "10")], [("aisle_kl", "5")], [("aisle_kl", "10")]]
+
+
+def test_the_extended_model_trains_with_its_own_prior(workspace):
+    page = ROOT / "docs/own-model.md"
+    (code,) = (block for block in blocks(page, "python") if "class HeavyTailed" in block)
+    (line,) = (block for block in blocks(page, "sh") if "heavy.HeavyTailed" in block)
+    Path("heavy.py").write_text(code)
+    Path("survey.csv").write_text(blocks(ROOT / "docs/tables.md", "text")[0])
+    words = [*line.split()[1:], "steps=5", "evaluation_K=20"]
+    workspace.train(" ".join(words))
+    workspace.train(" ".join(word for word in words if "model." not in word))
+    extended, built_in = (aisle.experiment.load_run(run.id) for run in workspace.runs())
+
+    x, model = built_in.data.train, extended.model
+    z = torch.full((1, len(x), 1), 3.0, dtype=x.dtype)
+    log_prior = model.log_joint(z, x) - model.log_likelihood(z, x)
+    student = math.log(6 * math.sqrt(3) / (math.pi * (3 + 3.0**2) ** 2))  # 3 degrees of freedom
+    torch.testing.assert_close(log_prior, torch.full_like(log_prior, student))
+    # Both runs have the same start and the same noise, so only the prior can part them.
+    assert not torch.allclose(model.loadings, built_in.model.loadings)
+
+
+def test_the_estimator_on_the_page_is_the_example():
+    (code,) = (b for b in blocks(ROOT / "docs/own-model.md", "python") if "def blend" in b)
+    assert code[code.index("    return") :] in (ROOT / "examples/own_model/blend.py").read_text()
 
 
 def test_the_vae_example_learns():
