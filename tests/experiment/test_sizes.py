@@ -138,7 +138,7 @@ def test_running_out_of_memory_names_the_key_to_lower(workspace, K, key):
 
 
 def test_each_limit_is_allowed_is_the_last_and_is_in_the_docs():
-    page = (ROOT / "docs/limits.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/configuration.md").read_text(encoding="utf-8")
     for key, largest in (limits.LARGEST | limits.LARGEST_BUILT_IN).items():
         assert re.search(rf"`{key}`.*\| {largest:,}", page), key
         if "." not in key:
