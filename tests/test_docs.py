@@ -124,6 +124,9 @@ def test_the_extended_model_trains_with_its_own_prior(workspace):
     # Both runs have the same start and the same noise, so only the prior can part them.
     assert not torch.allclose(model.loadings, built_in.model.loadings)
 
+    Path("heavy.py").write_text(code.partition("    def log_joint")[0])
+    assert "Let log_joint return that sum" in workspace.train(" ".join(words), code=2)
+
 
 def test_the_estimator_on_the_page_is_the_example():
     (code,) = (b for b in blocks(ROOT / "docs/own-model.md", "python") if "def blend" in b)

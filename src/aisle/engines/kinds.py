@@ -5,7 +5,7 @@ A new kind is a subclass of `Kind` with an entry in `KINDS`. No other file names
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -166,6 +166,7 @@ class Hierarchical(Kind):
 
 
 KINDS = (Independent(), Sequential(), Hierarchical())
+PARTS = ("prior", "log_likelihood")
 
 
 def kind_of(model: Any) -> Kind:
@@ -180,8 +181,14 @@ def joint_of(model: Any, x: Rows, beta: float | None = None) -> Joint:
 
 def has_parts(model: Any) -> bool:
     """Whether a model, or its class, gives its prior and likelihood apart."""
-    parts = (getattr(model, name, None) for name in ("prior", "log_likelihood"))
+    parts = (getattr(model, name, None) for name in PARTS)
     return kind_of(model).independent and all(map(callable, parts))
+
+
+def is_outdated(model: Any, method: str, by: Collection[str]) -> bool:
+    """Whether a subclass overrides one of `by`, and inherits the `method` that goes with them."""
+    own = (vars(owner).keys() & {method, *by} for owner in type(model).__mro__)
+    return method not in next(filter(None, own), {method})
 
 
 def complete(model: Any) -> None:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from aisle.data.rows import Rows, count, take
 from aisle.engines.base import Problem
-from aisle.engines.kinds import CHUNK
+from aisle.engines.kinds import CHUNK, PARTS, is_outdated
 from aisle.errors import InputError
 from aisle.evaluation.scores import in_whole_strata, log_likelihoods, row_width, split_rows
 from aisle.inference.annealing.anneal import anneal
@@ -130,12 +130,9 @@ def mean_and_error(values: Tensor) -> tuple[float, float]:
 
 def _has_formula(problem: Problem) -> bool:
     """Whether the model has an exact likelihood. One from before a density's override is wrong."""
-    for owner in type(problem.model).__mro__:
-        if FORMULA in vars(owner):
-            return callable(getattr(problem.model, FORMULA))
-        if vars(owner).keys() & set(problem.kind.methods):
-            break
-    return False
+    model = problem.model
+    has_method = callable(getattr(model, FORMULA, None))
+    return has_method and not is_outdated(model, FORMULA, (*problem.kind.methods, *PARTS))
 
 
 def _states(problem: Problem, x: Rows) -> float:

@@ -10,7 +10,7 @@ from aisle.data.rows import Rows, take
 from aisle.engines.base import Problem
 from aisle.engines.choice import open_card
 from aisle.engines.cuda import check_gpu
-from aisle.engines.kinds import joint_of, kind_of
+from aisle.engines.kinds import PARTS, has_parts, is_outdated, joint_of, kind_of
 from aisle.engines.meter import OverBudget, budget
 from aisle.errors import InputError
 from aisle.experiment.config.components import build_estimator, locate
@@ -101,7 +101,8 @@ class Rehearsal:
                 with suppress(Exception):  # what follows, or the run, tells of the model's faults
                     footprint = measure_footprint(problem, limit, findings.strata)
                     findings = findings._replace(footprint=footprint)
-            if needs_parts(config):
+            changed = has_parts(problem.model) and is_outdated(problem.model, "log_joint", PARTS)
+            if needs_parts(config) or changed:
                 _try_parts(problem, x, findings.strata)
             if problem.kind.independent:
                 draw_reparametrised(q, (findings.strata,))
@@ -133,7 +134,7 @@ def _try_parts(problem: Problem, x: Rows, strata: int) -> None:
     if not torch.allclose(whole, parts, rtol=1e-4, atol=1e-3, equal_nan=True):
         raise InputError(
             f"In {type(model).__name__}, prior(x).log_prob(z) + log_likelihood(z, x) is not "
-            "log_joint(z, x), so training and scoring would use different models. Make them agree."
+            "log_joint(z, x), so they describe different models. Let log_joint return that sum."
         )
     if has(problem.estimator, "redraws_prior"):
         problem.estimate(x, K=K)
