@@ -17,7 +17,7 @@ from aisle.report.analysis.scores import LIKELIHOOD, TIGHT
 from aisle.report.figures.lines import Line
 
 # In inches.
-WIDTH, TEXT_HEIGHT, LETTER_WIDTH, HANDLE_WIDTH = 7.0, 0.165, 0.068, 0.6
+WIDTH, TEXT_HEIGHT, LETTER_WIDTH, HANDLE_WIDTH, NAME_WIDTH = 7.0, 0.165, 0.068, 0.6, 1.7
 PARTICLES_LABEL = "particles drawn for a row"
 SPLITS = {"train": "training", "validation": "validation", "test": "test"}
 QUANTITIES = {

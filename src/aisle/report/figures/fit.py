@@ -21,6 +21,7 @@ from aisle.report.analysis.scores import (
 )
 from aisle.report.analysis.tuning import Tuning
 from aisle.report.figures.canvas import (
+    NAME_WIDTH,
     PARTICLES_LABEL,
     SPLITS,
     axis_label,
@@ -46,7 +47,6 @@ from aisle.report.figures.tuning import tuned_sentence, tuning_figures
 FIGURE_KEYS = ("K", "seed")
 SCORES = (LIKELIHOOD, TIGHT, BOUND)
 MOST_PANELS = 8
-NAME_WIDTH = 1.7  # in inches
 
 Panel = Callable[[Axes], None]
 

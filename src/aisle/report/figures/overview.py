@@ -7,11 +7,11 @@ from matplotlib.figure import Figure
 
 from aisle.report.analysis.overview import DOUBTED, Overview
 from aisle.report.analysis.tables import score_columns
-from aisle.report.figures.canvas import SPLITS, WIDTH, axis_label, scored_with, wrapped
+from aisle.report.figures.canvas import NAME_WIDTH, SPLITS, WIDTH, axis_label, scored_with, wrapped
 from aisle.report.figures.style import Picture, Styles
 
 MOST_PROBLEMS, ACROSS = 24, 3
-NAME_WIDTH, ROW_HEIGHT, MARGIN_HEIGHT = 1.7, 0.15, 1.15  # in inches
+ROW_HEIGHT, MARGIN_HEIGHT = 0.15, 1.15  # in inches
 CAPTION = (
     "Each method's mean in each problem, with one standard error either way. Each panel has its "
     f"own scale. A ring marks the best mean, and {DOUBTED} a method whose tuning or rank its slack "
