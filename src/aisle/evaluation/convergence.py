@@ -42,7 +42,8 @@ def is_improving(problem: Problem, earlier: list[Tensor]) -> bool:
     """
     points = count(problem.x) * problem.kind.length(problem.model, problem.x)
     large = np.array([LARGE_GAIN, max(LARGE_GAIN, LARGE_PROPOSAL_GAIN * points)])
-    state, slopes = copy.deepcopy(problem.modules.state_dict()), []
+    state = copy.deepcopy(problem.modules.state_dict())
+    slopes: list = []
     try:
         while len(slopes) < MOST_DRAWS:
             slopes += [_slopes(problem, earlier) for _ in range(DRAWS_AT_ONCE)]

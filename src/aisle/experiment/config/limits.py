@@ -1,4 +1,4 @@
-"""The largest value of each size. docs/configuration.md lists them; memory sets limits of its own."""
+"""The largest value of each size, as in docs/configuration.md. Memory sets limits of its own."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -192,7 +192,7 @@ def _name_places(places: list[Place], every: list[Place]) -> str:
     """Panels in words, as in "at K = 1 or 10, and at K = 100 with D = 2"."""
     if places == every:
         return "in every panel"
-    Ks_of_Ds = defaultdict(list)
+    Ks_of_Ds = defaultdict[tuple, list[int]](list)
     for K in dict.fromkeys(K for K, _ in places):
         Ds, all_Ds = (tuple(D for k, D in some if k == K) for some in (places, every))
         Ks_of_Ds[() if Ds == all_Ds else Ds] += [K] if K else []

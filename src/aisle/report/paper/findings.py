@@ -63,7 +63,9 @@ def compare_findings(runs: Runs) -> pd.DataFrame:
             continue
         cells = _by_coordinates(study.index)
         for step in study.index[0].errors:
-            errors = {at: _errors(result, result.errors[step], step) for at, result in cells.items()}
+            errors = {
+                at: _errors(result, result.errors[step], step) for at, result in cells.items()
+            }
             for claim in CLAIMS:
                 named = {"settings": title or "all runs", "step": step, "claim": claim.label}
                 rows += [
