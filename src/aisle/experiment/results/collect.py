@@ -48,7 +48,7 @@ _WHOLE_NUMBERS = {
 }
 
 
-@dataclass(eq=False)  # hashed by identity, so that it can index a table
+@dataclass(eq=False, repr=False)  # it indexes tables, and pandas hashes and prints their keys
 class Result:
     """One finished run, reduced to what the report shows."""
 

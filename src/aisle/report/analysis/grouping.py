@@ -162,7 +162,7 @@ def method_labels(
             told = (pair for pair in pairs if is_worth_naming(pair[0], variant))
             detail = describe((key.removeprefix("estimator."), value) for key, value in told)
             label = f"{name} ({detail})" if name and detail else name or detail
-            labels[variant.index] = label or "no schedule"
+            labels.loc[variant.index] = label or "no schedule"
     return labels
 
 
