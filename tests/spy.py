@@ -22,6 +22,7 @@ class Call(NamedTuple):
     training: bool
     K: int
     x: torch.Tensor
+    differentiated: bool
 
 
 CALLS = []
@@ -47,7 +48,7 @@ class Model(nn.Module):
             self.register_buffer("moments", torch.stack([data.mean, data.std]))
 
     def log_joint(self, z, x):
-        CALLS.append(Call(self.training, len(z), x.clone()))
+        CALLS.append(Call(self.training, len(z), x.clone(), torch.is_grad_enabled()))
         return exact_posterior(x).log_prob(z) + x.sum(-1) + self.drift
 
     def metrics(self, proposal, x):

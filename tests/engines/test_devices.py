@@ -19,6 +19,7 @@ from aisle.evaluation.scores import GPU_BYTES, _bytes_per_row, split_rows
 from aisle.inference import draw_guard
 from aisle.inference.estimators.table import find_estimator
 from aisle.inference.posterior import posterior
+from aisle.inference.proposals import point_mass
 from aisle.inference.regularisation import Regularisation
 from aisle.inference.sequences.estimate import estimate_sequence
 from aisle.models.belief_net import SigmoidBeliefNet
@@ -95,6 +96,8 @@ def test_steps_stay_on_the_device_and_never_make_the_host_wait(
     monkeypatch.setattr(draw_guard, "_on_gpu", lambda _: True)
     *parts, estimator = built_in_pairs()[pair]
     problem = problem_on(device, *parts, estimator=estimator, optimiser=optimiser)
+    if device == "meta":  # unlike a GPU, it has no random state for a draw to change
+        monkeypatch.setattr(point_mass, "_random_states", lambda: [torch.rand(4)])
     if device == "cuda":
         torch.cuda.set_sync_debug_mode("error")
     try:

@@ -45,6 +45,11 @@ class FromZero(Shifted):
         return torch.zeros(())
 
 
+class FromAfar(FromZero):
+    def simulate(self, N):
+        return 1 + 2**0.5 * torch.randn(N, 1)
+
+
 class FromNumPy(Shifted):
     def start(self):
         return torch.tensor(np.random.normal(0, 3))

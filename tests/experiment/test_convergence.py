@@ -10,7 +10,7 @@ from scipy import optimize, special
 from workspace import ROOT, interrupt_at
 
 NOTE = "has not converged"
-SHIFTED = "model=mine model._target_=mine.FromZero optimiser.schedule=cosine"
+SHIFTED = "model=mine model._target_=mine.FromAfar optimiser.schedule=cosine"
 
 
 def prices(name):

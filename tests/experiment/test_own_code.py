@@ -44,7 +44,7 @@ def test_an_own_estimator_joins_the_study(example):
     example.train("-m estimator=aisle_kl,blend D=2 replicates=8 steps=3")
     assert [run.params["engine"] for run in example.runs()] == ["fused", "fused"]
     example.report()
-    assert len(list(Path("report/aisle").glob("*.png"))) == 1
+    assert len(list(Path("report/aisle").glob("study*.png"))) == 1
 
 
 @pytest.mark.slow

@@ -96,7 +96,8 @@ def test_each_step_gets_its_own_values_and_they_are_logged(mine, monkeypatch):
         f"{FIT} estimator=vr_iwae steps=4 +schedules.K=ramps.doubling +schedules.exponent=[0.25,1] "
         "+schedules.beta=[0,0.75] +schedules.alpha=[0.75,0]"
     )
-    assert seen == [
+    assert set(seen[4:]) == {seen[3]}  # the check of convergence
+    assert seen[:4] == [
         (1, 0.25, 0, "vr_iwae(0.75)"),
         (2, 0.5, 0.25, "vr_iwae(0.5)"),
         (4, 0.75, 0.5, "vr_iwae(0.25)"),

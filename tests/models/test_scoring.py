@@ -59,7 +59,7 @@ def test_a_long_table_is_monitored_throughout_and_scored_whole(workspace):
     everything = write_table(2500)
     run, calls = watch(workspace, f"data.path=rows.csv evaluation_K=30 {STILL}")
     assert_scored(run, "train", everything)
-    assert 500 < len(rows_in(calls, training=False, K=3)) <= 1000
+    assert 500 < len(rows_in(calls, differentiated=False, K=3)) <= 1000
     assert run.metrics["bound/train"] == pytest.approx(likelihoods(everything).mean(), rel=0.01)
     assert run.metrics["active_units"] == 2  # the variances are 0.0025, 0.0081, 0.0144 and 4
 

@@ -246,8 +246,7 @@ def test_a_colour_stays_with_its_estimator_and_variants_differ_in_dash():
     styles = Styles()
     first, second = (styles.line("miwae", f"groups {groups}") for groups in (2, 4))
     assert first["color"] == second["color"] and first["linestyle"] != second["linestyle"]
-    styles.line("another")
-    assert styles.line("mine") == Styles().line("mine")
+    assert styles.line("mine") == Styles().line("mine") != Styles().line("another")
 
 
 def test_a_matplotlibrc_cannot_hand_labels_to_tex():

@@ -2,7 +2,8 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -101,6 +102,17 @@ class Problem:
         held = copy.copy(self)
         vars(held).update(self.at(step)._asdict(), schedule=None)
         return held
+
+    @contextmanager
+    def in_eval_mode(self) -> Iterator[None]:
+        """Turn off training mode, and afterwards give each module its own mode back."""
+        modes = {part: part.training for part in self.modules.modules()}
+        try:
+            self.modules.eval()
+            yield
+        finally:
+            for part, training in modes.items():
+                part.training = training
 
     def theta_and_phi(self) -> tuple[list[nn.Parameter], list[nn.Parameter]]:
         """The model's trained parameters, and the proposal's. A shared one is the model's."""

@@ -4,14 +4,13 @@ The bound's curve cannot tell: a decaying rate flattens it, and its noise hides 
 asks whether the gradient at the end still points along the way that the parameters have been going.
 """
 
-import copy
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from aisle.data.rows import count, take
 from aisle.engines.base import Problem
+from aisle.evaluation.gradients import differentiating
 
 LARGE_GAIN = 0.2  # nats, over all the training rows
 # A proposal only has to be good enough, and there is nearly always a little more that it can gain.
@@ -34,7 +33,7 @@ def position(problem: Problem) -> list[Tensor]:
     return [parameter.detach().to("cpu", copy=True) for parameter in theta + phi]
 
 
-def is_improving(problem: Problem, earlier: list[Tensor]) -> bool:
+def is_improving(problem: Problem, earlier: list[Tensor], seed: int) -> bool:
     """Whether the model or the proposal would clearly gain by repeating its move since `earlier`.
 
     At a maximum the slope along that move is 0 or less, since the last steps' jitter is part of
@@ -42,9 +41,8 @@ def is_improving(problem: Problem, earlier: list[Tensor]) -> bool:
     """
     points = count(problem.x) * problem.kind.length(problem.model, problem.x)
     large = np.array([LARGE_GAIN, max(LARGE_GAIN, LARGE_PROPOSAL_GAIN * points)])
-    state = copy.deepcopy(problem.modules.state_dict())
     slopes: list = []
-    try:
+    with differentiating(problem, seed):
         while len(slopes) < MOST_DRAWS:
             slopes += [_slopes(problem, earlier) for _ in range(DRAWS_AT_ONCE)]
             if not np.isfinite(slopes).all():
@@ -54,9 +52,7 @@ def is_improving(problem: Problem, earlier: list[Tensor]) -> bool:
                 return True
             if (mean + 2 * error < large).all():
                 break
-        return False
-    finally:
-        problem.modules.load_state_dict(state)  # training mode moves batch norm's statistics
+    return False
 
 
 def _slopes(problem: Problem, earlier: list[Tensor]) -> tuple[float, float]:

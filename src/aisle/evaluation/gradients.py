@@ -53,7 +53,7 @@ def gradient_scores(problem: Problem, seed: int, draws: int = DRAWS) -> dict[str
     if draws < BLOCKS:
         raise InputError(f"The gradients' standard errors need {BLOCKS} draws, not {draws}.")
     parts = _parts(problem)
-    with _measuring(problem, seed):
+    with differentiating(problem, seed):
         x = _fixed_batch(problem)
         row_bytes = _bytes_per_row(problem, x)
         batch = pieces(x, max(1, PIECE_BYTES // row_bytes))
@@ -78,19 +78,13 @@ def _parts(problem: Problem) -> Parts:
 
 
 @contextmanager
-def _measuring(problem: Problem, seed: int) -> Iterator[None]:
+def differentiating(problem: Problem, seed: int) -> Iterator[None]:
     """Differentiate in eval mode, in which rows are independent and so can be taken in pieces."""
-    modules = problem.modules
-    modes = {part: part.training for part in modules.modules()}
     # cuDNN differentiates a recurrent layer only in training mode.
     no_cudnn = torch.backends.cudnn.flags(enabled=False)
-    with leaving_no_trace(modules, torch_seed(seed, Stream.EVALUATION, 1)), no_cudnn:
-        try:
-            modules.eval()
-            yield
-        finally:
-            for part, training in modes.items():
-                part.training = training
+    seed = torch_seed(seed, Stream.EVALUATION, 1)
+    with leaving_no_trace(problem.modules, seed), no_cudnn, problem.in_eval_mode():
+        yield
 
 
 def _fixed_batch(problem: Problem) -> Rows:

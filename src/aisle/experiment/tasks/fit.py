@@ -398,9 +398,8 @@ class Fit(Task):
     def _check_convergence(self) -> None:
         if "halfway" not in self.totals:  # an older release's checkpoint lacks it
             return
-        seed = torch_seed(self.config.seed, Stream.EVALUATION)
-        with self.extras.optional("the check of convergence"), separate_stream(seed, self.device):
-            if is_improving(self.problem, self.totals["halfway"]):
+        with self.extras.optional("the check of convergence"):
+            if is_improving(self.problem, self.totals["halfway"], self.config.seed):
                 self.notes.append(
                     "The fit has not converged: it was still improving at its last step. Raise "
                     "steps, or go on with start_from=RUN_ID."
@@ -434,17 +433,9 @@ class Fit(Task):
     @contextmanager
     def evaluating(self) -> Iterator[None]:
         """Turn off training mode and gradients, and draw from the evaluation's own stream."""
-        modules = (self.problem.model, self.problem.proposal)
-        modes = {part: part.training for module in modules for part in module.modules()}
-        seed = torch_seed(self.config.seed, Stream.EVALUATION)
-        try:
-            with torch.no_grad(), separate_stream(seed, self.device), valid_draws():
-                for module in modules:
-                    module.eval()
-                yield
-        finally:
-            for part, training in modes.items():
-                part.training = training
+        stream = separate_stream(torch_seed(self.config.seed, Stream.EVALUATION), self.device)
+        with torch.no_grad(), stream, valid_draws(), self.problem.in_eval_mode():
+            yield
 
 
 def _ends_in_nan(history: History) -> bool:

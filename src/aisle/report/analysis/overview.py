@@ -80,7 +80,7 @@ class Overview:
     def leaders(self, problem: Problem) -> tuple[list[str], list[str]]:
         """A problem's best methods, and the others that cannot be told from them."""
         entries = problem.ranking.entries
-        names = pd.Series([self.methods[row] for row in problem.rows], entries.index)
+        names = _marks(problem.ranking).radd([self.methods[row] for row in problem.rows])
         is_best = entries["rank"].fillna(0) == 1
         is_behind = (entries["low"] > 0) | (entries["high"] < 0) | entries["mean"].isna()
         return list(names[is_best]), list(names[~is_best & ~is_behind])
@@ -174,14 +174,16 @@ def _displayed(label: str, names: Mapping[str, str]) -> str:
 
 
 def _cells(ranking: Ranking) -> list[str]:
+    return list(_marks(ranking).radd([mean or LOST for mean in means(ranking)]))
+
+
+def _marks(ranking: Ranking) -> pd.Series:
+    """For each method, the signs of what qualifies its mean."""
     entries, notes = ranking.entries, ranking.entries["notes"].map(" ".join).str
     is_short = entries["seeds"] < max(entries["seeds"].max(), ranking.runs["seed"].nunique())
-    marks = {
+    applies = {
         DOUBTED: entries["doubted"],
         INCOMPLETE: (is_short | notes.contains("The mean lacks")) & (entries["seeds"] > 0),
         ROUNDED: notes.contains(AT_ROUNDING_NOTE, regex=False),
     }
-    return [
-        (mean or LOST) + "".join(mark for mark, rows in marks.items() if rows.iloc[row])
-        for row, mean in enumerate(means(ranking))
-    ]
+    return pd.DataFrame(applies).apply(lambda row: "".join(row.index[row.astype(bool)]), axis=1)

@@ -170,7 +170,7 @@ def _note(part: Subfigure, width: float) -> str:
         f"{_listed(names, 'and')} overlap {_name_places(own, list(part.panels))}."
         for names, own in places.items()
     )
-    return "\n".join(wrapped(sentence, 1.1 * width) for sentence in sentences)  # a smaller type
+    return "\n".join(wrapped(sentence, 1.25 * width) for sentence in sentences)  # a smaller type
 
 
 def _overlapping(curves: dict[str, np.ndarray]) -> list[tuple[str, ...]]:
