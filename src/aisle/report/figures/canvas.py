@@ -18,6 +18,7 @@ from aisle.report.figures.lines import Line
 
 # In inches.
 WIDTH, TEXT_HEIGHT, LETTER_WIDTH, HANDLE_WIDTH, NAME_WIDTH = 7.0, 0.165, 0.068, 0.6, 1.7
+LOG_TICKS = {100: (1,), 4: (1, 2, 5), 2: (1, 2, 3, 4, 6, 8)}  # by the least span of an axis
 PARTICLES_LABEL = "particles drawn for a row"
 SPLITS = {"train": "training", "validation": "validation", "test": "test"}
 QUANTITIES = {
@@ -114,7 +115,7 @@ def log_y(*panels: Axes) -> None:
     first.set_yscale("log")
     first.autoscale_view(scalex=False)
     low, high = first.get_ylim()
-    subs = (1,) if high / low > 100 else (1, 2, 5) if high / low > 4 else range(1, 10)
+    subs = next((own for span, own in LOG_TICKS.items() if high / low > span), range(1, 10))
     first.yaxis.set_major_locator(LogLocator(subs=tuple(subs), numticks=6))
     first.yaxis.set_minor_locator(NullLocator())
     first.yaxis.set_major_formatter(lambda y, _: f"{y:g}".replace("e-0", "e-"))
