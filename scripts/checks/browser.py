@@ -40,7 +40,9 @@ def check_tables(page: Page) -> None:
         expect(cells).to_have_text((["1"] * 4 + ["10"] * 4 + ["100"] * 4)[::order])
     page.locator("#runs + .filter input").fill("K=10 iwae")
     expect(cells).to_have_text(["10", "10"])
-    expect(page.locator("#runs + .filter output")).to_have_text(f"2 of {RUNS} rows")
+    for typed, count in (("K = 10,100", 8), ("estimator=iwae, D=3", 3), ("K=7", 0)):
+        page.locator("#runs + .filter input").fill(typed)
+        expect(page.locator("#runs + .filter output")).to_have_text(f"{count} of {RUNS} rows")
 
 
 def check_phone(page: Page) -> None:

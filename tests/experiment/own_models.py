@@ -93,3 +93,21 @@ class Exits(Shifted):
 class UndefinedWhenScored(Shifted):
     def log_joint(self, z, x):
         return super().log_joint(z, x) * (torch.nan if len(z) == 20 else 1)
+
+
+class WithHelpers(Shifted):
+    """Its `prior` and `log_likelihood` are helpers, which do not sum to `log_joint`."""
+
+    def prior(self, x):
+        return Normal(0.0, 1.0)
+
+    def log_likelihood(self, z, x):
+        return Normal(z + self.shift, 1.0).log_prob(x[:, 0])
+
+    def log_joint(self, z, x):
+        return self.prior(x).log_prob(z) + 2 * self.log_likelihood(z, x)
+
+
+class Wider(WithHelpers):
+    def prior(self, x):
+        return Normal(0.0, 2.0)

@@ -83,3 +83,7 @@ def test_a_failing_cell_is_recorded_and_the_others_go_on(example):
     edit("counts.py", "!= 2", "!= 0")
     example.train(f"model=counts K=2 {SHORT}")
     assert "failed" not in example.report()
+
+
+def test_a_subclass_of_ones_own_model_may_override_a_helper_called_prior(mine):
+    assert "finished" in mine.train("model=mine model._target_=mine.Wider steps=2")

@@ -60,6 +60,8 @@ def test_each_setting_names_its_best_and_those_level_with_it():
     runs += fits("a", 1, [1, 2], K=2) + fits("b", 1, [1, 2], K=2) + fits("c", 1, [None] * 2, K=2)
     both = overview(rankings(runs, ()), ["estimator"], {})
     assert list(map(both.leaders, both.problems)) == [(["a", "b"], []), (["a"], ["b"])]
+    lone = overview(rankings(fits("a", 1, [1]) + fits("b", 1, [0]), ()), ["estimator"], {})
+    assert lone.leaders(lone.problems[0]) == (["a"], ["too few seeds to tell"])
 
 
 def test_an_error_at_rounding_level_is_marked():

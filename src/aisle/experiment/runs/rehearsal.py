@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -101,8 +101,7 @@ class Rehearsal:
                 with suppress(Exception):  # what follows, or the run, tells of the model's faults
                     footprint = measure_footprint(problem, limit, findings.strata)
                     findings = findings._replace(footprint=footprint)
-            changed = has_parts(problem.model) and is_outdated(problem.model, "log_joint", PARTS)
-            if needs_parts(config) or changed:
+            if needs_parts(config) or _changes_parts_alone(problem.model):
                 _try_parts(problem, x, findings.strata)
             if problem.kind.independent:
                 draw_reparametrised(q, (findings.strata,))
@@ -118,6 +117,12 @@ class Rehearsal:
         except (Exception, SystemExit):
             pass  # the run meets the same fault, and records it with its traceback
         return findings
+
+
+def _changes_parts_alone(model: Any) -> bool:
+    """Whether a subclass of a built-in model overrides parts that its log_joint never calls."""
+    is_built_in = has_parts(model) and model.log_joint.__module__.startswith("aisle.models.")
+    return is_built_in and is_outdated(model, "log_joint", PARTS)
 
 
 def _try_parts(problem: Problem, x: Rows, strata: int) -> None:

@@ -82,8 +82,10 @@ class Overview:
         entries = problem.ranking.entries
         names = _marks(problem.ranking).radd([self.methods[row] for row in problem.rows])
         is_best = entries["rank"].fillna(0) == 1
-        is_behind = (entries["low"] > 0) | (entries["high"] < 0) | entries["mean"].isna()
-        return list(names[is_best]), list(names[~is_best & ~is_behind])
+        is_level = ~is_best & (entries["low"] <= 0) & (entries["high"] >= 0)
+        is_untested = ~is_best & entries["mean"].notna() & entries["low"].isna()
+        doubt = [f"too few {problem.ranking.unit}s to tell"] * bool(is_untested.any())
+        return list(names[is_best]), [*names[is_level], *doubt]
 
     def notes(self) -> Iterator[str]:
         """What the numbers are, and what qualifies them."""

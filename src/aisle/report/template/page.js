@@ -24,11 +24,17 @@ function addSorting(table, headings, rows) {
   });
 }
 
-// A word matches a cell, and NAME=VALUE also matches that column's. So K=10 does not find K=100.
+// A plain word may be part of a cell. NAME=A,B needs a whole value, so K=10 does not find K=100.
 function matches(word, cells, names) {
-  const [name, value] = word.split(/=(.*)/);
-  if (value === undefined) return cells.some((cell) => cell.includes(word));
-  return cells.some((cell, i) => (names[i] === name && cell === value) || cell.split(/[ ,()]+/).includes(word));
+  const [name, values] = word.split(/=(.+)/);
+  if (!values) return cells.some((cell) => cell.includes(word));
+  const parts = cells.map((cell) => cell.split(/[ ,()†‡°]+/));
+  const own = parts.flatMap((cell, i) =>
+    names[i] === name ? cell : cell.filter((part) => part.startsWith(`${name}=`)).map((part) => part.slice(name.length + 1)),
+  );
+  // A setting's title gives some values without their names, such as its model.
+  const held = own.length ? own : parts.flat().filter(isNaN);
+  return values.split(",").some((value) => held.includes(value));
 }
 
 function addFilter(table, headings, rows) {
@@ -36,7 +42,7 @@ function addFilter(table, headings, rows) {
   const filter = document.querySelector("#filter").content.cloneNode(true);
   const count = filter.querySelector("output");
   filter.querySelector("input").oninput = ({ target }) => {
-    const words = target.value.toLowerCase().split(/[ ,]+/);
+    const words = target.value.toLowerCase().replace(/ *= */g, "=").split(/,? +/);
     for (const row of rows) row.hidden = !words.every((word) => matches(word, texts(row.cells), texts(headings)));
     count.value = `${rows.filter((row) => !row.hidden).length} of ${rows.length} rows`;
   };
