@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -152,7 +153,8 @@ def _sample(
         return _anneal(density, _widened(q), CHECK_CHAINS, steps, CHECK_LEAPFROGS)
 
     # A refined mixture can fit the bulk closely and still miss a tail.
-    doubt = verdict.poor_weights(result, GOOD_ESS * draws, strict=is_hard)
+    poor_weights = partial(verdict.poor_weights, strict=is_hard)
+    doubt = poor_weights(result, GOOD_ESS * draws)
     doubt = doubt or verdict.disagreement(density, result, check(CHECK_STEPS))
     steps = 0
     several, funnel = verdict.several_modes(modes), verdict.funnel(density, result, peak, is_hard)
@@ -163,10 +165,10 @@ def _sample(
         density.progress.begin(f"annealing in {steps} steps")
         result = _anneal(density, q, math.ceil(CHAINS * draws), steps, LEAPFROGS)
         is_last = steps == most_steps
-        doubt = None if is_last else verdict.poor_weights(result, GOOD_ANNEALED_ESS * draws)
+        doubt = None if is_last else poor_weights(result, GOOD_ANNEALED_ESS * draws)
         doubt = doubt or verdict.disagreement(density, result, check(steps))
     funnel = funnel or verdict.funnel(density, result, peak, is_hard)
-    return result, tuple(filter(None, [funnel, several, verdict.poor_weights(result), doubt]))
+    return result, tuple(filter(None, [funnel, several, poor_weights(result), doubt]))
 
 
 def _weigh(density: Density, q: Mixture, draws: int) -> Posterior:
