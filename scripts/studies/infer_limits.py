@@ -59,9 +59,29 @@ def report(name: str, case: Case) -> None:
     )
 
 
+def report_banana(seeds: int = 40) -> None:
+    """How far the sd of y is from the truth, if x ~ N(0, 1) and y ~ N(x², 0.2²)."""
+
+    def density(z: dict[str, Tensor]) -> Tensor:
+        return Normal(0.0, 1.0).log_prob(z["x"]) + Normal(z["x"] ** 2, 0.2).log_prob(z["y"])
+
+    errors, warned = torch.empty(seeds), torch.empty(seeds, dtype=torch.bool)
+    for seed in range(seeds):
+        posterior = aisle.infer(density, dict.fromkeys("xy", (constraints.real, ())), seed=seed)
+        weights, y = posterior.log_weights.softmax(0), posterior.particles["y"]
+        errors[seed] = (weights @ (y - weights @ y) ** 2 / 2.04).sqrt() - 1
+        warned[seed] = bool(posterior.warnings)
+    silent = errors[~warned].abs()
+    print(
+        f"a banana, {seeds} seeds: median error of y's sd {errors.median():.0%}; over 10% with no "
+        f"warning in {(silent > 0.1).sum()}, and up to {silent.max():.0%}; {warned.sum()} warned"
+    )
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     torch.set_default_dtype(torch.float64)
     warnings.simplefilter("ignore")  # they are printed with each result
     for name, case in cases().items():
         report(name, case)
+    report_banana()

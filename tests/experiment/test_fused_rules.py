@@ -17,7 +17,7 @@ def test_a_finished_autograd_run_is_reused_unless_the_kernel_is_asked_for(worksp
     workspace.train(f"-m estimator=vimco,iwae {SMALL} K=4,6")
     assert engines() == [("4", "autograd"), ("6", "fused")]
     workspace.report()
-    assert len(list(Path("report/aisle").glob("*.png"))) == 1
+    assert len(list(Path("report/aisle").glob("study*.png"))) == 1
     workspace.train(f"estimator=vimco engine=fused K=4 {SMALL}")
     assert engines() == [("4", "autograd"), ("4", "fused"), ("6", "fused")]
 

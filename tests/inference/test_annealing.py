@@ -64,7 +64,8 @@ TARGETS = {
 @pytest.mark.slow_after(2)
 def test_each_support_and_scale(name):
     target, q = TARGETS[name]
-    steps = 1000 if name == "correlations" else 250  # it has ten dimensions, and the others few
+    # One has ten dimensions, and the other must shrink 30,000-fold.
+    steps = 1000 if name in ("correlations", "far too wide") else 250
     chains = assert_rescued(lambda z: target.log_prob(z) - 3, q, -3.0, steps=steps)
     assert target.support.check(chains.particles).all()
     if name != "correlations":

@@ -211,8 +211,18 @@ def test_a_banana():
         x, y = z["x"].unbind(-1)
         return Normal(0.0, 1.0).log_prob(x) + Normal(x**2, 0.2).log_prob(y)
 
-    result = infer(log_joint, PAIR)
-    assert_exact(result, x=(double(0, 1), double(1, 2.04**0.5)))
+    # y's sd rests on the banana's far ends, which one seed in six misses, so medians are judged.
+    results = [infer(log_joint, PAIR, seed=seed) for seed in range(9)]
+    first, second = (
+        torch.stack([r.expectation(lambda z, n=n: z["x"] ** n) for r in results]) for n in (1, 2)
+    )
+    mean, sd = double(0, 1), double(1, 2.04**0.5)
+    assert ((first - mean) / sd).abs().median(0).values.max() < 0.1
+    assert ((second - first**2).sqrt() / sd - 1).abs().median(0).values.max() < 0.1
+    for result in results:
+        assert result.log_evidence.item() == pytest.approx(0, abs=0.05)
+        assert result.warnings or result.pareto_k <= 0.7
+    assert sum(bool(result.warnings) for result in results) < 5
 
 
 def test_separated_modes_are_weighed_and_reported():

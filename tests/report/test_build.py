@@ -84,7 +84,7 @@ def test_the_page_the_table_and_the_figures(workspace):
 def test_runs_whose_settings_differ_get_figures_of_their_own(workspace):
     workspace.train(f"-m {TINY} N=5,6 optimiser=sga,adam")
     workspace.report("--out out")
-    titles = re.findall(r'alt="([^"]*)', Path("out/index.html").read_text())
+    _overview, *titles = re.findall(r'alt="([^"]*)', Path("out/index.html").read_text())
     assert [re.findall(r"\bN=\d", title) for title in titles] == [["N=5"], ["N=6"]]
 
 

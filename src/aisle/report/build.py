@@ -133,10 +133,12 @@ def write_report(store: Store, request: Request) -> Report:
         with omissions.attempt("The paper's findings"):
             comparisons, tuned_comparisons = compare_findings(study.finished), compare_tuned(study)
     final = _at_last_step(comparisons)
+    # Programs that read the fits' rankings expect the study's among them only if it is tuned.
+    filed = [r for r in rankings if r.unit == "seed" or r.keys] or rankings
     tables = {
-        "ranking.csv": ranking_table(rankings),
+        "ranking.csv": ranking_table(filed),
         "overview.csv": joined.numbers() if joined else pd.DataFrame(),
-        "differences.csv": difference_table(rankings),
+        "differences.csv": difference_table(filed),
         "findings.csv": comparisons,
         "findings_tuned.csv": tuned_comparisons,
         "slopes.csv": slopes,

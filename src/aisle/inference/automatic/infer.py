@@ -188,7 +188,7 @@ def _refine(
     """Fit a mixture to the draws again and again, then draw from it until the weights are good."""
     q, rounds = base, [result]
     for _ in range(REFINEMENTS):
-        if (better := refined(base, q, _pooled(rounds[-POOLED_ROUNDS:]))) is None:
+        if (better := refined(density, base, q, _pooled(rounds[-POOLED_ROUNDS:]))) is None:
             break
         rounds.append(_weigh(density, q := better, draws))
         if rounds[-1].ess > EVEN_ESS * draws and not verdict.poor_weights(rounds[-1]):

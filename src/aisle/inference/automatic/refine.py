@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from aisle.inference.automatic.adapt import Mixture
+from aisle.inference.automatic.density import Density
 from aisle.inference.posterior import Posterior
 from aisle.inference.proposals.auto import StudentT
 
@@ -19,14 +20,16 @@ BASE_SHARE = 0.1  # the first fit stays in, so that no weight is over ten times 
 PRIOR_DRAWS = 2.0  # with which each part's covariance leans toward that of all the draws
 
 
-def refined(base: Mixture, current: Mixture, result: Posterior) -> Mixture | None:
+def refined(density: Density, base: Mixture, current: Mixture, result: Posterior) -> Mixture | None:
     """`base` with further parts that start as `current`'s, or None if too few draws count."""
     frame = base.parts[0]
-    # Clipping the largest weights keeps a part from collapsing onto one draw.
-    log_weights = result.log_weights
-    cap = log_weights.topk(math.isqrt(len(log_weights)) // 8 + 1).values[-1]
-    v = log_weights.clamp(max=cap).softmax(0)
-    ess, size = v.square().sum().reciprocal().nan_to_num(0).item(), len(frame.loc)
+    size = len(frame.loc)
+    # Half the fit goes to a flattened density, since a fit to the bulk seldom finds the tails.
+    # It is flattened less in more dimensions, where volume grows faster.
+    flattening = (1 - 1 / (1 + 2 / math.sqrt(size))) * density(result.particles)
+    flatter = (result.log_weights - flattening).nan_to_num(-math.inf, -math.inf, -math.inf)
+    v = (_clipped(result.log_weights) + _clipped(flatter)) / 2
+    ess = v.square().sum().reciprocal().nan_to_num(0).item()
     count = min(MOST_PARTS, int(ess / (DRAWS_PER_DIMENSION * size)))
     if count < 2:
         return None
@@ -51,6 +54,12 @@ def refined(base: Mixture, current: Mixture, result: Posterior) -> Mixture | Non
     shares = 0.8 * shares + 0.2 / len(parts)  # the small parts are those in the tails
     shares = torch.cat([BASE_SHARE * base.shares, (1 - BASE_SHARE) * shares])
     return Mixture(base.parts + parts, shares)
+
+
+def _clipped(log_weights: Tensor) -> Tensor:
+    """Normalised weights, with the largest clipped so that no part collapses onto one draw."""
+    cap = log_weights.topk(math.isqrt(len(log_weights)) // 8 + 1).values[-1]
+    return log_weights.clamp(max=cap).softmax(0)
 
 
 def _fitted(white: Tensor, mass: Tensor, overall: Tensor, prior: float) -> StudentT:
