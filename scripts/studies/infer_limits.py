@@ -60,7 +60,7 @@ def report(name: str, case: Case) -> None:
 
 
 def report_banana(seeds: int = 40) -> None:
-    """How far the sd of y is from the truth, if x ~ N(0, 1) and y ~ N(x², 0.2²)."""
+    """Print how far the sd of y is from the truth, if x ~ N(0, 1) and y ~ N(x², 0.2²)."""
 
     def density(z: dict[str, Tensor]) -> Tensor:
         return Normal(0.0, 1.0).log_prob(z["x"]) + Normal(z["x"] ** 2, 0.2).log_prob(z["y"])

@@ -20,7 +20,7 @@ from aisle.inference.automatic import verdict
 from aisle.inference.automatic.adapt import Mixture, check_flow, fit_flow, fit_modes
 from aisle.inference.automatic.density import Density
 from aisle.inference.automatic.progress import Progress
-from aisle.inference.automatic.refine import refined
+from aisle.inference.automatic.refine import refined, widening
 from aisle.inference.automatic.starts import find_candidates
 from aisle.inference.checks import LogJoint, check_count
 from aisle.inference.posterior import Posterior
@@ -186,9 +186,11 @@ def _refine(
     density: Density, base: Mixture, result: Posterior, draws: int
 ) -> tuple[Mixture, Posterior]:
     """Fit a mixture to the draws again and again, then draw from it until the weights are good."""
-    q, rounds = base, [result]
+    q, rounds, log_densities = base, [result], []
     for _ in range(REFINEMENTS):
-        if (better := refined(density, base, q, _pooled(rounds[-POOLED_ROUNDS:]))) is None:
+        log_densities.append(rounds[-1].log_weights + q.log_prob(rounds[-1].particles))
+        recent = _pooled(rounds[-POOLED_ROUNDS:]), torch.cat(log_densities[-POOLED_ROUNDS:])
+        if (better := refined(base, q, *recent)) is None:
             break
         rounds.append(_weigh(density, q := better, draws))
         if rounds[-1].ess > EVEN_ESS * draws and not verdict.poor_weights(rounds[-1]):
@@ -209,9 +211,9 @@ def _pooled(runs: list[Posterior]) -> Posterior:
 
 
 def _widened(q: Mixture) -> Mixture:
-    """q's Student-t parts, widened by less in more dimensions, where volume grows faster."""
+    """q's Student-t parts, widened."""
     parts = [part for part in q.parts if isinstance(part, StudentT)]
-    factor = 1 + 2 / math.sqrt(len(parts[0].loc))
+    factor = widening(len(parts[0].loc))
     shares = q.shares[: len(parts)]
     return Mixture([StudentT(p.loc, factor * p.scale, p.df) for p in parts], shares / shares.sum())
 

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from aisle.inference.automatic.adapt import Mixture
-from aisle.inference.automatic.density import Density
 from aisle.inference.posterior import Posterior
 from aisle.inference.proposals.auto import StudentT
 
@@ -20,13 +19,22 @@ BASE_SHARE = 0.1  # the first fit stays in, so that no weight is over ten times 
 PRIOR_DRAWS = 2.0  # with which each part's covariance leans toward that of all the draws
 
 
-def refined(density: Density, base: Mixture, current: Mixture, result: Posterior) -> Mixture | None:
-    """`base` with further parts that start as `current`'s, or None if too few draws count."""
+def widening(size: int) -> float:
+    """The factor by which to reach into the tails: less in more dimensions, where volume grows."""
+    return 1 + 2 / math.sqrt(size)
+
+
+def refined(
+    base: Mixture, current: Mixture, result: Posterior, log_density: Tensor
+) -> Mixture | None:
+    """Add parts to `base` that fit the weighted draws, or return None if too few draws count.
+
+    The parts start as `current`'s. `log_density` is the posterior's at each draw.
+    """
     frame = base.parts[0]
     size = len(frame.loc)
     # Half the fit goes to a flattened density, since a fit to the bulk seldom finds the tails.
-    # It is flattened less in more dimensions, where volume grows faster.
-    flattening = (1 - 1 / (1 + 2 / math.sqrt(size))) * density(result.particles)
+    flattening = (1 - 1 / widening(size)) * log_density
     flatter = (result.log_weights - flattening).nan_to_num(-math.inf, -math.inf, -math.inf)
     v = (_clipped(result.log_weights) + _clipped(flatter)) / 2
     ess = v.square().sum().reciprocal().nan_to_num(0).item()
