@@ -48,6 +48,7 @@ CONFIGS = [
     "model=volatility estimator=grouped",
     "model=random_intercept estimator=miwae",
     "model=two_level_intercept estimator=tvo",
+    "weights=rising",
 ]
 
 IMAGES = "data.folder=images data.validation_rows=40"
@@ -61,11 +62,14 @@ OWN = "model=sensor data=readings optimiser.schedule=units.halving"
 # device=cpu gives the key that device=auto gives on a machine with no GPU.
 SWEEPS = {
     **{name: f"experiment={name}" for name in ("quick", "paper", "sensitivity", "snr")},
+    **{name: f"experiment={name}" for name in ("other_estimators", "rising_exponent")},
     **{name: f"experiment={name} device=cpu" for name in ("mixture", "sequences", "comparison")},
     **{
         name: f"experiment={name} {IMAGES} data.test_rows=20 device=cpu"
         for name in ("belief_net", "burda", "mnist_estimators", "mnist_tuned")
     },
+    "rising_exponent_mnist": f"experiment=rising_exponent_mnist {IMAGES} data.test_rows=20 "
+    "device=cpu",
     **{
         name: f"-m experiment={name} seed=0,1 {IMAGES} device=cpu"
         for name in ("mnist", "mnist_two_layer")
@@ -88,32 +92,24 @@ FIT = "K=4 steps=8 evaluation_K=20 device=cpu"
 SMALL_IMAGES = f"{IMAGES} D=2 batch_size=20 {FIT} {OTHERS}"
 FINISHED = {
     "study": f"estimator=iwae {STUDY}",
-    "own_estimator": f"estimator=blend model.learn=true D=2 replicates=8 steps=8 device=cpu "
-    f"{OTHERS}",
-    "snr": f"task=snr proposal=affine_fixed estimator=rws D=2 N=8 replicates=8 steps=20 {OTHERS}",
-    "own_model": f"{OWN} {FIT} +tracking.tags.site=Zürich {REPORTED}",
-    "early_stopped": f"{OWN} estimator=iwae K=4 steps=200 patience=4 optimiser.rate=0.3 "
-    f"evaluation_K=20 device=cpu {REPORTED}",
+    "fused_rule": f"estimator=vimco {STUDY}",
+    "scheduled_study": f"weights=rising +schedules.K=[2,8] D=2 replicates=8 steps=50 {OTHERS}",
+    "own_model": f"{OWN} {FIT} {REPORTED}",
+    "own_model_rws": f"{OWN} estimator=rws {FIT} {REPORTED}",
+    "mixture": f"model=mixture estimator=vimco N=200 {FIT} {REPORTED}",
     "continued": f"{OWN} {FIT} start_from={{own_model}} optimiser=adamw {OTHERS}",
     "simulated": f"model=counts proposal.hidden=4 batch_size=20 N=60 {FIT} {OTHERS}",
-    "typed_table": f"{TYPED} data.validation=0.1 data.test=0.2 {FIT} {REPORTED}",
-    "sequence": f"model=linear_gaussian model.length=5 N=16 {FIT} {OTHERS}",
-    "series": f"{SERIES} {FIT} {OTHERS}",
+    "typed_table": f"{TYPED} data.validation=0.1 data.test=0.2 {FIT} {OTHERS}",
+    "dated_series": f"experiment=volatility data.path=dated_prices.csv {FIT} {OTHERS}",
     "grouped_table": f"{GROUPED} {FIT} {OTHERS}",
-    "hierarchy": f"{GROUPED} model=two_level_intercept local_K=3 {FIT} {OTHERS}",
-    "mixture": f"model=mixture estimator=vimco N=200 {FIT} {OTHERS}",
-    "vae": f"model=vae model.hidden=4 proposal.hidden=4 {SMALL_IMAGES}",
-    "vae_two_layer": "model=vae_two_layer model.lower=3 model.hidden=4 proposal.hidden=4 "
-    f"{SMALL_IMAGES}",
-    "belief_net": f"model=sigmoid_belief_net estimator=sleep {SMALL_IMAGES}",
+    "scheduled_vae": "model=vae model.hidden=4 proposal.hidden=4 estimator=iwae_dreg "
+    f"+schedules.beta=[0,1] {SMALL_IMAGES}",
 }
+SCORING = "tight own_score.spread --experiment released --rows 6 --steps 20"
 INTERRUPTED_FIT = (
-    f"{TYPED} data.validation=0.2 K=4 steps=80 patience=80 batch_size=8 optimiser.rate=0.3 "
+    f"{TYPED} data.validation=0.2 +schedules.K=[2,6] K=4 steps=80 batch_size=8 optimiser.rate=0.3 "
     f"evaluation_K=20 device=cpu {OTHERS}"
 )
-# These draw the same noise as the finished study, so the sweep steps them together.
-GROUP = {"group_ahead": "aisle_kl", "group_behind": "rws_dreg", "group_abreast": "aisle_chi2"}
-GROUP_SWEEP = f"-m estimator=iwae,{','.join(GROUP.values())} {STUDY}"
 SAVE_OFTEN = "tracking.checkpoint_seconds=0"  # no part of a key, but part of a plan's name
 
 OWN_FILES = {
@@ -173,6 +169,12 @@ class Encoder(nn.Module):
     def forward(self, x):
         return Independent(Normal(self.linear(x), 0.5), 1)  # a fixed spread
 ''',
+    "own_score.py": '''"""A score of one's own."""
+
+
+def spread(model, proposal, x):
+    return {"entropy": proposal(x).entropy().mean()}
+''',
     "conf/data/readings.yaml": "_target_: readings.splits\npath: readings.csv\nheld_out: 10\n",
     "conf/model/sensor.yaml": """\
 # @package _global_
@@ -222,6 +224,9 @@ def write_tables() -> None:
 
     prices = 100 * np.exp(0.02 * rng.normal(size=(12, 2)).cumsum(axis=0))
     pd.DataFrame(prices.round(2), columns=["gold", "tin"]).to_csv("prices.csv", index=False)
+
+    dated = pd.DataFrame(prices.round(2), pd.bdate_range("2024-03-01", periods=12), ["gold", "tin"])
+    dated.iloc[::-1].to_csv("dated_prices.csv", index_label="Date")
 
     patient = np.arange(48) // 4
     visits = {
@@ -300,12 +305,9 @@ def make_runs() -> dict[str, Any]:
     for name, arguments in FINISHED.items():
         ids = {earlier: run["id"] for earlier, run in runs.items()}
         runs[name] = finish(arguments.format(**ids), "mlruns")
-    assert max(runs["early_stopped"]["histories"]["bound/train"]) < 100, "it did not stop early"
+    complete(SCORING, "mlruns", "aisle-score")
+    runs = {name: record(run["command"], "mlruns", run["id"]) for name, run in runs.items()}
     runs["interrupted_fit"] = with_undisturbed(INTERRUPTED_FIT, interrupt(INTERRUPTED_FIT, 12))
-    cells = {name: f"estimator={estimator} {STUDY}" for name, estimator in GROUP.items()}
-    stopped = interrupt(cells["group_ahead"], 14) | interrupt(GROUP_SWEEP, 7)
-    runs |= {name: with_undisturbed(arguments, stopped) for name, arguments in cells.items()}
-    runs["group_ahead"]["sweep"] = f"{GROUP_SWEEP} {SAVE_OFTEN}"
     return runs
 
 
@@ -343,13 +345,20 @@ def public_names() -> dict[str, Any]:
         "Layered.log_prob": "self, z",
         "Stratified.log_prob": "self, z",
         "Posterior.resample": "self, count",
+        "Posterior.quantile": "self, p",
+        "Posterior.summary": "self, quantiles=(0.05, 0.5, 0.95)",
+        "Posterior.to_arviz": "self, draws=None",
+        "pyro.ELBO.differentiable_loss": "self, model, guide, /, *args, **kwargs",
+        "pyro.ELBO.loss": "self, model, guide, /, *args, **kwargs",
+        "pyro.ELBO.loss_and_grads": "self, model, guide, /, *args, **kwargs",
         "experiment.LoadedRun.score": "self, rows, *, K=1000",
     }
     configs = [yaml.safe_load(complete(f"--cfg job {choices}", "plans")) for choices in CONFIGS]
     keys = [set(dotted_keys(config)) for config in configs]
     common = set.intersection(*keys)
     texts = "".join(path.read_text() for path in (ROOT / "conf").glob("*/*.yaml"))
-    helps = {name: complete("--help", "plans", name) for name in ("aisle-report", "aisle-ui")}
+    commands = ("aisle-report", "aisle-score", "aisle-ui")
+    helps = {name: complete("--help", "plans", name) for name in commands}
     return {
         "signatures": {name: " ".join(text.split()) for name, text in calls} | methods,
         "classes": sorted(name for name in dir(aisle) if name[0].isupper()),

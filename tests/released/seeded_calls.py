@@ -8,7 +8,7 @@ from functools import partial
 
 import torch
 from torch import nn
-from torch.distributions import Bernoulli, Normal
+from torch.distributions import Bernoulli, Normal, constraints
 
 import aisle
 from aisle import estimators
@@ -196,7 +196,7 @@ def recurrent(estimator, toy):
     return toy.gradient(result)
 
 
-def hierarchy(estimator, toy):
+def hierarchy(estimator, toy, **options):
     result = aisle.estimate_hierarchy(
         Normal(toy.theta, 1.0).log_prob,
         Normal(toy.phi[0], toy.phi[1].exp()),
@@ -205,6 +205,7 @@ def hierarchy(estimator, toy):
         K=3,
         local_K=2,
         estimator=estimator,
+        **options,
     )
     fields = "losses log_evidence log_weights ess particles weights"
     local = "local_particles local_log_weights local_weights local_ess"
@@ -228,6 +229,48 @@ def check_gradients(toy):
         "shared_soundly": aisle.check_gradients(shared, toy, "iwae_dreg"),
     }
     return {name: torch.tensor(len(problems)) for name, problems in found.items()}
+
+
+def anneal(toy):
+    chains = aisle.anneal(toy.log_joint, toy.proposal(), K=4, steps=30, leapfrogs=2)
+    lower, upper = aisle.evidence_bracket(toy.log_joint, toy.proposal(), X / 2, K=4, steps=10)
+    fields = "particles log_weights log_evidence log_evidence_se"
+    return read(chains, fields) | {"lower": lower, "upper": upper}
+
+
+def summary(toy):
+    result = aisle.posterior(toy.log_joint, toy.proposal(), K=200)
+    table = result.summary()
+    found = read(table, "mean mc_error sd ess pareto_k log_evidence log_evidence_se")
+    found |= {"median": table.quantiles[0.5], "quantile": result.quantile([0.1, 0.9])}
+    return found | {"smoothed": result.smoothed_log_weights[:3]}
+
+
+def auto_proposal(toy):
+    latents = {"mean": (constraints.real, (2,)), "sd": (constraints.positive, ())}
+    proposal = aisle.AutoProposal(latents).double()
+
+    def log_joint(z):
+        return toy.log_joint(z["mean"]).sum(-1) - z["sd"]
+
+    result = aisle.estimate(log_joint, proposal(), K=5)
+    result.loss.backward()
+    return {"loss": result.loss} | {name: p.grad for name, p in proposal.named_parameters()}
+
+
+def smooth_and_forecast(toy):
+    result = aisle.estimate_sequence(
+        lambda t, z: Normal(0 * X if z is None else toy.theta * z, 1.0),
+        lambda t, z: Normal(z, 0.7).log_prob(X - t / 2),
+        length=4,
+        K=4,
+    )
+    return {
+        "smooth": result.smooth(3),
+        "forecast": result.forecast(2).particles,
+        "filtered": result.filtered.expectation(),
+        "distinct_ancestors": result.distinct_ancestors,
+    }
 
 
 def needs_rsample(toy):
@@ -265,6 +308,11 @@ for name in ("aisle_kl", "rws", "rws_dreg", "iwae", "iwae_dreg", "vimco", "reinf
     CALLS[f"labelled {name}"] = partial(stratified, name, True, True)
 for name in ("aisle_kl", "rws", "iwae", "iwae_dreg"):
     CALLS[f"hierarchy {name}"] = partial(hierarchy, name)
+    CALLS[f"mini-batch of groups {name}"] = partial(hierarchy, name, total_groups=10)
+CALLS["hierarchy elbo"] = partial(hierarchy, "elbo")
+CALLS["elbo"] = partial(estimate, "elbo", {})
+for call in (anneal, summary, auto_proposal, smooth_and_forecast):
+    CALLS[call.__name__] = call
 
 
 def numbers(name):

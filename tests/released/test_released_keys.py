@@ -35,7 +35,13 @@ SLICES = {
         ("comparison", "seed=1 estimator=halfway,rws optimiser.rate=0.03"),
     ],
 }
-# The rest of 0.2.0's sweeps are marked slow. The paper's presets have the same keys in 0.1.0.
+SLICES["0.3.0"] = [
+    *SLICES["0.2.0"],
+    ("other_estimators", "optimiser.rate=0.04"),
+    ("rising_exponent", "estimator=aisle_kl K=10 optimiser.rate=0.1"),
+    ("rising_exponent_mnist", "seed=1 optimiser.rate=0.014"),
+]
+# The rest of the later releases' sweeps are marked slow. The paper's presets have the same keys in 0.1.0.
 QUICK = {"mnist", "table", "sequences", "volatility", "random_intercept", "own_data", "comparison"}
 
 
@@ -66,7 +72,10 @@ def store_finished_runs(workspace, keys):
 @pytest.mark.slow_after(3)
 def test_every_key_of_a_sweep(workspace, released, release, name):
     sweep = SWEEPS[release][name]
-    if name == "estimators":  # without their finished autograd runs, these would now be fused
+    if (release, name) == (
+        "0.2.0",
+        "estimators",
+    ):  # without their finished autograd runs, these would now be fused
         store_finished_runs(workspace, sweep["keys"].values())
         planned = workspace.planned_keys(sweep["command"])
     else:

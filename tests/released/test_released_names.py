@@ -13,6 +13,7 @@ from workspace import pinned
 
 import aisle
 import aisle.experiment
+import aisle.pyro
 
 NAMES, NUMBERS = pinned("names.json"), pinned("numbers.json")
 
@@ -51,7 +52,9 @@ def test_the_import_paths_in_conf(release):
 @pytest.mark.parametrize(("release", "name"), [(r, name) for r in NUMBERS for name in NUMBERS[r]])
 def test_seeded_numbers(release, name):
     numbers = NUMBERS[release][name]
-    expected = {key: pytest.approx(v, rel=1e-7, abs=1e-10) for key, v in numbers.items()}
+    expected = {
+        key: pytest.approx(v, rel=1e-7, abs=1e-10, nan_ok=True) for key, v in numbers.items()
+    }
     assert seeded_calls.numbers(name) == expected
 
 

@@ -13,8 +13,12 @@ from aisle.experiment import load_curves, load_run, load_summary, train
 
 RUNS = pinned("runs.json")
 ORDINARY = ["study", "snr", "table", "own_model"]  # of 0.1.0, whose other runs are odd on purpose
-FINISHED = [name for name, run in RUNS["0.2.0"].items() if run["status"] == "FINISHED"]
+FINISHED = {
+    release: [name for name, run in runs.items() if run["status"] == "FINISHED"]
+    for release, runs in RUNS.items()
+}
 NOT_RESPELLED = "^(?!error _V_)"  # as MLflow spells the own model's metric "error (V)"
+NOT_TRAINED = re.compile("seconds/|tight_|slack/|entropy/")  # the clock, and aisle-score's metrics
 REUSED_QUICKLY = ["own_estimator", "early_stopped", "typed_table", "sequence", "grouped_table"]
 
 
@@ -35,7 +39,7 @@ def stored(workspace, record):
 def assert_same_numbers(workspace, run, record):
     # Room for another CPU's rounding. Other particles move the table's fit by less than 1e-3.
     close = {"rel": 1e-7 if run.params["dtype"] == "float64" else 1e-3, "abs": 1e-6, "nan_ok": True}
-    expected = {name: v for name, v in record["metrics"].items() if name != "seconds/train"}
+    expected = {name: v for name, v in record["metrics"].items() if not NOT_TRAINED.match(name)}
     assert {name: run.metrics[name] for name in expected} == pytest.approx(expected, **close)
     assert run.metrics["seconds/train"] > 0
     # Training forgets its past, so a lost optimiser state shows only in the earlier steps.
@@ -46,7 +50,8 @@ def assert_same_numbers(workspace, run, record):
 
 @for_runs(
     runs_of("0.1.0", [*ORDINARY, "set_by_key", "null_setting", "odd_metrics"], quick=ORDINARY),
-    runs_of("0.2.0", FINISHED, quick=REUSED_QUICKLY),
+    runs_of("0.2.0", FINISHED["0.2.0"], quick=REUSED_QUICKLY),
+    runs_of("0.3.0", FINISHED["0.3.0"], quick=["scheduled_study", "dated_series", "own_model"]),
 )
 def test_a_finished_run_is_reused(workspace, released, name):
     record = released[name]
@@ -58,7 +63,11 @@ def test_a_finished_run_is_reused(workspace, released, name):
     assert run.metrics["seconds/train"] == record["metrics"]["seconds/train"]
 
 
-@for_runs(runs_of("0.1.0", ORDINARY), runs_of("0.2.0", FINISHED, quick=["early_stopped"]))
+@for_runs(
+    runs_of("0.1.0", ORDINARY),
+    runs_of("0.2.0", FINISHED["0.2.0"], quick=["early_stopped"]),
+    runs_of("0.3.0", FINISHED["0.3.0"]),
+)
 @pytest.mark.slow_after(1)
 def test_a_fresh_run_has_the_same_metrics_and_files(workspace, released, name):
     record = released[name]
@@ -70,6 +79,8 @@ def test_a_fresh_run_has_the_same_metrics_and_files(workspace, released, name):
     assert set(workspace.curves(old)) <= set(workspace.curves(new))
     torch.testing.assert_close(*map(workspace.parameters, (new, old)), rtol=1e-3, atol=1e-4)
     for path in workspace.artifact(old, "config.yaml").parent.iterdir():
+        if path.name.startswith("tight_"):  # aisle-score added it
+            continue
         fresh = workspace.artifact(new, path.name)
         if path.suffix == ".csv":
             table = pd.read_csv(path)
@@ -79,6 +90,7 @@ def test_a_fresh_run_has_the_same_metrics_and_files(workspace, released, name):
 @for_runs(
     runs_of("0.1.0", ["interrupted_study", "interrupted_fit"]),
     runs_of("0.2.0", ["interrupted_fit"]),
+    runs_of("0.3.0", ["interrupted_fit"]),
 )
 @pytest.mark.slow_after(1)
 def test_an_interrupted_run_is_resumed(workspace, released, name):
@@ -127,7 +139,17 @@ def test_python_reuses_a_run_until_its_helper_module_changes(workspace, released
     assert len(workspace.runs()) == len(released) + 1
 
 
-@for_runs(runs_of("0.1.0", [*ORDINARY, "null_setting"]), runs_of("0.2.0", FINISHED))
+@pytest.mark.parametrize("release", ["0.3.0"])
+def test_a_stored_custom_score_is_not_computed_again(workspace, released):
+    text = workspace.score("own_score.spread --experiment released --rows 6")
+    assert "3 done before" in text
+
+
+@for_runs(
+    runs_of("0.1.0", [*ORDINARY, "null_setting"]),
+    runs_of("0.2.0", FINISHED["0.2.0"]),
+    runs_of("0.3.0", FINISHED["0.3.0"]),
+)
 @pytest.mark.slow_after(8)
 def test_a_finished_run_loads(workspace, released, name):
     for table in Path().glob("*.csv"):
@@ -175,6 +197,7 @@ def test_a_loaded_typed_table_scores_its_own_file(workspace, released):
     [
         *((name, "released") for name in RELEASES),
         pytest.param("0.2.0", "others", marks=pytest.mark.slow),
+        pytest.param("0.3.0", "others", marks=pytest.mark.slow),
     ],
 )
 def test_the_loaders_give_the_stored_numbers(workspace, released, experiment):
@@ -216,10 +239,11 @@ REPORTS = {
         ["4 finished", "3 interrupted"],
         ["study-gaussian_diagonal", "fit-factor", "fit-sensor", "metrics-sensor", "responses"],
     ),
+    "0.3.0": (["5 finished"], ["study-gaussian_diagonal", "fit-mixture", "fit-sensor"]),
 }
 
 
-@pytest.mark.parametrize("release", ["0.1.0", pytest.param("0.2.0", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.slow
 def test_the_store_is_reported(workspace, released, release):
     phrases, figures = REPORTS[release]
