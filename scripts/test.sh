@@ -12,7 +12,7 @@ if [ "${1:-}" = --all ]; then
 fi
 
 # Compiled here once, since each of pytest's workers would compile the kernels for itself.
-python tests/engines/compile_kernels.py &
+python tests/training/compile_kernels.py &
 kernels=$!
 ruff check .
 ruff format --check .

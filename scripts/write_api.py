@@ -24,12 +24,14 @@ These are all the public names. Bad arguments raise `ValueError` or `TypeError`.
 # You get these from a function, and never build one.
 RESULTS = {"Estimate", "SequenceEstimate", "HierarchyEstimate", "Posterior", "GradientStatistics"}
 RESULTS |= {"Weights", "Sleep", "LoadedRun", "Summary"}
+# The library's modules call these on one another's classes.
+INTERNAL = {"draw_parts", "conditional", "pack", "weighing_density", "log_shares"}
 SECTIONS = {
     "Losses": "estimate Estimate estimate_sequence inference.sequences.result.SequenceEstimate "
     "estimate_hierarchy inference.hierarchy.estimate.HierarchyEstimate",
     "Models and proposals": "Joint AutoProposal Layered Stratified",
     "Scores and posteriors": "infer log_evidence posterior anneal evidence_bracket Posterior "
-    "inference.summaries.table.Summary pareto_k",
+    "inference.posterior.summary.Summary pareto_k",
     "Pyro": "pyro.ELBO pyro.convert",
     "Checks": "check_gradients probe_gradients GradientStatistics",
     "Estimators": "Estimator Weights alpha_divergence f_divergence "
@@ -69,7 +71,11 @@ def entry(path: str) -> Iterator[str]:
     yield prose(thing)
     for name, member in vars(thing).items() if inspect.isclass(thing) else ():
         is_property = isinstance(member, property | cached_property)
-        if not name.startswith("_") and (is_property or inspect.isfunction(member)):
+        if (
+            not name.startswith("_")
+            and name not in INTERNAL
+            and (is_property or inspect.isfunction(member))
+        ):
             yield f"**`.{name if is_property else call(name, member)}`**: {prose(member)}"
 
 

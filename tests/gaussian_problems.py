@@ -3,17 +3,17 @@
 import numpy as np
 import torch
 
-from aisle.engines.base import Problem
-from aisle.engines.fused.kernel import draw_noise
-from aisle.engines.fused.layout import from_blocks, to_blocks, zeros
-from aisle.engines.fused.noise import replicate_keys
 from aisle.inference.estimators.table import find_estimator
 from aisle.inference.regularisation import Regularisation
 from aisle.models.gaussian import Gaussian
-from aisle.optimisers import OptimiserChoice
 from aisle.proposals.affine import Affine
-from aisle.schedules import StepSize
 from aisle.streams import Stream
+from aisle.training.engines.base import Problem
+from aisle.training.engines.fused.kernel import draw_noise
+from aisle.training.engines.fused.layout import from_blocks, to_blocks, zeros
+from aisle.training.engines.fused.noise import replicate_keys
+from aisle.training.optimisers import OptimiserChoice
+from aisle.training.schedules import StepSize
 
 
 def gaussian_problem(

@@ -15,7 +15,7 @@ import pytest
 import torch
 
 from aisle.cli import report, score, train
-from aisle.experiment.runs.reuse import StoredRuns
+from aisle.experiment.identity.stored import StoredRuns
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.runs.training import Training
 from aisle.experiment.store.formats import read_curves

@@ -16,16 +16,16 @@ import torch
 from timing import cpu_seconds, publish
 
 from aisle.data.dataset import DataSummary
-from aisle.engines.autograd import AutogradEngine
-from aisle.engines.base import Problem, StepSettings
 from aisle.inference.estimators.table import find_estimator
 from aisle.inference.regularisation import Regularisation
 from aisle.models.belief_net import SigmoidBeliefNet
 from aisle.models.factor import Factor
 from aisle.models.vae import VAE
-from aisle.optimisers import OptimiserChoice
 from aisle.proposals.encoders import BinaryEncoder, Encoder
-from aisle.schedules import StepSize
+from aisle.training.engines.autograd import AutogradEngine
+from aisle.training.engines.base import Problem, StepSettings
+from aisle.training.optimisers import OptimiserChoice
+from aisle.training.schedules import StepSize
 
 ROWS, BATCH, K, STEPS, ROUNDS = 1000, 100, 16, 5, 15
 

@@ -18,15 +18,15 @@ from study import N, grid_group, stepper, study_problem
 from timing import cpu_seconds, median_seconds, publish
 
 from aisle import Estimator
-from aisle.engines.autograd import AutogradEngine
-from aisle.engines.base import StepSettings
-from aisle.engines.fused.engine import FusedEngine
-from aisle.engines.fused.kernel import draw_noise
-from aisle.engines.fused.layout import to_blocks, zeros
-from aisle.engines.fused.noise import replicate_keys
 from aisle.inference.estimators.catalogue import jackknife, vr_iwae
 from aisle.inference.regularisation import Regularisation
 from aisle.streams import Stream
+from aisle.training.engines.autograd import AutogradEngine
+from aisle.training.engines.base import StepSettings
+from aisle.training.engines.fused.engine import FusedEngine
+from aisle.training.engines.fused.kernel import draw_noise
+from aisle.training.engines.fused.layout import to_blocks, zeros
+from aisle.training.engines.fused.noise import replicate_keys
 
 REPLICATES, ROUNDS = 250, 5
 # (D, K): the steps in one timing, for the fused engine and for the others.

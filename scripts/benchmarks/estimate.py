@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.distributions import Bernoulli, Independent, Normal
 
 import aisle
-from aisle.networks import tanh_network
+from aisle.models.networks import tanh_network
 
 BATCH, D = 100, 50
 torch.manual_seed(0)

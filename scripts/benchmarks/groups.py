@@ -10,10 +10,10 @@ import torch
 
 from aisle.data.tables.groups import load_groups
 from aisle.data.tables.padding import laid_out
-from aisle.engines.kinds import kind_of
-from aisle.engines.meter import Meter
 from aisle.models.random_intercept import RandomIntercept, TwoLevelIntercept
 from aisle.proposals.intercepts import InterceptProposal, TwoLevelProposal
+from aisle.training.kinds import kind_of
+from aisle.training.meter import Meter
 
 SIZES = {"even": [5] * 4300, "skewed": [5] * 4000 + [1500]}
 MODELS = {

@@ -9,7 +9,7 @@ import torch
 from study import stepper, study_problem
 from timing import median_seconds, publish
 
-from aisle.engines.fused.engine import FusedEngine
+from aisle.training.engines.fused.engine import FusedEngine
 
 # D, K, replicates, and the steps in one timing.
 CASES = [(10, 100, 250, 40), (10, 1000, 250, 4), (100, 100, 250, 8), (10, 100, 2500, 4)]

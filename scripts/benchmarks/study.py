@@ -6,14 +6,14 @@ from typing import Any
 
 import torch
 
-from aisle.engines.base import Engine, Problem
 from aisle.inference.estimators.base import Estimator
 from aisle.inference.estimators.table import find_estimator
 from aisle.inference.regularisation import Regularisation
 from aisle.models.gaussian import Gaussian
-from aisle.optimisers import OptimiserChoice
 from aisle.proposals.affine import Affine
-from aisle.schedules import StepSize
+from aisle.training.engines.base import Engine, Problem
+from aisle.training.optimisers import OptimiserChoice
+from aisle.training.schedules import StepSize
 
 N = 25
 ESTIMATORS = ("aisle_kl", "iwae", "aisle_chi2", "aisle_kl_norep", "aisle_chi2_norep", "rws_dreg")

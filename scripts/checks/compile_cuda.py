@@ -25,8 +25,8 @@ def signatures(dtype: str) -> dict[str, tuple]:
     import numba
     from study import study_problem
 
-    from aisle.engines.fused.engine import FusedEngine
-    from aisle.engines.fused.gpu import EmulatedCard
+    from aisle.training.engines.fused.engine import FusedEngine
+    from aisle.training.engines.fused.gpu import EmulatedCard
 
     found = {}
 
@@ -45,7 +45,7 @@ def assemble(name: str, signature: tuple) -> tuple[int, int]:
     """Registers for each thread, and bytes spilled."""
     from numba import cuda
 
-    from aisle.engines.fused import cuda as kernels
+    from aisle.training.engines.fused import cuda as kernels
 
     kernel, device = getattr(kernels, name), SimpleNamespace(compute_capability=H100)
     bounds = {"launch_bounds": kernel.targetoptions.get("launch_bounds")}

@@ -34,19 +34,19 @@ from eager import eager_pytorch
 from study import grid_group, study_problem
 
 import aisle
-from aisle.engines.autograd import AutogradEngine
-from aisle.engines.base import Engine, Problem
-from aisle.engines.choice import open_card
-from aisle.engines.cuda import deterministic_cuda
-from aisle.engines.fused.engine import FusedEngine
-from aisle.engines.fused.simd import WIDTH
 from aisle.inference.estimators.table import ESTIMATORS
 from aisle.inference.regularisation import Regularisation
 from aisle.models.mixture import Mixture
-from aisle.optimisers import OptimiserChoice
 from aisle.proposals.encoders import ComponentEncoder
-from aisle.schedules import StepSize
 from aisle.streams import random_state, seed_torch, set_random_state
+from aisle.training.devices import deterministic_cuda
+from aisle.training.engines.autograd import AutogradEngine
+from aisle.training.engines.base import Engine, Problem
+from aisle.training.engines.choice import open_card
+from aisle.training.engines.fused.engine import FusedEngine
+from aisle.training.engines.fused.simd import WIDTH
+from aisle.training.optimisers import OptimiserChoice
+from aisle.training.schedules import StepSize
 
 
 @dataclass(frozen=True)
@@ -253,7 +253,7 @@ CHECKS = (
 
 def find_target(emulate: bool) -> Target:
     if emulate:
-        from aisle.engines.fused.gpu import EmulatedCard
+        from aisle.training.engines.fused.gpu import EmulatedCard
 
         return Target(
             torch.device("cpu"), EmulatedCard, ("mixed", "float64"), 3, 0.0, [(3, 1), (2, 5)]

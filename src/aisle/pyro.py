@@ -20,7 +20,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from aisle.inference.checks import check_count, refuse_shared_parameters
+from aisle.inference import guards
+from aisle.inference.checks import check_count
+from aisle.inference.drawing import Composite, draw_any
 from aisle.inference.estimate import estimate
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, has
 from aisle.inference.estimators.table import ESTIMATORS, find_estimator
@@ -28,18 +30,10 @@ from aisle.inference.hierarchy.estimate import estimate_hierarchy
 from aisle.inference.hierarchy.mini_batch import SCORE_ELBO
 from aisle.inference.joint import Joint
 from aisle.inference.latents import align_left
-from aisle.inference.proposals.point_mass import forked_random_state
 from aisle.inference.proposals.precision import full_precision
+from aisle.inference.protocols import Draw, Shape, is_straight_through, support_of
+from aisle.inference.random_state import forked_random_state
 from aisle.inference.regularisation import Regularisation
-from aisle.inference.sampling import (
-    Composite,
-    Draw,
-    Shape,
-    draw_any,
-    is_straight_through,
-    support_of,
-    warn_of_moving_support,
-)
 
 try:
     import pyro
@@ -173,7 +167,7 @@ class ELBO(pyro.infer.ELBO):
             value, draws = bridge.log_joint(z), list(z.values())
             if not has(rule, "one_objective"):
                 cure = "the guide, or use estimator='iwae_dreg' or 'vimco'"
-                refuse_shared_parameters(rule.name, [value], [q.latest], draws, cure)
+                guards.refuse_shared_parameters(rule.name, [value], [q.latest], draws, cure)
             return value
 
         # log_joint has β on the prior already, which leaves Joint to put it on log q.
@@ -842,7 +836,7 @@ class _Guide(Composite):
         self.latest: Any = None  # what log_prob last gave
 
     @property
-    def _parts(self) -> dict[str, Any]:
+    def named_parts(self) -> dict[str, Any]:
         """Each latent's distribution in one run, which tells its support."""
         plan = self._bridge.plan
         if plan.moving_supports:
@@ -878,7 +872,7 @@ class _Guide(Composite):
         score: Tensor = site.fn.log_prob(site.value)  # a draw's score has no scale and no mask
         return density.detach() + (score - score.detach())
 
-    def _draw(self, draw: Draw, shape: Shape) -> Values:
+    def draw_parts(self, draw: Draw, shape: Shape) -> Values:
         bridge, values = self._bridge, {}
         if self._given is not None:
             values = bridge.unpack({n: g.expand(*shape, *g.shape) for n, g in self._given.items()})
@@ -887,8 +881,6 @@ class _Guide(Composite):
         z = {site.name: bridge.pack(site, shape) for site in sites}
         if bridge.rule is not None:
             self._drawn = z, sites
-            for site in sites:
-                warn_of_moving_support(site.fn, bridge.rule)
         return z
 
     def _own(self, sites: list[_Site]) -> list[_Site]:

@@ -9,9 +9,9 @@ from sample_tables import PLOTS, load
 
 from aisle.data.tables.groups import load_groups
 from aisle.data.tables.series import load_series
-from aisle.engines.base import batch_rows
 from aisle.errors import InputError
 from aisle.experiment.config.components import call
+from aisle.training.engines.base import batch_rows
 
 
 def test_rows_are_held_out_only_when_asked():

@@ -4,7 +4,7 @@ import pytest
 import torch
 from workspace import TINY, interrupt_at, start, write_images
 
-from aisle.engines import compiled
+from aisle.training.engines import compiled
 
 VAE = "model=vae D=2 model.hidden=8 proposal.hidden=8 data=mnist K=4 steps=12 estimator=iwae_dreg"
 

@@ -13,8 +13,8 @@ from faulty_models import TABLE, place, write_faulty_models
 from matplotlib.image import imread
 
 from aisle.errors import Stopped
-from aisle.evaluation.exports import Extras, _write_sheet
-from aisle.evaluation.plots import _axes, plot_curves
+from aisle.exports.files import Extras, _write_sheet
+from aisle.exports.plots import _axes, plot_curves
 from aisle.report.figures.style import theme
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from aisle.experiment import legacy
 from aisle.experiment.config import fingerprints
-from aisle.experiment.runs import legacy
 from aisle.experiment.store.records import USED_TAG
 
 MODEL = b"import library.part\n"

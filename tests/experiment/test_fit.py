@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from aisle.evaluation.history import has_blown_up
 from aisle.experiment import load_curves, load_summary
+from aisle.scores.history import has_blown_up
 
 
 @pytest.mark.parametrize(

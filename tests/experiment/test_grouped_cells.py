@@ -6,15 +6,16 @@ import pytest
 import torch
 from workspace import TINY, interrupt_at
 
-from aisle.engines import choice
-from aisle.engines.fused import engine as cpu
-from aisle.engines.fused.gpu import EmulatedCard
 from aisle.errors import InputError
-from aisle.experiment.runs import cell, rehearsal, runner
+from aisle.experiment.identity import cell, rehearsal
+from aisle.experiment.runs import runner
 from aisle.experiment.runs.training import Training
 from aisle.experiment.sweeps import job
 from aisle.experiment.sweeps.dispatch import Dispatcher, make_groups
 from aisle.experiment.tasks.study import Study
+from aisle.training.engines import choice
+from aisle.training.engines.fused import engine as cpu
+from aisle.training.engines.fused.gpu import EmulatedCard
 
 SWEEP = "-m D=2 replicates=8 steps=20 estimator=iwae,rws,aisle_kl"
 

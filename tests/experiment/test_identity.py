@@ -7,7 +7,7 @@ import pytest
 from workspace import TINY
 
 from aisle.experiment import load_summary
-from aisle.experiment.runs.identity import deciding_settings
+from aisle.experiment.identity.key import deciding_settings
 
 
 def test_null_is_a_setting_unless_it_is_the_default(mine):

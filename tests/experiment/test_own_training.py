@@ -7,8 +7,8 @@ import torch
 from workspace import TINY, interrupt_at
 
 from aisle.experiment import load_curves
-from aisle.optimisers import OptimiserChoice, clip_gradients
-from aisle.schedules import StepSize
+from aisle.training.optimisers import OptimiserChoice, clip_gradients
+from aisle.training.schedules import StepSize
 
 OWN = "model=labelled data=labelled"
 

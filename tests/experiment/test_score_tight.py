@@ -17,18 +17,18 @@ from torch.distributions import (
 
 import aisle
 from aisle.data.dataset import Dataset
-from aisle.engines.base import Problem
-from aisle.evaluation.gaps import Refittable, elbos
-from aisle.evaluation.scores import log_likelihoods
-from aisle.evaluation.tight import Effort, checked_slack, exact_method, tight_log_likelihoods
 from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.inference.estimators.table import find_estimator
 from aisle.inference.regularisation import Regularisation
 from aisle.models.factor import Factor
 from aisle.models.linear_gaussian import LinearGaussian
 from aisle.models.mixture import Mixture
-from aisle.optimisers import OptimiserChoice
-from aisle.schedules import StepSize
+from aisle.scores.bounds import log_likelihoods
+from aisle.scores.gaps import Refittable, elbos
+from aisle.scores.tight import Effort, checked_slack, exact_method, tight_log_likelihoods
+from aisle.training.engines.base import Problem
+from aisle.training.optimisers import OptimiserChoice
+from aisle.training.schedules import StepSize
 
 EFFORT = Effort(chains=8, steps=250, leapfrogs=3, particles=4000)
 LOADINGS = torch.tensor([[2.0, 1.0], [1.0, 2.0], [1.5, 1.5]])

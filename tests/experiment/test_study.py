@@ -9,10 +9,10 @@ import torch
 import yaml
 from workspace import ROOT, TINY
 
-from aisle.evaluation.history import quartiles
 from aisle.experiment import load_run
 from aisle.experiment.config.schema import config_folder
 from aisle.proposals.affine import Affine
+from aisle.scores.history import quartiles
 
 
 def test_what_a_run_records(workspace):

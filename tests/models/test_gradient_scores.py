@@ -9,14 +9,14 @@ import torch
 from torch import nn
 from torch.distributions import Bernoulli, Independent, Normal
 
-from aisle.engines.base import Problem
-from aisle.evaluation import gradients
-from aisle.evaluation.gradients import gradient_scores
 from aisle.inference.estimators.catalogue import sleep
 from aisle.inference.estimators.table import find_estimator
 from aisle.inference.regularisation import Regularisation
-from aisle.optimisers import OptimiserChoice
-from aisle.schedules import StepSize
+from aisle.scores import gradients
+from aisle.scores.gradients import gradient_scores
+from aisle.training.engines.base import Problem
+from aisle.training.optimisers import OptimiserChoice
+from aisle.training.schedules import StepSize
 
 ROWS = 4
 X = torch.tensor([[1.0, -0.5], [2.0, 0.0], [0.0, -1.5], [1.0, -2.0]])

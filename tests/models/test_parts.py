@@ -4,11 +4,11 @@ import pytest
 import torch
 
 from aisle.data.dataset import Dataset
-from aisle.engines.kinds import kind_of
 from aisle.inference.estimators.table import find_estimator
 from aisle.models.factor import Factor
 from aisle.models.vae import VAE, TwoLayerVAE
 from aisle.proposals.encoders import Encoder, TwoLayerEncoder
+from aisle.training.kinds import kind_of
 
 GDREG = find_estimator("iwae_gdreg")
 

@@ -41,7 +41,7 @@ SLICES["0.3.0"] = [
     ("rising_exponent", "estimator=aisle_kl K=10 optimiser.rate=0.1"),
     ("rising_exponent_mnist", "seed=1 optimiser.rate=0.014"),
 ]
-# The rest of the later releases' sweeps are marked slow. The paper's presets have the same keys in 0.1.0.
+# The other sweeps are marked slow. The paper's presets have the same keys in 0.1.0.
 QUICK = {"mnist", "table", "sequences", "volatility", "random_intercept", "own_data", "comparison"}
 
 
@@ -65,17 +65,15 @@ def store_finished_runs(workspace, keys):
     experiment = store.ensure_experiment("aisle")
     for key in filter(None, keys):
         store.set_status(store.create_run(experiment, key, key, {}), "FINISHED")
-    workspace.monkeypatch.setattr("aisle.experiment.runs.legacy.damage", lambda *_: None)
+    workspace.monkeypatch.setattr("aisle.experiment.legacy.damage", lambda *_: None)
 
 
 @pytest.mark.parametrize(("release", "name"), WHOLE)
 @pytest.mark.slow_after(3)
 def test_every_key_of_a_sweep(workspace, released, release, name):
     sweep = SWEEPS[release][name]
-    if (release, name) == (
-        "0.2.0",
-        "estimators",
-    ):  # without their finished autograd runs, these would now be fused
+    # Without their finished autograd runs, these would now be fused.
+    if name == "estimators" and release != "0.3.0":
         store_finished_runs(workspace, sweep["keys"].values())
         planned = workspace.planned_keys(sweep["command"])
     else:

@@ -1,23 +1,17 @@
-"""`estimate`: a loss whose gradient is the chosen estimator's.
-
-`estimate` checks the arguments, `run_call` adds what special cases need, and `_estimate` is the
-formula of `surrogate.py`.
-"""
+"""`estimate`: a loss whose gradient is the chosen estimator's, by the formula of `surrogate.py`."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from aisle.inference import nesting
-from aisle.inference.checks import LogJoint, check_count, check_proposal
+from aisle.inference import guards
+from aisle.inference.call import Call, Estimate
+from aisle.inference.checks import check_count, check_proposal
 from aisle.inference.estimators.base import (
     Estimator,
-    ImpossiblePairing,
     check_particles,
     coefficients,
     has,
@@ -26,66 +20,13 @@ from aisle.inference.estimators.base import (
 from aisle.inference.estimators.catalogue import with_beta
 from aisle.inference.estimators.table import find_estimator
 from aisle.inference.joint import Joint, add_prior, prior_terms
-from aisle.inference.latents import Latents
-from aisle.inference.proposals.precision import Widened, full_precision, in_float32, needs_widening
 from aisle.inference.proposals.stratified import check_strata, share_terms, weigh
+from aisle.inference.protocols import LogJoint, Proposal
 from aisle.inference.regularisation import Regularisation
-from aisle.inference.sampling import Proposal, warn_of_moving_support
 from aisle.inference.surrogate import Term, with_gradient
-from aisle.inference.terms import dial_terms, evaluate_joint, propose, refusing_if_discrete
+from aisle.inference.terms import dial_terms, evaluate_joint, propose
 from aisle.inference.torch_compat import is_traced
 from aisle.inference.weights import effective_sample_size, log_mean, normalise, temper
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """What `estimate` returns. Only `loss`, `losses`, `particles` and `aux` carry a gradient.
-
-    Attributes:
-        loss: the mean of `losses`; a scalar.
-        losses: −`log_evidence`, with the estimator's gradient; shape (*batch). Use it for masks
-            and row weights.
-        log_evidence: log of the mean raw weight; shape (*batch).
-        log_weights: the raw log-weights; shape (K, *batch).
-        ess: the raw weights' effective sample size, from 1 to K, or 0 if every weight is zero;
-            shape (*batch).
-        exponent: the α in w^α, which is 1 without regularisation; shape (*batch).
-        particles: the draws z. A further loss on them gets its true gradient.
-        aux: with `has_aux`, the second thing that `log_joint` returned; the same holds for it.
-    """
-
-    loss: Tensor
-    losses: Tensor
-    log_evidence: Tensor
-    log_weights: Tensor
-    ess: Tensor
-    exponent: Tensor
-    particles: Latents = None
-    aux: Any = None
-
-
-class Call(NamedTuple):
-    """The checked arguments of one call."""
-
-    log_joint: LogJoint
-    q: Proposal
-    K: int
-    estimator: Estimator
-    regularisation: Regularisation
-    has_aux: bool
-
-    @property
-    def two_passes(self) -> bool:
-        """Whether z enters log_joint unscaled, which costs a second backward pass through it."""
-        return self.has_aux or self.regularisation.spares_theta or self.estimator.path is not None
-
-    def has_biased_inner_call(
-        self, inner: list[nesting.InnerCall], z: Latents, output: Tensor
-    ) -> bool:
-        """Whether any of the calls within log_joint sends a wrong gradient from `output` to z."""
-        linear = self.K == 1 or self.regularisation.exponent == 0 or has(self.estimator, "elbo")
-        return self.estimator.needs_rsample and any(c.biases(z, output, linear) for c in inner)
-
 
 # `check_gradients` puts its own function here, to see every call within a user's loss.
 INTERCEPTOR: ContextVar[Callable[[Call], Estimate] | None] = ContextVar("interceptor", default=None)
@@ -133,35 +74,19 @@ def estimate(
     check_proposal(q)
     check_particles(estimator, K)
     check_strata(q, estimator, regularisation.active)
-    warn_of_moving_support(q, estimator)
     call = Call(log_joint, q, K, estimator, regularisation, has_aux)
     return run_call(call) if is_traced() else (INTERCEPTOR.get() or run_call)(call)
 
 
 def run_call(call: Call) -> Estimate:
-    """Apply β and raise the precision, estimate, and refuse what would bias the result."""
-    log_joint, q, K, estimator, regularisation, has_aux = call
-    joint = log_joint if isinstance(log_joint, Joint) else None
+    """Fold a `Joint`'s β into the call, and estimate under the guards."""
+    joint = call.log_joint if isinstance(call.log_joint, Joint) else None
     if joint is not None and joint.beta != 1:
-        estimator, log_joint = (
-            with_beta(estimator, joint.beta),
-            partial(add_prior, joint, beta=joint.beta),
+        call = call._replace(
+            log_joint=partial(add_prior, joint, beta=joint.beta),
+            estimator=with_beta(call.estimator, joint.beta),
         )
-    q = full_precision(q)
-    if widened := needs_widening(q, estimator):
-        q, log_joint = Widened(q), partial(in_float32, log_joint)
-    call = Call(log_joint, q, K, estimator, regularisation, has_aux)
-    if is_traced():
-        return _estimate(call, joint)[0]
-
-    with nesting.inner_calls() as inner:
-        result, log_q = _estimate(call, joint)
-    z = result.particles
-    if call.has_biased_inner_call(inner, z, result.losses):
-        raise ImpossiblePairing(nesting.BIASED_BY_INNER_CALL)
-    nesting.note(nesting.InnerCall(estimator, result.losses, (z, log_q), result.log_weights))
-    particles = z.float() if widened else refusing_if_discrete(q, z, log_q, estimator)
-    return result if particles is z else replace(result, particles=particles)
+    return guards.guarded(partial(_estimate, joint=joint), call)
 
 
 def _estimate(call: Call, joint: Joint | None) -> tuple[Estimate, Tensor]:
@@ -169,9 +94,9 @@ def _estimate(call: Call, joint: Joint | None) -> tuple[Estimate, Tensor]:
     log_joint, q, K, estimator, regularisation, has_aux = call
     beta = 1.0 if joint is None else joint.beta
 
-    z, log_q, guard = propose(q, K, estimator)
+    z, log_q = propose(q, K, estimator)
     log_gamma = evaluate_joint(log_joint, z, log_q.value, estimator, has_aux, call.two_passes)
-    raw = normalise(guard.spoil(weigh(q, log_gamma.value, log_q.value, beta)))
+    raw = normalise(weigh(q, log_gamma.value, log_q.value, beta))
     alpha = regularisation.choose_exponent(raw.log)
     objective = log_evidence = log_mean(raw.log)
 

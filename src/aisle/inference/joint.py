@@ -12,7 +12,14 @@ from torch import distributions as D
 from aisle.inference.checks import check_number
 from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.inference.latents import Latents, align_left, detached, tensors_in
-from aisle.inference.sampling import Proposal
+from aisle.inference.protocols import (
+    Density,
+    Proposal,
+    elementwise,
+    is_density,
+    is_layered_prior,
+    support_of,
+)
 from aisle.inference.surrogate import Term
 from aisle.inference.torch_compat import is_traced
 
@@ -35,12 +42,12 @@ class Joint:
         torch.Size([4, 2])
     """
 
-    prior: Any
+    prior: Density
     log_likelihood: Callable[[Latents], Any]
     beta: float = 1.0
 
     def __post_init__(self) -> None:
-        if not hasattr(self.prior, "log_prob") or not callable(self.log_likelihood):
+        if not is_density(self.prior) or not callable(self.log_likelihood):
             raise TypeError("Joint takes a prior with log_prob, then a function of z.")
         check_number("beta", self.beta)
         if not 0 <= self.beta < math.inf:
@@ -75,17 +82,16 @@ def prior_terms(
     """Swap βv ∇ log p(z) for a path through z, as if the prior had drawn it.
 
     The path's coefficient is βv [∇_z log q − ∇_z log p + (1 − v) ∇_z log w]. `second_pass` already
-    holds βv (v − 1) ∇_z log γ. A prior over several tensors has `_conditionals(z)`, each one's
-    distribution. Only a layer on which no other depends may have parameters.
+    holds βv (v − 1) ∇_z log γ. A prior over several tensors is a `LayeredPrior`, in
+    which only a layer on which no other depends may have parameters.
     """
-    if joint is None or not (isinstance(z, Tensor) or hasattr(joint.prior, "_conditionals")):
+    if joint is None or not (isinstance(z, Tensor) or is_layered_prior(joint.prior)):
         raise ImpossiblePairing(
             "iwae_gdreg needs an aisle.Joint, with a prior over one tensor. Or use iwae_dreg."
         )
     if regularised:
         raise ImpossiblePairing("iwae_gdreg holds for standard weights only. Use iwae_dreg.")
-    has_supports = not is_traced() and hasattr(q, "support") and hasattr(joint.prior, "support")
-    if has_supports and _support(q) != _support(joint.prior):
+    if not is_traced() and _supports_differ(q, joint.prior):
         raise ImpossiblePairing(
             "iwae_gdreg needs a proposal with the prior's support. Use iwae_dreg."
         )
@@ -94,7 +100,7 @@ def prior_terms(
         tensors_in(torch.func.grad(lambda y, d=d: d.log_prob(y).sum())(z)) for d in (q, prior)
     )
     terms = [Term(prior.log_prob(z), -beta * v)]
-    layers = [prior] if isinstance(z, Tensor) else prior._conditionals(z)
+    layers = prior.conditionals(z) if is_layered_prior(prior) else [prior]
     for i, (layer, part) in enumerate(zip(layers, tensors_in(z), strict=True)):
         weight = align_left(v, part)
         coefficient = beta * weight * ((1 - beta * (1 - weight)) * slopes_q[i] - slopes_p[i])
@@ -103,11 +109,9 @@ def prior_terms(
     return terms
 
 
-def _support(distribution: Any) -> str:
-    support = distribution.support
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    return repr(support)
+def _supports_differ(q: Density, prior: Density) -> bool:
+    own, priors = elementwise(support_of(q)), elementwise(support_of(prior))
+    return own is not None and priors is not None and repr(own) != repr(priors)
 
 
 def _redrawn(prior: Any, z: Tensor) -> Tensor:

@@ -6,14 +6,14 @@ A dial is a tensor whose gradient scales the gradient that passes back to z: see
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 from torch.distributions import Normal
 
-from aisle.inference.checks import LogJoint, check_agreement, joint_density, proposal_density
-from aisle.inference.draw_guard import DrawGuard, guarded_draws
+from aisle.inference import guards
+from aisle.inference.drawing import no_path, way_of_drawing
 from aisle.inference.estimators.base import Estimator, has
 from aisle.inference.latents import (
     Latents,
@@ -21,20 +21,14 @@ from aisle.inference.latents import (
     any_requires_grad,
     detached,
     floats_in,
-    tensors_in,
     with_floats,
 )
 from aisle.inference.proposals.stratified import Stratified, weighing_density
-from aisle.inference.sampling import Proposal, draw_for, no_path
-from aisle.inference.surrogate import Term, copy_with_dial, refusing_gradient
+from aisle.inference.protocols import LogJoint, Proposal
+from aisle.inference.surrogate import Term, copy_with_dial
 from aisle.inference.torch_compat import is_traced, under_torch_func, unwrapped
 
 _vjp: Callable = torch.func.vjp  # whose number of results depends on has_aux
-_NO_PATH = (
-    "Some of these draws have no rsample, so a loss on them cannot reach the proposal. Use "
-    "z = particles.detach() to hold them fixed. To train the proposal on a term f(z) as well, add "
-    "(f(z).detach() * q.log_prob(z)).mean() to the loss."
-)
 
 
 class ProposalDensity(NamedTuple):
@@ -74,13 +68,11 @@ class JointDensity(NamedTuple):
         return [] if self.pull is None else self.pull(-t if p is None else p - t)
 
 
-def propose(
-    q: Proposal, K: int, estimator: Estimator
-) -> tuple[Latents, ProposalDensity, DrawGuard]:
-    """K draws in the way that the estimator needs, their density, and the guard that saw them."""
-    with guarded_draws() as guard:
-        z = draw_for(estimator, q, (K,))
-    return z, _proposal_density(q, z, K, estimator), guard
+def propose(q: Proposal, K: int, estimator: Estimator) -> tuple[Latents, ProposalDensity]:
+    """K draws in the way that the estimator needs, and their density."""
+    z, watch = guards.draw(q, (K,), way_of_drawing(estimator), estimator)
+    log_q = _proposal_density(q, z, K, estimator)
+    return z, log_q._replace(value=watch.spoil(log_q.value))
 
 
 def evaluate_joint(
@@ -95,12 +87,12 @@ def evaluate_joint(
     # Under vmap, a tensor does not show that it needs a gradient.
     aux_moves = has_aux and any(part.requires_grad or under_torch_func() for part in floats_in(z))
     if not torch.is_grad_enabled() or not (estimator.needs_rsample or aux_moves):
-        return JointDensity(*joint_density(log_joint, detached(z), log_q, has_aux), [])
+        return JointDensity(*guards.joint_density(log_joint, detached(z), log_q, has_aux), [])
     # Under vmap, examples may share one z, which a single dial could not serve.
     if two_passes or under_torch_func():
         return _for_two_passes(log_joint, z, log_q, has_aux)
     copy, dials = with_dials(z, log_q)
-    return JointDensity(*joint_density(log_joint, copy, log_q), dials)
+    return JointDensity(*guards.joint_density(log_joint, copy, log_q), dials)
 
 
 def with_dials(z: Latents, like: Tensor) -> tuple[Latents, list[Tensor]]:
@@ -114,35 +106,25 @@ def dial_terms(dials: list[Tensor], factor: Tensor | None) -> list[Term]:
     return [] if factor is None else [Term(dial, factor.to(dial.dtype)) for dial in dials]
 
 
-def refusing_if_discrete(q: Proposal, z: Latents, log_q: Tensor, estimator: Estimator) -> Latents:
-    """z, made to raise under a further loss if any layer but a label was drawn without a path."""
-    if estimator.needs_rsample or not log_q.requires_grad or is_traced():
-        return z
-    drawn = z[1] if isinstance(q, Stratified) and q._labelled else z
-    if all(part.requires_grad for part in tensors_in(drawn)):
-        return z
-    return with_floats(z, [refusing_gradient(part, _NO_PATH, log_q) for part in floats_in(z)])
-
-
 def _proposal_density(q: Proposal, z: Latents, K: int, estimator: Estimator) -> ProposalDensity:
     log_prob = weighing_density(q)
     if not estimator.needs_rsample:
         # A new tensor also misses a transform's cache, whose entry would hide the score.
-        log_q = proposal_density(log_prob, detached(z), K)
+        log_q = guards.proposal_density(log_prob, detached(z), K)
         return ProposalDensity(log_q, through_parameters=log_q)
     if estimator.score is None and type(normal := unwrapped(q)) is Normal:
-        log_q, slope = _density_and_slope(normal, z, len(q.event_shape))
+        log_q, slope = _density_and_slope(normal, z, len(cast(Normal, q).event_shape))
         return ProposalDensity(log_q, through_draw=Term(z, slope))
-    log_q = proposal_density(log_prob, z, K)
+    log_q = guards.proposal_density(log_prob, z, K)
     # A mixture of fixed components may still learn its weights.
-    learns_shares = isinstance(q, Stratified) and q._logits is not None
+    learns_shares = isinstance(q, Stratified) and q.logits is not None
     if log_q.requires_grad and not learns_shares and not any_requires_grad(z):
         raise no_path("the proposal's rsample returned draws without a gradient")
     if has(estimator, "plain") or not torch.is_grad_enabled():  # a plain form has p + s = 0
         return ProposalDensity(log_q, through_both=log_q)
     at_copy = log_prob(detached(z))
     if not is_traced():
-        check_agreement(q, log_q, at_copy)
+        guards.check_agreement(q, log_q, at_copy)
     return ProposalDensity(log_q, through_both=log_q, through_parameters=at_copy)
 
 
@@ -161,7 +143,7 @@ def _for_two_passes(log_joint: LogJoint, z: Latents, log_q: Tensor, has_aux: boo
     parts = floats_in(z)
 
     def evaluate(*copies: Tensor) -> tuple[Tensor, Any]:
-        return joint_density(log_joint, with_floats(z, list(copies)), log_q, has_aux)
+        return guards.joint_density(log_joint, with_floats(z, list(copies)), log_q, has_aux)
 
     differentiate: Callable
     if not is_traced():

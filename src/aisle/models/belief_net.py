@@ -5,8 +5,8 @@ from torch import Tensor, nn
 
 from aisle.data.dataset import DataSummary
 from aisle.errors import InputError
+from aisle.models.networks import coin_flips, tanh_network
 from aisle.models.outputs import Outputs
-from aisle.networks import coin_flips, tanh_network
 
 
 class SigmoidBeliefNet(nn.Module):

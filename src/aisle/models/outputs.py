@@ -14,7 +14,7 @@ from torch.nn.functional import softplus
 from aisle.data.dataset import DataSummary
 from aisle.errors import InputError
 from aisle.models.families import FAMILIES, Family
-from aisle.networks import Standardiser
+from aisle.models.networks import Standardiser
 
 OUTPUTS = ("auto", "bernoulli", "gaussian")
 # In units of a column's spread. Without it, a column that the latents explain has no maximum.

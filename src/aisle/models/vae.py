@@ -4,8 +4,8 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from aisle.data.dataset import DataSummary
+from aisle.models.networks import GaussianLayer, tanh_network
 from aisle.models.outputs import Outputs, standard_normal, standard_normal_log_prob
-from aisle.networks import GaussianLayer, tanh_network
 
 
 class VAE(nn.Module):
@@ -46,11 +46,11 @@ class _TwoLayerPrior:
     def __init__(self, top: Distribution, lower_given_upper: nn.Module) -> None:
         self.top, self.lower_given_upper = top, lower_given_upper
 
-    def _conditionals(self, z: tuple[Tensor, Tensor]) -> tuple[Distribution, Distribution]:
+    def conditionals(self, z: tuple[Tensor, Tensor]) -> tuple[Distribution, Distribution]:
         return self.lower_given_upper(z[1]), self.top
 
     def log_prob(self, z: tuple[Tensor, Tensor]) -> Tensor:
-        lower, upper = self._conditionals(z)
+        lower, upper = self.conditionals(z)
         total: Tensor = upper.log_prob(z[1]) + lower.log_prob(z[0])
         return total
 

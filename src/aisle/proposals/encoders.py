@@ -6,7 +6,7 @@ from torch.distributions import Categorical, Distribution
 from aisle.data.dataset import DataSummary
 from aisle.errors import InputError
 from aisle.inference.proposals.layered import Layered
-from aisle.networks import GaussianLayer, Inputs, coin_flips, tanh_network
+from aisle.models.networks import GaussianLayer, Inputs, coin_flips, tanh_network
 
 
 class Encoder(nn.Module):

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, MultivariateNormal
 
 from aisle.data.dataset import DataSummary
-from aisle.networks import Inputs
+from aisle.models.networks import Inputs
 
 
 class Experts(nn.Module):

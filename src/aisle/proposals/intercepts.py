@@ -9,7 +9,7 @@ from torch.distributions import Distribution, MultivariateNormal, Normal
 
 from aisle.data.grouped import GroupData, for_each_observation, observations, sum_by_group
 from aisle.errors import InputError
-from aisle.networks import tanh_network
+from aisle.models.networks import tanh_network
 
 NEWTON_STEPS, LONGEST_STEP = 8, 2.0
 

@@ -9,7 +9,6 @@ from typing import Any, Unpack, get_args, get_origin
 import torch
 from torch import nn
 
-from aisle.engines.kinds import complete
 from aisle.errors import InputError
 from aisle.experiment.config.params import flatten
 from aisle.experiment.config.schema import CODE_GROUPS, Config
@@ -19,8 +18,9 @@ from aisle.inference.estimators.base import Estimator
 from aisle.inference.estimators.catalogue import Sleep
 from aisle.inference.estimators.table import find_estimator
 from aisle.inference.regularisation import Regularisation
-from aisle.optimisers import OPTIMISERS, OptimiserChoice
-from aisle.schedules import StepSize
+from aisle.training.kinds import complete
+from aisle.training.optimisers import OPTIMISERS, OptimiserChoice
+from aisle.training.schedules import StepSize
 
 REQUIRED = inspect.Parameter.empty
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from aisle.engines.base import StepSettings
 from aisle.errors import InputError, describe_error
 from aisle.experiment.config import components
 from aisle.experiment.config.limits import LARGEST, LONGEST_SCHEDULE
@@ -17,6 +16,7 @@ from aisle.experiment.config.schema import SCHEDULED, Config
 from aisle.inference.estimators.base import ImpossiblePairing, check_particles, has
 from aisle.inference.estimators.catalogue import with_beta
 from aisle.inference.regularisation import Regularisation
+from aisle.training.engines.base import StepSettings
 
 CURVE_PREFIX = "schedules/"
 PARTICLES = f"{CURVE_PREFIX}particles"

@@ -10,12 +10,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from aisle.errors import DamagedFile, InputError, StoreError, describe_error
-from aisle.evaluation.history import QUARTILES, has_blown_up, quartiles
 from aisle.experiment.config.params import flatten, relabelled
 from aisle.experiment.config.scheduled import CURVE_PREFIX, PARTICLES
+from aisle.experiment.identity.key import SEPARATE_TRUTH, deciding_settings
 from aisle.experiment.results.filters import Condition, contradicts, matching, user_tags
 from aisle.experiment.results.versions import DATA_DIGEST, outdated
-from aisle.experiment.runs.identity import SEPARATE_TRUTH, deciding_settings
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import (
     CONFIG_FILE,
@@ -33,6 +32,7 @@ from aisle.experiment.store.records import (
     safe_names,
     shortened,
 )
+from aisle.scores.history import QUARTILES, has_blown_up, quartiles
 
 # Besides the last step, the findings are also read here.
 EARLY_STEPS = (100, 1000)

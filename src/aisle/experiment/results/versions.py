@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from aisle.experiment.runs.identity import named_modules
+from aisle.experiment.identity.key import named_modules
 from aisle.experiment.store.records import USED_TAG, Run
 
 DATA_DIGEST = "data.digest"

@@ -16,17 +16,20 @@ from aisle.data.tables.formats import opened, sheet_from_frame
 from aisle.data.tables.load import rows_like
 from aisle.data.tables.sheet import Reading
 from aisle.errors import InputError
-from aisle.evaluation.scores import score_rows
 from aisle.experiment.config.components import build_model, build_proposal, parameter_dtype
 from aisle.experiment.config.folders import importing_from
-from aisle.experiment.runs.legacy import with_column_names
+from aisle.experiment.legacy import with_column_names
 from aisle.experiment.runs.restore import restore_data, stored_config
-from aisle.experiment.store.client import Store
-from aisle.experiment.store.formats import CONFIG_FILE, PARAMETERS_FILE, read_artifact
+from aisle.experiment.store.formats import (
+    CONFIG_FILE,
+    finished_parameters,
+    read_artifact,
+)
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.records import Run
 from aisle.experiment.tasks.fit import offered_to_modules
 from aisle.experiment.tasks.fit_data import forget_data
+from aisle.scores.bounds import score_rows
 
 _ROUTINE_NOTE = re.compile(r"overrules? (that|it)\.$|by data\.missing")
 
@@ -106,14 +109,6 @@ class LoadedRun(_Parts):
         return scores.set_axis(
             pd.Index(sheet.row_numbers, name="row") if frame is None else frame.index
         )
-
-
-def finished_parameters(store: Store, run_id: str) -> dict[str, Any]:
-    """Read the parameters of a run whose training has ended, even if it was never scored."""
-    run = store.run(run_id)
-    if not run.key or (run.status != "FINISHED" and PARAMETERS_FILE not in store.file_sizes(run)):
-        raise InputError(f"Run {run_id} is not a finished aisle run: its status is {run.status}.")
-    return dict(read_artifact(store, run, PARAMETERS_FILE))
 
 
 def load_run(run_id: str, *, tracking_uri: str | None = None) -> LoadedRun:

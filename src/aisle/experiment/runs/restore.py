@@ -17,7 +17,7 @@ from aisle.experiment.config.schema import (
     WeightSettings,
 )
 from aisle.experiment.config.user_files import are_unchanged
-from aisle.experiment.runs.identity import SEPARATE_TRUTH
+from aisle.experiment.identity.key import SEPARATE_TRUTH
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import CONFIG_FILE, PARAMETERS_FILE, read_artifact
 from aisle.experiment.store.records import Run

@@ -13,14 +13,11 @@ from typing import Literal
 
 from omegaconf import OmegaConf
 
-from aisle.engines.cuda import poisoned_gpu
 from aisle.errors import InputError, RunDeleted, Stopped, StoreError, describe_error, is_full_disk
-from aisle.evaluation.exports import WARNINGS_FILE
 from aisle.experiment.config.params import relabelled
-from aisle.experiment.runs.cell import Cell
-from aisle.experiment.runs.load import finished_parameters
+from aisle.experiment.identity.cell import Cell
+from aisle.experiment.identity.stored import salvage
 from aisle.experiment.runs.locks import Busy, cell_lock, lease_run
-from aisle.experiment.runs.reuse import salvage
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.runs.training import Training
 from aisle.experiment.store.client import Store
@@ -28,6 +25,7 @@ from aisle.experiment.store.formats import (
     CONFIG_FILE,
     CURVES_FILE,
     PARAMETERS_FILE,
+    finished_parameters,
     save_state,
     sizes_tag,
     write_curves,
@@ -43,6 +41,8 @@ from aisle.experiment.store.records import (
     shortened,
 )
 from aisle.experiment.store.server import patience
+from aisle.exports.files import WARNINGS_FILE
+from aisle.training.devices import poisoned_gpu
 
 # `halted` is for a fault of the store or the disk, which ends the whole sweep.
 Status = Literal["started", "finished", "reused", "busy", "stopped", "failed", "halted"]

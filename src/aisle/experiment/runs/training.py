@@ -10,12 +10,12 @@ from typing import Any
 from tqdm import tqdm
 
 from aisle.errors import DamagedFile, Stopped
-from aisle.evaluation.history import History
 from aisle.experiment.config.limits import lower_the_largest
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.store.formats import SECONDS, load_state, save_state
 from aisle.experiment.tasks.state import Digests, changed, unsaved_state
 from aisle.experiment.tasks.task import ReportProgress, Task
+from aisle.scores.history import History
 from aisle.streams import random_state, set_random_state
 from aisle.system.memory import is_out_of_memory
 

@@ -16,18 +16,6 @@ import torch
 
 from aisle.data.rows import Rows, count, take
 from aisle.errors import DamagedFile, InputError
-from aisle.evaluation.gaps import Refittable, elbos
-from aisle.evaluation.gradients import DRAWS, gradient_scores
-from aisle.evaluation.scores import log_likelihoods, split_rows, weigh_draws
-from aisle.evaluation.tight import (
-    Effort,
-    Progress,
-    Tight,
-    mean_and_error,
-    slack,
-    spread,
-    tight_log_likelihoods,
-)
 from aisle.experiment.config.components import locate
 from aisle.experiment.config.fingerprints import read_code
 from aisle.experiment.results.collect import SCORE_TAG
@@ -38,6 +26,18 @@ from aisle.experiment.store.records import Run, safe_names
 from aisle.experiment.tasks.fit import Fit, is_built_in_metric
 from aisle.experiment.tasks.task import ReportProgress
 from aisle.inference.estimators.base import ImpossiblePairing
+from aisle.scores.bounds import log_likelihoods, split_rows, weigh_draws
+from aisle.scores.gaps import Refittable, elbos
+from aisle.scores.gradients import DRAWS, gradient_scores
+from aisle.scores.tight import (
+    Effort,
+    Progress,
+    Tight,
+    mean_and_error,
+    slack,
+    spread,
+    tight_log_likelihoods,
+)
 from aisle.streams import Stream, separate_stream, torch_seed
 
 HIGH_PARETO_K = 0.7

@@ -12,17 +12,14 @@ from typing import Any
 import pandas as pd
 import torch
 
-from aisle.engines.cuda import check_gpu, deterministic_cuda, has_usable_gpu
-from aisle.engines.kinds import kind_of
 from aisle.errors import IncompleteSweep, InputError, RunDeleted, StoreError, describe_error
-from aisle.evaluation.tight import EXACT, exact_method
 from aisle.experiment.config.components import locate, named_code
 from aisle.experiment.config.fingerprints import read_code
 from aisle.experiment.config.folders import importing_from
+from aisle.experiment.identity.cell import forget_inputs
 from aisle.experiment.results.collect import choose_experiment, collect, read_result
 from aisle.experiment.results.filters import Condition
 from aisle.experiment.results.frames import typed_summary
-from aisle.experiment.runs.cell import forget_inputs
 from aisle.experiment.runs.restore import restore_fit, stored_config
 from aisle.experiment.runs.training import time_left
 from aisle.experiment.scoring.catalogue import Score, Scored, Subject, find_score
@@ -32,7 +29,10 @@ from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.records import Experiment, Run, now_ms
 from aisle.experiment.sweeps.from_python import separate_torch
 from aisle.inference.estimators.base import ImpossiblePairing
+from aisle.scores.tight import EXACT, exact_method
 from aisle.system.console import forgiving_output
+from aisle.training.devices import check_gpu, deterministic_cuda, has_usable_gpu
+from aisle.training.kinds import kind_of
 
 REPORT_SECONDS = 15.0
 FAULTS_LISTED = 5

@@ -19,9 +19,9 @@ import yaml
 from omegaconf import OmegaConf
 
 from aisle.errors import DamagedFile, InputError, StoreError
-from aisle.evaluation.history import History, metric_names, stacked
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.records import SIZES_TAG, Experiment, Run
+from aisle.scores.history import History, metric_names, stacked
 from aisle.system.files import write_atomically
 
 PARAMETERS_VERSION, CHECKPOINT_VERSION, CURVES_VERSION, PLAN_VERSION = 1, 2, 1, 1
@@ -232,3 +232,11 @@ def _read_plan(path: Path) -> list[PlannedCell]:
 
 def _damaged(file: Path | str) -> DamagedFile:
     return DamagedFile(f"{file} is cut short or damaged.")
+
+
+def finished_parameters(store: Store, run_id: str) -> dict[str, Any]:
+    """Read the parameters of a run whose training has ended, even if it was never scored."""
+    run = store.run(run_id)
+    if not run.key or (run.status != "FINISHED" and PARAMETERS_FILE not in store.file_sizes(run)):
+        raise InputError(f"Run {run_id} is not a finished aisle run: its status is {run.status}.")
+    return dict(read_artifact(store, run, PARAMETERS_FILE))

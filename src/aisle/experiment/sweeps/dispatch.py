@@ -10,7 +10,7 @@ import uuid
 from collections import defaultdict
 from pathlib import Path
 
-from aisle.experiment.runs.cell import Cell
+from aisle.experiment.identity.cell import Cell
 from aisle.experiment.runs.locks import is_busy
 from aisle.experiment.runs.runner import Outcome
 from aisle.experiment.runs.stopping import STOP

@@ -14,17 +14,17 @@ from pathlib import Path
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from aisle.engines.cuda import worker_device
 from aisle.errors import InputError
 from aisle.experiment.config.folders import importing_from
 from aisle.experiment.hydra_adapter import job_config
-from aisle.experiment.runs.cell import Cell
+from aisle.experiment.identity.cell import Cell
+from aisle.experiment.identity.rehearsal import check_machine
 from aisle.experiment.runs.loop import run_together
-from aisle.experiment.runs.rehearsal import check_machine
 from aisle.experiment.runs.runner import Outcome, Placement, Runner
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.store.location import StoreLocation, mlflow_defaults
 from aisle.system.console import forgiving_output
+from aisle.training.devices import worker_device
 
 # Written in advance, so that a full disk cannot keep an outcome from being told.
 OUTCOME_BYTES = 4096

@@ -13,7 +13,7 @@ from omegaconf import DictConfig, read_write
 
 from aisle.errors import InputError
 from aisle.experiment.hydra_adapter import raise_first_fault
-from aisle.experiment.runs.cell import Cell
+from aisle.experiment.identity.cell import Cell
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.sweeps.job import Jobs, this_process
 

@@ -10,10 +10,10 @@ from aisle.experiment.config.components import option_values
 from aisle.experiment.config.scheduled import overruled_keys
 from aisle.experiment.config.schema import GROUPS, Config
 from aisle.experiment.config.user_files import watching
-from aisle.experiment.runs.cell import Cell, check_cell
-from aisle.experiment.runs.identity import REVISION, deciding_settings
-from aisle.experiment.runs.rehearsal import Rehearsal, check_footprint, check_machine
-from aisle.experiment.runs.reuse import StoredRuns
+from aisle.experiment.identity.cell import Cell, check_cell
+from aisle.experiment.identity.key import REVISION, deciding_settings
+from aisle.experiment.identity.rehearsal import Rehearsal, check_footprint, check_machine
+from aisle.experiment.identity.stored import StoredRuns
 from aisle.experiment.runs.runner import Outcome, headline
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import PlannedCell, save_plan

@@ -12,7 +12,7 @@ from hydra.types import RunMode
 
 from aisle.errors import InputError
 from aisle.experiment.config.folders import importing_from
-from aisle.experiment.runs.cell import Cell, forget_inputs
+from aisle.experiment.identity.cell import Cell, forget_inputs
 from aisle.experiment.runs.locks import drop_deleted_checkpoints
 from aisle.experiment.runs.runner import Outcome
 from aisle.experiment.store.client import Store

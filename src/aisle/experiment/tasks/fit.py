@@ -16,17 +16,7 @@ from torch import Tensor
 from aisle.data.dataset import Dataset, DataSummary
 from aisle.data.own import simulate
 from aisle.data.rows import Rows, count, placed, take
-from aisle.engines.cuda import check_memory
-from aisle.engines.kinds import kind_of
 from aisle.errors import InputError
-from aisle.evaluation.convergence import halfway_step, is_improving, position
-from aisle.evaluation.exports import valid_draws, write_figures, write_images, write_own_tables
-from aisle.evaluation.gradients import gradient_scores
-from aisle.evaluation.history import History, best_step, has_blown_up, metric_names, stacked
-from aisle.evaluation.plots import CURVES_PLOT, plot_curves
-from aisle.evaluation.scores import active_units, bound_and_ess, log_likelihoods
-from aisle.evaluation.table_exports import write_tables
-from aisle.evaluation.tight import checked_slack, mean_and_error
 from aisle.experiment.config.components import (
     REQUIRED,
     build_model,
@@ -41,7 +31,15 @@ from aisle.experiment.store.formats import INDEX
 from aisle.experiment.tasks.fit_data import given_data
 from aisle.experiment.tasks.state import changed, digest, fixed_state
 from aisle.experiment.tasks.task import ReportProgress, Task, refuse_key
-from aisle.networks import Standardiser
+from aisle.exports.files import valid_draws, write_figures, write_images, write_own_tables
+from aisle.exports.plots import CURVES_PLOT, plot_curves
+from aisle.exports.tables import write_tables
+from aisle.models.networks import Standardiser
+from aisle.scores.bounds import active_units, bound_and_ess, log_likelihoods
+from aisle.scores.convergence import halfway_step, is_improving, position
+from aisle.scores.gradients import gradient_scores
+from aisle.scores.history import History, best_step, has_blown_up, metric_names, stacked
+from aisle.scores.tight import checked_slack, mean_and_error
 from aisle.streams import (
     Stream,
     every_generator_from,
@@ -50,6 +48,8 @@ from aisle.streams import (
     set_random_state,
     torch_seed,
 )
+from aisle.training.devices import check_memory
+from aisle.training.kinds import kind_of
 
 MONITORED_ROWS = 1000
 EVALUATION_K = 5000

@@ -8,7 +8,6 @@ from aisle.data.own import as_dataset
 from aisle.data.rows import layout
 from aisle.data.sources import SOURCES
 from aisle.data.tables.padding import laid_out
-from aisle.engines.kinds import kind_of
 from aisle.errors import InputError, describe_error
 from aisle.experiment.config.components import (
     call,
@@ -22,6 +21,7 @@ from aisle.streams import (
     every_generator_from,
     torch_seed,
 )
+from aisle.training.kinds import kind_of
 
 
 def given_data(config: Config) -> Dataset | None:

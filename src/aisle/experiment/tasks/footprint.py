@@ -8,12 +8,12 @@ import torch
 from torch.nn.parameter import is_lazy
 
 from aisle.data.rows import count, take, typical
-from aisle.engines.base import Problem
-from aisle.engines.cuda import check_memory
-from aisle.engines.meter import budget
 from aisle.experiment.config.limits import lower_the_largest
 from aisle.experiment.config.schema import Config
 from aisle.inference.latents import tensors_in
+from aisle.training.devices import check_memory
+from aisle.training.engines.base import Problem
+from aisle.training.meter import budget
 
 # Rows, particles, and a hierarchy's local particles or a sequence's steps.
 Sizes = tuple[int, ...]

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from aisle.errors import InputError
-from aisle.evaluation.history import History
 from aisle.experiment.config.schema import Config
 from aisle.experiment.tasks.study import Study
 from aisle.experiment.tasks.task import ReportProgress, refuse_key
 from aisle.inference.diagnostics.signal_to_noise import LeftOut, leave_out, with_errors
 from aisle.proposals.affine import exact_divergences
+from aisle.scores.history import History
 from aisle.streams import Stream, generator
 
 PERTURBATION = 0.01  # Rainforth et al. (2018)

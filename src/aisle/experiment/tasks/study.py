@@ -11,11 +11,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from aisle.engines.base import WeightSummary
-from aisle.engines.cuda import check_memory
 from aisle.errors import InputError
-from aisle.evaluation.history import QUARTILES, History, quartiles
-from aisle.evaluation.plots import CURVES_PLOT, plot_curves
 from aisle.experiment.config.components import (
     build_model,
     build_proposal,
@@ -28,8 +24,12 @@ from aisle.experiment.config.scheduled import CURVE_PREFIX, at_largest_K
 from aisle.experiment.config.schema import Config
 from aisle.experiment.tasks.state import fixed_state
 from aisle.experiment.tasks.task import ReportProgress, Task, refuse_key
+from aisle.exports.plots import CURVES_PLOT, plot_curves
 from aisle.models.gaussian import Gaussian
 from aisle.proposals.affine import Affine, exact_divergences, parameter_errors
+from aisle.scores.history import QUARTILES, History, quartiles
+from aisle.training.devices import check_memory
+from aisle.training.engines.base import WeightSummary
 
 # A diverged replicate stays in every quantile, with the worst value that the metric can take.
 WORST = {"ess": 0.0, "exponent": 0.0}

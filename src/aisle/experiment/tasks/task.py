@@ -10,12 +10,7 @@ from torch import Tensor
 
 from aisle.data.dataset import Dataset, DataSummary
 from aisle.data.rows import Rows, count, placed
-from aisle.engines.autograd import AutogradEngine
-from aisle.engines.base import Engine, Problem
-from aisle.engines.choice import make_engine
 from aisle.errors import InputError
-from aisle.evaluation.exports import Extras
-from aisle.evaluation.history import History
 from aisle.experiment.config.components import (
     build_estimator,
     build_regularisation,
@@ -25,7 +20,12 @@ from aisle.experiment.config.components import (
 )
 from aisle.experiment.config.scheduled import Schedules, at_largest_K
 from aisle.experiment.config.schema import Config
+from aisle.exports.files import Extras
+from aisle.scores.history import History
 from aisle.streams import Stream, seed_torch, torch_seed
+from aisle.training.engines.autograd import AutogradEngine
+from aisle.training.engines.base import Engine, Problem
+from aisle.training.engines.choice import make_engine
 
 POINTS_PER_DECADE = 10
 DENSE_ADAM = "revision.dense_adam"

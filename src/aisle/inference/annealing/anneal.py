@@ -12,15 +12,17 @@ from statistics import fmean
 import torch
 from torch import Tensor
 
+from aisle.inference import guards
 from aisle.inference.annealing.moves import Chains
 from aisle.inference.annealing.states import Coordinates, Space
-from aisle.inference.checks import LogJoint, check_count, check_proposal, proposal_density
+from aisle.inference.checks import check_count, check_proposal
+from aisle.inference.drawing import draw_fixed
 from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.inference.latents import Latents, align_left, combine, map_tensors, tensors_in
-from aisle.inference.posterior import Posterior
+from aisle.inference.posterior.result import Posterior
 from aisle.inference.proposals.precision import full_precision
 from aisle.inference.proposals.stratified import Stratified, count_strata, weigh, weighing_density
-from aisle.inference.sampling import Proposal, draw_fixed
+from aisle.inference.protocols import LogJoint, Proposal
 from aisle.inference.weights import log_mean, log_ratio
 
 PILOTS, FEWEST_TRIAL_STEPS, BRIEF_PILOTS = 4, 20, 64
@@ -91,7 +93,7 @@ def evidence_bracket(
         >>> bool((upper - lower).mean().abs() < 0.3)
         True
     """
-    if isinstance(q, Stratified) and q._labelled:
+    if isinstance(q, Stratified) and q.labelled:
         raise ImpossiblePairing("Chains cannot start at one z in every stratum. Make q Layered.")
     chains, kept = _start(log_joint, q, K, leapfrogs)
     exact = chains.space.coordinates(_for_every_chain(z, chains.space.z))
@@ -128,9 +130,10 @@ def _start(
         raise ValueError("Annealing needs gradients. Use torch.no_grad, not torch.inference_mode.")
     q, strata = full_precision(q), count_strata(q)
     pilots = math.ceil(pilots / strata)  # in each stratum
-    z = draw_fixed(q, (total := K + strata * pilots,))
+    total = K + strata * pilots
+    z = guards.draw(q, (total,), draw_fixed).z
     try:
-        log_q = proposal_density(weighing_density(q), z, total)
+        log_q = guards.proposal_density(weighing_density(q), z, total)
     except (KeyError, NotImplementedError) as error:  # as from a flow that has no inverse
         raise ImpossiblePairing(
             "Annealing needs q's density at any z. Use log_evidence with a large K."

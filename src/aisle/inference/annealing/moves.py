@@ -10,10 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from aisle.inference import guards
 from aisle.inference.annealing.states import Coordinates, Space
-from aisle.inference.checks import LogJoint, joint_density
 from aisle.inference.latents import align_left
 from aisle.inference.proposals.stratified import weighing_density
+from aisle.inference.protocols import LogJoint
 
 TARGET_ACCEPTANCE = 0.8
 # Steps are in units of each coordinate's scale, in which leapfrog is unstable from 2.
@@ -55,7 +56,7 @@ class Chains:
     def evaluate(self, at: Coordinates) -> Point:
         z, log_det = self.space.latents(at)
         log_q = weighing_density(self.space.q)(z)
-        return Point(at, log_q, joint_density(self.log_joint, z, log_q)[0], log_det)
+        return Point(at, log_q, guards.joint_density(self.log_joint, z, log_q)[0], log_det)
 
     def move(self, b: float) -> None:
         """Take one Hamiltonian trajectory, and update the next few discrete sites."""

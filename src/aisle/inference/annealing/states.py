@@ -20,13 +20,22 @@ from torch.distributions import (
 )
 from torch.nn.functional import one_hot
 
-from aisle.inference.checks import LogJoint, joint_density
+from aisle.inference import guards
+from aisle.inference.drawing import draw_fixed
 from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.inference.latents import Latents, align_left, map_tensors
 from aisle.inference.proposals.layered import Layered
 from aisle.inference.proposals.precision import full_precision
 from aisle.inference.proposals.stratified import Stratified, count_strata, weighing_density
-from aisle.inference.sampling import Proposal, draw_fixed, is_straight_through, support_of
+from aisle.inference.protocols import (
+    LogJoint,
+    Proposal,
+    elementwise,
+    has_rsample,
+    is_straight_through,
+    named_parts,
+    support_of,
+)
 
 # Takes one tensor's support and its value in the draw, and returns its new value.
 Visit = Callable[[Any, Tensor], Tensor]
@@ -133,7 +142,7 @@ def exact_log_evidence(log_joint: LogJoint, q: Proposal, chunk: int = 250) -> Te
         numbers = align_left(torch.arange(first, first + size, device=device), space.start.sites)
         sites = (numbers // place_values % counts).expand_as(space.start.sites)
         z, _ = space.latents(space.start._replace(sites=sites))
-        log_gamma, _ = joint_density(log_joint, z, space.log_q)
+        log_gamma, _ = guards.joint_density(log_joint, z, space.log_q)
         total = torch.logaddexp(total, log_gamma[: states - first].logsumexp(0))
     return total
 
@@ -146,14 +155,14 @@ def _drawn_space(q: Proposal, K: int) -> Space:
 def _rebuild(q: Proposal, z: Latents, visit: Visit) -> Latents:
     """Visit z's tensors in the order of their drawing, as a support may follow earlier layers."""
     if isinstance(q, Stratified):
-        if q._labelled:
-            return visit(_LABEL, z[0]), _rebuild(q._components[0], z[1], visit)
-        return _rebuild(q._components[0], z, visit)
+        if q.labelled:
+            return visit(_LABEL, z[0]), _rebuild(q.components[0], z[1], visit)
+        return _rebuild(q.components[0], z, visit)
     if isinstance(q, Layered):
         parts = iter(z.values() if isinstance(z, Mapping) else z)
-        return q._draw(lambda layer, _: _rebuild(layer, next(parts), visit), ())
-    if hasattr(type(q), "_parts"):  # named parts with fixed supports
-        return {name: _rebuild(part, z[name], visit) for name, part in q._parts.items()}
+        return q.draw_parts(lambda layer, _: _rebuild(layer, next(parts), visit), ())
+    if (parts_by_name := named_parts(q)) is not None:
+        return {name: _rebuild(part, z[name], visit) for name, part in parts_by_name.items()}
     support = _support(q)
     return map_tensors(lambda part: visit(support, part), z)
 
@@ -165,22 +174,18 @@ def _support(q: Proposal) -> Any:
     # Such a q declares only its last transform's range, which may be wider than its own.
     if getattr(type(q), "support", None) is TransformedDistribution.support:
         base = _support(q.base_dist)
-        ranges = [base, *(_innermost(transform.codomain) for transform in q.transforms)]
+        ranges = [base, *(elementwise(transform.codomain) for transform in q.transforms)]
         if base.is_discrete or not all(transform.bijective for transform in q.transforms):
             raise _cannot_move("this TransformedDistribution is not a continuous bijection")
         if any(each is not constraints.real for each in ranges):
             return _Image(ComposeTransform([_bijection(base), *q.transforms]))
-    support = _innermost(support_of(q))
-    has_path = getattr(q, "has_rsample", hasattr(q, "rsample")) and not is_straight_through(q)
+    support = elementwise(support_of(q))
+    has_path = has_rsample(q) and not is_straight_through(q)
     if support is None and has_path:
         return constraints.real
     if support is None or (is_straight_through(q) and not support.is_discrete):
         raise _cannot_move(f"{type(q).__name__} does not declare which values it takes")
     return support
-
-
-def _innermost(support: Any) -> Any:
-    return _innermost(support.base_constraint) if hasattr(support, "base_constraint") else support
 
 
 def _bijection(support: Any) -> Any:

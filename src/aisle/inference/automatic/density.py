@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from aisle.inference.automatic.progress import Progress
-from aisle.inference.checks import LogJoint, check_function
+from aisle.inference.checks import check_function
 from aisle.inference.proposals.auto import Layout, Values
+from aisle.inference.protocols import LogJoint
 
 CHUNK, ATTEMPTS = 2500, 40
 # What torch raises for a value, as from argument validation or a Cholesky factor, not for a bug.

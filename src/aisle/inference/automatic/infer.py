@@ -22,10 +22,11 @@ from aisle.inference.automatic.density import Density
 from aisle.inference.automatic.progress import Progress
 from aisle.inference.automatic.refine import refined, widening
 from aisle.inference.automatic.starts import find_candidates
-from aisle.inference.checks import LogJoint, check_count
-from aisle.inference.posterior import Posterior
+from aisle.inference.checks import check_count
+from aisle.inference.posterior.result import Posterior
 from aisle.inference.proposals.auto import AutoProposal, Layout, StudentT, default_df
-from aisle.inference.proposals.point_mass import forked_random_state
+from aisle.inference.protocols import LogJoint
+from aisle.inference.random_state import forked_random_state
 
 # As shares of `draws`: the ESS at which to stop refining, drawing and annealing; the chains.
 EVEN_ESS, GOOD_ESS, GOOD_ANNEALED_ESS, CHAINS = 0.4, 0.1, 0.05, 0.15
@@ -105,7 +106,7 @@ def infer(
 
 def _from_guide(log_joint: LogJoint, q: Any) -> tuple[LogJoint, dict[str, Any]]:
     """A converted Pyro program's density, with its rows summed, and its latents."""
-    supports = {name: part.support for name, part in q._parts.items()}
+    supports = {name: part.support for name, part in q.named_parts.items()}
     latents = {
         name: SimpleNamespace(
             support=supports[name],

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from aisle.inference.automatic.adapt import Mixture
-from aisle.inference.posterior import Posterior
+from aisle.inference.posterior.result import Posterior
 from aisle.inference.proposals.auto import StudentT
 
 MOST_PARTS, DRAWS_PER_DIMENSION = 10, 3  # each part needs so many effective draws

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from aisle.inference.automatic.density import Density
-from aisle.inference.posterior import Posterior
+from aisle.inference.posterior.result import Posterior
 from aisle.inference.proposals.auto import StudentT
 
 LARGEST_K, LEAST_ESS = 0.7, 400

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from aisle.inference.proposals.rounding import autocast_dtypes
+from aisle.inference.proposals.precision import autocast_dtypes
 
 _CASTS = (Tensor.float, Tensor.half, Tensor.bfloat16)
 _WRITERS = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__")

@@ -12,15 +12,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from aisle.inference.checks import AGREEMENT_NATS
+from aisle.inference import guards
+from aisle.inference.call import Call
 from aisle.inference.diagnostics.recording import Recording, Subject, as_leaves, gradients
-from aisle.inference.estimate import Call
+from aisle.inference.drawing import draw_any, draw_fixed
 from aisle.inference.estimators.base import has
-from aisle.inference.latents import Latents, align_left, detached, floats_in, select, with_floats
-from aisle.inference.nesting import BIASED_BY_INNER_CALL
-from aisle.inference.proposals.rounding import autocast_dtypes
+from aisle.inference.latents import Latents, align_left, floats_in, select, with_floats
+from aisle.inference.proposals.precision import autocast_dtypes
 from aisle.inference.proposals.stratified import Stratified, weighing_density
-from aisle.inference.sampling import Proposal, draw_any
+from aisle.inference.protocols import Proposal
 
 ROUNDING = 64  # in units of the last place
 BISECTIONS, SMALLEST_JUMP_NATS = 20, 0.05
@@ -35,7 +35,7 @@ DISTURBANCE_NATS = 3.0
 
 def nested_calls(subject: Subject, recording: Recording) -> Iterator[str]:
     if recording.has_biased_inner_call:
-        yield BIASED_BY_INNER_CALL
+        yield guards.BIASED_BY_INNER_CALL
 
 
 def second_loss_on_z(subject: Subject, recording: Recording) -> Iterator[str]:
@@ -154,7 +154,7 @@ def draws_from_another_density(subject: Subject, recording: Recording) -> Iterat
 
 @torch.no_grad()
 def _draw(call: Call) -> Latents:
-    return detached(draw_any(call.q, (call.K,)))
+    return guards.draw(call.q, (call.K,), draw_fixed).z
 
 
 def _precisely(test: Callable[[Subject, Call], bool], subject: Subject, call: Call) -> bool:
@@ -188,11 +188,11 @@ def _interact(subject: Subject, call: Call) -> bool:
 @torch.no_grad()
 def _knows_earlier_draws(call: Call) -> bool:
     """Whether a later draw leaves the density of an earlier one as it was."""
-    log_prob, z = weighing_density(call.q), draw_any(call.q, (call.K,))
+    log_prob, z = weighing_density(call.q), guards.draw(call.q, (call.K,), draw_any).z
     before = log_prob(z)
-    draw_any(call.q, (call.K,))
+    _draw(call)
     try:
-        return not _differ(before, log_prob(z), AGREEMENT_NATS).any()
+        return not _differ(before, log_prob(z), guards.AGREEMENT_NATS).any()
     except (NotImplementedError, ValueError):  # a flow with no inverse, or a saturated one
         return False
 

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from aisle.inference.checks import LogJoint, check_count
+from aisle.inference.checks import check_count
 from aisle.inference.diagnostics.recording import leaving_no_trace, trainable
 from aisle.inference.diagnostics.signal_to_noise import Sample, with_errors
 from aisle.inference.estimate import estimate
 from aisle.inference.estimators.base import Estimator
 from aisle.inference.estimators.table import find_estimator
-from aisle.inference.sampling import Proposal
+from aisle.inference.protocols import LogJoint, Proposal
 
 
 @dataclass(frozen=True)

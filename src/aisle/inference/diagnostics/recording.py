@@ -11,14 +11,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
+from aisle.inference import guards
+from aisle.inference.call import Call, Estimate
 from aisle.inference.diagnostics.arithmetic import InFloat64, autocasting
-from aisle.inference.estimate import INTERCEPTOR, Call, Estimate, run_call
+from aisle.inference.estimate import INTERCEPTOR, run_call
 from aisle.inference.joint import Joint
 from aisle.inference.latents import Latents, map_tensors, tensors_in
-from aisle.inference.nesting import inner_calls
-from aisle.inference.proposals.point_mass import forked_random_state
-from aisle.inference.proposals.precision import full_precision
-from aisle.inference.proposals.rounding import autocast_dtypes
+from aisle.inference.proposals.precision import autocast_dtypes, full_precision
+from aisle.inference.random_state import forked_random_state
 from aisle.inference.torch_compat import parameters_behind
 
 Parameters = nn.Module | Mapping[str, Tensor] | Iterable[Tensor] | Iterable[tuple[str, Tensor]]
@@ -97,12 +97,12 @@ class Subject:
             seen: list[Tensor] = []
             depth += 1
             watched = call._replace(log_joint=_watched(call.log_joint, seen))
-            with inner_calls() as inner:
+            with guards.inner_calls() as inner:
                 result = run_call(watched)
             depth -= 1
             # The last of them may be this call itself, whose draws do not depend on `seen`.
-            recording.has_biased_inner_call |= call.has_biased_inner_call(
-                inner, seen, result.losses
+            recording.has_biased_inner_call |= guards.has_biased_inner_call(
+                call, inner, seen, result.losses
             )
             shift = torch.randn(result.losses.shape, generator=noise, device="cpu")
             losses = result.losses.detach()

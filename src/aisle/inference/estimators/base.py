@@ -73,7 +73,6 @@ class Estimator:
     _own_objective: Rule | None = field(default=None, repr=False)
     # The rules of which the above was proved. `dataclasses.replace` carries them to a copy.
     _proved: tuple[Rule | None, ...] = field(default=(), repr=False, compare=False)
-    _lost: tuple[Trait, ...] = field(default=(), repr=False)  # the traits that went with a rule
 
     def __post_init__(self) -> None:
         rules = [r for r in (self.path, self.score, self.path_over_weight) if r is not None]
@@ -85,26 +84,6 @@ class Estimator:
             raise ValueError(f"Give estimator {self.name!r} path or path_over_weight, not both.")
         if not self._proved:
             object.__setattr__(self, "_proved", rules_of(self))
-        elif self._proved != rules_of(self):
-            self._forget_proofs()
-
-    def _forget_proofs(self) -> None:
-        """Drop what was known of rules that a copy no longer has. "wake" is a role, and stays."""
-        same = [old == new for old, new in zip(self._proved, rules_of(self), strict=True)]
-        known = {
-            "_lost": (*self._lost, *self._traits),
-            "_traits": ("wake",) if has(self, "wake") else (),
-            "_multiples": tuple(n if s else 1 for n, s in zip(self._multiples, same, strict=True)),
-            "_own_objective": None,
-        }
-        for name, value in known.items():
-            object.__setattr__(self, name, value)
-
-    @property
-    def _groups(self) -> int:
-        """K must be a multiple of this, which each of the rules' own numbers divides."""
-        pairs = zip(self._multiples, rules_of(self), strict=True)
-        return max([multiple for multiple, rule in pairs if rule is not None])
 
     @property
     def needs_rsample(self) -> bool:
@@ -116,12 +95,30 @@ def rules_of(estimator: Estimator) -> tuple[Rule | None, ...]:
     return estimator.path, estimator.score, estimator.path_over_weight, estimator.theta
 
 
+def is_original(estimator: Estimator) -> bool:
+    """Whether it still has the rules of which its traits were proved."""
+    return estimator._proved == rules_of(estimator)
+
+
 def has(estimator: Estimator, trait: Trait) -> bool:
-    return trait in estimator._traits
+    # "wake" is a role, which stays when a rule is replaced.
+    return trait in estimator._traits and (trait == "wake" or is_original(estimator))
+
+
+def multiples_of(estimator: Estimator) -> tuple[int, ...]:
+    """For each rule, the number of which K must be a multiple. A replaced rule takes any K."""
+    triples = zip(estimator._multiples, estimator._proved, rules_of(estimator), strict=True)
+    return tuple(multiple if old == new else 1 for multiple, old, new in triples)
+
+
+def groups_of(estimator: Estimator) -> int:
+    """K must be a multiple of this, which each of the rules' own numbers divides."""
+    pairs = zip(multiples_of(estimator), rules_of(estimator), strict=True)
+    return max([multiple for multiple, rule in pairs if rule is not None])
 
 
 def check_particles(estimator: Estimator, K: int) -> None:
-    name, least, groups = estimator.name, estimator.min_particles, estimator._groups
+    name, least, groups = estimator.name, estimator.min_particles, groups_of(estimator)
     if least > K:
         raise ImpossiblePairing(f"{name} needs K of at least {least}, not {K}.")
     if K % groups:

@@ -22,12 +22,15 @@ from aisle.inference.estimators.base import (
     Rule,
     Trait,
     evaluate,
+    groups_of,
     has,
+    is_original,
+    multiples_of,
     theta_of,
 )
 from aisle.inference.estimators.table import find_estimator
 from aisle.inference.latents import Latents, detached
-from aisle.inference.sampling import Proposal
+from aisle.inference.protocols import Proposal
 from aisle.inference.weights import (
     Weights,
     log_mean_of,
@@ -54,8 +57,7 @@ def grouped(estimator: str | Estimator, groups: int) -> Estimator:
         score=base.score and _by_group(base.score, groups),
         min_particles=groups * base.min_particles,
         _traits=("plain",) if has(base, "plain") else (),
-        _multiples=(*[groups * base._groups] * 3, base._multiples[3]),
-        _lost=base._lost,
+        _multiples=(*[groups * groups_of(base)] * 3, multiples_of(base)[3]),
         _own_objective=objective and _by_group(objective, groups),
     )
 
@@ -198,19 +200,20 @@ def sleep(wake: str | Estimator = "rws", share: float = 0.5) -> Sleep:
     if has(base, "redraws_prior"):
         raise ValueError(f"{base.name} cannot be mixed with sleep. Use iwae_dreg.")
 
-    def rest(rule: Rule | None) -> Rule | None:
-        return None if rule is None else lambda w: torch.mul(rule(w), 1 - share)
+    def rest(name: str) -> Rule | None:
+        if getattr(base, name) is None:
+            return None
+        return lambda w: torch.mul(getattr(base, name)(w), 1 - share)
 
     awake = Estimator(
         f"sleep({base.name}, {share:g})",
         theta=base.theta,
-        path=rest(base.path),
-        score=rest(base.score),
-        path_over_weight=rest(base.path_over_weight),
+        path=rest("path"),
+        score=rest("score"),
+        path_over_weight=rest("path_over_weight"),
         min_particles=base.min_particles,
         _traits=("wake", "plain") if has(base, "plain") else ("wake",),
-        _multiples=base._multiples,
-        _lost=base._lost,
+        _multiples=multiples_of(base),
     )
     return Sleep(awake, share, share)
 
@@ -238,7 +241,7 @@ def with_beta(base: Estimator, beta: float) -> Estimator:
         rules["path_over_weight"] = lambda w: beta * over_weight(w) + (1 - beta)
     elif base.needs_rsample:
         rules["path"] = lambda w: beta * _path_of(base, w) + rest(w)
-    traits = tuple(trait for trait in base._traits if trait != "elbo_at_one")
+    traits = tuple(trait for trait in base._traits if has(base, trait) and trait != "elbo_at_one")
     return Estimator(
         base.name, theta=base.theta, min_particles=base.min_particles, _traits=traits, **rules
     )
@@ -275,7 +278,9 @@ def _path_of(estimator: Estimator, weights: Weights) -> Tensor:
 
 def _objective_of(base: Estimator) -> Rule | None:
     """The derivative in log w of the objective that φ ascends, if there is one."""
-    return partial(theta_of, base) if has(base, "one_objective") else base._own_objective
+    if has(base, "one_objective"):
+        return partial(theta_of, base)
+    return base._own_objective if is_original(base) else None
 
 
 def _by_group(rule: Rule, groups: int) -> Rule:

@@ -77,19 +77,6 @@ def quadratic_form(estimator: Estimator) -> QuadraticForm | None:
     return next((form for known, form in _FORMS if rules_of(known) == rules_of(estimator)), None)
 
 
-def release_ignored_rule(estimator: Estimator, fused: bool) -> bool:
-    """Whether release 0.2.0 gave φ a built-in's gradient in spite of a replaced rule.
-
-    Its autograd engine took p + s = 0 for a copy of a plain form, and its fused engine ran the
-    original for a copy of one of the nine. That engine has no use for t but in p = (p / t) · t.
-    """
-    if "plain" in estimator._lost and estimator.needs_rsample:
-        return True
-    used = 3 if estimator.path_over_weight is None else 4
-    was_quadratic = any(rules_of(known) == estimator._proved for known in TABLE)
-    return fused and was_quadratic and rules_of(estimator)[:used] != estimator._proved[:used]
-
-
 def _equal_shares(w: Weights) -> Tensor:
     return torch.full_like(w.log, 1 / w.K)
 

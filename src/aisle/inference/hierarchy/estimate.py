@@ -16,14 +16,14 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
-from aisle.inference.checks import check_count, joint_density, refuse_shared_parameters
-from aisle.inference.estimate import Estimate
+from aisle.inference import guards
+from aisle.inference.call import Estimate
+from aisle.inference.checks import check_count
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, coefficients, has
 from aisle.inference.estimators.table import find_valid
 from aisle.inference.hierarchy.groups import (
     LocalQ,
     LogGroups,
-    check_alignment,
     draw_groups,
     group_terms,
     usable_proposal,
@@ -31,9 +31,9 @@ from aisle.inference.hierarchy.groups import (
 from aisle.inference.hierarchy.mini_batch import bound_of, propose_for_elbo, scale_of
 from aisle.inference.joint import Joint
 from aisle.inference.latents import Latents, detached, tensors_in
-from aisle.inference.sampling import Proposal, warn_of_moving_support
+from aisle.inference.protocols import Proposal
 from aisle.inference.surrogate import Term, with_gradient
-from aisle.inference.terms import dial_terms, propose, refusing_if_discrete, with_dials
+from aisle.inference.terms import dial_terms, propose, with_dials
 from aisle.inference.torch_compat import is_traced, validates
 from aisle.inference.weights import Weights, effective_sample_size, log_mean, log_ratio, normalise
 
@@ -136,32 +136,31 @@ def estimate_hierarchy(
             "On a hierarchy, iwae_dreg does not run under torch.compile or torch.func. Call it "
             "outside them, or use aisle_kl, rws or iwae."
         )
-    warn_of_moving_support(q, rule)
 
     if total_groups is None:
-        global_rule, (g, log_q, guard) = rule, propose(q, K, rule)
+        global_rule, (g, log_q) = rule, propose(q, K, rule)
     else:
-        global_rule, g, log_q, guard = propose_for_elbo(q, K, rule)
+        global_rule, g, log_q = propose_for_elbo(q, K, rule)
     seen, dials = with_dials(g, log_q.value) if scaled else (g, [])
     seen = seen if global_rule.needs_rsample else detached(seen)
-    prior, _ = joint_density(log_prior, seen, log_q.value, name="log_prior")
+    prior, _ = guards.joint_density(log_prior, seen, log_q.value, name="log_prior")
     local = draw_groups(log_groups, local_q, seen, log_q.value, local_K, rule, scaled)
     if not is_traced() and validates(q):
-        check_alignment(log_groups, local_q, local.z, g, local.log_weights)
+        guards.check_alignment(log_groups, local_q, local.z, g, local.log_weights)
     if not is_traced() and not has(rule, "one_objective"):
         draws, cure = tensors_in((g, local.z)), "q and local_q, or use estimator='iwae_dreg'"
         model, proposal = [prior, local.log_gamma], [log_q.value, local.log_q, *draws]
-        refuse_shared_parameters(rule.name, model, proposal, draws, cure)
+        guards.refuse_shared_parameters(rule.name, model, proposal, draws, cure)
 
     within = normalise(local.log_weights)
     own, groups = log_ratio(prior, log_q.value), log_mean(within.log)
     if total_groups is None:
-        weights = shares = normalise(guard.spoil(own + groups.sum(-1)))
+        weights = shares = normalise(own + groups.sum(-1))
         log_evidence = log_mean(weights.log)
         log_weights, ess = weights.log, effective_sample_size(weights)
     else:
         scale = scale_of(total_groups, groups.shape[-1])
-        log_evidence, weights = bound_of(guard.spoil(own + scale * groups.sum(-1)))
+        log_evidence, weights = bound_of(own + scale * groups.sum(-1))
         shares = normalise(log_evidence.expand_as(own))
         log_weights, ess = torch.full_like(own, math.nan), torch.full_like(log_evidence, math.nan)
 
@@ -186,7 +185,7 @@ def estimate_hierarchy(
         log_weights,
         ess,
         torch.ones_like(log_evidence),
-        refusing_if_discrete(q, g, log_q.value, global_rule),
+        guards.refusing_if_discrete(q, g, log_q.value, global_rule),
         local_particles=detached(local.z),
         local_log_weights=within.log,
         local_ess=(shares.normalised[..., None] * effective_sample_size(within)).sum(0),

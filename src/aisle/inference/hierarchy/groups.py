@@ -1,14 +1,13 @@
 """The local level: each group's draws given g, and their terms of the surrogate."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from aisle.inference import checks
-from aisle.inference.draw_guard import guarded_draws
+from aisle.inference import checks, guards
+from aisle.inference.drawing import draw_fixed, draw_reparametrised, no_path
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, evaluate, has, theta_of
 from aisle.inference.latents import (
     Latents,
@@ -16,18 +15,11 @@ from aisle.inference.latents import (
     any_requires_grad,
     detached,
     floats_in,
-    map_tensors,
     with_floats,
 )
 from aisle.inference.proposals.precision import full_precision
 from aisle.inference.proposals.stratified import Stratified
-from aisle.inference.sampling import (
-    Proposal,
-    draw_fixed,
-    draw_for,
-    no_path,
-    warn_of_moving_support,
-)
+from aisle.inference.protocols import Proposal
 from aisle.inference.surrogate import Term
 from aisle.inference.terms import dial_terms
 from aisle.inference.torch_compat import is_traced
@@ -60,17 +52,16 @@ def draw_groups(
 ) -> LocalDraws:
     """Draw and weigh z given g, with a dial if `scaled`. `like` has the shape (K, *batch)."""
     q = usable_proposal(local_q(g if rule.needs_rsample else detached(g)))
-    warn_of_moving_support(q, rule)
-    with guarded_draws() as guard:
-        z = draw_for(rule, q, (local_K,)) if rule.needs_rsample else draw_fixed(q, (local_K,))
+    how = draw_reparametrised if rule.needs_rsample else draw_fixed
+    z, watch = guards.draw(q, (local_K,), how, rule)
     moves = any_requires_grad(z)
     seen, dials = _dial_except_towards(z, g, like.ndim + 2) if scaled and moves else (z, [])
-    log_q = checks.proposal_density(q.log_prob, seen, local_K)
+    log_q = guards.proposal_density(q.log_prob, seen, local_K)
     _check_local_batch(log_q, like)
     if rule.needs_rsample and log_q.requires_grad and not moves:
         raise no_path("the local proposal's rsample returned draws without a gradient")
     axes = "(local_K, K, *batch, groups)"
-    log_gamma, _ = checks.joint_density(
+    log_gamma, _ = guards.joint_density(
         lambda pair: log_groups(*pair), (seen, g), log_q, name="log_groups", axes=axes
     )
 
@@ -80,8 +71,8 @@ def draw_groups(
     elif not has(rule, "plain") and torch.is_grad_enabled():
         own_score = usable_proposal(local_q(detached(g))).log_prob(detached(z))
         if not is_traced():
-            checks.check_agreement(q, log_q, own_score)
-    log_weights = guard.spoil(log_ratio(log_gamma, log_q))
+            guards.check_agreement(q, log_q, own_score)
+    log_weights = watch.spoil(log_ratio(log_gamma, log_q))
     return LocalDraws(z, log_weights, log_gamma, log_q, own_score, dials)
 
 
@@ -119,41 +110,6 @@ def usable_proposal(q: Proposal) -> Proposal:
             "Stratified draws are not known to be valid on a hierarchy. Use a plain distribution."
         )
     return full_precision(q)
-
-
-@torch.no_grad()
-def check_alignment(
-    log_groups: Callable, local_q: Callable, z: Latents, g: Latents, log_weights: Tensor
-) -> None:
-    """Refuse functions that broadcast g along another axis of length K, which no shape shows.
-
-    Reordering the global draws must reorder the local weights, and change nothing else.
-    """
-    local_K, K, *others = log_weights.shape
-    if K == 1 or K not in (local_K, *others):
-        return
-
-    def follows(shift: int, count: int) -> bool:
-        moved_g = map_tensors(lambda part: part.roll(shift, 0), g)
-        moved_z = map_tensors(lambda part: part[:count].roll(shift, 1), z)
-        log_q = full_precision(local_q(moved_g)).log_prob(moved_z)
-        found = log_ratio(log_groups(moved_z, moved_g), log_q)
-        expected = log_weights[:count].roll(shift, 1)
-        return found.shape == expected.shape and torch.allclose(
-            found, expected, rtol=1e-4, atol=checks.AGREEMENT_NATS, equal_nan=True
-        )
-
-    # One local draw is cheap, and nearly always enough. A function may insist on all of them.
-    with suppress(RuntimeError, ValueError, IndexError):
-        if follows(1, 1):
-            return
-    # A function with noise of its own fails both trials, and then nothing can be said.
-    if not follows(1, local_K) and follows(0, local_K):
-        raise ValueError(
-            f"log_groups or local_q lines the {K} global draws up with another axis of that "
-            "length. z has shape (local_K, K, *batch, groups, *event), so give g an axis for the "
-            "groups after its batch axes, as in g[..., None] for a scalar."
-        )
 
 
 def _check_local_batch(local_log_q: Tensor, log_q: Tensor) -> None:

@@ -9,11 +9,10 @@ no importance weights, and the objective is a lower bound that is linear in that
 import torch
 from torch import Tensor
 
-from aisle.inference.draw_guard import DrawGuard
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, has
 from aisle.inference.estimators.table import ESTIMATORS
 from aisle.inference.latents import Latents
-from aisle.inference.sampling import Proposal
+from aisle.inference.protocols import Proposal
 from aisle.inference.terms import ProposalDensity, propose
 from aisle.inference.weights import Weights, normalise
 
@@ -34,7 +33,7 @@ SCORE_ELBO = Estimator(
 
 def propose_for_elbo(
     q: Proposal, K: int, local_rule: Estimator
-) -> tuple[Estimator, Latents, ProposalDensity, DrawGuard]:
+) -> tuple[Estimator, Latents, ProposalDensity]:
     """An unbiased estimator of the global level's ELBO, and what `propose` returns for it."""
     rule = _PLAIN_ELBO if has(local_rule, "plain") else _ELBO
     try:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.distributions import Chi2, biject_to, constraints
 
 from aisle.inference.checks import check_number
-from aisle.inference.proposals.point_mass import forked_random_state
+from aisle.inference.random_state import forked_random_state
 
 Values = dict[str, Tensor]
 
@@ -126,8 +126,7 @@ class Constrained:
         self.base, self.layout = base, layout
 
     @property
-    def _parts(self) -> dict[str, Any]:
-        """Each latent's support, for annealing."""
+    def named_parts(self) -> dict[str, Any]:
         return {name: SimpleNamespace(support=s) for name, s in self.layout.supports.items()}
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Values:

@@ -4,10 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
+from aisle.inference.drawing import Composite
 from aisle.inference.latents import Latents
 from aisle.inference.proposals.precision import full_precision
 from aisle.inference.proposals.stratified import Stratified
-from aisle.inference.sampling import Composite, Draw, Proposal, Shape
+from aisle.inference.protocols import Draw, Proposal, Shape, is_density
 from aisle.inference.torch_compat import validates
 
 
@@ -31,16 +32,16 @@ class Layered(Composite):
     def __init__(self, *layers: Any, **named_layers: Any) -> None:
         if bool(layers) == bool(named_layers):
             raise ValueError("Give Layered positional layers or named layers, and not both.")
-        self._names = tuple(named_layers)
-        self._layers = layers or tuple(named_layers.values())
-        if not _is_distribution(self._layers[0]):
+        self.names = tuple(named_layers)
+        self.layers = layers or tuple(named_layers.values())
+        if not is_density(self.layers[0]):
             raise TypeError("The first layer must be a distribution: it has no earlier draws.")
-        self._validate_args = validates(self._layers[0])
+        self._validate_args = validates(self.layers[0])
 
     def log_prob(self, z: Latents) -> Tensor:
         """The sum of the layers' log-densities."""
-        draws = [z[name] for name in self._names] if self._names else list(z)
-        terms = [self._conditional(draws[:i]).log_prob(draws[i]) for i in range(len(self._layers))]
+        draws = [z[name] for name in self.names] if self.names else list(z)
+        terms = [self.conditional(draws[:i]).log_prob(draws[i]) for i in range(len(self.layers))]
         if len({term.shape for term in terms}) > 1:
             raise ValueError(
                 f"The layers' log_probs have shapes {[tuple(term.shape) for term in terms]}. "
@@ -52,23 +53,21 @@ class Layered(Composite):
         total: Tensor = sum(terms[1:], start=terms[0])
         return total
 
-    def _draw(self, draw: Draw, shape: Shape) -> Latents:
+    def draw_parts(self, draw: Draw, shape: Shape) -> Latents:
         draws: list[Latents] = []
-        for layer in self._layers:
+        for layer in self.layers:
             # A conditional already has the particle axis, from the draws that it was given.
-            draws.append(draw(self._conditional(draws), shape if _is_distribution(layer) else ()))
-        return self._pack(draws)
+            draws.append(draw(self.conditional(draws), shape if is_density(layer) else ()))
+        return self.pack(draws)
 
-    def _conditional(self, earlier: list[Latents]) -> Proposal:
-        layer = self._layers[len(earlier)]
-        conditional = layer if _is_distribution(layer) else layer(self._pack(earlier))
+    def conditional(self, earlier: list[Latents]) -> Proposal:
+        """The distribution of the layer that follows these draws."""
+        layer = self.layers[len(earlier)]
+        conditional = layer if is_density(layer) else layer(self.pack(earlier))
         if isinstance(conditional, Stratified):
             raise ValueError("Stratified cannot be a layer. Make each of its components Layered.")
         return full_precision(conditional)
 
-    def _pack(self, draws: list[Latents]) -> Latents:
-        return dict(zip(self._names, draws, strict=False)) if self._names else tuple(draws)
-
-
-def _is_distribution(layer: Any) -> bool:
-    return hasattr(layer, "log_prob")
+    def pack(self, draws: list[Latents]) -> Latents:
+        """The first layers' draws as a tuple, or as a dict by the layers' names."""
+        return dict(zip(self.names, draws, strict=False)) if self.names else tuple(draws)

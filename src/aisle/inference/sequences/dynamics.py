@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from aisle.inference.checks import check_unchanged
+from aisle.inference import guards
 from aisle.inference.latents import Latents, tensors_in
 from aisle.inference.proposals.precision import full_precision
 from aisle.inference.sequences.filter import inherit
@@ -43,7 +43,7 @@ class Dynamics:
         if self.memory is not None:
             memory = self.memory(t, z, memory)
         f = self.transition(t, z, *present(memory))
-        check_unchanged(f"At step {t}, a function", given, before)
+        guards.check_unchanged(f"At step {t}, a function", given, before)
         return f, memory
 
     def check_same_model(self, call: str) -> None:

@@ -13,11 +13,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from aisle.inference import checks
+from aisle.inference import checks, guards
 from aisle.inference.estimators.base import Estimator, coefficients, has
 from aisle.inference.estimators.table import find_valid
 from aisle.inference.latents import Latents
-from aisle.inference.sampling import Proposal, Shape
+from aisle.inference.protocols import Proposal, Shape
 from aisle.inference.sequences.dynamics import Dynamics
 from aisle.inference.sequences.filter import Record, credit_ancestors, run_filter
 from aisle.inference.sequences.result import SequenceEstimate, refusing
@@ -168,11 +168,11 @@ def _terms(rule: Estimator, record: Record, ended: Tensor | None, q: Proposal) -
     if log_q is not None and not has(rule, "plain"):
         at_fixed_draws = log_q if held_log_q is None else held_log_q
         cure = "proposal, or use proposal=None for the bootstrap filter, or estimator='iwae'"
-        checks.refuse_shared_parameters(
+        guards.refuse_shared_parameters(
             rule.name, [log_gamma], [at_fixed_draws], record.draws, cure
         )
     if log_q is not None and held_log_q is not None:
-        checks.check_agreement(q, log_q, held_log_q, _CALLED_TWICE)
+        guards.check_agreement(q, log_q, held_log_q, _CALLED_TWICE)
 
     if has(rule, "plain"):
         stacked = _stacked_coefficients(rule, _at_next_resampling(record))

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from aisle.inference.draw_guard import guarded_draws
+from aisle.inference import guards
+from aisle.inference.drawing import draw_fixed
 from aisle.inference.latents import Latents, combine, select
 from aisle.inference.proposals.precision import full_precision
-from aisle.inference.sampling import draw_fixed
 from aisle.inference.sequences.dynamics import Dynamics, living
 from aisle.inference.sequences.steps import expanded
 
@@ -37,13 +37,12 @@ def _move(
 ) -> tuple[Latents, Latents]:
     try:
         f, memory = dynamics.step(t, z, memory)
-        with guarded_draws() as guard:
-            z = draw_fixed(expanded(full_precision(f), shape, "transition", t), ())
+        z, watch = guards.draw(expanded(full_precision(f), shape, "transition", t), (), draw_fixed)
     except IndexError as error:
         raise IndexError(
             f"The forecast called the model with t = {t}, which failed: {error}. Extend whatever "
             "transition and model_memory index by t, so that it covers the forecast's steps."
         ) from error
-    if not guard.all_valid():
+    if not watch.all_valid():
         raise ValueError(f"At step {t}, transition's probabilities are NaN or out of range.")
     return z, memory

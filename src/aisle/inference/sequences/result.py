@@ -7,10 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from aisle.inference.call import Estimate
 from aisle.inference.checks import check_count
-from aisle.inference.estimate import Estimate
 from aisle.inference.latents import Latents, combine, detached, map_tensors, tensors_in
-from aisle.inference.posterior import Posterior
+from aisle.inference.posterior.result import Posterior
 from aisle.inference.sequences.dynamics import Dynamics
 from aisle.inference.sequences.filter import Ending, Parents, credit_ancestors, trace_back
 from aisle.inference.sequences.forecast import simulate_forwards

@@ -17,14 +17,15 @@ from torch.distributions import (
     constraints,
 )
 
-from aisle.inference.checks import checked_density
+from aisle.inference import guards
+from aisle.inference.drawing import draw_fixed
 from aisle.inference.latents import Latents, align_left, combine, map_tensors, select, tensors_in
+from aisle.inference.posterior.weighted import draw_independently
 from aisle.inference.proposals.layered import Layered
 from aisle.inference.proposals.precision import full_precision
-from aisle.inference.sampling import draw_fixed, support_of
+from aisle.inference.protocols import support_of
 from aisle.inference.sequences.dynamics import Dynamics, living
 from aisle.inference.sequences.steps import expanded
-from aisle.inference.summaries.weighted import draw_independently
 
 # The most numbers in a tensor that pairs draws with particles, unless one draw alone needs more.
 CHUNK_ELEMENTS = 2**18
@@ -104,16 +105,16 @@ def _possible(f: Any, z: Latents, shape: tuple[int, ...]) -> tuple[Latents, Tens
     if isinstance(f, Layered):
         parts: list[Latents] = []
         terms = []
-        for part in [z[name] for name in f._names] or z:
-            part, term = _possible(f._conditional(parts), part, shape)
+        for part in [z[name] for name in f.names] or z:
+            part, term = _possible(f.conditional(parts), part, shape)
             parts.append(part)
             terms.append(term)
-        return f._pack(parts), sum(terms[1:], start=terms[0])
+        return f.pack(parts), sum(terms[1:], start=terms[0])
     outside = [~ok.reshape(*shape, -1).all(-1) for ok in _support_checks(f, z) if not ok.all()]
     if outside:
         impossible = torch.stack(outside).any(0)
         z = torch.where(align_left(impossible, z), draw_fixed(f, ()), z)
-    log_f = checked_density("transition's log_prob", f.log_prob(z), shape)
+    log_f = guards.checked_density("transition's log_prob", f.log_prob(z), shape)
     return z, log_f.masked_fill(impossible, -math.inf) if outside else log_f
 
 

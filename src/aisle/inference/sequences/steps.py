@@ -11,22 +11,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from aisle.inference.checks import check_unchanged, checked_density
-from aisle.inference.draw_guard import guarded_draws
+from aisle.inference import guards
+from aisle.inference.drawing import Composite, draw_fixed, draw_reparametrised
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, has
 from aisle.inference.latents import Latents, any_requires_grad, combine, map_tensors, tensors_in
 from aisle.inference.proposals.layered import Layered
 from aisle.inference.proposals.precision import full_precision
 from aisle.inference.proposals.stratified import Stratified
-from aisle.inference.sampling import (
-    Composite,
-    Draw,
-    Proposal,
-    Shape,
-    draw_fixed,
-    draw_for,
-    warn_of_moving_support,
-)
+from aisle.inference.protocols import Draw, Proposal, Shape, is_batched, is_density
 from aisle.inference.torch_compat import versions
 from aisle.inference.weights import log_ratio
 
@@ -91,7 +83,7 @@ class Stepper:
         self._moving = training and (self._plain if bootstrap else self.rule.needs_rsample)
         self._two_copies = self._moving and not self._plain
         self._needs_prior = training and not self._moving
-        self.last_proposal: Proposal = None
+        self.last_proposal: Proposal | None = None
         self.witnesses: list[Witness] = []
 
     def advance(self, t: int, last: State) -> tuple[State, Tensor, Densities]:
@@ -112,18 +104,15 @@ class Stepper:
             _check_fit(f, shape, "transition", t)
             _check_same_event(f, q, t)
             source = expanded(full_precision(q), shape, "proposal", t)
-            if t < 2:
-                warn_of_moving_support(source, self.rule)
-        with guarded_draws() as guard:
-            z = self._draw(source)
+        z, watch = self._draw(source)
         given, before_call = given + tensors_in(z), before_call + versions(tensors_in(z))
 
         def checked(name: str, value: Any) -> Tensor:
-            return checked_density(f"At step {t}, {name}", value, shape, cure=_GIVE_BATCH)
+            return guards.checked_density(f"At step {t}, {name}", value, shape, cure=_GIVE_BATCH)
 
         likelihood = user.log_likelihood(t, z, *present(state.model))
         log_gamma = checked("log_likelihood", likelihood)
-        check_unchanged(f"At step {t}, a function", given, before_call)
+        guards.check_unchanged(f"At step {t}, a function", given, before_call)
         if guessed and not self.batch and self.K > 1:
             _refuse_hidden_batch(user.log_likelihood, [z, *present(state.model)], self.K)
         prior = None
@@ -141,7 +130,7 @@ class Stepper:
         if self._two_copies:
             held_log_q = self._held_density(t, before, z)
         new = State(z, *state[1:])
-        return new, guard.spoil(growth), Densities(log_gamma, log_q, held_log_q)
+        return new, watch.spoil(growth), Densities(log_gamma, log_q, held_log_q)
 
     def _witness(self, t: int, last: State, f: Any, z: Latents, prior: Tensor | None) -> None:
         if prior is None:
@@ -213,11 +202,12 @@ class Stepper:
 
         return State(*(m if m is None else map_tensors(for_each_particle, m) for m in state))
 
-    def _draw(self, q: Proposal) -> Latents:
+    def _draw(self, q: Proposal) -> guards.Drawn:
         if not self._moving:
-            return draw_fixed(q, ())
+            is_bootstrap = self.functions.proposal is None  # then q has no parameters of its own
+            return guards.draw(q, (), draw_fixed, None if is_bootstrap else self.rule)
         try:
-            return draw_for(self.rule, q, ())
+            return guards.draw(q, (), draw_reparametrised, self.rule)
         except ImpossiblePairing:
             raise self._no_path("this state is discrete or has no rsample") from None
 
@@ -244,10 +234,10 @@ def _without_parameters(memory: Tensor, held: Tensor) -> Tensor:
 
 def _batch_shape_of(distribution: Any, name: str) -> Shape:
     if isinstance(distribution, Layered):
-        return _batch_shape_of(distribution._layers[0], name)
+        return _batch_shape_of(distribution.layers[0], name)
     if isinstance(distribution, Stratified):
         raise ValueError(f"{name} cannot return a Stratified. Use a MixtureSameFamily.")
-    if not hasattr(distribution, "log_prob") or not hasattr(distribution, "batch_shape"):
+    if not is_batched(distribution):
         raise TypeError(
             f"{name} must return a distribution, with log_prob and batch_shape, not "
             f"{type(distribution).__name__}. For a tuple or dict of states, use aisle.Layered."
@@ -277,12 +267,12 @@ def expanded(q: Proposal, shape: Shape, name: str, t: int) -> Proposal:
             return _Repeated(q, shape, name)
 
     def widen(layer: Any) -> Any:
-        if hasattr(layer, "log_prob"):
+        if is_density(layer):
             return expanded(layer, shape, name, t)
         return lambda earlier: expanded(layer(earlier), shape, name, t)
 
-    layers = [widen(layer) for layer in q._layers]
-    return Layered(**dict(zip(q._names, layers, strict=True))) if q._names else Layered(*layers)
+    layers = [widen(layer) for layer in q.layers]
+    return Layered(**dict(zip(q.names, layers, strict=True))) if q.names else Layered(*layers)
 
 
 class _Repeated(Composite):
@@ -299,12 +289,12 @@ class _Repeated(Composite):
     def log_prob(self, z: Latents) -> Any:
         return self.base_dist.log_prob(z)
 
-    def _draw(self, draw: Draw, shape: Shape) -> Latents:
+    def draw_parts(self, draw: Draw, shape: Shape) -> Latents:
         return draw(self.base_dist, shape + self._leading)
 
 
 def _check_same_event(f: Any, q: Any, t: int) -> None:
-    layers = [(set(d._names), len(d._layers)) for d in (f, q) if isinstance(d, Layered)]
+    layers = [(set(d.names), len(d.layers)) for d in (f, q) if isinstance(d, Layered)]
     # A class of the user's own may stand for a Layered, but one of torch's holds a single tensor.
     from_torch = any(type(d).__module__.startswith("torch.") for d in (f, q))
     if layers and (layers[0] != layers[-1] or from_torch):

@@ -11,9 +11,9 @@ from typing import TypeAlias
 import pandas as pd
 
 from aisle.experiment.config.schema import GROUPS
+from aisle.experiment.identity.key import IMPORT_PATHS
 from aisle.experiment.results.collect import Result
 from aisle.experiment.results.versions import DATA_DIGEST
-from aisle.experiment.runs.identity import IMPORT_PATHS
 from aisle.experiment.store.records import shortened
 
 Runs: TypeAlias = pd.DataFrame

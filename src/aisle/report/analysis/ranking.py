@@ -11,7 +11,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
-from aisle.evaluation.history import ERROR_FLOOR
 from aisle.experiment.results.collect import Result
 from aisle.report.analysis.grouping import (
     UNSET,
@@ -39,6 +38,7 @@ from aisle.report.analysis.scores import (
     slack,
 )
 from aisle.report.analysis.tuning import Tuning, repeat_keys
+from aisle.scores.history import ERROR_FLOOR
 
 ALL_PAIRS_UP_TO = 20  # beyond it, each estimator meets the best and its neighbours
 INTERVAL = ["difference", "low", "high"]

@@ -12,9 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from aisle.data.tables.spreadsheets import as_written
-from aisle.evaluation.table_exports import RESPONSES_FILE
 from aisle.experiment.results.versions import DATA_DIGEST
 from aisle.experiment.store.client import Store
+from aisle.exports.tables import RESPONSES_FILE
 from aisle.report.analysis.grouping import Runs, split
 from aisle.report.figures.canvas import TEXT_HEIGHT, WIDTH, wrapped
 from aisle.report.figures.style import Picture

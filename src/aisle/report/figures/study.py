@@ -8,7 +8,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from aisle.evaluation.history import ERROR_FLOOR
 from aisle.experiment.results.collect import Result
 from aisle.report.analysis.grouping import (
     K_SCHEDULE,
@@ -30,6 +29,7 @@ from aisle.report.figures.lines import (
 )
 from aisle.report.figures.style import Picture, Styles
 from aisle.report.figures.tuning import ERROR_LABEL, tuned_sentence, tuning_figures
+from aisle.scores.history import ERROR_FLOOR
 
 PANEL_KEYS = ("K", "D")
 FIGURE_KEYS = (*PANEL_KEYS, *OPTIMISER_KEYS, *WEIGHT_KEYS)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from aisle.evaluation.history import ERROR_FLOOR
 from aisle.experiment.results.collect import Result
 from aisle.report.analysis.grouping import (
     BUDGET,
@@ -30,6 +29,7 @@ from aisle.report.paper.claims import (
     STATEMENTS,
     Claim,
 )
+from aisle.scores.history import ERROR_FLOOR
 
 RESAMPLES = 1000
 FEWEST_REPLICATES = 8

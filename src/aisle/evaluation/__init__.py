@@ -1,1 +1,0 @@
-"""Scores, plots and exports of a trained model."""

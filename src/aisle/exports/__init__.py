@@ -1,0 +1,1 @@
+"""The plots, pictures and tables that a run leaves behind."""

@@ -1,0 +1,43 @@
+"""The guards against a wrong gradient. The rest of the library enters them here alone.
+
+    guarded            around a whole call of `estimate`
+    draw               around drawing: point masses, moving supports, rounding, invalid parameters
+    *_density          around a density: its shape, its noise, and writes to its argument
+
+The other names serve the filter and the hierarchy, which assemble their own calls.
+"""
+
+from aisle.inference.guards.alignment import check_alignment
+from aisle.inference.guards.call import guarded
+from aisle.inference.guards.densities import (
+    AGREEMENT_NATS,
+    check_agreement,
+    check_unchanged,
+    checked_density,
+    joint_density,
+    proposal_density,
+)
+from aisle.inference.guards.draws import Drawn, draw
+from aisle.inference.guards.further_losses import refusing_if_discrete
+from aisle.inference.guards.invalid_draws import watching_draws
+from aisle.inference.guards.nesting import BIASED_BY_INNER_CALL, has_biased_inner_call, inner_calls
+from aisle.inference.guards.shared_parameters import refuse_shared_parameters
+
+__all__ = [
+    "AGREEMENT_NATS",
+    "BIASED_BY_INNER_CALL",
+    "Drawn",
+    "check_agreement",
+    "check_alignment",
+    "check_unchanged",
+    "checked_density",
+    "draw",
+    "guarded",
+    "has_biased_inner_call",
+    "inner_calls",
+    "joint_density",
+    "proposal_density",
+    "refuse_shared_parameters",
+    "refusing_if_discrete",
+    "watching_draws",
+]

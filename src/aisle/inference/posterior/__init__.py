@@ -1,0 +1,1 @@
+"""Weighted particles as a posterior: its statistics, warnings, summary and exports."""

@@ -1,1 +1,0 @@
-"""What a user reads off weighted particles: statistics, warnings, a table and exports."""

@@ -1,0 +1,1 @@
+"""Scores of a trained model: bounds, tight likelihoods, gaps and gradients."""
