@@ -8,11 +8,11 @@ from aisle.inference.regularisation import Regularisation
 from aisle.models.gaussian import Gaussian
 from aisle.proposals.affine import Affine
 from aisle.streams import Stream
-from aisle.training.engines.base import Problem
 from aisle.training.engines.fused.kernel import draw_noise
 from aisle.training.engines.fused.layout import from_blocks, to_blocks, zeros
 from aisle.training.engines.fused.noise import replicate_keys
 from aisle.training.optimisers import OptimiserChoice
+from aisle.training.problem import Problem
 from aisle.training.schedules import StepSize
 
 

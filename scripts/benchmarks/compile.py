@@ -23,8 +23,8 @@ from aisle.models.factor import Factor
 from aisle.models.vae import VAE
 from aisle.proposals.encoders import BinaryEncoder, Encoder
 from aisle.training.engines.autograd import AutogradEngine
-from aisle.training.engines.base import Problem, StepSettings
 from aisle.training.optimisers import OptimiserChoice
+from aisle.training.problem import Problem, StepSettings
 from aisle.training.schedules import StepSize
 
 ROWS, BATCH, K, STEPS, ROUNDS = 1000, 100, 16, 5, 15

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from aisle.training.engines.base import Problem
+from aisle.training.problem import Problem
 
 
 def eager_pytorch(problem: Problem, cells: int = 1, device: Any = "cpu") -> Callable[[int], object]:

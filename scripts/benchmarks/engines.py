@@ -22,11 +22,11 @@ from aisle.inference.estimators.catalogue import jackknife, vr_iwae
 from aisle.inference.regularisation import Regularisation
 from aisle.streams import Stream
 from aisle.training.engines.autograd import AutogradEngine
-from aisle.training.engines.base import StepSettings
 from aisle.training.engines.fused.engine import FusedEngine
 from aisle.training.engines.fused.kernel import draw_noise
 from aisle.training.engines.fused.layout import to_blocks, zeros
 from aisle.training.engines.fused.noise import replicate_keys
+from aisle.training.problem import StepSettings
 
 REPLICATES, ROUNDS = 250, 5
 # (D, K): the steps in one timing, for the fused engine and for the others.

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import torch
 
-from aisle.training.engines.base import Problem
+from aisle.training.problem import Problem
 
 
 def jitted_jax(

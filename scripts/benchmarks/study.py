@@ -11,8 +11,9 @@ from aisle.inference.estimators.table import find_estimator
 from aisle.inference.regularisation import Regularisation
 from aisle.models.gaussian import Gaussian
 from aisle.proposals.affine import Affine
-from aisle.training.engines.base import Engine, Problem
+from aisle.training.engines.base import Engine
 from aisle.training.optimisers import OptimiserChoice
+from aisle.training.problem import Problem
 from aisle.training.schedules import StepSize
 
 N = 25

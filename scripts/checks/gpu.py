@@ -41,11 +41,12 @@ from aisle.proposals.encoders import ComponentEncoder
 from aisle.streams import random_state, seed_torch, set_random_state
 from aisle.training.devices import deterministic_cuda
 from aisle.training.engines.autograd import AutogradEngine
-from aisle.training.engines.base import Engine, Problem
+from aisle.training.engines.base import Engine
 from aisle.training.engines.choice import open_card
 from aisle.training.engines.fused.engine import FusedEngine
 from aisle.training.engines.fused.simd import WIDTH
 from aisle.training.optimisers import OptimiserChoice
+from aisle.training.problem import Problem
 from aisle.training.schedules import StepSize
 
 

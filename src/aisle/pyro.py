@@ -550,7 +550,7 @@ class _Trial:
     def __init__(self, program: _Program, plan: _Plan, shape: Shape) -> None:
         self.program, self.plan, self.shape = program, plan, shape
         try:
-            self.sites, others = (program.run_both({}, shape, plan.depth, seed=0) for _ in "12")
+            self.sites, others = (program.run_both({}, shape, plan.depth, seed=0) for _ in range(2))
             self.terms, self.other_terms = self._terms(self.sites), self._terms(others)
         except (RuntimeError, ValueError, IndexError, AssertionError) as error:
             if _BROADCAST in str(error):

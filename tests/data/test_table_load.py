@@ -11,7 +11,7 @@ from aisle.data.tables.groups import load_groups
 from aisle.data.tables.series import load_series
 from aisle.errors import InputError
 from aisle.experiment.config.components import call
-from aisle.training.engines.base import batch_rows
+from aisle.training.problem import batch_rows
 
 
 def test_rows_are_held_out_only_when_asked():

@@ -23,7 +23,7 @@ if __name__ == "__main__":
     from aisle.cli import train
     from aisle.experiment.sweeps import route
 
-    route.Progress = lambda *_: sys.exit("It was accepted.")  # so that nothing is trained
+    route.Tally = lambda *_: sys.exit("It was accepted.")  # so that nothing is trained
     libraries = peak()
 
     for arguments in sys.argv[1:]:

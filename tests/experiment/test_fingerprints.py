@@ -44,7 +44,7 @@ def test_installed_packages_are_left_out_wherever_they_lie(workspace, folder, me
     everything = digest_of(own, ("library", b""), ("library.part", b"SIZE = 1\n"))
     expected = everything if is_own else digest_of(own)
     assert fingerprints.read_code({"model": section})["model"].text_digest == expected
-    assert fingerprints.released_digest(section) == everything
+    assert fingerprints.digest_with_libraries(section) == everything
 
 
 @pytest.mark.slow
@@ -59,7 +59,7 @@ def test_a_released_run_that_hashed_another_environment_is_reused(mine):
         mine.store._client.delete_tag(old.id, tag)
 
     assert "already finished" in mine.train("model=mine")
-    mine.monkeypatch.delattr(legacy, "released_digest")  # once is enough
+    mine.monkeypatch.delattr(legacy, "digest_with_libraries")  # once is enough
     assert "1 finished, 1 reused" in mine.train("-m model=mine seed=0,1")
     Path("mine.py").write_bytes(Path("mine.py").read_bytes() + b"EDITED = 1\n")
     mine.train("model=mine")

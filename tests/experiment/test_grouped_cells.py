@@ -7,7 +7,7 @@ import torch
 from workspace import TINY, interrupt_at
 
 from aisle.errors import InputError
-from aisle.experiment.identity import cell, rehearsal
+from aisle.experiment.identity import cell, machine
 from aisle.experiment.runs import runner
 from aisle.experiment.runs.training import Training
 from aisle.experiment.sweeps import job
@@ -125,10 +125,10 @@ def with_a_gpu(workspace):
     """The kernel's card is emulated, and nothing else touches a GPU."""
     patch = workspace.monkeypatch.setattr
     patch(choice, "has_usable_gpu", lambda: True)
-    patch(rehearsal, "check_gpu", lambda device: None)
+    patch(machine, "check_gpu", lambda device: None)
     patch(Study, "check_size", lambda config: None)
     patch(job, "worker_device", lambda device, *_: nullcontext(device))
-    for module in (choice, rehearsal):
+    for module in (choice, machine):
         patch(module, "open_card", lambda device: EmulatedCard())
     return workspace
 

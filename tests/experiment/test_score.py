@@ -151,7 +151,7 @@ def test_a_loaded_run_has_its_very_splits_or_none(workspace):
 def test_the_check_never_fails_a_run_and_changes_none_of_its_numbers(workspace, monkeypatch):
     write_table()
     workspace.train(TABLE)
-    monkeypatch.setattr("aisle.experiment.tasks.fit.checked_slack", lambda *_: 1 / 0)
+    monkeypatch.setattr("aisle.experiment.tasks.fit.final_scores.checked_slack", lambda *_: 1 / 0)
     assert "going on without checked_slack" in workspace.train(f"{TABLE} force=true")
     checked, unchecked = workspace.runs()
     same = unchecked.metrics.keys() - {"seconds/train"}

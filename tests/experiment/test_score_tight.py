@@ -26,8 +26,8 @@ from aisle.models.mixture import Mixture
 from aisle.scores.bounds import log_likelihoods
 from aisle.scores.gaps import Refittable, elbos
 from aisle.scores.tight import Effort, checked_slack, exact_method, tight_log_likelihoods
-from aisle.training.engines.base import Problem
 from aisle.training.optimisers import OptimiserChoice
+from aisle.training.problem import Problem
 from aisle.training.schedules import StepSize
 
 EFFORT = Effort(chains=8, steps=250, leapfrogs=3, particles=4000)

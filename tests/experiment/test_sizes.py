@@ -12,8 +12,8 @@ from workspace import ROOT
 from aisle.experiment import train
 from aisle.experiment.config import limits
 from aisle.experiment.config.schema import Config
-from aisle.experiment.tasks.fit import Fit
-from aisle.experiment.tasks.footprint import bytes_of, measure_footprint
+from aisle.experiment.tasks.fit.footprint import bytes_of, measure_footprint
+from aisle.experiment.tasks.fit.task import Fit
 from aisle.experiment.tasks.study import _bytes_needed
 from aisle.training.meter import OverBudget, budget
 

@@ -14,8 +14,8 @@ from aisle.inference.estimators.table import find_estimator
 from aisle.inference.regularisation import Regularisation
 from aisle.scores import gradients
 from aisle.scores.gradients import gradient_scores
-from aisle.training.engines.base import Problem
 from aisle.training.optimisers import OptimiserChoice
+from aisle.training.problem import Problem
 from aisle.training.schedules import StepSize
 
 ROWS = 4

@@ -14,8 +14,8 @@ from aisle.inference.regularisation import Regularisation
 from aisle.inference.torch_compat import graphs_compiled
 from aisle.training.engines import compiled
 from aisle.training.engines.autograd import AutogradEngine
-from aisle.training.engines.base import Problem
 from aisle.training.optimisers import OptimiserChoice
+from aisle.training.problem import Problem
 from aisle.training.schedules import StepSize
 
 STEPS = 12

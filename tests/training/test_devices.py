@@ -31,9 +31,9 @@ from aisle.proposals.steps import Bootstrap, Lookahead, Sites
 from aisle.scores.bounds import GPU_BYTES, _bytes_per_row, split_rows
 from aisle.training.devices import deterministic_cuda
 from aisle.training.engines.autograd import AutogradEngine
-from aisle.training.engines.base import Problem
 from aisle.training.kinds import kind_of
 from aisle.training.optimisers import OptimiserChoice
+from aisle.training.problem import Problem
 from aisle.training.schedules import StepSize
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")

@@ -17,11 +17,11 @@ from aisle.models.gaussian import Gaussian
 from aisle.proposals.affine import Affine
 from aisle.streams import Stream
 from aisle.training.engines.autograd import AutogradEngine
-from aisle.training.engines.base import StepSettings
 from aisle.training.engines.choice import why_not_fused
 from aisle.training.engines.fused.engine import FusedEngine
 from aisle.training.engines.fused.gpu import EmulatedCard
 from aisle.training.optimisers import OptimiserChoice
+from aisle.training.problem import StepSettings
 
 OWN = aisle.Estimator("own", path=lambda w: w.normalised**2, score=lambda w: 0.01 * w.log.tanh())
 ESTIMATORS = [

@@ -28,7 +28,7 @@ from aisle.experiment.sweeps.command import Command
 from aisle.system.console import forgiving_output
 
 if TYPE_CHECKING:
-    from aisle.experiment.sweeps.route import Ending
+    from aisle.experiment.sweeps.route import Conclusion
 
 _BEGAN = time.monotonic()
 
@@ -78,40 +78,40 @@ def _show_optunas_log() -> None:
     logger.setLevel(logging.INFO)
 
 
-def _conclude(ending: "Ending") -> None:
+def _conclude(conclusion: "Conclusion") -> None:
     """Say how the cells ended, and set the exit status."""
-    (_print_run if ending.alone else _print_sweep)(ending)
-    if STOP.signal and (ending.alone or not ending.complete):
+    (_print_run if conclusion.alone else _print_sweep)(conclusion)
+    if STOP.signal and (conclusion.alone or not conclusion.complete):
         raise SystemExit(128 + STOP.signal)
-    if ending.complete:
+    if conclusion.complete:
         return
-    failed_alone = ending.alone and all(o and o.status == "failed" for _, o in ending.outcomes)
+    failed_alone = conclusion.alone and all(
+        o and o.status == "failed" for _, o in conclusion.outcomes
+    )
     if not (failed_alone and HydraConfig.get().mode == RunMode.MULTIRUN):
         raise SystemExit(1)
-    if not ending.tuned:
+    if not conclusion.tuned:
         raise IncompleteSweep  # an exit would keep the sweeper from its other jobs
 
 
-def _print_run(ending: "Ending") -> None:
-    for name, outcome in ending.outcomes:
+def _print_run(conclusion: "Conclusion") -> None:
+    for name, outcome in conclusion.outcomes:
         lines = [f"{name}: {outcome.status}. {outcome.message}" if outcome else f"{name}: stopped."]
         if outcome and outcome.status == "reused":
             lines.append("This run was already finished. Add force=true to train it again.")
         if outcome and outcome.run_id:
-            lines.append(f"Run {outcome.run_id} in experiment {ending.experiment!r}.")
-        print("\n".join(lines), file=sys.stdout if ending.complete else sys.stderr, flush=True)
+            lines.append(f"Run {outcome.run_id} in experiment {conclusion.experiment!r}.")
+        print("\n".join(lines), file=sys.stdout if conclusion.complete else sys.stderr, flush=True)
 
 
-def _print_sweep(ending: "Ending") -> None:
-    print(
-        f"Sweep ended after {tqdm.format_interval(time.monotonic() - _BEGAN)}: {ending.counts()}.",
-        flush=True,
-    )
-    if ending.complete:
-        joint = "=" if ending.experiment.startswith("-") else " "  # else it reads as an option
+def _print_sweep(conclusion: "Conclusion") -> None:
+    took = tqdm.format_interval(time.monotonic() - _BEGAN)
+    print(f"Sweep ended after {took}: {conclusion.counts()}.", flush=True)
+    if conclusion.complete:
+        joint = "=" if conclusion.experiment.startswith("-") else " "  # else it reads as an option
         print("aisle-ui shows the runs.")
-        print(f"Next: aisle-report --experiment{joint}{shlex.quote(ending.experiment)}")
+        print(f"Next: aisle-report --experiment{joint}{shlex.quote(conclusion.experiment)}")
         return
-    for fault in ending.faults:
+    for fault in conclusion.faults:
         print(f"  {fault}", file=sys.stderr)
     print("The sweep is incomplete. The same command continues it.", file=sys.stderr)

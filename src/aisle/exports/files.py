@@ -18,7 +18,8 @@ from aisle.errors import Stopped, describe_error, is_full_disk
 from aisle.exports.plots import plain_style
 from aisle.inference import guards
 from aisle.scores.bounds import weigh_draws
-from aisle.training.engines.base import Problem
+from aisle.training.problem import Problem
+from aisle.training.protocols import has_method
 
 WARNINGS_FILE = "warnings.txt"
 
@@ -98,7 +99,7 @@ def write_images(
         rebuilt = model.expected_observation(particles.resample(1))[0]
         rows = zip(x.split(IMAGES_ACROSS), rebuilt.split(IMAGES_ACROSS), strict=True)
         _write_sheet([row for pair in rows for row in pair], shape, path)
-    if hasattr(model, "sample_latents"):
+    if has_method(model, "sample_latents"):
         with extras.file(folder / "samples.png", model.sample_latents) as path:
             samples = model.expected_observation(model.sample_latents(8 * IMAGES_ACROSS))
             _write_sheet(list(samples.split(IMAGES_ACROSS)), shape, path)

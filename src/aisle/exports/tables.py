@@ -1,6 +1,6 @@
 """What a fit to a table leaves behind, in the table's own names, units and labels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,8 @@ from aisle.data.tables.spreadsheets import write_csv
 from aisle.exports.files import Extras
 from aisle.models.factor import Factor
 from aisle.scores.bounds import as_columns, split_rows, weigh_draws
-from aisle.training.engines.base import Problem
+from aisle.training.problem import Problem
+from aisle.training.protocols import has_method
 
 MEANS_FILE, IMPUTED_FILE = "posterior_means.csv", "imputed.csv"
 RESPONSES_FILE = "response_curves.csv"
@@ -43,7 +44,7 @@ def write_tables(
         with extras.file(folder / IMPUTED_FILE, model.expected_observation) as path:
             values = np.where(np.isnan(table.values), torch.cat(filled).numpy(), table.values)
             write_csv(_in_own_labels(values, data), path)
-    if hasattr(model, "column_parameters"):
+    if has_method(model, "column_parameters"):
         with extras.file(folder / "loadings.csv", model.column_parameters) as path:
             write_csv(_loadings(model.column_parameters(), data), path)
     if isinstance(model, Factor) and any(column.kind != "numeric" for column in data.columns):
@@ -123,7 +124,7 @@ def _in_own_labels(values: np.ndarray, data: DataSummary) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _loadings(parameters: dict[str, Tensor], data: DataSummary) -> pd.DataFrame:
+def _loadings(parameters: Mapping[str, Tensor], data: DataSummary) -> pd.DataFrame:
     values = pd.DataFrame({name: value.cpu().numpy() for name, value in parameters.items()})
     rows = []
     for name, column in zip(data.names, data.columns, strict=True):

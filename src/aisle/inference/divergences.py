@@ -6,6 +6,7 @@ s = (y f′(y) − f(y)) / K (Finke and Thiery 2019).
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -37,11 +38,11 @@ def alpha_divergence(order: float, *, reparametrised: bool = True) -> Estimator:
         return (order * w.log_normalised + (order - 1) * math.log(w.K)).exp()
 
     if not reparametrised:
-        return Estimator(f"aisle_alpha_norep({order:g})", score=lambda w: power(w) / order)
+        return _descending(f"aisle_alpha_norep({order:g})", score=lambda w: power(w) / order)
     name = f"aisle_alpha({order:g})"
     if order < 1:
-        return Estimator(name, path=power)
-    return Estimator(name, path_over_weight=lambda w: (w.K * w.normalised) ** (order - 1))
+        return _descending(name, path=power)
+    return _descending(name, path_over_weight=lambda w: (w.K * w.normalised) ** (order - 1))
 
 
 def f_divergence(f: Callable[[Tensor], Tensor], *, reparametrised: bool = True) -> Estimator:
@@ -67,8 +68,8 @@ def f_divergence(f: Callable[[Tensor], Tensor], *, reparametrised: bool = True) 
         return ((y * y * second if reparametrised else y * first - value) / w.K).to(w.log.dtype)
 
     if reparametrised:
-        return Estimator("aisle_f", path=coefficient)
-    return Estimator("aisle_f_norep", score=coefficient)
+        return _descending("aisle_f", path=coefficient)
+    return _descending("aisle_f_norep", score=coefficient)
 
 
 def jensen_shannon(y: Tensor) -> Tensor:
@@ -92,3 +93,7 @@ def _derivatives(f: Callable[[Tensor], Tensor], y: Tensor) -> tuple[Tensor, Tens
     (first,) = torch.autograd.grad(value.sum(), y, create_graph=True)
     second = torch.autograd.grad(first.sum(), y)[0] if first.requires_grad else torch.zeros_like(y)
     return value.detach(), first.detach(), second
+
+
+def _descending(name: str, **rules: Any) -> Estimator:
+    return Estimator(name, _traits=("own_divergence",), **rules)

@@ -5,6 +5,7 @@ members are optional, and this file alone asks whether a proposal has them:
 
     has_rsample   False if its `rsample` is there but cannot be used
     support       a torch constraint; annealing takes a proposal without one to cover all numbers
+    mean          for counting active units, which are otherwise found by sampling
     base_dist     the distribution that it wraps, as in `Independent`
     named_parts   if it draws a dict: for each name, something with that entry's fixed `support`
 
@@ -86,6 +87,14 @@ def support_of(q: Density) -> Any:
     """The distribution's support, or None if it declares none."""
     try:
         return q.support  # type: ignore[attr-defined]
+    except (AttributeError, NotImplementedError):
+        return None
+
+
+def mean_of(q: Density) -> Tensor | None:
+    """The distribution's mean, or None if it gives none."""
+    try:
+        return q.mean  # type: ignore[attr-defined]
     except (AttributeError, NotImplementedError):
         return None
 

@@ -18,16 +18,16 @@ from aisle.errors import InputError
 from aisle.inference.checks import check_count
 from aisle.inference.drawing import draw_fixed
 from aisle.inference.latents import Latents, map_tensors, tensors_in
-from aisle.inference.posterior.importance import posterior
+from aisle.inference.posterior.importance import log_evidence, posterior
 from aisle.inference.posterior.result import Posterior
 from aisle.inference.proposals.stratified import count_strata
-from aisle.inference.protocols import Proposal
+from aisle.inference.protocols import Proposal, mean_of
 from aisle.inference.weights import log_mean
 from aisle.models.outputs import Outputs
 from aisle.streams import separate_stream
-from aisle.training.engines.base import Problem
-from aisle.training.kinds import PIECE
+from aisle.training.kinds import CHUNK, PIECE
 from aisle.training.meter import Meter
+from aisle.training.problem import Problem
 
 ACTIVE_VARIANCE = 0.01  # Burda et al. (2016)
 GPU_BYTES = 2**29
@@ -37,7 +37,7 @@ TRIAL_PARTICLES = 16
 def bound_and_ess(problem: Problem, x: Rows) -> tuple[float, float]:
     """The K-particle bound and the effective sample size, averaged over the rows."""
     parts = split_rows(problem, x, problem.K)
-    bounds, sizes = zip(*(problem.kind.bound_and_ess(problem, rows) for rows in parts), strict=True)
+    bounds, sizes = zip(*(_bound_and_ess(problem, rows) for rows in parts), strict=True)
     return torch.cat(bounds).mean().item(), torch.cat(sizes).mean().item()
 
 
@@ -52,15 +52,16 @@ def log_likelihoods(problem: Problem, x: Rows, K: int, progress: Callable[[float
     def on_chunk() -> None:
         progress(min(1, next(begun) / (len(parts) * math.ceil(K / chunk))))
 
-    values = [problem.kind.log_likelihood(problem, rows, K, on_chunk) for rows in parts]
+    values = [_log_likelihood(problem, rows, K, on_chunk) for rows in parts]
     return torch.cat(values).cpu().double()
 
 
 def active_units(q: Proposal) -> float:
     """How many latents have a mean under q that varies over the rows by more than 0.01."""
-    try:
-        first = second = [q.mean] if q.mean.isfinite().all() else _sampled_means(q)
-    except (AttributeError, NotImplementedError):
+    mean = mean_of(q)
+    if mean is not None:
+        first = second = [mean] if mean.isfinite().all() else _sampled_means(q)
+    else:
         # Two independent averages: their covariance leaves out the sampling noise.
         first, second = _sampled_means(q), _sampled_means(q)
     pairs = zip(first, second, strict=True)
@@ -113,6 +114,31 @@ def weigh_draws(model: Any, q: Proposal, x: Rows, K: int) -> Posterior:
 def as_columns(latents: Latents) -> Tensor:
     """One value for each row and latent, of shape (rows, latents)."""
     return torch.cat([part.reshape(len(part), -1) for part in tensors_in(latents)], 1)
+
+
+def _bound_and_ess(problem: Problem, x: Rows) -> tuple[Tensor, Tensor]:
+    if not problem.kind.independent:
+        result = problem.estimate(x)
+        return result.log_evidence, result.ess
+    drawn = posterior(lambda z: problem.model.log_joint(z, x), problem.proposal(x), K=problem.K)
+    return log_mean(drawn.log_weights), drawn.ess
+
+
+def _log_likelihood(problem: Problem, x: Rows, K: int, on_chunk: Callable[[], None]) -> Tensor:
+    """Each row's log p(x) from K particles. `on_chunk` is called before each chunk of them."""
+
+    def log_joint(z: Latents) -> Any:
+        on_chunk()
+        return problem.model.log_joint(z, x)
+
+    if problem.kind.independent:
+        return log_evidence(log_joint, problem.proposal(x), K=K, chunk=CHUNK)
+    chunk, parts = problem.kind.chunk(K, problem.local_K), []
+    for done in range(0, K, chunk):
+        on_chunk()
+        size = min(chunk, K - done)
+        parts.append(problem.estimate(x, K=size).log_evidence + math.log(size / K))
+    return torch.stack(parts).logsumexp(0)
 
 
 def _sampled_means(q: Proposal) -> list[Tensor]:

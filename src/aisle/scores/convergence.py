@@ -10,7 +10,7 @@ from torch import Tensor
 
 from aisle.data.rows import count, take
 from aisle.scores.gradients import differentiating
-from aisle.training.engines.base import Problem
+from aisle.training.problem import Problem
 
 LARGE_GAIN = 0.2  # nats, over all the training rows
 # A proposal only has to be good enough, and there is nearly always a little more that it can gain.

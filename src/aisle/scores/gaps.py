@@ -19,10 +19,10 @@ from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.inference.proposals.layered import Layered
 from aisle.inference.protocols import Proposal
 from aisle.scores.bounds import split_rows, weigh_draws
-from aisle.scores.tight import GRADIENT_COST, Progress
+from aisle.scores.tight import GRADIENT_COST, OnProgress
 from aisle.streams import random_state, set_random_state
-from aisle.training.engines.base import Problem
 from aisle.training.kinds import CHUNK
+from aisle.training.problem import Problem
 
 DRAWS, RATE = 8, 0.1
 BETAS = (0.9, 0.9)  # a longer memory of the first, large gradients would stall the last steps
@@ -72,7 +72,7 @@ class Refittable:
         return base.scale.detach() if name == "loc" and hasattr(base, "scale") else 1.0
 
 
-def elbos(problem: Problem, x: Rows, steps: int, progress: Progress) -> tuple[Tensor, Tensor]:
+def elbos(problem: Problem, x: Rows, steps: int, progress: OnProgress) -> tuple[Tensor, Tensor]:
     """Each row's ELBO under the proposal, and under q refitted to it in this many steps."""
     parts, pairs = split_rows(problem, x, GRADIENT_COST * DRAWS), []
 
@@ -88,7 +88,7 @@ def elbos(problem: Problem, x: Rows, steps: int, progress: Progress) -> tuple[Te
     return own, best
 
 
-def _refit(problem: Problem, x: Rows, steps: int, progress: Progress) -> Proposal:
+def _refit(problem: Problem, x: Rows, steps: int, progress: OnProgress) -> Proposal:
     q = Refittable(problem.proposal(x))
     shifts = list(q.shifts.values())
     optimiser = torch.optim.Adam(shifts, RATE, BETAS, maximize=True)
@@ -131,7 +131,7 @@ def _innermost(q: Proposal) -> Any:
     return _innermost(q.base_dist) if isinstance(q, Independent) else q
 
 
-def _around(q: Proposal, base: Distribution) -> Proposal:
+def _around(q: Any, base: Distribution) -> Any:
     """q, with `base` in place of its innermost distribution."""
     if isinstance(q, Layered):
         layered = copy.copy(q)

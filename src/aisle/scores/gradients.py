@@ -27,8 +27,8 @@ from aisle.inference.estimators.base import Estimator, ImpossiblePairing, has
 from aisle.inference.estimators.table import TRAITS, find_estimator
 from aisle.inference.regularisation import Regularisation
 from aisle.streams import Stream, separate_stream, torch_seed
-from aisle.training.engines.base import Problem
 from aisle.training.meter import Meter
+from aisle.training.problem import Problem
 
 ROWS, DRAWS = 16, 128
 # The reference has so many times the particles, and at least so many, on one level or each of two.
@@ -36,7 +36,6 @@ GROWTH, FEWEST = {1: 32, 2: 8}, {1: 512, 2: 32}
 # What a piece of the rows may allocate, and what one row's reference may.
 PIECE_BYTES, ROW_BYTES = 2**28, 2**31
 
-OWN_DIVERGENCE = ("aisle_chi2", "aisle_alpha", "aisle_f")  # how those estimators' names begin
 # Σ v ∇ log p(z, x) alone, with no pull from a proposal that uses the model's parameters.
 EVIDENCE = Estimator("evidence", score=lambda w: torch.zeros_like(w.log), _traits=TRAITS["rws"])
 
@@ -140,7 +139,7 @@ def _reference_estimator(problem: Problem, part: str) -> Estimator:
     own = problem.estimator
     if part == "theta":
         return EVIDENCE
-    return own if own.name.startswith(OWN_DIVERGENCE) or has(own, "elbo") else find_estimator("rws")
+    return own if has(own, "own_divergence") or has(own, "elbo") else find_estimator("rws")
 
 
 def _pooled_gradient(

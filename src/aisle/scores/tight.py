@@ -20,8 +20,9 @@ from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.inference.weights import log_mean
 from aisle.scores.bounds import in_whole_strata, log_likelihoods, row_width, split_rows
 from aisle.streams import separate_stream
-from aisle.training.engines.base import Problem
 from aisle.training.kinds import CHUNK, PARTS, is_outdated
+from aisle.training.problem import Problem
+from aisle.training.protocols import methods_of
 
 FORMULA, SUM, ANNEALING, LARGER_K = "exact_log_likelihood", "exact sum", "annealing", "larger K"
 EXACT = (FORMULA, SUM)
@@ -35,7 +36,7 @@ CHECK_TIMES_K = 8
 CALL_COST = 2**16  # of a call, however few its particles
 GRADIENT_COST = 3  # in evaluations
 
-Progress = Callable[[float], None]  # gets the share that is done
+OnProgress = Callable[[float], None]  # gets the share that is done
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Tight(NamedTuple):
     errors: Tensor
 
 
-def tight_log_likelihoods(problem: Problem, x: Rows, effort: Effort, progress: Progress) -> Tight:
+def tight_log_likelihoods(problem: Problem, x: Rows, effort: Effort, progress: OnProgress) -> Tight:
     """Score each row by the best method that suits the model."""
     if method := exact_method(problem, x, effort.states):
         exact = partial(_formula if method == FORMULA else _sum_over_states, problem)
@@ -87,7 +88,7 @@ def slack(tight: Tight, bounds: Tensor) -> tuple[float, float]:
 
 
 def checked_slack(
-    problem: Problem, x: Rows, bounds: Tensor, K: int, scored_rows: int, progress: Progress
+    problem: Problem, x: Rows, bounds: Tensor, K: int, scored_rows: int, progress: OnProgress
 ) -> tuple[float, float]:
     """The slack of a few of the rows' K-particle `bounds`, with its standard error.
 
@@ -131,8 +132,10 @@ def mean_and_error(values: Tensor) -> tuple[float, float]:
 def _has_formula(problem: Problem) -> bool:
     """Whether the model has an exact likelihood. One from before a density's override is wrong."""
     model = problem.model
-    has_method = callable(getattr(model, FORMULA, None))
-    return has_method and not is_outdated(model, FORMULA, (*problem.kind.methods, *PARTS))
+    is_callable = callable(getattr(model, FORMULA, None))
+    return is_callable and not is_outdated(
+        model, FORMULA, (*methods_of(problem.kind.protocol), *PARTS)
+    )
 
 
 def _states(problem: Problem, x: Rows) -> float:
@@ -153,7 +156,7 @@ def _sum_over_states(problem: Problem, x: Rows) -> Tensor:
     return exact_log_evidence(lambda z: problem.model.log_joint(z, x), problem.proposal(x), CHUNK)
 
 
-def _telling(problem: Problem, x: Rows, particles: int, progress: Progress) -> Iterator[Rows]:
+def _telling(problem: Problem, x: Rows, particles: int, progress: OnProgress) -> Iterator[Rows]:
     """The rows in pieces, telling `progress` before each."""
     parts = split_rows(problem, x, particles)
     for done, rows in enumerate(parts):
@@ -161,7 +164,7 @@ def _telling(problem: Problem, x: Rows, particles: int, progress: Progress) -> I
         yield rows
 
 
-def _annealed(problem: Problem, x: Rows, effort: Effort, progress: Progress) -> Tight:
+def _annealed(problem: Problem, x: Rows, effort: Effort, progress: OnProgress) -> Tight:
     # A gradient holds its graph, so the pieces are smaller than for as many plain draws.
     parts = split_rows(problem, x, GRADIENT_COST * (effort.chains + PILOT_CHAINS))
     expected_calls = 1.2 * effort.steps * (effort.leapfrogs + 1)  # with the trial of its steps
@@ -184,7 +187,7 @@ def _annealed(problem: Problem, x: Rows, effort: Effort, progress: Progress) -> 
     return Tight(ANNEALING, torch.cat(values).cpu().double(), torch.cat(errors).cpu().double())
 
 
-def _with_larger_K(problem: Problem, x: Rows, effort: Effort, progress: Progress) -> Tight:
+def _with_larger_K(problem: Problem, x: Rows, effort: Effort, progress: OnProgress) -> Tight:
     """Average a few independent estimates of p(x), whose spread gives the error."""
     K, repeats = effort.particles / effort.repeats, effort.repeats
     if problem.local_K:  # every group's noise adds to that of a global particle's weight

@@ -1,16 +1,14 @@
-"""The kinds of model: how each makes particles, and how it is scored a piece at a time.
+"""The kinds of model, and how each makes particles.
 
-A new kind is a subclass of `Kind` with an entry in `KINDS`. No other file names one.
+A new kind is a contract in `protocols.py`, and a subclass of `Kind` with an entry in `KINDS`.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic, TypeVar, cast
 
 import torch
-from torch import Tensor
 
 from aisle.data.rows import Rows, count
 from aisle.errors import InputError
@@ -20,22 +18,33 @@ from aisle.inference.estimators.base import Estimator, has
 from aisle.inference.hierarchy.estimate import check_hierarchy_estimator, estimate_hierarchy
 from aisle.inference.joint import Joint
 from aisle.inference.latents import Latents, tensors_in
-from aisle.inference.posterior.importance import log_evidence, posterior
 from aisle.inference.sequences.estimate import check_sequence_estimator, estimate_sequence
-from aisle.inference.weights import log_mean
-
-if TYPE_CHECKING:
-    from aisle.training.engines.base import Problem
+from aisle.training.protocols import (
+    HierarchyModel,
+    HierarchyProposal,
+    JointModel,
+    ModelInParts,
+    RowProposal,
+    SequenceModel,
+    SequenceProposal,
+    follows,
+    has_method,
+    methods_of,
+)
 
 # These decide which random numbers a row gets when it is scored, and so every stored score.
 CHUNK = 250  # particles that are drawn at once
 PIECE = 2**20  # numbers in the rows that are scored at once, over all their particles
 
 
-class Kind(ABC):
+Model = TypeVar("Model")
+ItsProposal = TypeVar("ItsProposal")
+
+
+class Kind(ABC, Generic[Model, ItsProposal]):
     """What training and scoring need to know of a family of models."""
 
-    methods: tuple[str, ...]  # a model that has all these is of this kind
+    protocol: type  # a model that follows it is of this kind
     # Whether `posterior` can weigh draws from proposal(x) by log_joint. Regularised weights, the
     # sleep phase and the built-in exports all need that.
     independent = False
@@ -46,26 +55,12 @@ class Kind(ABC):
     check_estimator: Callable[[Estimator], Any]  # raises ImpossiblePairing for an unfit estimator
 
     @abstractmethod
-    def estimate(self, model: Any, proposal: Any, x: Rows, **options: Any) -> Estimate:
+    def estimate(self, model: Model, proposal: ItsProposal, x: Rows, **options: Any) -> Estimate:
         """The estimate on a batch of rows."""
-
-    def bound_and_ess(self, problem: "Problem", x: Rows) -> tuple[Tensor, Tensor]:
-        """Each row's K-particle bound and effective sample size."""
-        result = problem.estimate(x)
-        return result.log_evidence, result.ess
 
     def chunk(self, K: int, local_K: int | None) -> int:
         """How many of a score's K particles are drawn at once."""
         return min(K, max(1, CHUNK // (local_K or 1)))
-
-    def log_likelihood(self, problem: "Problem", x: Rows, K: int, on_chunk: Callable) -> Tensor:
-        """Estimate each row's log p(x) from K particles, calling `on_chunk` before each chunk."""
-        chunk, parts = self.chunk(K, problem.local_K), []
-        for done in range(0, K, chunk):
-            on_chunk()
-            size = min(chunk, K - done)
-            parts.append(problem.estimate(x, K=size).log_evidence + math.log(size / K))
-        return torch.stack(parts).logsumexp(0)
 
     def length(self, model: Any, x: Rows) -> int:
         """The most steps that a particle takes on a row."""
@@ -76,58 +71,51 @@ class Kind(ABC):
         """Options that make `estimate` cheap to try, with this many steps or local particles."""
 
 
-class Independent(Kind):
+class Independent(Kind[JointModel, RowProposal]):
     """Each row has its own latents, and each particle is a separate draw of them."""
 
-    methods = ("log_joint",)
+    protocol = JointModel
     independent = True
     check_estimator = staticmethod(lambda estimator: None)
 
-    def estimate(self, model: Any, proposal: Any, x: Rows, **options: Any) -> Estimate:
+    def estimate(
+        self, model: JointModel, proposal: RowProposal, x: Rows, **options: Any
+    ) -> Estimate:
         estimator, beta = options.get("estimator"), options.pop("beta", None)
         if beta is not None or (
             isinstance(estimator, Estimator) and has(estimator, "redraws_prior")
         ):
-            return estimate(joint_of(model, x, beta), proposal(x), **options)
+            return estimate(joint_of(cast(ModelInParts, model), x, beta), proposal(x), **options)
         return estimate(lambda z: model.log_joint(z, x), proposal(x), **options)
-
-    def bound_and_ess(self, problem: "Problem", x: Rows) -> tuple[Tensor, Tensor]:
-        drawn = posterior(lambda z: problem.model.log_joint(z, x), problem.proposal(x), K=problem.K)
-        return log_mean(drawn.log_weights), drawn.ess
-
-    def log_likelihood(self, problem: "Problem", x: Rows, K: int, on_chunk: Callable) -> Tensor:
-        def log_joint(z: Tensor) -> Any:
-            on_chunk()
-            return problem.model.log_joint(z, x)
-
-        return log_evidence(log_joint, problem.proposal(x), K=K, chunk=CHUNK)
 
     def trial_options(self, model: Any, x: Rows, size: int) -> dict[str, Any]:
         return {"estimator": "rws"}  # it suits any proposal, so one trial serves every estimator
 
 
-class Sequential(Kind):
+class Sequential(Kind[SequenceModel, SequenceProposal]):
     """Each row is a sequence, whose particles come from a filter."""
 
-    methods = ("transition", "log_likelihood")
+    protocol = SequenceModel
     piece = 16 * PIECE  # a step touches only a part of each row, and a small one is mostly overhead
     suits_gpu = False  # each time step launches its own small operations, one after another
     suits_compiler = False
     check_estimator = staticmethod(check_sequence_estimator)
 
-    def estimate(self, model: Any, proposal: Any, x: Rows, **options: Any) -> Estimate:
+    def estimate(
+        self, model: SequenceModel, proposal: SequenceProposal, x: Rows, **options: Any
+    ) -> Estimate:
         def given_x(method: Callable) -> Callable:
             return lambda *state: method(*state, shared)
 
         # A model may add to x what all its steps share. Like x, it lasts for one filter.
-        shared = model.with_step_constants(x) if hasattr(model, "with_step_constants") else x
+        shared = model.with_step_constants(x) if has_method(model, "with_step_constants") else x
         steps = proposal(x)
         steps, memory = steps if isinstance(steps, tuple) else (steps, None)
         return estimate_sequence(
             given_x(model.transition),
             given_x(model.log_likelihood),
             steps,
-            model_memory=given_x(model.model_memory) if hasattr(model, "model_memory") else None,
+            model_memory=given_x(model.model_memory) if has_method(model, "model_memory") else None,
             proposal_memory=memory,
             keep_trajectories=False,
             batch_shape=(count(x),),
@@ -145,14 +133,16 @@ class Sequential(Kind):
         return {"length": lengths if lengths.ndim else int(lengths)}
 
 
-class Hierarchical(Kind):
+class Hierarchical(Kind[HierarchyModel, HierarchyProposal]):
     """Each row has global latents, and local ones for each of its groups."""
 
-    methods = ("log_prior", "log_groups")
+    protocol = HierarchyModel
     has_local_particles = True
     check_estimator = staticmethod(check_hierarchy_estimator)
 
-    def estimate(self, model: Any, proposal: Any, x: Rows, **options: Any) -> Estimate:
+    def estimate(
+        self, model: HierarchyModel, proposal: HierarchyProposal, x: Rows, **options: Any
+    ) -> Estimate:
         q, local_q = proposal(x)
         return estimate_hierarchy(
             lambda g: model.log_prior(g, x),
@@ -166,16 +156,16 @@ class Hierarchical(Kind):
         return {"local_K": size}
 
 
-KINDS = (Independent(), Sequential(), Hierarchical())
-PARTS = ("prior", "log_likelihood")
+KINDS: tuple[Kind, ...] = (Independent(), Sequential(), Hierarchical())
+PARTS = methods_of(ModelInParts)
 
 
 def kind_of(model: Any) -> Kind:
     """The first kind whose methods a model, or its class, has. By default it is `Independent`."""
-    return next((kind for kind in KINDS if _has_methods(model, kind)), KINDS[0])
+    return next((kind for kind in KINDS if follows(model, kind.protocol)), KINDS[0])
 
 
-def joint_of(model: Any, x: Rows, beta: float | None = None) -> Joint:
+def joint_of(model: ModelInParts, x: Rows, beta: float | None = None) -> Joint:
     """The joint density of a model that gives its prior and likelihood apart."""
     return Joint(model.prior(x), lambda z: model.log_likelihood(z, x), 1 if beta is None else beta)
 
@@ -194,9 +184,9 @@ def is_outdated(model: Any, method: str, by: Collection[str]) -> bool:
 
 def complete(model: Any) -> None:
     """Give a built model the log_joint that its parts imply. Refuse one that is of no kind."""
-    if not hasattr(model, "log_joint") and has_parts(model):
+    if not follows(model, JointModel) and has_parts(model):
         model.log_joint = partial(_sum_of_parts, model)
-    if not _has_methods(model, kind_of(model)):
+    if not follows(model, kind_of(model).protocol):
         raise InputError(
             f"The model {type(model).__name__} needs a method log_joint(z, x), or both prior(x) "
             "and log_likelihood(z, x). A model of sequences has transition and log_likelihood "
@@ -208,10 +198,6 @@ def _sum_of_parts(model: Any, z: Latents, x: Rows) -> Any:
     return joint_of(model, x)(z)
 
 
-def _has_methods(model: Any, kind: Kind) -> bool:
-    return all(hasattr(model, method) for method in kind.methods)
-
-
 def _lengths(model: Any, x: Rows) -> Any:
     """Each row's steps, if the model tells them, or else one number for all."""
-    return model.lengths(x) if hasattr(model, "lengths") else tensors_in(x)[0].shape[1]
+    return model.lengths(x) if has_method(model, "lengths") else tensors_in(x)[0].shape[1]

@@ -76,8 +76,8 @@ def files_used(imported: Files, options: Collection[str]) -> Files:
     return by_name(user_files.files_read_by(modules, options)) | imported
 
 
-def released_digest(section: dict[str, Any]) -> str:
-    """The section's digest in release 0.1.0, which took in other environments' packages."""
+def digest_with_libraries(section: dict[str, Any]) -> str:
+    """The section's digest, taking in the packages that it imports from other environments."""
     return _digest(_files(section, _is_installed_here))
 
 

@@ -5,7 +5,7 @@ from typing import Any, cast
 
 from omegaconf import OmegaConf
 
-from aisle.experiment.config.schema import GROUPS, config_folder
+from aisle.experiment.config.schema import CODE_GROUPS, GROUPS, config_folder
 
 
 def flatten(section: dict[str, Any], prefix: str = "") -> dict[str, str]:
@@ -56,3 +56,9 @@ def _built_in_options(group: str) -> dict[str, tuple]:
         is_global = isinstance(content.get(group), dict)
         options[path.stem] = _traits(group, flatten(content if is_global else {group: content}))
     return options
+
+
+def null_options(params: dict[str, str]) -> set[str]:
+    """The names of the options that reach a constructor as null, which may mean something to it."""
+    sections = (*(f"{group}." for group in CODE_GROUPS), "optimiser.options.")
+    return {name for name, value in params.items() if value == "None" and name.startswith(sections)}

@@ -16,7 +16,7 @@ from aisle.experiment.config.schema import SCHEDULED, Config
 from aisle.inference.estimators.base import ImpossiblePairing, check_particles, has
 from aisle.inference.estimators.catalogue import with_beta
 from aisle.inference.regularisation import Regularisation
-from aisle.training.engines.base import StepSettings
+from aisle.training.problem import StepSettings
 
 CURVE_PREFIX = "schedules/"
 PARTICLES = f"{CURVE_PREFIX}particles"

@@ -1,11 +1,13 @@
-"""One cell of a sweep: settings that were checked once, without building a model."""
+"""One cell of a sweep, with all that is needed to find or train its run."""
 
+import json
 from contextlib import AbstractContextManager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 from aisle.errors import InputError
+from aisle.experiment import legacy
 from aisle.experiment.config import components
 from aisle.experiment.config.fingerprints import (
     Code,
@@ -14,40 +16,38 @@ from aisle.experiment.config.fingerprints import (
     read_code,
     reload_changed_reads,
 )
-from aisle.experiment.config.params import flatten, relabelled
-from aisle.experiment.config.scheduled import Schedules, within_budget
-from aisle.experiment.config.schema import CODE_GROUPS, Config
+from aisle.experiment.config.params import relabelled
+from aisle.experiment.config.schema import Config
 from aisle.experiment.config.user_files import Files, file_digest, watching
-from aisle.experiment.config.validation import check_choice
-from aisle.experiment.identity.key import (
-    NUMBERS_VERSION,
-    REVISION,
-    ignored_a_replaced_rule,
-    run_key,
-)
-from aisle.experiment.store.records import REVISION_TAG, USED_TAG
+from aisle.experiment.identity.key import run_key
+from aisle.experiment.store.records import LONGEST_VALUE, OVERRIDES_TAG, REVISION_TAG, USED_TAG
 from aisle.experiment.tasks import TASKS, Task
-from aisle.experiment.tasks.fit_data import forget_data
-from aisle.experiment.tasks.footprint import Footprint
-from aisle.inference.estimators.base import ImpossiblePairing, check_particles, has
-from aisle.training.engines.choice import place, why_not_fused
-from aisle.training.kinds import has_parts, kind_of
+from aisle.experiment.tasks.fit.data import forget_data
+from aisle.experiment.tasks.fit.footprint import Footprint
+from aisle.training.engines.choice import Advice
 
 
 @dataclass(frozen=True)
 class Cell:
-    """One point of a sweep, with all that is needed to find or train its run."""
+    """One point of a sweep, with its checked settings."""
 
     config: Config
     params: dict[str, str]  # what MLflow gets, and what the key hashes
     code: dict[str, Code]  # the user's, by its config group, as it was read for the plan
     table_lines: str  # a digest of where the table's rows lie in their file, or of their dates
     null_by_default: frozenset[str]  # the options for which null is the same as no value
-    advice: str | None  # about its engine or device, to print if it is to run
-    key: str = ""
+    advice: Advice | None  # about its engine or device, to print if it is to run
+    unkeyed: frozenset[str] = frozenset()  # params that its stored run's key left out
+    overrides: tuple[str, ...] = ()  # all that were typed for it
     varied: tuple[str, ...] = ()  # the overrides that set it apart in its sweep
     asked_at: int = 0  # in ms; the same for all the cells of a command
     footprint: Footprint | None = None  # of a fit that was rehearsed
+
+    @cached_property
+    def key(self) -> str:
+        """The hash by which the store knows the cell's run."""
+        unset = {name for name in self.null_by_default if self.params.get(name) == "None"}
+        return run_key(self.params, unset | self.unkeyed)
 
     @property
     def task(self) -> type[Task]:
@@ -62,15 +62,18 @@ class Cell:
         """The run's tags: the user's, and the time by which a report knows the current code."""
         own = {name: str(value) for name, value in self.config.tracking.tags.items()}
         has_versions = any(name.endswith("digest") for name in self.params)
-        own |= {REVISION_TAG: REVISION} if self.may_be_revised else {}
+        own |= {REVISION_TAG: legacy.REVISION} if self.may_be_revised else {}
         return own | ({USED_TAG: str(self.asked_at)} if has_versions else {})
 
     @property
+    def overrides_tag(self) -> dict[str, str]:
+        """The tag from which a report tells how to repeat the run, unless it is too long."""
+        text = json.dumps(self.overrides)
+        return {OVERRIDES_TAG: text} if len(text) <= LONGEST_VALUE else {}
+
+    @property
     def may_be_revised(self) -> bool:
-        """Whether a fix may have changed its numbers, which only its built model can tell."""
-        is_table = self.config.data.get("source") == "table"
-        own_code = self.code.keys() & {"model", "proposal", "data"}
-        return bool(self.config.start_from or is_table or own_code)
+        return legacy.may_be_revised(self.config, self.code.keys())
 
     @property
     def imported_files(self) -> Files:
@@ -105,14 +108,10 @@ class Cell:
         return " ".join(str(word) for word in words.values() if word)[:240]
 
     def with_params(self, params: dict[str, str]) -> "Cell":
-        """A copy with these params added, and the key that follows from them."""
-        params = self.params | params
-        unset = [name for name in self.null_by_default if params.get(name) == "None"]
-        return replace(self, params=params, key=run_key(params, unset))
+        return replace(self, params=self.params | params)
 
     def check_inputs_unchanged(self) -> None:
         """Refuse code or data that changed since the plan. A worker may start hours after it."""
-
         reload_changed_reads()
         if not self._has_its_inputs():
             forget_inputs()  # this worker may remember them from an earlier sweep
@@ -122,70 +121,10 @@ class Cell:
     def _has_its_inputs(self) -> bool:
         imported = _imported(read_code(components.named_code(self.config)))
         with self.watching():
-            data, lines = _data_digests(self.config)
+            data, lines = data_digests(self.config)
         planned = self.imported_files
         same_code = all(imported.get(p, file_digest(Path(p))) == d for p, d in planned.items())
         return same_code and data.items() <= self.params.items() and lines == self.table_lines
-
-
-def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cell:
-    """Check a config, fill in its defaults, and make its cell.
-
-    `gpu` says whether `device=auto` means CUDA; if None, it does where a GPU works.
-    Raises InputError for a bad setting, and ImpossiblePairing for a cell that a sweep skips.
-    """
-    check_choice("task", config.task, TASKS)
-    components.build_regularisation(config)
-    code = read_code(components.named_code(config))  # before anything is imported
-    components.step_sizes(config)
-    optimiser = components.optimiser_choice(config)
-    estimator, sleep = components.build_estimator(config.estimator)
-    model, proposal = (components.locate(g, getattr(config, g)) for g in ("model", "proposal"))
-    config = TASKS[config.task].settle(within_budget(config))
-    (schedules := Schedules(config)).check()
-    if not kind_of(model).independent:  # its scores use the estimator too
-        check_particles(estimator, config.K)
-    kind_of(model).check_estimator(estimator)
-    if sleep and not (kind_of(model).independent and hasattr(model, "sample_joint")):
-        raise ImpossiblePairing("The sleep phase needs a model with a method sample_joint(count).")
-    if needs_parts(config) and not has_parts(model):
-        raise ImpossiblePairing(
-            "beta and iwae_gdreg need a model with the methods prior(x) and log_likelihood(z, x), "
-            "such as model=vae."
-        )
-    learn = bool(config.model.get("learn"))
-    found = (
-        why_not_fused(model, learn, proposal, now.estimator, optimiser, now.K)
-        for now in schedules.sample()
-    )
-    obstacle = min(filter(None, found), key=lambda obstacle: obstacle.gpu_only, default=None)
-    engine, device, advice = place(config.engine, config.device, model, obstacle, gpu)
-    config = replace(config, engine=engine, device=device)
-    if engine == "fused" or config.task == "snr":  # neither takes a step on autograd
-        config = replace(config, compile=None)
-
-    data, lines = _data_digests(config)
-    settings = asdict(config)
-    del settings["tracking"]["tags"]  # a param could never change
-    params = flatten(settings) | choices
-    params |= {"device": config.device.partition(":")[0], "numbers_version": str(NUMBERS_VERSION)}
-    if ignored_a_replaced_rule(estimator, fused=engine == "fused"):
-        params["revision.replaced_rule"] = "1"
-    null_by_default = frozenset(
-        f"{group}.{name}"
-        for group in CODE_GROUPS
-        for name, default in components.defaults_of(group, getattr(config, group)).items()
-        if (default is None or default is components.REQUIRED)
-        and getattr(config, group).get(name) != "None"
-    )
-    digests = {f"{group}.source_digest": own.text_digest for group, own in code.items()}
-    return Cell(config, params, code, lines, null_by_default, advice).with_params(digests | data)
-
-
-def needs_parts(config: Config) -> bool:
-    """Whether training takes the model's prior and likelihood apart."""
-    has_beta = config.beta is not None or "beta" in config.schedules
-    return has_beta or has(components.build_estimator(config.estimator)[0], "redraws_prior")
 
 
 def forget_inputs() -> None:
@@ -197,6 +136,6 @@ def _imported(code: dict[str, Code]) -> Files:
     return {path: digest for own in code.values() for path, digest in own.files.items()}
 
 
-def _data_digests(config: Config) -> tuple[dict[str, str], str]:
+def data_digests(config: Config) -> tuple[dict[str, str], str]:
     dataset = TASKS[config.task].given_data(config)
     return ({"data.digest": dataset.digest}, dataset.lines_digest) if dataset else ({}, "")

@@ -1,4 +1,4 @@
-"""Find the faults that only a built model shows, before any run is made."""
+"""The second stage: find the params and the faults that only a built model shows."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -8,26 +8,25 @@ import torch
 
 from aisle.data.rows import Rows, take
 from aisle.errors import InputError
+from aisle.experiment import legacy
 from aisle.experiment.config.components import build_estimator, locate
 from aisle.experiment.config.limits import lower_the_largest
-from aisle.experiment.config.scheduled import at_largest_K, particle_counts
-from aisle.experiment.identity.cell import Cell, needs_parts
+from aisle.experiment.config.scheduled import particle_counts
+from aisle.experiment.identity.cell import Cell
+from aisle.experiment.identity.settings import needs_parts
 from aisle.experiment.store.formats import finished_parameters
 from aisle.experiment.store.location import StoreLocation
-from aisle.experiment.tasks.fit import Fit
-from aisle.experiment.tasks.footprint import Footprint, bytes_of, measure_footprint
-from aisle.experiment.tasks.task import DENSE_ADAM
+from aisle.experiment.tasks.fit.footprint import Footprint, bytes_of, measure_footprint
+from aisle.experiment.tasks.fit.task import Fit
 from aisle.inference.drawing import draw_reparametrised
 from aisle.inference.estimators.base import ImpossiblePairing, has
 from aisle.inference.latents import tensors_in
 from aisle.inference.proposals.stratified import count_strata
 from aisle.streams import separate_stream
 from aisle.system.memory import host_memory
-from aisle.training.devices import check_gpu
-from aisle.training.engines.base import Problem
-from aisle.training.engines.choice import open_card
 from aisle.training.kinds import PARTS, has_parts, is_outdated, joint_of, kind_of
 from aisle.training.meter import OverBudget, budget
+from aisle.training.problem import Problem
 
 # Of the memory. Training adds a gradient and two moments to each parameter, and a checkpoint.
 TRIAL_SHARE = 0.25
@@ -60,7 +59,7 @@ class Rehearsal:
         # For independent draws, one draw tells of every estimator.
         tried = not kind_of(locate("model", c.model)).independent and (c.estimator, c.weights)
         parts = (c.task, c.model, c.proposal, c.data, c.D, c.N, c.dtype, optimiser, start, tried)
-        built_from = repr((parts, needs_parts(c) and c.estimator))
+        built_from = repr((parts, needs_parts(c) and c.estimator, c.device == "cpu"))
         if built_from not in self._findings:
             self._findings[built_from] = self._build_and_draw(cell)
         findings = self._findings[built_from]
@@ -72,8 +71,6 @@ class Rehearsal:
                 f"multiple of {findings.strata}, not {K}."
             )
         params = findings.revisions | (findings.data_params if cell.simulates_own_data else {})
-        if c.device != "cpu":  # moving a sliced parameter there has always copied it
-            params.pop(DENSE_ADAM, None)
         return replace(cell, footprint=findings.footprint).with_params(params)
 
     def _build_and_draw(self, cell: Cell) -> _Findings:
@@ -91,7 +88,8 @@ class Rehearsal:
                 task = cell.task(config)
             if start:
                 task.start_from(start)
-            findings, problem = _Findings(task.data_params, task.revisions), task.problem
+            revisions = legacy.revisions_of_built(task, cell.config.device)
+            findings, problem = _Findings(task.data_params, revisions), task.problem
             x = problem.prepare(take(problem.x, slice(2)))
             if problem.kind.independent:
                 with budget(limit):
@@ -143,21 +141,6 @@ def _try_parts(problem: Problem, x: Rows, strata: int) -> None:
         )
     if has(problem.estimator, "redraws_prior"):
         problem.estimate(x, K=K)
-
-
-def check_machine(cell: Cell, device: str) -> None:
-    """Refuse a cell whose device is missing here, or is too small for it."""
-    check_gpu(torch.device(device))
-    if cell.config.engine == "fused" and device != "cpu":
-        open_card(device)
-    cell.task.check_size(replace(at_largest_K(cell.config), device=device))
-    check_footprint(cell, device)
-
-
-def check_footprint(cell: Cell, device: str) -> None:
-    """Refuse a rehearsed fit that the device cannot hold."""
-    if cell.footprint:
-        cell.footprint.check(at_largest_K(cell.config), torch.device(device))
 
 
 def _trial_bytes(cell: Cell) -> float:

@@ -10,11 +10,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from aisle.errors import DamagedFile, InputError, StoreError, describe_error
+from aisle.experiment import legacy
 from aisle.experiment.config.params import flatten, relabelled
 from aisle.experiment.config.scheduled import CURVE_PREFIX, PARTICLES
-from aisle.experiment.identity.key import SEPARATE_TRUTH, deciding_settings
+from aisle.experiment.identity.key import deciding_settings
 from aisle.experiment.results.filters import Condition, contradicts, matching, user_tags
-from aisle.experiment.results.versions import DATA_DIGEST, outdated
+from aisle.experiment.results.versions import outdated
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import (
     CONFIG_FILE,
@@ -32,6 +33,7 @@ from aisle.experiment.store.records import (
     safe_names,
     shortened,
 )
+from aisle.experiment.tasks.fit.built import SEPARATE_TRUTH
 from aisle.scores.history import QUARTILES, has_blown_up, quartiles
 
 # Besides the last step, the findings are also read here.
@@ -200,12 +202,8 @@ def _files_digest(run: Run) -> str:
 def _drop_superseded(results: dict[frozenset, Result]) -> Iterator[Gap]:
     """Remove each run that a release trained wrongly, where a right one has taken its place."""
     for settings in list(results):
-        revised = {name for name, _ in settings if name.startswith("revision.")}
-        faults = {"A fix has since changed its numbers.": revised} if revised else {}
-        if settings >= SEPARATE_TRUTH.items():
-            faults["Its data came from its own start."] = {*revised, *SEPARATE_TRUTH, DATA_DIGEST}
-        for cause, added in faults.items():
-            if stale := results.pop(frozenset(s for s in settings if s[0] not in added), None):
+        for older, cause in legacy.superseded(settings):
+            if stale := results.pop(older, None):
                 yield Gap("superseded", stale.run.name, cause, stale.run)
 
 
@@ -213,7 +211,7 @@ def _without_code(run: Run) -> int:
     """A hash of a run's settings that an edit to the user's code leaves the same."""
     settings = deciding_settings(run.params) or {"key": run.key or ""}
     code = [name for name in settings if "source_digest" in name or name in SEPARATE_TRUTH]
-    code += [name for name in settings if name.startswith("revision.")]
+    code += [name for name in settings if legacy.is_revision(name)]
     return hash(frozenset(item for item in settings.items() if item[0] not in code))
 
 

@@ -27,8 +27,8 @@ from aisle.experiment.store.formats import (
 )
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.records import Run
-from aisle.experiment.tasks.fit import offered_to_modules
-from aisle.experiment.tasks.fit_data import forget_data
+from aisle.experiment.tasks.fit.built import offered_to_modules
+from aisle.experiment.tasks.fit.data import forget_data
 from aisle.scores.bounds import score_rows
 
 _ROUTINE_NOTE = re.compile(r"overrules? (that|it)\.$|by data\.missing")

@@ -11,9 +11,9 @@ from contextlib import AbstractContextManager
 from filelock import FileLock, Timeout
 
 from aisle.experiment.identity.cell import Cell
-from aisle.experiment.identity.stored import own_run, salvage
+from aisle.experiment.identity.stored import own_run
 from aisle.experiment.store.client import Store
-from aisle.experiment.store.formats import damage
+from aisle.experiment.store.formats import damage, salvage
 from aisle.experiment.store.records import LAUNCH_TAG, Experiment, Run, provenance
 
 

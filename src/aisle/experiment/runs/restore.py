@@ -3,12 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from aisle.data.dataset import Dataset
 from aisle.errors import InputError
+from aisle.experiment import legacy
 from aisle.experiment.config.components import named_code
-from aisle.experiment.config.fingerprints import read_code, released_digest
+from aisle.experiment.config.fingerprints import read_code
 from aisle.experiment.config.schema import (
     Config,
     Optimiser,
@@ -17,11 +16,10 @@ from aisle.experiment.config.schema import (
     WeightSettings,
 )
 from aisle.experiment.config.user_files import are_unchanged
-from aisle.experiment.identity.key import SEPARATE_TRUTH
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import CONFIG_FILE, PARAMETERS_FILE, read_artifact
 from aisle.experiment.store.records import Run
-from aisle.experiment.tasks.fit import Fit
+from aisle.experiment.tasks.fit.task import Fit
 
 
 def stored_config(store: Store, run: Run) -> Config:
@@ -57,18 +55,13 @@ def restore_data(store: Store, run: Run, config: Config) -> Dataset:
 
 
 def _check_code(run: Run, config: Config) -> None:
-    sections = named_code(config)
-    code = read_code(sections)
+    code = read_code(named_code(config))
     imported = {path: digest for own in code.values() for path, digest in own.files.items()}
     changed = [path for path, d in run.files.items() if not are_unchanged({path: d}, imported)]
     for group, own in code.items():
         name = f"{group}.source_digest"
-        known = {run.params.get(name), run.tags.get(f"aisle.{name}")}
-        is_same = (
-            set(own.files.values()) <= set(run.files.values())
-            or own.text_digest in known
-            or released_digest(sections[group]) in known
-        )
+        has_its_files = set(own.files.values()) <= set(run.files.values())
+        is_same = has_its_files or legacy.has_digest_of(run, config, group, own)
         if name in run.params and not (is_same or changed):
             changed += own.files
     if changed:
@@ -84,19 +77,8 @@ def _check_data(
     """Compare digests. A built-in simulation has none, as it depends on the settings alone."""
     is_same = run.params.get("data.digest", dataset.digest) == dataset.digest
     if simulated and "model.source_digest" in run.params:
-        if any(simulated.get(name) != run.params.get(name) for name in SEPARATE_TRUTH):
-            raise InputError(
-                "An earlier release simulated its data from the model's own start. Train it again."
-            )
-        is_same = is_same and ("data.digest" in run.params or _began_alike(store, run, config))
+        is_same = legacy.had_simulation(store, run, config, simulated) and is_same
     if not is_same:
         raise InputError(
             "Its data have changed since it was trained. Restore them, or train again."
         )
-
-
-def _began_alike(store: Store, run: Run, config: Config) -> bool:
-    """Whether today's data give the run's first bound. Release 0.1.0 kept no digest of them."""
-    logged = {name: v for name, step, v, _ in store.logged_points(run) if step == 0}
-    (measured,) = Fit.measure([Fit(replace(config, device=run.params["device"]))], 0)
-    return bool(np.isclose(measured["bound/train"], logged.get("bound/train", np.nan), rtol=1e-5))

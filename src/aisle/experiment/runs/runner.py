@@ -16,7 +16,6 @@ from omegaconf import OmegaConf
 from aisle.errors import InputError, RunDeleted, Stopped, StoreError, describe_error, is_full_disk
 from aisle.experiment.config.params import relabelled
 from aisle.experiment.identity.cell import Cell
-from aisle.experiment.identity.stored import salvage
 from aisle.experiment.runs.locks import Busy, cell_lock, lease_run
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.runs.training import Training
@@ -26,6 +25,7 @@ from aisle.experiment.store.formats import (
     CURVES_FILE,
     PARAMETERS_FILE,
     finished_parameters,
+    salvage,
     save_state,
     sizes_tag,
     write_curves,
@@ -68,7 +68,7 @@ def headline(names: tuple[str, ...], metrics: dict[str, float]) -> str:
 
 
 @dataclass
-class Placement:
+class Worker:
     """Where a job's cells run, and on what."""
 
     location: StoreLocation
@@ -88,15 +88,15 @@ class Runner:
     The training loop takes the steps. Whichever way the cell ends, `tell` gets its `Outcome` once.
     """
 
-    def __init__(self, cell: Cell, placement: Placement, tell: Callable[[Outcome], None]) -> None:
-        self.cell, self.placement, self.tell = cell, placement, tell
+    def __init__(self, cell: Cell, worker: Worker, tell: Callable[[Outcome], None]) -> None:
+        self.cell, self.worker, self.tell = cell, worker, tell
         self.run: Run | None = None
         self.ended = self._has_parameters = False
         self._held = ExitStack()  # the cell's lock and its log
 
     @property
     def store(self) -> Store:
-        return self.placement.store
+        return self.worker.store
 
     def begin(self) -> None:
         """Skip the cell if it is finished, resume it if it was begun, and else start it."""
@@ -140,7 +140,7 @@ class Runner:
         elif isinstance(error, StoreError):
             self._end("halted", f"{error} {_CURE}", "KILLED")
         elif is_full_disk(error) or (isinstance(error, OSError) and not self.run):
-            folder = self.placement.location.folder
+            folder = self.worker.location.folder
             self._end("halted", f"Cannot write to {folder}: {error}. {_CURE}", "KILLED")
         elif lost := poisoned_gpu():  # every later cell of this process would fail too
             self._end("halted", f"{self._record_failure(error)} {lost}", "FAILED")
@@ -173,7 +173,7 @@ class Runner:
         cell, store = self.cell, self.store
         experiment = store.ensure_experiment(cell.experiment)
         self._held.enter_context(cell_lock(store, experiment, cell.key))
-        self.run = run = lease_run(store, experiment, cell, self.placement.launch_id, self._say)
+        self.run = run = lease_run(store, experiment, cell, self.worker.launch_id, self._say)
         self.checkpoint = store.location.checkpoint(run.id)
         for leftover in self.checkpoint.parent.glob(f"{self.checkpoint.name}.*.partial"):
             leftover.unlink()
@@ -183,11 +183,12 @@ class Runner:
 
     def _prepare_training(self, run: Run) -> None:
         """Build the task, and bring it to the step that the run had reached."""
-        cell, store, placement = self.cell, self.store, self.placement
+        cell, store, worker = self.cell, self.store, self.worker
         store.log_params(run, relabelled(cell.params))
-        self.log = LiveLog(store, run, self._say, placement.cells)
+        store.set_tags(run, cell.overrides_tag)
+        self.log = LiveLog(store, run, self._say, worker.cells)
         self._held.callback(self.log.close)
-        task = cell.task(replace(cell.config, device=placement.device))
+        task = cell.task(replace(cell.config, device=worker.device))
         # A cluster's machines may round a simulation differently.
         drawn = task.data_params.items() if cell.simulates_own_data else set()
         if not (drawn <= cell.params.items() or "SLURM_JOB_ID" in os.environ):
@@ -197,7 +198,7 @@ class Runner:
             )
         if start := cell.config.start_from:
             task.start_from(finished_parameters(store, start))
-        task.start(placement.threads)
+        task.start(worker.threads)
         self.training = Training(task, self.checkpoint, self._say)
         if run.metrics and not self.checkpoint.exists():  # it may have been trained elsewhere
             salvage(store, run)
@@ -232,7 +233,7 @@ class Runner:
         with training.finishing() as progress:
             task.export(training.history, exports, progress)
         task.extras.write_warnings(exports)
-        tags = {"aisle.engine": task.engine.name, "aisle.threads": str(self.placement.threads)}
+        tags = {"aisle.engine": task.engine.name, "aisle.threads": str(self.worker.threads)}
         if notes := "\n".join(f"    {note}" for note in training.notes):
             tags[NOTES_TAG] = notes
         if shortened(notes) != notes:  # as a wide table's are

@@ -23,7 +23,8 @@ from aisle.experiment.scoring.options import FEWEST_PARTICLES, ROWS, SCORES, TIM
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import read_artifact
 from aisle.experiment.store.records import Run, safe_names
-from aisle.experiment.tasks.fit import Fit, is_built_in_metric
+from aisle.experiment.tasks.fit.metrics import is_built_in_metric
+from aisle.experiment.tasks.fit.task import Fit
 from aisle.experiment.tasks.task import ReportProgress
 from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.scores.bounds import log_likelihoods, split_rows, weigh_draws
@@ -31,7 +32,7 @@ from aisle.scores.gaps import Refittable, elbos
 from aisle.scores.gradients import DRAWS, gradient_scores
 from aisle.scores.tight import (
     Effort,
-    Progress,
+    OnProgress,
     Tight,
     mean_and_error,
     slack,
@@ -55,7 +56,7 @@ class Subject:
     report: ReportProgress
     afresh: bool  # whether to ignore the rows' stored tight scores
 
-    def splits(self, rows: int | None, doing: str) -> Iterator[tuple[str, Rows, Progress]]:
+    def splits(self, rows: int | None, doing: str) -> Iterator[tuple[str, Rows, OnProgress]]:
         """Each scored split's name and rows, which are the same for every run on these data."""
         for split in self.fit.scored_splits:
             whole = self.fit.dataset.splits[split]

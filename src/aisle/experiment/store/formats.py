@@ -6,6 +6,7 @@ import itertools
 import json
 import tempfile
 import zipfile
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -240,3 +241,18 @@ def finished_parameters(store: Store, run_id: str) -> dict[str, Any]:
     if not run.key or (run.status != "FINISHED" and PARAMETERS_FILE not in store.file_sizes(run)):
         raise InputError(f"Run {run_id} is not a finished aisle run: its status is {run.status}.")
     return dict(read_artifact(store, run, PARAMETERS_FILE))
+
+
+def salvage(store: Store, run: Run) -> None:
+    """Turn a damaged run's parameters and curves into a checkpoint, if both are whole."""
+    with suppress(DamagedFile):
+        state = read_artifact(store, run, PARAMETERS_FILE)
+        steps, metrics = by_metric(read_artifact(store, run, CURVES_FILE))
+        seconds = metrics.pop(SECONDS, np.full((len(steps), 1), np.nan))[:, 0].tolist()
+        history = {
+            int(step): {name: torch.tensor(values[i]) for name, values in metrics.items()}
+            for i, step in enumerate(steps)
+        }
+        trained = {"history": history, "seconds": run.metrics.get("seconds/train", 0.0)}
+        trained["elapsed"] = dict(zip(history, seconds, strict=True))
+        save_state(store.location.checkpoint(run.id), state | trained)

@@ -10,31 +10,20 @@ from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig
 from tqdm import tqdm
 
-from aisle.experiment.config.schema import Config
 from aisle.experiment.config.validation import group_choices, read_config
 from aisle.experiment.hydra_adapter import compose_grid
 from aisle.experiment.store.location import StoreLocation
+from aisle.experiment.sweeps.request import Request
 
 if TYPE_CHECKING:
-    from aisle.experiment.sweeps.route import Ending
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the user asked for at one point of a grid."""
-
-    overrides: list[str]
-    config: Config
-    choices: dict[str, str]  # the option chosen in each config group
-    varied: tuple[str, ...]  # the overrides that set it apart from the other points
-    label: str = ""
+    from aisle.experiment.sweeps.route import Conclusion
 
 
 @dataclass(eq=False)
 class Command:
     """Hydra's task function. It passes how the cells ended to `conclude`."""
 
-    conclude: Callable[["Ending"], None]
+    conclude: Callable[["Conclusion"], None]
     while_training: Callable[[], AbstractContextManager] = nullcontext  # may listen for signals
 
     def __call__(self, composed: DictConfig) -> float:
@@ -64,6 +53,6 @@ class Command:
         from aisle.experiment.sweeps.launchers import Launcher
         from aisle.experiment.sweeps.route import follow
 
-        ending = follow(requests, Launcher(hydra, sweep), self.while_training)
-        self.conclude(ending)
-        return ending.objective
+        conclusion = follow(requests, Launcher(hydra, sweep), self.while_training)
+        self.conclude(conclusion)
+        return conclusion.objective

@@ -31,7 +31,7 @@ SAVE_GRACE_SECONDS = 30
 SMALLEST_WORTHWHILE = 6
 
 
-class Progress:
+class Tally:
     """Collects each cell's outcome, and prints it with the time left."""
 
     def __init__(self, plan: Plan, alone: bool) -> None:
@@ -85,7 +85,7 @@ class Progress:
 class Dispatcher:
     """Launches a plan's pending cells until each has an outcome, or the sweep is stopped."""
 
-    def __init__(self, plan: Plan, store: Store, progress: Progress, launcher: Launcher) -> None:
+    def __init__(self, plan: Plan, store: Store, progress: Tally, launcher: Launcher) -> None:
         self.plan, self.store, self.progress, self.launcher = plan, store, progress, launcher
         self.broken = self.interrupted = False
         self.in_flight: dict[int, list[str]] = {}

@@ -13,7 +13,7 @@ from aisle.experiment.config.quoting import as_typed
 from aisle.experiment.hydra_adapter import multirun
 from aisle.experiment.results.frames import summarise_runs
 from aisle.experiment.sweeps.command import Command
-from aisle.experiment.sweeps.route import Ending
+from aisle.experiment.sweeps.route import Conclusion
 from aisle.system.console import forgiving_output
 
 
@@ -30,25 +30,27 @@ def train(*overrides: str, config_dir: str | Path | None = None) -> pd.DataFrame
         raise InputError(f"config_dir {config_dir} is not a folder.")
     arguments = [*map(as_typed, overrides), "hydra.mode=MULTIRUN"]
     user_folder = find_user_configs(Path(config_dir) if config_dir else None)
-    endings: list[Ending] = []
+    conclusions: list[Conclusion] = []
 
-    def conclude(ending: Ending) -> None:
-        if ending.interrupted:
+    def conclude(conclusion: Conclusion) -> None:
+        if conclusion.interrupted:
             raise KeyboardInterrupt
-        endings.append(ending)
+        conclusions.append(conclusion)
 
     with forgiving_output(), separate_torch():
         multirun(Command(conclude), arguments, user_folder)
-    if not endings:
+    if not conclusions:
         raise IncompleteSweep(
             "That sweeper's jobs ran in other processes. load_summary() has their runs."
         )
-    for ending in endings:
-        if not (ending.complete or ending.tuned):
+    for conclusion in conclusions:
+        if not (conclusion.complete or conclusion.tuned):
             raise IncompleteSweep(
-                "\n".join([f"The sweep is incomplete: {ending.counts()}.", *ending.faults])
+                "\n".join([f"The sweep is incomplete: {conclusion.counts()}.", *conclusion.faults])
             )
-    runs = [o.run_id for ending in endings for _, o in ending.outcomes if o and o.succeeded]
+    runs = [
+        o.run_id for conclusion in conclusions for _, o in conclusion.outcomes if o and o.succeeded
+    ]
     return summarise_runs(list(dict.fromkeys(runs)))
 
 

@@ -18,9 +18,9 @@ from aisle.errors import InputError
 from aisle.experiment.config.folders import importing_from
 from aisle.experiment.hydra_adapter import job_config
 from aisle.experiment.identity.cell import Cell
-from aisle.experiment.identity.rehearsal import check_machine
+from aisle.experiment.identity.machine import check_machine
 from aisle.experiment.runs.loop import run_together
-from aisle.experiment.runs.runner import Outcome, Placement, Runner
+from aisle.experiment.runs.runner import Outcome, Runner, Worker
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.store.location import StoreLocation, mlflow_defaults
 from aisle.system.console import forgiving_output
@@ -99,8 +99,8 @@ class Jobs:
         with worker_device(first.config.device, self.at_once, locks) as device:
             check_machine(first, device)
             threads = first.config.threads or self.threads
-            placement = Placement(self.location, self.launch_id, device, threads, len(group))
-            run_together([Runner(c, placement, partial(self._tell, words)) for words, c in group])
+            worker = Worker(self.location, self.launch_id, device, threads, len(group))
+            run_together([Runner(c, worker, partial(self._tell, words)) for words, c in group])
 
     @contextmanager
     def _failing(self, group: Group) -> Iterator[None]:

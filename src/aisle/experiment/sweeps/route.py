@@ -17,14 +17,14 @@ from aisle.experiment.runs.locks import drop_deleted_checkpoints
 from aisle.experiment.runs.runner import Outcome
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation, mlflow_defaults
-from aisle.experiment.sweeps.command import Request
-from aisle.experiment.sweeps.dispatch import Dispatcher, Progress
+from aisle.experiment.sweeps.dispatch import Dispatcher, Tally
 from aisle.experiment.sweeps.launchers import Launcher
 from aisle.experiment.sweeps.plan import make_plan
+from aisle.experiment.sweeps.request import Request
 
 
 @dataclass(frozen=True)
-class Ending:
+class Conclusion:
     """What a command's cells came to."""
 
     outcomes: list[tuple[str, Outcome | None]]  # by label; None if it was never reached
@@ -55,7 +55,7 @@ def follow(
     requests: list[Request],
     launcher: Launcher,
     while_training: Callable[[], AbstractContextManager],
-) -> Ending:
+) -> Conclusion:
     """Plan the requests, reuse the cells that are finished, and train the rest."""
     location = StoreLocation.find()
     hydra, alone, on_cluster = launcher.hydra, launcher.sweep is None, launcher.spec.on_cluster
@@ -69,7 +69,7 @@ def follow(
         plan = make_plan(requests, location, launcher.requests_gpu, remote=on_cluster and not alone)
         if not plan.cells and not (alone and in_sweep):
             raise InputError(next(iter(plan.skipped.values())))
-        progress, store = Progress(plan, alone), location.open(create=True)
+        progress, store = Tally(plan, alone), location.open(create=True)
         for name in dict.fromkeys(cell.experiment for cell in plan.cells.values()):
             store.mark_used(experiment := store.ensure_experiment(name))
             drop_deleted_checkpoints(store, experiment)
@@ -81,7 +81,7 @@ def follow(
 
     outcomes = reused | progress.outcomes
     tuned = alone and in_sweep and "direction" in hydra.sweeper
-    return Ending(
+    return Conclusion(
         outcomes=[(plan.label(index), outcomes.get(index)) for index in plan.cells],
         skipped=len(plan.skipped),
         experiment=next(iter(plan.cells.values()), requests[0]).config.tracking.experiment,

@@ -1,6 +1,6 @@
 """The kinds of run: what each builds, measures and leaves behind."""
 
-from aisle.experiment.tasks.fit import Fit
+from aisle.experiment.tasks.fit.task import Fit
 from aisle.experiment.tasks.snr import SignalToNoise
 from aisle.experiment.tasks.study import Study
 from aisle.experiment.tasks.task import Task

@@ -24,11 +24,11 @@ from aisle.exports.files import Extras
 from aisle.scores.history import History
 from aisle.streams import Stream, seed_torch, torch_seed
 from aisle.training.engines.autograd import AutogradEngine
-from aisle.training.engines.base import Engine, Problem
+from aisle.training.engines.base import Engine
 from aisle.training.engines.choice import make_engine
+from aisle.training.problem import Problem
 
 POINTS_PER_DECADE = 10
-DENSE_ADAM = "revision.dense_adam"
 
 # Takes what is being done, and the share of it that is done. It raises Stopped if asked to stop.
 ReportProgress = Callable[[str, float], None]
@@ -53,8 +53,7 @@ class Task(ABC):
         self.notes: list[str] = []
         self.extras = Extras()
         self.data_params: dict[str, str] = {}  # what only a built model tells of its data
-        # Params for the key, where release 0.2.0 gave other numbers for the same settings.
-        self.revisions: dict[str, str] = {}
+        self.not_inherited: set[str] = set()  # the entries that `start_from` left as they were
         self.totals: dict[str, Any] = {}  # whatever else a checkpoint must hold
 
     @classmethod
@@ -100,7 +99,7 @@ class Task(ABC):
         for key in sorted(ours.keys() | theirs.keys()):
             if not (key in ours and key in theirs and _same_shape(ours[key], theirs[key])):
                 raise _mismatch(key)
-        own = self._not_inherited(theirs, state)
+        self.not_inherited = own = self._not_inherited(theirs, state)
         for key in sorted(own):
             is_mask = getattr(ours[key], "dtype", None) == torch.bool
             if is_mask and not torch.equal(ours[key].cpu(), theirs[key]):
@@ -179,8 +178,6 @@ class Task(ABC):
             schedule=self.schedules if config.schedules else None,
             **extra,
         )
-        if self.problem.had_sliced_parameter:
-            self.revisions[DENSE_ADAM] = "1"
 
 
 def _same_shape(ours: Any, theirs: Any) -> bool:

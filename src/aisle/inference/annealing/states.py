@@ -172,7 +172,10 @@ def _support(q: Proposal) -> Any:
     while isinstance(q, Independent):
         q = q.base_dist
     # Such a q declares only its last transform's range, which may be wider than its own.
-    if getattr(type(q), "support", None) is TransformedDistribution.support:
+    if (
+        isinstance(q, TransformedDistribution)
+        and type(q).support is TransformedDistribution.support
+    ):
         base = _support(q.base_dist)
         ranges = [base, *(elementwise(transform.codomain) for transform in q.transforms)]
         if base.is_discrete or not all(transform.bijective for transform in q.transforms):

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from aisle.inference.automatic.density import Density
+from aisle.inference.automatic.density import FreeDensity
 from aisle.inference.automatic.starts import Candidate
 from aisle.inference.estimate import estimate
 from aisle.inference.proposals.auto import StudentT
@@ -23,7 +23,7 @@ FLOW_K, FLOW_RATE, FLOW_ROUND, FLOW_ROUNDS = 128, 3e-3, 50, 20
 
 
 @dataclass
-class Mixture:
+class ProposalMixture:
     """A mixture of proposals over free vectors."""
 
     parts: list[Any]
@@ -58,7 +58,9 @@ class Flow:
         return log_prob.double() - self.frame.log_det
 
 
-def fit_modes(density: Density, candidates: list[Candidate], diagonal: bool) -> tuple[Mixture, int]:
+def fit_modes(
+    density: FreeDensity, candidates: list[Candidate], diagonal: bool
+) -> tuple[ProposalMixture, int]:
     """Fit the best candidate, and each summit of some mass that no earlier fit covers.
 
     Returns their mixture, and the number of modes in it.
@@ -92,7 +94,7 @@ def fit_modes(density: Density, candidates: list[Candidate], diagonal: bool) -> 
             parts.append(q)
             masses.append(log_mass)
     shares = torch.tensor(masses, dtype=torch.float64).nan_to_num().softmax(0)
-    return Mixture(parts, 0.8 * shares + 0.2 / len(parts)), modes
+    return ProposalMixture(parts, 0.8 * shares + 0.2 / len(parts)), modes
 
 
 def _covers(wide: StudentT, other: StudentT) -> bool:
@@ -104,7 +106,7 @@ def _is_far_wider(wide: StudentT, other: StudentT) -> bool:
     return bool(wide.log_det - other.log_det > APART_SDS + math.log(len(wide.loc)))
 
 
-def _fit(density: Density, q: StudentT, diagonal: bool) -> tuple[StudentT, float]:
+def _fit(density: FreeDensity, q: StudentT, diagonal: bool) -> tuple[StudentT, float]:
     """Take natural-gradient steps at each rate until they cancel. Also estimate the log mass."""
     rates, has_wall = list(RATES), not density.has_gradient
     for _ in range(MOST_ROUNDS):
@@ -136,7 +138,7 @@ def _fit(density: Density, q: StudentT, diagonal: bool) -> tuple[StudentT, float
 
 
 def _natural_gradient(
-    density: Density, q: StudentT, has_wall: bool
+    density: FreeDensity, q: StudentT, has_wall: bool
 ) -> tuple[Tensor, Tensor, float]:
     """The step for q's centre (row 0) and scale (the rest), in q's units; log-weights; the ESS."""
     size = len(q.loc)
@@ -158,7 +160,7 @@ def _triangle(change: Tensor) -> Tensor:
     return change.tril(-1) + change.diagonal().exp().diag()
 
 
-def fit_flow(density: Density, module: nn.Module, q: Mixture) -> Mixture:
+def fit_flow(density: FreeDensity, module: nn.Module, q: ProposalMixture) -> ProposalMixture:
     """Train a user's flow until its bound stops rising, and mix it with the heavy-tailed q."""
     parameters = [p for p in module.parameters() if p.requires_grad]
     dtype = next((p.dtype for p in module.parameters()), torch.get_default_dtype())
@@ -183,7 +185,7 @@ def fit_flow(density: Density, module: nn.Module, q: Mixture) -> Mixture:
             best = max(best, fmean(bounds))
         optimiser.zero_grad()
     shares = torch.cat([0.25 * q.shares, q.shares.new_tensor([0.75])])
-    return Mixture([*q.parts, placed()], shares)
+    return ProposalMixture([*q.parts, placed()], shares)
 
 
 def check_flow(module: Any, size: int) -> None:

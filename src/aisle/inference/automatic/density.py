@@ -21,7 +21,7 @@ _BROADCAST = (
 )
 
 
-class Density:
+class FreeDensity:
     """log γ of free vectors, with the Jacobian; (K, size) to (K,).
 
     Attributes:

@@ -17,8 +17,8 @@ from torch import Tensor, nn
 
 from aisle.inference.annealing.anneal import anneal_briefly
 from aisle.inference.automatic import verdict
-from aisle.inference.automatic.adapt import Mixture, check_flow, fit_flow, fit_modes
-from aisle.inference.automatic.density import Density
+from aisle.inference.automatic.adapt import ProposalMixture, check_flow, fit_flow, fit_modes
+from aisle.inference.automatic.density import FreeDensity
 from aisle.inference.automatic.progress import Progress
 from aisle.inference.automatic.refine import refined, widening
 from aisle.inference.automatic.starts import find_candidates
@@ -91,7 +91,7 @@ def infer(
         if hasattr(latents, "constrained"):
             log_joint, latents = _from_guide(log_joint, latents)
         with torch.enable_grad():
-            density = Density(log_joint, Layout(latents), shown)
+            density = FreeDensity(log_joint, Layout(latents), shown)
         stack.enter_context(torch.no_grad())
         q, modes, peak = _fit(density, proposal)
         result, doubts = _sample(density, q, modes, peak, draws, steps)
@@ -119,7 +119,7 @@ def _from_guide(log_joint: LogJoint, q: Any) -> tuple[LogJoint, dict[str, Any]]:
     return lambda z: (value := log_joint(z)).reshape(len(value), -1).sum(-1), latents
 
 
-def _fit(density: Density, proposal: nn.Module | None) -> tuple[Mixture, int, float]:
+def _fit(density: FreeDensity, proposal: nn.Module | None) -> tuple[ProposalMixture, int, float]:
     """The proposal, the number of modes in it, and the highest log-density that was met."""
     df, diagonal = default_df(density.layout.size), False
     if isinstance(proposal, AutoProposal):
@@ -134,7 +134,7 @@ def _fit(density: Density, proposal: nn.Module | None) -> tuple[Mixture, int, fl
 
 
 def _sample(
-    density: Density, q: Mixture, modes: int, peak: float, draws: int, most_steps: int
+    density: FreeDensity, q: ProposalMixture, modes: int, peak: float, draws: int, most_steps: int
 ) -> tuple[Posterior, tuple[str, ...]]:
     """Weigh draws from q, then anneal for longer and longer while that may cure a doubt."""
     density.progress.begin("weighing draws")
@@ -172,7 +172,7 @@ def _sample(
     return result, tuple(filter(None, [funnel, several, poor_weights(result), doubt]))
 
 
-def _weigh(density: Density, q: Mixture, draws: int) -> Posterior:
+def _weigh(density: FreeDensity, q: ProposalMixture, draws: int) -> Posterior:
     free = q.rsample((draws,))
     log_weights = (density(free) - q.log_prob(free)).nan_to_num(-math.inf, None, -math.inf)
     if log_weights.isneginf().all():
@@ -184,8 +184,8 @@ def _weigh(density: Density, q: Mixture, draws: int) -> Posterior:
 
 
 def _refine(
-    density: Density, base: Mixture, result: Posterior, draws: int
-) -> tuple[Mixture, Posterior]:
+    density: FreeDensity, base: ProposalMixture, result: Posterior, draws: int
+) -> tuple[ProposalMixture, Posterior]:
     """Fit a mixture to the draws again and again, then draw from it until the weights are good."""
     q, rounds, log_densities = base, [result], []
     for _ in range(REFINEMENTS):
@@ -211,19 +211,21 @@ def _pooled(runs: list[Posterior]) -> Posterior:
     )
 
 
-def _widened(q: Mixture) -> Mixture:
+def _widened(q: ProposalMixture) -> ProposalMixture:
     """q's Student-t parts, widened."""
     parts = [part for part in q.parts if isinstance(part, StudentT)]
     factor = widening(len(parts[0].loc))
     shares = q.shares[: len(parts)]
-    return Mixture([StudentT(p.loc, factor * p.scale, p.df) for p in parts], shares / shares.sum())
+    return ProposalMixture(
+        [StudentT(p.loc, factor * p.scale, p.df) for p in parts], shares / shares.sum()
+    )
 
 
 @dataclass
 class _Whitened:
     """q in the units of `frame`, in which Hamiltonian moves need no dense mass matrix."""
 
-    q: Mixture
+    q: ProposalMixture
     frame: StudentT
 
     def rsample(self, sample_shape: Sequence[int]) -> Tensor:
@@ -233,7 +235,9 @@ class _Whitened:
         return self.q.log_prob(self.frame.colour(white))
 
 
-def _anneal(density: Density, q: Mixture, K: int, steps: int, leapfrogs: int) -> Posterior:
+def _anneal(
+    density: FreeDensity, q: ProposalMixture, K: int, steps: int, leapfrogs: int
+) -> Posterior:
     """Independent annealed chains, so that the weights' ESS and standard errors keep their meaning.
 
     Both densities leave out the whitening's Jacobian, which would cancel in the weights.

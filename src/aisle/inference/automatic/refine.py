@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from aisle.inference.automatic.adapt import Mixture
+from aisle.inference.automatic.adapt import ProposalMixture
 from aisle.inference.posterior.result import Posterior
 from aisle.inference.proposals.auto import StudentT
 
@@ -25,8 +25,8 @@ def widening(size: int) -> float:
 
 
 def refined(
-    base: Mixture, current: Mixture, result: Posterior, log_density: Tensor
-) -> Mixture | None:
+    base: ProposalMixture, current: ProposalMixture, result: Posterior, log_density: Tensor
+) -> ProposalMixture | None:
     """Add parts to `base` that fit the weighted draws, or return None if too few draws count.
 
     The parts start as `current`'s. `log_density` is the posterior's at each draw.
@@ -61,7 +61,7 @@ def refined(
     parts = [StudentT(frame.colour(p.loc), frame.scale @ p.scale, p.df) for p in parts]
     shares = 0.8 * shares + 0.2 / len(parts)  # the small parts are those in the tails
     shares = torch.cat([BASE_SHARE * base.shares, (1 - BASE_SHARE) * shares])
-    return Mixture(base.parts + parts, shares)
+    return ProposalMixture(base.parts + parts, shares)
 
 
 def _clipped(log_weights: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from aisle.inference.automatic.density import Density
+from aisle.inference.automatic.density import FreeDensity
 from aisle.inference.proposals.auto import StudentT
 from aisle.inference.weights import log_mean
 
@@ -29,7 +29,7 @@ class Candidate(NamedTuple):
     is_summit: bool
 
 
-def find_candidates(density: Density, df: float) -> tuple[list[Candidate], float]:
+def find_candidates(density: FreeDensity, df: float) -> tuple[list[Candidate], float]:
     """The candidates, best first, and the highest log-density that was met."""
     layout = density.layout
     starts = _usable_starts(density)
@@ -56,7 +56,7 @@ def find_candidates(density: Density, df: float) -> tuple[list[Candidate], float
     return sorted(candidates, key=lambda c: -c.log_mass - c.is_summit), heights.max().item()
 
 
-def _usable_starts(density: Density) -> Tensor:
+def _usable_starts(density: FreeDensity) -> Tensor:
     count = min(CLIMBERS, max(FEWEST_CLIMBERS, MATRIX_ENTRIES // density.layout.size**2))
     found = density.layout.centre[None][:0]
     for search in range(SEARCHES):
@@ -74,7 +74,7 @@ def _usable_starts(density: Density) -> Tensor:
     return found[:count]
 
 
-def _strays(density: Density, ends: Tensor, heights: Tensor) -> Tensor:
+def _strays(density: FreeDensity, ends: Tensor, heights: Tensor) -> Tensor:
     """Points that may lie under another summit.
 
     They start where the slope leads away from the top, and a short climb leaves them apart.
@@ -91,7 +91,9 @@ def _strays(density: Density, ends: Tensor, heights: Tensor) -> Tensor:
     return free[[i - len(ends) for i in apart if i >= len(ends)]]
 
 
-def _climb(density: Density, at: Tensor, last: int) -> tuple[Tensor, Tensor, Tensor, list[tuple]]:
+def _climb(
+    density: FreeDensity, at: Tensor, last: int
+) -> tuple[Tensor, Tensor, Tensor, list[tuple]]:
     """Run up to `last` BFGS steps from every row, with all the line searches in one call.
 
     Returns the ends, their heights, the inverse Hessians, and points that the leader passed.
@@ -139,7 +141,7 @@ def _bfgs_update(inverse: Tensor, step: Tensor, change: Tensor) -> Tensor:
     return inverse.baddbmm(torch.stack([half, step], -1), torch.stack([step, half], -2))
 
 
-def _distinct(density: Density, ends: Tensor, heights: Tensor) -> list[int]:
+def _distinct(density: FreeDensity, ends: Tensor, heights: Tensor) -> list[int]:
     """The highest ends that have a valley between each other."""
     left = heights.argsort(descending=True)
     kept: list[int] = []
@@ -161,7 +163,7 @@ def _factor(covariance: Tensor) -> Tensor:
     return factor
 
 
-def _laplace(density: Density, q: StudentT) -> StudentT:
+def _laplace(density: FreeDensity, q: StudentT) -> StudentT:
     """Refine q by Newton's method, with the curvature from differences of the gradient."""
     size = len(q.loc)
     offsets = REACH * torch.eye(size).to(q.loc)

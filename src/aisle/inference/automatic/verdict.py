@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from aisle.inference.automatic.density import Density
+from aisle.inference.automatic.density import FreeDensity
 from aisle.inference.posterior.result import Posterior
 from aisle.inference.proposals.auto import StudentT
 
@@ -39,7 +39,7 @@ def poor_weights(
     )
 
 
-def disagreement(density: Density, result: Posterior, check: Posterior) -> str | None:
+def disagreement(density: FreeDensity, result: Posterior, check: Posterior) -> str | None:
     """The two runs differ in their evidence, or in a latent's location or spread."""
     gap = (check.log_evidence - result.log_evidence).item()
     error = torch.hypot(check.log_evidence_se, result.log_evidence_se).item()
@@ -68,7 +68,7 @@ def disagreement(density: Density, result: Posterior, check: Posterior) -> str |
     return f"{opening} disagrees about {name!r}, so the estimates may be wrong. {_MORE_WORK}"
 
 
-def improper(density: Density, q: StudentT, result: Posterior) -> str | None:
+def improper(density: FreeDensity, q: StudentT, result: Posterior) -> str | None:
     """The density does not fall off in some direction, or its mass lies where numbers overflow."""
     layout, free = density.layout, result.particles
     axes, lengths, _ = torch.linalg.svd(q.scale)
@@ -100,7 +100,7 @@ def improper(density: Density, q: StudentT, result: Posterior) -> str | None:
     )
 
 
-def funnel(density: Density, result: Posterior, peak: float, is_hard: bool) -> str | None:
+def funnel(density: FreeDensity, result: Posterior, peak: float, is_hard: bool) -> str | None:
     """The log-density varies more than one scale can explain, or a hard one's curvature does.
 
     Its variance is size / 2 under a Gaussian, and at most size under any log-concave density
@@ -124,7 +124,7 @@ def funnel(density: Density, result: Posterior, peak: float, is_hard: bool) -> s
     )
 
 
-def _unevenness(density: Density, free: Tensor) -> float:
+def _unevenness(density: FreeDensity, free: Tensor) -> float:
     """How many times sharper than the median the density bends at the sharpest 2% of the draws."""
     sd = free.std(0)
     nearby = free + 1e-3 * sd * torch.randn_like(free[0]).sign()
@@ -144,7 +144,7 @@ def several_modes(count: int) -> str | None:
     )
 
 
-def failing(density: Density, share: float) -> str | None:
+def failing(density: FreeDensity, share: float) -> str | None:
     """log_joint raised errors close to the posterior's mass."""
     if share <= NOTABLE_SHARE:
         return None

@@ -28,6 +28,7 @@ Trait = Literal[
     "elbo_at_one",  # at K = 1 it is unbiased for the ELBO's gradient
     "redraws_prior",  # the prior's gradient is doubly reparametrised too
     "wake",  # it is only a part of φ's gradient, beside a sleep phase
+    "own_divergence",  # φ descends a divergence from the posterior other than a KL
     "sequence",  # it is valid on a particle filter,
     "hierarchy",  # on two levels,
     "mixture",  # on stratified draws from a mixture,
@@ -101,8 +102,8 @@ def is_original(estimator: Estimator) -> bool:
 
 
 def has(estimator: Estimator, trait: Trait) -> bool:
-    # "wake" is a role, which stays when a rule is replaced.
-    return trait in estimator._traits and (trait == "wake" or is_original(estimator))
+    is_role = trait in ("wake", "own_divergence")  # which stays when a rule is replaced
+    return trait in estimator._traits and (is_role or is_original(estimator))
 
 
 def multiples_of(estimator: Estimator) -> tuple[int, ...]:

@@ -158,7 +158,7 @@ def _steps(
     return T, batch, (torch.arange(T, device=length.device) >= length[..., None]).movedim(-1, 0)
 
 
-def _terms(rule: Estimator, record: Record, ended: Tensor | None, q: Proposal) -> list[Term]:
+def _terms(rule: Estimator, record: Record, ended: Tensor | None, q: Proposal | None) -> list[Term]:
     """The surrogate's terms for a filter's record. Every tensor has shape (K, *batch, T)."""
     log_gamma, log_q, held_log_q = (
         None if steps[0] is None else torch.stack(steps).movedim(0, -1)

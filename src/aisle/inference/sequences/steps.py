@@ -257,7 +257,7 @@ def _check_fit(distribution: Any, shape: Shape, name: str, t: int) -> None:
         )
 
 
-def expanded(q: Proposal, shape: Shape, name: str, t: int) -> Proposal:
+def expanded(q: Any, shape: Shape, name: str, t: int) -> Proposal:
     """q, with one independent draw for each particle of each sequence."""
     _check_fit(q, shape, name, t)
     if not isinstance(q, Layered):
@@ -278,7 +278,7 @@ def expanded(q: Proposal, shape: Shape, name: str, t: int) -> Proposal:
 class _Repeated(Composite):
     """A distribution without `expand`, which gets its leading axes as a sample shape."""
 
-    def __init__(self, q: Proposal, shape: Shape, name: str) -> None:
+    def __init__(self, q: Any, shape: Shape, name: str) -> None:
         self.base_dist, self._leading = q, shape[: len(shape) - len(q.batch_shape)]
         if (*self._leading, *q.batch_shape) != shape:
             raise ValueError(

@@ -19,9 +19,10 @@ from aisle.streams import (
     set_random_state,
     torch_seed,
 )
-from aisle.training.engines.base import Engine, Problem, WeightSummary
+from aisle.training.engines.base import Engine, WeightSummary
 from aisle.training.engines.compiled import CompiledLoss
 from aisle.training.optimisers import clip_gradients
+from aisle.training.problem import Problem
 
 
 class AutogradEngine(Engine):

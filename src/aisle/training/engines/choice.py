@@ -1,7 +1,7 @@
 """Which engine runs a problem, and on which device."""
 
 import importlib.util
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 
@@ -12,23 +12,31 @@ from aisle.models.gaussian import Gaussian
 from aisle.proposals.affine import Affine
 from aisle.training.devices import has_usable_gpu
 from aisle.training.engines.autograd import AutogradEngine
-from aisle.training.engines.base import Engine, Problem
+from aisle.training.engines.base import Engine
 from aisle.training.engines.rule_probe import why_not_in_tiles
 from aisle.training.kinds import kind_of
 from aisle.training.optimisers import OptimiserChoice
+from aisle.training.problem import Problem
 
-_SLOW_STUDY = (
-    "device=cuda runs this on autograd, where a grid such as the paper's takes hours. Add "
-    "engine=fused for the GPU's kernel, or leave device out for the CPU's."
-)
-KEPT_ON_CPU = (
-    "device=auto keeps a particle filter on the CPU, since its many small operations leave a GPU "
-    "idle. If each step runs a large network, try device=cuda."
-)
-FUSED_RULE = (
-    "engine=auto runs estimators beyond the paper's nine on the fused engine too, which calls "
-    "their rules on a part of the batch at a time."
-)
+_ADVICE = {
+    "slow_study": "device=cuda runs this on autograd, where a grid such as the paper's takes "
+    "hours. Add engine=fused for the GPU's kernel, or leave device out for the CPU's.",
+    "kept_on_cpu": "device=auto keeps a particle filter on the CPU, since its many small "
+    "operations leave a GPU idle. If each step runs a large network, try device=cuda.",
+    "fused_rule": "engine=auto runs estimators beyond the paper's nine on the fused engine too, "
+    "which calls their rules on a part of the batch at a time.",
+    "not_fused": "This runs on autograd, far slower than the fused engine: {reason}.",
+}
+
+
+class Advice(NamedTuple):
+    """A choice of `auto` that may surprise. A command tells of it once, if such a cell runs."""
+
+    choice: Literal["slow_study", "kept_on_cpu", "fused_rule", "not_fused"]
+    reason: str = ""
+
+    def __str__(self) -> str:
+        return _ADVICE[self.choice].format(reason=self.reason)
 
 
 class Obstacle(NamedTuple):
@@ -42,7 +50,7 @@ class Obstacle(NamedTuple):
 class Placement(NamedTuple):
     engine: str
     device: str
-    advice: str | None = None  # a command prints each text once, if a cell with it is to run
+    advice: Advice | None = None
 
 
 def place(
@@ -55,16 +63,16 @@ def place(
     """
     advice = None
     if obstacle and obstacle.gpu_only and not device.startswith("cuda"):
-        obstacle, advice = None, FUSED_RULE if engine == "auto" else None
+        obstacle, advice = None, Advice("fused_rule") if engine == "auto" else None
     if engine == "fused" and obstacle:
         raise InputError(
             f"engine=fused cannot run this: {obstacle.reason}. Use engine=autograd or auto."
         )
     if engine == "auto" and not obstacle and device.startswith("cuda"):
         # No GPU has yet run the fused kernel, so it is used there only when asked for.
-        return Placement("autograd", device, _SLOW_STUDY)
+        return Placement("autograd", device, Advice("slow_study"))
     if engine == "auto" and obstacle and obstacle.is_surprising:
-        advice = f"This runs on autograd, far slower than the fused engine: {obstacle.reason}."
+        advice = Advice("not_fused", obstacle.reason)
     if engine == "auto":
         engine = "autograd" if obstacle else "fused"
     if device != "auto":
@@ -72,7 +80,7 @@ def place(
     if engine == "fused" or not (has_usable_gpu() if gpu is None else gpu):
         return Placement(engine, "cpu", advice)
     if not kind_of(model).suits_gpu:
-        return Placement(engine, "cpu", KEPT_ON_CPU)
+        return Placement(engine, "cpu", Advice("kept_on_cpu"))
     return Placement(engine, "cuda", advice)
 
 

@@ -20,8 +20,8 @@ from aisle.inference.latents import Latents, tensors_in
 from aisle.inference.torch_compat import compiler_settings, graphs_compiled, let_length_vary
 from aisle.streams import random_state, separate_stream, set_random_state
 from aisle.system.memory import is_out_of_memory
-from aisle.training.engines.base import Problem, StepSettings
 from aisle.training.kinds import kind_of
+from aisle.training.problem import Problem, StepSettings
 
 BACKEND = "inductor"
 MOST_RECOMPILES = 8  # during training, as for batches of several shapes

@@ -12,7 +12,7 @@ from aisle.errors import InputError
 from aisle.inference.estimators.table import quadratic_form
 from aisle.models.gaussian import LOG_2PI
 from aisle.streams import Stream
-from aisle.training.engines.base import Engine, Problem, StepSettings, WeightSummary
+from aisle.training.engines.base import Engine, WeightSummary
 from aisle.training.engines.fused.layout import (
     CellArrays,
     Pass,
@@ -26,6 +26,7 @@ from aisle.training.engines.fused.rules import Ruled, constant_of, run_rules
 from aisle.training.engines.fused.state import State, adam_states, pack, state_of, unpack
 from aisle.training.engines.fused.threads import Threads
 from aisle.training.engines.rule_probe import needs_float64, why_not_in_tiles
+from aisle.training.problem import Problem, StepSettings
 
 NO_RATES = np.empty((0, 0, 3))
 

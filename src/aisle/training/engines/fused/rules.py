@@ -12,7 +12,6 @@ from torch import Tensor
 
 from aisle.inference.estimators.base import Estimator, proposal_coefficients
 from aisle.inference.weights import Weights
-from aisle.training.engines.base import Problem
 from aisle.training.engines.fused.layout import (
     CellArrays,
     Pass,
@@ -25,6 +24,7 @@ from aisle.training.engines.fused.layout import (
 from aisle.training.engines.fused.rule_kernel import Tile, add_tile, weigh_tile
 from aisle.training.engines.fused.simd import WIDTH
 from aisle.training.engines.fused.threads import share_cells
+from aisle.training.problem import Problem
 
 # A tile is large enough to hide the cost of a call to torch, and about fits the level-2 cache.
 TILE_WEIGHTS, TILE_NOISE = 2**15, 2**18

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from aisle.training.engines.base import Problem
 from aisle.training.engines.fused.layout import fill_blocks, from_blocks
+from aisle.training.problem import Problem
 
 State = list[list[np.ndarray]]
 

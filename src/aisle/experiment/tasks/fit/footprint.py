@@ -12,8 +12,8 @@ from aisle.experiment.config.limits import lower_the_largest
 from aisle.experiment.config.schema import Config
 from aisle.inference.latents import tensors_in
 from aisle.training.devices import check_memory
-from aisle.training.engines.base import Problem
 from aisle.training.meter import budget
+from aisle.training.problem import Problem
 
 # Rows, particles, and a hierarchy's local particles or a sequence's steps.
 Sizes = tuple[int, ...]

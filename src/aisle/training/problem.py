@@ -1,0 +1,171 @@
+"""A model, its proposal and their data, with all that decides how they are trained."""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from aisle.data.rows import Rows, count, device_of
+from aisle.errors import InputError
+from aisle.inference import guards
+from aisle.inference.call import Estimate
+from aisle.inference.estimators.base import Estimator
+from aisle.inference.estimators.catalogue import Sleep
+from aisle.inference.regularisation import Regularisation
+from aisle.streams import Stream, generator
+from aisle.training.kinds import Kind, kind_of
+from aisle.training.optimisers import OptimiserChoice, close_gaps
+from aisle.training.schedules import StepSize
+
+
+class StepSettings(NamedTuple):
+    """What a schedule may change from one step to the next."""
+
+    K: int
+    estimator: Estimator
+    regularisation: Regularisation
+    beta: float = 1.0
+    sleep: Sleep | None = None
+
+
+@dataclass
+class Problem:
+    """What an engine trains. `model` and `proposal` are modules of one kind in `protocols.py`.
+
+    Engines update the modules' parameters and `optimiser` in place, so a checkpoint is the same
+    thing from either. Rows of `x` lie along its first axis, and `prepare` maps them to a batch.
+    Training follows `at`. Scores use the fields `K` and `estimator`, which never change, and no β.
+    """
+
+    model: Any
+    proposal: Any
+    x: Rows
+    estimator: Estimator
+    regularisation: Regularisation
+    K: int
+    steps: int
+    batch_size: int
+    seed: int
+    optimiser_choice: OptimiserChoice
+    phi: StepSize
+    theta: StepSize
+    replicates: int = 1
+    prepare: Callable[[Rows], Rows] = lambda x: x
+    redraw: Callable[[Sequence[int]], Rows] | None = None  # stands in for `x` in training
+    sleep: Sleep | None = None
+    local_K: int | None = None
+    beta: float = 1.0
+    schedule: Callable[[int], StepSettings] | None = None
+    optimiser: torch.optim.Optimizer = field(init=False)
+    step_sizes: list[StepSize] = field(init=False)
+    had_sliced_parameter: bool = field(init=False)
+
+    def __post_init__(self) -> None:
+        theta, phi = self.theta_and_phi()
+        groups = [group for group in ((phi, self.phi), (theta, self.theta)) if group[0]]
+        if not groups:
+            raise InputError("Neither the model nor the proposal has a parameter to train.")
+        self.optimiser, self.step_sizes = self.optimiser_choice.build(groups, self.replicates)
+        self.had_sliced_parameter = close_gaps(self.optimiser)
+
+    @property
+    def modules(self) -> nn.Module:
+        return nn.ModuleDict({"model": self.model, "proposal": self.proposal})
+
+    @property
+    def device(self) -> torch.device:
+        return device_of(self.x)
+
+    @property
+    def kind(self) -> Kind:
+        return kind_of(self.model)
+
+    @property
+    def is_scheduled(self) -> bool:
+        """Whether `at` may depend on the step."""
+        return self.schedule is not None
+
+    def at(self, step: int) -> StepSettings:
+        """The settings of a step, counted from 0. After the last step, they stay as they were."""
+        if self.schedule is None:
+            return StepSettings(self.K, self.estimator, self.regularisation, self.beta, self.sleep)
+        return self.schedule(min(step, self.steps - 1))
+
+    def held_at(self, step: int) -> Self:
+        """A view with the same modules, in which this step's settings never change."""
+        held = copy.copy(self)
+        vars(held).update(self.at(step)._asdict(), schedule=None)
+        return held
+
+    @contextmanager
+    def in_eval_mode(self) -> Iterator[None]:
+        """Turn off training mode, and afterwards give each module its own mode back."""
+        modes = {part: part.training for part in self.modules.modules()}
+        try:
+            self.modules.eval()
+            yield
+        finally:
+            for part, training in modes.items():
+                part.training = training
+
+    def theta_and_phi(self) -> tuple[list[nn.Parameter], list[nn.Parameter]]:
+        """The model's trained parameters, and the proposal's. A shared one is the model's."""
+        theta = _trainable(self.model)
+        shared = set(theta)
+        return theta, [p for p in _trainable(self.proposal) if p not in shared]
+
+    def estimate(self, x: Rows, now: StepSettings | None = None, **overrides: Any) -> Estimate:
+        """The estimate on a batch that `prepare` has made: a step's, or by default a score's."""
+        now = now or StepSettings(self.K, self.estimator, self.regularisation)
+        options = {"K": now.K, "estimator": now.estimator}
+        options |= {"beta": now.beta} if now.beta != 1 else {}
+        options |= {"local_K": self.local_K} if self.local_K else {}
+        options |= vars(now.regularisation) if now.regularisation != Regularisation() else {}
+        return self.kind.estimate(self.model, self.proposal, x, **options | overrides)
+
+    def loss(self, x: Rows, now: StepSettings | None = None) -> Tensor:
+        """What a step differentiates on a batch that `prepare` has made, with any sleep phase."""
+        now = now or self.at(self.steps)
+        # Replicates share no parameter, so their sum gives each its own gradient.
+        loss = self.estimate(x, now).losses.mean(0).sum()
+        if now.sleep is None:
+            return loss
+        with (
+            torch.no_grad(),
+            guards.watching_draws(),
+        ):  # a diverged model's wake loss is NaN already
+            z, dreamt = self.model.sample_joint(count(x))
+        return loss + self.replicates * now.sleep.loss(self.proposal(dreamt), z)
+
+    def trial(self, x: Rows, K: int, size: int) -> Estimate:
+        """A cheap estimate, with at most `size` steps or local particles."""
+        return self.estimate(x, K=K, **self.kind.trial_options(self.model, x, size))
+
+    def rows(self, span: range) -> np.ndarray:
+        """The row numbers of each step's batch."""
+        return batch_rows(self.seed, count(self.x), self.batch_size, span)
+
+
+def _trainable(module: nn.Module) -> list[nn.Parameter]:
+    return [p for p in module.parameters() if p.requires_grad]
+
+
+def batch_rows(seed: int, rows: int, batch_size: int, steps: range) -> np.ndarray:
+    """Row numbers, of shape (len(steps), batch_size), for steps counted from 0.
+
+    Each epoch shuffles afresh and leaves out the rows that do not fill a batch. The result depends
+    on the step alone, so a resumed run needs no sampler state.
+    """
+    if batch_size == rows:
+        return np.tile(np.arange(rows), (len(steps), 1))
+    per_epoch = rows // batch_size
+    epochs = range(steps.start // per_epoch, (steps.stop - 1) // per_epoch + 1)
+    orders = [generator(seed, Stream.BATCHES, epoch).permutation(rows) for epoch in epochs]
+    batches = np.concatenate([order[: per_epoch * batch_size] for order in orders])
+    first = steps.start % per_epoch
+    return batches.reshape(-1, batch_size)[first : first + len(steps)]
