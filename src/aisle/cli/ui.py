@@ -7,7 +7,8 @@ import sys
 
 from aisle.cli.failure import short_errors
 from aisle.errors import InputError
-from aisle.experiment.store.location import StoreLocation, mlflow_defaults
+from aisle.experiment.store.environment import mlflow_defaults
+from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.records import runs_page
 
 UI_PORT = 5000

@@ -118,7 +118,8 @@ def load_run(run_id: str, *, tracking_uri: str | None = None) -> LoadedRun:
     runs that you trust, and start in the folder of your own model's file. A run that failed or
     was stopped after its last step loads too, with a warning.
     """
-    store = StoreLocation.find(tracking_uri).open()
+    location = StoreLocation.find(tracking_uri)
+    store = location.open()
     state = finished_parameters(store, run_id)
     if (run := store.run(run_id)).status != "FINISHED":
         warnings.warn(f"Run {run_id} was trained, but its status is {run.status}.", stacklevel=2)
@@ -135,7 +136,7 @@ def load_run(run_id: str, *, tracking_uri: str | None = None) -> LoadedRun:
     for name, module in (("model", model), ("proposal", proposal)):
         module.to(parameter_dtype(config["dtype"])).eval().load_state_dict(state[name])
     loaded = LoadedRun(model, proposal, config)
-    loaded._location, loaded._run = store.location, run
+    loaded._location, loaded._run = location, run
     if summary and config["data"].get("source") == "table":
         loaded._table = summary if summary.names else with_column_names(summary, store, run)
     return loaded

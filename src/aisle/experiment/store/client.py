@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from aisle.errors import InputError, RunDeleted, Stopped, StoreError
-from aisle.experiment.store.location import StoreLocation, mlflow_defaults
+from aisle.experiment.store.address import StoreAddress
+from aisle.experiment.store.environment import mlflow_defaults
 from aisle.experiment.store.records import (
     AS_TYPED_TAG,
     FORMAT_TAG,
@@ -48,9 +49,8 @@ class Store:
     A method that fails raises StoreError, or RunDeleted if its run is gone.
     """
 
-    def __init__(self, location: StoreLocation, create: bool = False) -> None:
+    def __init__(self, location: StoreAddress) -> None:
         self.location = location
-        location.check(must_exist=not create)
         self._client = self._request(self._connect)
 
     def experiments(self) -> list[Experiment]:

@@ -13,8 +13,8 @@ from typing import Any
 
 from filelock import FileLock
 
+from aisle.experiment.store.address import sqlite_uri
 from aisle.experiment.store.client import Store
-from aisle.experiment.store.location import sqlite_uri
 from aisle.experiment.store.records import Experiment, Point, Run
 
 # MLflow records absolute artifact paths. This tail marks the ones that aisle chose.

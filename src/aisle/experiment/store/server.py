@@ -22,7 +22,7 @@ from filelock import FileLock
 
 from aisle.errors import InputError, Stopped, StoreError
 from aisle.experiment.store.client import Store, root_cause, short_cause
-from aisle.experiment.store.location import mlflow_defaults
+from aisle.experiment.store.environment import mlflow_defaults
 from aisle.experiment.store.records import (
     HEARTBEAT_TAG,
     KEY_TAG,

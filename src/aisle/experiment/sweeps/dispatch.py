@@ -90,10 +90,10 @@ class Dispatcher:
         self.broken = self.interrupted = False
         self.in_flight: dict[int, list[str]] = {}
 
-    def run(self, code_folders: list[str]) -> None:
+    def run(self, location: StoreLocation, code_folders: list[str]) -> None:
         if not (cells := self.plan.pending):
             return
-        location, launcher = self.store.location, self.launcher
+        launcher = self.launcher
         launch_id, marker = _launch_id(location, list(self.plan.cells.values()))
         with launcher.jobs(list(cells.values()), location, launch_id, code_folders) as self.jobs:
             STOP.file, STOP.on_signal = None, None if launcher.in_process else self._stop_workers

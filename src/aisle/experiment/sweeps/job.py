@@ -22,7 +22,8 @@ from aisle.experiment.identity.machine import check_machine
 from aisle.experiment.runs.loop import run_together
 from aisle.experiment.runs.runner import Outcome, Runner, Worker
 from aisle.experiment.runs.stopping import STOP
-from aisle.experiment.store.location import StoreLocation, mlflow_defaults
+from aisle.experiment.store.environment import mlflow_defaults
+from aisle.experiment.store.location import StoreLocation
 from aisle.system.console import forgiving_output
 from aisle.training.devices import worker_device
 

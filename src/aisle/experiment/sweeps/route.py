@@ -16,7 +16,8 @@ from aisle.experiment.identity.cell import Cell, forget_inputs
 from aisle.experiment.runs.locks import drop_deleted_checkpoints
 from aisle.experiment.runs.runner import Outcome
 from aisle.experiment.store.client import Store
-from aisle.experiment.store.location import StoreLocation, mlflow_defaults
+from aisle.experiment.store.environment import mlflow_defaults
+from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.sweeps.dispatch import Dispatcher, Tally
 from aisle.experiment.sweeps.launchers import Launcher
 from aisle.experiment.sweeps.plan import make_plan
@@ -77,7 +78,7 @@ def follow(
                 plan.save(store, experiment)
         reused, dispatcher = plan.reuse(store), Dispatcher(plan, store, progress, launcher)
         with while_training():
-            dispatcher.run(folders)
+            dispatcher.run(location, folders)
 
     outcomes = reused | progress.outcomes
     tuned = alone and in_sweep and "direction" in hydra.sweeper
