@@ -12,17 +12,21 @@ from typing import Any, TextIO
 @contextmanager
 def forgiving_output() -> Iterator[None]:
     """Escape the characters that a console lacks, and drop what a stream refuses."""
-    streams = [sys.stdout or _null_stream("stdout"), sys.stderr or _null_stream("stderr")]
-    out, err = (_ForgivingStream(stream) for stream in streams)
+    out, err = sys.stdout or _null_stream("stdout"), sys.stderr or _null_stream("stderr")
+    for stream in (out, err):
+        with suppress(AttributeError, OSError, ValueError):  # a notebook's, or a closed one
+            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
-        with redirect_stdout(out), redirect_stderr(err):
+        with redirect_stdout(_Unfailing(out)), redirect_stderr(_Unfailing(err)):
             yield
     finally:
-        for stream in streams:
-            _flush_or_discard(stream)
+        _flush_or_discard(out)
+        _flush_or_discard(err)
 
 
-class _ForgivingStream:
+class _Unfailing:
+    """A stream that raises nothing. A closed pipe would raise inside a model's own `print`."""
+
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
 
@@ -31,11 +35,7 @@ class _ForgivingStream:
 
     def write(self, text: str) -> int:
         with suppress(OSError, ValueError):  # a closed file raises ValueError
-            try:
-                self._stream.write(text)
-            except UnicodeEncodeError:
-                encoding = getattr(self._stream, "encoding", None) or "ascii"
-                self._stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
+            self._stream.write(text)
         return len(text)
 
     def flush(self) -> None:
