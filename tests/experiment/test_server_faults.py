@@ -90,9 +90,7 @@ def test_an_https_server_is_asked_with_mlflows_certificate_setting(tmp_path, mon
         assert logins == ["Bearer mine"]
 
 
-@pytest.mark.parametrize(
-    "refusal", [b"No", b'{"message": "Unauthorized"}', b'{"error_code": "token_expired"}']
-)
+@pytest.mark.parametrize("refusal", [b"No", b'{"error_code": "UNAUTHENTICATED"}'])
 def test_a_refused_login_is_not_retried_and_names_its_cure(monkeypatch, refusal):
     monkeypatch.setattr(server, "RETRY_SECONDS", 1)
     with closing(FaultyProxy(None)) as proxy:
@@ -103,6 +101,15 @@ def test_a_refused_login_is_not_retried_and_names_its_cure(monkeypatch, refusal)
             StoreLocation.find(store_uri).open().experiments()
         assert "secret" not in str(caught.value)
         assert sum("experiments/search" in path for path in asked) == 1
+
+
+@pytest.mark.parametrize("refusal", [b'{"message": "No"}', b'{"error_code": "token_expired"}'])
+def test_a_gateways_refusal_in_json_names_the_login(monkeypatch, refusal):
+    monkeypatch.setattr(server, "RETRY_SECONDS", 0.1)
+    with closing(FaultyProxy(None)) as proxy:
+        proxy.refusal, proxy.fault = refusal, lambda request: 401
+        with pytest.raises(StoreError, match=r"If a gateway.*MLFLOW_TRACKING_PASSWORD"):
+            StoreLocation.find(proxy.address).open().experiments()
 
 
 @pytest.mark.parametrize("status", [429, 503, 524])

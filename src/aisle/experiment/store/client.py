@@ -254,9 +254,7 @@ class Store:
         artifacts = self._artifacts(owner)
         if artifacts.artifact_uri.startswith("file:"):
             return Path(artifacts.download_artifacts(name))  # in place
-        # Every artifact plugin has this method. The public one hides why a download failed.
-        artifacts._download_file(name, str(copy := folder / Path(name).name))
-        return copy
+        return Path(artifacts.download_artifacts(name, str(folder)))
 
 
 def root_cause(error: BaseException) -> BaseException:

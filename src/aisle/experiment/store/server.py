@@ -8,7 +8,6 @@ import hashlib
 import ssl
 import threading
 import time
-import traceback
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -33,7 +32,7 @@ from aisle.experiment.store.records import (
 )
 
 with mlflow_defaults():  # some are read at import
-    from mlflow.exceptions import MlflowException
+    from mlflow.exceptions import MlflowException, RestException
     from mlflow.utils.credentials import get_default_host_creds
     from mlflow.utils.rest_utils import http_request
 
@@ -148,11 +147,10 @@ def _with_retries(request: Callable[[], T], seconds: float, describe: Callable[.
             waiting(describe(state.outcome.exception()))
 
     def is_worth_retrying(error: BaseException) -> bool:
+        if _http_status(error):
+            return _may_pass(error)
         # A database's or a bucket's own fault has no status. It is waited for only under patience.
-        is_foreign = not (
-            _http_status(error) or isinstance(error, InputError | StoreError | Stopped)
-        )
-        return _may_pass(error) or bool(waiting and is_foreign)
+        return waiting is not None and not isinstance(error, InputError | StoreError | Stopped)
 
     # No jitter: it would draw from `random`, whose stream belongs to the model in training.
     return tenacity.Retrying(
@@ -176,22 +174,15 @@ def _may_pass(error: BaseException) -> bool:
 def _http_status(error: BaseException) -> int:
     """The answer's status, 500 if no whole answer came, or 0 for a fault of another kind."""
     if isinstance(error, MlflowException):
-        return _dropped_status(error) or int(error.get_http_status_code())
+        return int(error.get_http_status_code())
     if isinstance(error, requests.RequestException):
         return 500 if error.response is None else error.response.status_code
     return 0
 
 
-def _dropped_status(error: MlflowException) -> int | None:
-    """The status of the answer that MLflow raised for, read from the frame that raised.
-
-    MLflow's error keeps no status, and reports 500 for any JSON but its own, such as a gateway's.
-    """
-    for frame, _ in list(traceback.walk_tb(error.__traceback__))[-1:]:
-        for answer in frame.f_locals.values():
-            if isinstance(answer, requests.Response) and not answer.ok:
-                return answer.status_code
-    return None
+def _is_from_gateway(error: BaseException) -> bool:
+    """Whether the answer was JSON that is not MLflow's, for which MLflow reports 500."""
+    return isinstance(error, RestException) and error.json.get("error_code") != error.error_code
 
 
 def _is_untrusted(error: BaseException) -> bool:
@@ -201,8 +192,9 @@ def _is_untrusted(error: BaseException) -> bool:
 def _cure(error: BaseException) -> str:
     if _is_untrusted(error):
         return "Set MLFLOW_TRACKING_SERVER_CERT_PATH to the certificate that vouches for it."
+    login = "MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD, or MLFLOW_TRACKING_TOKEN"
     if _http_status(error) in (401, 403):
-        return (
-            "Check MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD, or MLFLOW_TRACKING_TOKEN."
-        )
+        return f"Check {login}."
+    if _is_from_gateway(error):
+        return f"If a gateway refused the login, check {login}."
     return ""
