@@ -41,22 +41,22 @@ def select_columns(sheet: Sheet, exclude: list[str], keep: Collection[str] = ())
     for position, (name, entries) in enumerate(zip(names, sheet.columns, strict=True)):
         wanted = name in keep or name in sheet.keep
         if name in exclude:
-            sheet.note("Left out excluded columns", name)
+            sheet.note_item("Left out excluded columns", name)
         elif (values := read_numbers(entries, name, sheet)) is None:
-            sheet.note("Left out text columns", name)
+            sheet.note_item("Left out text columns", name)
         elif not wanted and is_index(sheet.names[position], values, position):
-            sheet.note("Left out index and date columns (data.keep keeps one)", name)
+            sheet.note_item("Left out index and date columns (data.keep keeps one)", name)
         elif (distinct := len(np.unique(values[~np.isnan(values)]))) < 2:
-            sheet.note(f"Left out {'constant' if distinct else 'empty'} columns", name)
+            sheet.note_item(f"Left out {'constant' if distinct else 'empty'} columns", name)
         elif name in kept:
             raise InputError(f"column {position + 1} repeats the name {name!r}. Rename it.")
         else:
             kept[name] = values
             if not wanted and _may_be_identifier(name, values[~np.isnan(values)]):
                 doubt = "may be identifiers or times (data.exclude or data.keep settles it)"
-                sheet.note(f"Kept columns that {doubt}", name)
+                sheet.note_item(f"Kept columns that {doubt}", name)
     if not kept:
-        raise InputError(f"it has no column of numbers that vary. {' '.join(sheet.notes)}")
+        raise InputError(f"it has no column of numbers that vary. {' '.join(sheet.sentences())}")
     return Table(list(kept), np.stack(list(kept.values()), 1), sheet.row_numbers)
 
 
@@ -88,15 +88,15 @@ def read_numbers(entries: Entries, name: str, sheet: Sheet) -> np.ndarray | None
     negative_or_missing = compress(entries, ~(values >= 0)) if isinstance(entries, list) else ()
     if odd := next(filter(_TWO_READINGS.fullmatch, map(str, negative_or_missing)), ""):
         kind = f"Read as {'missing' if odd.isalpha() else 'negative'}"
-        sheet.note(f"{kind} (if that is wrong, use data.exclude)", f"{odd!r} in {name}")
+        sheet.note_item(f"{kind} (if that is wrong, use data.exclude)", f"{odd!r} in {name}")
     if sheet.decimal == "," and isinstance(entries, list) and name not in sheet.keep:
         pairs = [entry for entry in entries if "," in entry]
         if pairs and all(map(_CHOICES.fullmatch, pairs)):
             doubt = "may be lists of choices (data.categorical or data.keep settles it)"
-            sheet.note(f"Kept as decimals what {doubt}", f"{pairs[0]!r} in {name}")
+            sheet.note_item(f"Kept as decimals what {doubt}", f"{pairs[0]!r} in {name}")
     for code in _far_values(values[~np.isnan(values)]):
         kind = "Kept far values that may stand for a missing entry (if so, set data.missing)"
-        sheet.note(kind, f"{code:g} in {name}")
+        sheet.note_item(kind, f"{code:g} in {name}")
     return values
 
 
@@ -128,7 +128,8 @@ def blank_missing_codes(sheet: Sheet, missing: Any) -> None:
         else:
             sheet.columns[position] = np.where(found, np.nan, entries)
         if found.any():
-            sheet.note("Took entries as missing, by data.missing", f"{found.sum():,} in {name}")
+            heading = "Took entries as missing, by data.missing"
+            sheet.note_item(heading, f"{found.sum():,} in {name}", routine=True)
 
 
 def is_index(heading: str, values: np.ndarray, position: int) -> bool:

@@ -99,9 +99,9 @@ def in_time(dates: Dates, sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
             if not (places := [place for place in places if (np.diff(place) >= 0).all()]):
                 raise InputError(f"{doubt}.")
             doubt += ". Until then the rows keep the file's order"
-        sheet.notes.append(f"The {doubt}. The exports have the dates as they are written.")
+        sheet.note(f"The {doubt}. The exports have the dates as they are written.")
     moved = "Put the rows in" if (np.diff(places[0]) < 0).any() else "The rows are in"
-    sheet.notes.append(f"{moved} time order, by {name}; data.date overrules that.")
+    sheet.note(f"{moved} time order, by {name}; data.date overrules that.", routine=True)
     # Rewriting a date must not invent a century, or move it to another time zone's day.
     if others or not form or "%y" in form or pd.to_datetime(dates.written[0], format=form).tz:
         return places[0], dates.written

@@ -23,6 +23,7 @@ from aisle.data.tables.layout import Row, filled_rows, find_table
 from aisle.data.tables.numbers import DECIMALS, find_decimal, is_number
 from aisle.data.tables.sheet import (
     MAX_BYTES,
+    Note,
     Reading,
     Sheet,
     StoredNumber,
@@ -74,7 +75,7 @@ def sheet_from_frame(frame: pd.DataFrame, **reading: Unpack[Reading]) -> Sheet:
 def _clean(sheet: Sheet, reading: Reading) -> Sheet:
     """Drop skipped rows and summaries, find the decimal mark, and blank the missing codes."""
     if skipped := sorted(listed_rows(reading, "skip_rows")):
-        sheet.notes.append(f"Skipped data.skip_rows: {', '.join(map(str, skipped))}.")
+        sheet.note(f"Skipped data.skip_rows: {', '.join(map(str, skipped))}.")
     sheet.drop_rows(skipped)
     stated = stated_character(reading, "decimal", DECIMALS)
     sheet.decimal, ambiguous = (stated, None) if stated else find_decimal(sheet)
@@ -86,13 +87,15 @@ def _clean(sheet: Sheet, reading: Reading) -> Sheet:
             "data.decimal=comma."
         )
     if any(isinstance(column, list) for column in sheet.columns):
-        sheet.notes.append(f"The decimal mark is {sheet.decimal!r}; data.decimal overrules that.")
+        sheet.note(
+            f"The decimal mark is {sheet.decimal!r}; data.decimal overrules that.", routine=True
+        )
     if reading.get("missing") is not None:  # a summary may have been taken with or without codes
         blank_missing_codes(sheet, reading["missing"])
         doubted = drop_summaries(sheet, kept)
     for line in doubted:
         doubt = "may be a summary (data.skip_rows or data.keep_rows settles it)"
-        sheet.note(f"Kept what {doubt}", f"row {line}")
+        sheet.note_item(f"Kept what {doubt}", f"row {line}")
     sheet.keep = as_strings(reading.get("keep"))
     return sheet
 
@@ -131,7 +134,8 @@ def _read_text(content: bytes, reading: Reading) -> Sheet:
     rows = filled_rows(_text_rows(text, separator, reading.get("quotes")), reading)
     sheet = find_table(rows, reading | {"separator": separator})
     how = f"The text is {encoding}, split at {separator!r}"
-    sheet.notes.insert(0, f"{how}; data.encoding and data.separator overrule that.")
+    cure = "data.encoding and data.separator overrule that"
+    sheet.notes.insert(0, Note(f"{how}; {cure}.", routine=True))
     sheet.separator = separator
     return sheet
 
@@ -196,7 +200,7 @@ def _swallows_rows(entries: list[str], separator: str) -> bool:
 
 
 def _read_workbook(path: Path, reading: Reading) -> Sheet:
-    notes: list[str] = []
+    notes: list[Note] = []
     try:
         with zipfile.ZipFile(path) as archive:  # it unpacks no more than these declared sizes
             _check_bytes(sum(part.file_size for part in archive.infolist()), "unpacked, it")
@@ -211,11 +215,11 @@ def _read_workbook(path: Path, reading: Reading) -> Sheet:
     margin = next((i for i in range(width) if any(any(r.entries[i : i + 1]) for r in rows)), 0)
     padded = [Row(number, (cells + [""] * (width - len(cells)))[margin:]) for number, cells in rows]
     sheet = find_table(padded, reading)
-    sheet.notes[:0] = notes
+    sheet.notes = notes + sheet.notes
     return sheet
 
 
-def _workbook_rows(path: Path, name: Any, notes: list[str]) -> Iterator[Row]:
+def _workbook_rows(path: Path, name: Any, notes: list[Note]) -> Iterator[Row]:
     """Yield a worksheet's rows, reading each cell's stored result beside its formula."""
     from openpyxl import load_workbook  # slow to import, and most runs never need it
 
@@ -225,7 +229,7 @@ def _workbook_rows(path: Path, name: Any, notes: list[str]) -> Iterator[Row]:
         titles = [sheet.title for sheet in sheets]
         if (title := titles[0] if name is None else str(name)) not in titles:
             raise InputError(f"it has no sheet {title!r}. Choose data.sheet from {titles}.")
-        notes.append(f"Read the sheet {title!r}; data.sheet chooses from {titles}.")
+        notes.append(Note(f"Read the sheet {title!r}; data.sheet chooses from {titles}."))
         for book in books:
             book[title].reset_dimensions()  # some programs declare too few rows
         pairs = zip(books[0][title].rows, books[1][title].rows, strict=True)
@@ -274,7 +278,8 @@ def _read_parquet(path: Path, reading: Reading) -> Sheet:
     sheet = _read_frame(table.drop_columns(index).to_pandas(ignore_metadata=True))
     labels = _read_frame(table.select(index).to_pandas(ignore_metadata=True))
     sheet.index = dict(zip(index, labels.columns, strict=True))
-    sheet.notes += [f"Left out the index {name!r}; data.keep keeps it." for name in index]
+    for name in index:
+        sheet.note(f"Left out the index {name!r}; data.keep keeps it.")
     return sheet
 
 
@@ -286,7 +291,7 @@ def _read_stata(path: Path) -> Sheet:
         raise InputError(f"it is no whole Stata file ({error}). Save it as CSV.") from error
     check_entries(frame.size)
     sheet = _read_frame(frame)
-    sheet.notes.append("Read Stata's numbers, not their labels; data.categorical marks groups.")
+    sheet.note("Read Stata's numbers, not their labels; data.categorical marks groups.")
     return sheet
 
 

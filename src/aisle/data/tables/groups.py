@@ -44,9 +44,7 @@ def load_groups(
         complete = ~np.isnan(y) & (members != "")
         design, names, complete = _design_matrix(sheet, terms, complete)
         if lost := sheet.row_numbers[~complete].tolist():
-            sheet.notes.append(
-                f"Left out {len(lost):,} rows with a missing entry, from row {lost[0]}."
-            )
+            sheet.note(f"Left out {len(lost):,} rows with a missing entry, from row {lost[0]}.")
         rows = _packed_by_group(members[complete], y[complete], design)
     held, tested, trained = (
         take(rows, torch.as_tensor(chosen))
@@ -63,7 +61,7 @@ def load_groups(
     spread = seen.std(0) if names else seen.new_zeros(0)
     summary = DataSummary(seen.mean(0), spread, ~every, every, tuple(names))
     shape = f"Fitting {len(seen):,} rows in {count(trained):,} groups, with the terms "
-    notes = [(shape + ", ".join(["intercept", *names]))[:500] + ".", *sheet.notes]
+    notes = [(shape + ", ".join(["intercept", *names]))[:500] + ".", *sheet.sentences()]
     notes += separation_notes(seen.numpy(), trained.outcomes.numpy(), names)
     return Dataset(trained, held, tested, described=summary, notes=notes)
 
@@ -75,7 +73,7 @@ def _default_terms(sheet: Sheet, *taken: str) -> list[str]:
             column = _read_column(sheet, name)
             is_numeric = column.dtype.kind == "f"
             if is_numeric and is_index(name, column, position) and name not in sheet.keep:
-                sheet.notes.append(f"Left out the index {name!r}; data.terms can name it.")
+                sheet.note(f"Left out the index {name!r}; data.terms can name it.")
             else:
                 names.append(name)
     return names
@@ -96,7 +94,7 @@ def _outcomes(sheet: Sheet, name: str, event: Any) -> np.ndarray:
     event = usual if event is None else str(int(event) if isinstance(event, bool) else event)
     if event not in labels:
         raise InputError(f"data.event must be {labels[0]!r} or {labels[1]!r}, not {event!r}.")
-    sheet.notes.append(f"Modelling the chance that {name} is {event!r}; data.event chooses that.")
+    sheet.note(f"Modelling the chance that {name} is {event!r}; data.event chooses that.")
     return np.where(column == "", np.nan, column == event)
 
 

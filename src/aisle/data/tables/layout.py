@@ -66,21 +66,24 @@ def find_table(rows: list[Row], reading: Reading) -> Sheet:
     sheet = Sheet(names, [list(column[1:]) for column in islice(columns, len(names))], numbers)
 
     if header:
-        sheet.notes.append(
-            f"Found the names in row {rows[start].number}; data.header overrules that."
+        sheet.note(
+            f"Found the names in row {rows[start].number}; data.header overrules that.",
+            routine=True,
         )
     elif reading.get("header") is None:
-        sheet.note("Kept what may be the names (data.header settles it)", f"row {numbers[0]}")
+        sheet.note_item("Kept what may be the names (data.header settles it)", f"row {numbers[0]}")
     used = [*numbers, rows[start].number, *listed_rows(reading, "skip_rows")]
     if ignored := np.setdiff1d(np.arange(1, last + 1), used).tolist():
-        sheet.notes.append(
+        sheet.note(
             f"Found no row of data on {len(ignored):,} lines, as in a title, comment, footnote or "
             f"empty row (data.keep_rows keeps one): {', '.join(map(str, ignored[:20]))}."
         )
     if len(header) > len(rows[start].entries):
-        sheet.notes.append("Took each row's first entry as its name; data.row_names overrules it.")
+        sheet.note(
+            "Took each row's first entry as its name; data.row_names overrules it.", routine=True
+        )
     if wide := [row.number for row in body if len(row.entries) > width]:
-        sheet.notes.append(f"Check row {wide[0]}: an extra separator may have shifted its entries.")
+        sheet.note(f"Check row {wide[0]}: an extra separator may have shifted its entries.")
     return sheet
 
 

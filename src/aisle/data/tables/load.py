@@ -44,10 +44,10 @@ def load_table(
             note_ratings(table, sheet)
     blank = np.isnan(table.values).all(1)  # such a row tells the model nothing
     if lines := [str(line) for line in table.row_numbers[blank]]:
-        sheet.notes.append(f"Left out the rows with no entry to fit: {listing(lines)}.")
+        sheet.note(f"Left out the rows with no entry to fit: {listing(lines)}.")
     parts = hold_out(np.flatnonzero(~blank), validation, test)
     if columns:
-        parts = _with_every_label(table, columns, parts, sheet.notes)
+        parts = _with_every_label(table, columns, parts, sheet)
     held, tested, trained = (torch.from_numpy(table.values[part]) for part in parts)
     for name, column in zip(table.names, trained.T, strict=True):
         if len(column[~column.isnan()].unique()) < 2:
@@ -62,7 +62,7 @@ def load_table(
         replace(column, frequencies=tuple(int((values == level).sum()) for level in column.levels))
         for column, values in zip(columns, trained.T, strict=False)
     )
-    notes = [shape[:500], *sheet.notes]
+    notes = [shape[:500], *sheet.sentences()]
     return Dataset(trained, held, tested, table=table, notes=notes, types=counted)
 
 
@@ -94,7 +94,7 @@ def hold_out(rows: np.ndarray, validation: float, test: float) -> list[np.ndarra
 
 
 def _with_every_label(
-    table: Table, types: list[ColumnType], parts: list[np.ndarray], notes: list[str]
+    table: Table, types: list[ColumnType], parts: list[np.ndarray], sheet: Sheet
 ) -> list[np.ndarray]:
     """Move held-out rows to training until each label is there, or its probability would be 0."""
     *held, trained = parts
@@ -112,7 +112,7 @@ def _with_every_label(
             "Merge the rare answers, or add their column to data.exclude."
         )
     if causes:
-        notes.append(
+        sheet.note(
             f"Moved {len(causes):,} of the held-out rows to training, where no row had the answer: "
             f"{listing(causes)}."
         )

@@ -60,7 +60,7 @@ def load_series(
     days = tuple(frame.index[-len(values) :][:length]) if dates else ()  # a move's last day
     summary = DataSummary(mean, std, std < 0, ~series.isnan().any(1), names, steps, dates=days)
     shape = f"Fitting {count} series of {steps:,} steps, with data.transform={transform}: "
-    notes = [(shape + ", ".join(names))[:500] + ".", *sheet.notes]
+    notes = [(shape + ", ".join(names))[:500] + ".", *sheet.sentences()]
     return Dataset((series, torch.arange(count)), described=summary, notes=notes)
 
 
@@ -85,7 +85,7 @@ def _join_headings(sheet: Sheet, dates: Dates, excluded: list[str]) -> tuple[Dat
         return [new for name in names for new in [n for o, n in pairs if o == name] or [name]]
 
     lines = sheet.row_numbers[above].tolist()
-    sheet.notes.append(f"Took as headings the rows above the first date: {str(lines)[1:-1]}.")
+    sheet.note(f"Took as headings the rows above the first date: {str(lines)[1:-1]}.")
     sheet.drop_rows(lines)
     sheet.keep = renamed(sheet.keep)
     return dates.take(np.arange(len(above), len(dates.written))), renamed(excluded)
@@ -98,7 +98,7 @@ def _no_prices(sheet: Sheet, excluded: list[str]) -> list[str]:
         last = next(filter(None, entries[::-1]), "") if isinstance(entries, list) else ""
         are_shares = last.endswith("%") and all(e[-1] == "%" for e in read_labels(entries) if e)
         if (are_shares or _VOLUME.fullmatch(name)) and name not in (*excluded, *sheet.keep):
-            sheet.note("Excluded what is no price (data.keep keeps one)", name)
+            sheet.note_item("Excluded what is no price (data.keep keeps one)", name)
             found.append(name)
     return found
 
@@ -115,7 +115,7 @@ def _check_prices(table: Table) -> None:
 def _undated(table: Table, group: str | None, sheet: Sheet) -> pd.DataFrame:
     if group is not None:
         raise InputError("data.group needs dates. Name their column in data.date.")
-    sheet.notes.append(
+    sheet.note(
         "Took the rows in the file's order, oldest first. If they have dates, set data.date and "
         "data.date_format."
     )
@@ -155,5 +155,5 @@ def _transformed(frame: pd.DataFrame, transform: str, sheet: Sheet) -> np.ndarra
     moves: np.ndarray = levels[1:] - pd.DataFrame(levels).ffill().to_numpy()[:-1]
     gaps = (np.isnan(levels[:-1]) & ~np.isnan(moves)).sum(0)
     for name, count in zip(frame.columns[gaps > 0], gaps[gaps > 0], strict=True):
-        sheet.note("Took the whole move across each gap as one step's", f"{count:,} in {name}")
+        sheet.note_item("Took the whole move across each gap as one step's", f"{count:,} in {name}")
     return moves

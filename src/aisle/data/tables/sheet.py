@@ -37,6 +37,18 @@ class Reading(TypedDict, total=False):
 
 
 @dataclass
+class Note:
+    """What the reader tells the user: a sentence, or a heading and its items."""
+
+    text: str
+    items: list[str] = field(default_factory=list)
+    routine: bool = False  # it says how the table was read, and raises no doubt
+
+    def __str__(self) -> str:
+        return f"{self.text}: {', '.join(self.items)}." if self.items else self.text
+
+
+@dataclass
 class Sheet:
     """A table before it is read as numbers. Each column is an array or a list of strings."""
 
@@ -44,19 +56,26 @@ class Sheet:
     columns: list[Entries]
     row_numbers: np.ndarray  # each row's line in the file, which messages cite
     decimal: str = "."
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     separator: str | None = None  # of a text file
     keep: list[str] = field(default_factory=list)  # columns that the user says are no index
     index: dict[str, Entries] = field(default_factory=dict)  # a Parquet file's, which may be dates
 
-    def note(self, kind: str, item: str) -> None:
-        """Add `item` to the note that starts with `kind`, or start that note."""
-        for index, note in enumerate(self.notes):
-            if note.startswith(kind):
-                known = f": {item}," in f"{note[:-1]}," or f", {item}," in f"{note[:-1]},"
-                self.notes[index] = note if known else f"{note[:-1]}, {item}."
+    def note(self, text: str, *, routine: bool = False) -> None:
+        self.notes.append(Note(text, routine=routine))
+
+    def note_item(self, heading: str, item: str, *, routine: bool = False) -> None:
+        """Add `item` to the note that has this heading, or start that note."""
+        for note in self.notes:
+            if note.text == heading:
+                if item not in note.items:
+                    note.items.append(item)
                 return
-        self.notes.append(f"{kind}: {item}.")
+        self.notes.append(Note(heading, [item], routine))
+
+    def sentences(self) -> list[str]:
+        """The notes as the user reads them."""
+        return [str(note) for note in self.notes]
 
     def drop_rows(self, numbers: Collection[int]) -> None:
         if not (left := ~np.isin(self.row_numbers, list(numbers))).all():

@@ -51,7 +51,9 @@ def drop_summaries(sheet: Sheet, kept: set[int]) -> list[int]:
         dropped[:0] = [0] if first.chance < SURE and lines[0] not in kept else []
         doubts.update([0] if first.notably else [], _first_subtotal(values[:end]))
     for line in (skipped := [lines[index] for index in dropped]):
-        sheet.note("Skipped summaries of the other rows (data.keep_rows keeps one)", f"row {line}")
+        sheet.note_item(
+            "Skipped summaries of the other rows (data.keep_rows keeps one)", f"row {line}"
+        )
     sheet.drop_rows(skipped)
     return sorted({lines[index] for index in doubts} - {*skipped, *kept})
 

@@ -82,7 +82,8 @@ def typed_columns(
         if column.labels:
             values[present] = np.array(column.levels)[place]
         types.append(column)
-    sheet.notes += _type_notes(table.names, types, choices)
+    for text in _type_notes(table.names, types, choices):
+        sheet.note(text)
     return table, types
 
 
@@ -94,7 +95,7 @@ def note_ratings(table: Table, sheet: Sheet) -> None:
         if abs(seen).max() <= 100 and _guess_kind(seen, np.unique(seen), auto=True) == "ordinal":
             names.append(name)
     if names:
-        sheet.notes.append(
+        sheet.note(
             f"These look like ratings, but are fitted as Gaussian: {listing(names)}. "
             "data.types=auto fits them as ordered answers."
         )
@@ -176,14 +177,14 @@ def _encode_text_columns(
     if len(has_lone_label) > 1:  # as a survey's export has the questions' wording under their names
         for line in sheet.row_numbers[np.mean(has_lone_label, 0) > 0.5]:
             doubt = "may be further headings, since no other row has their labels"
-            sheet.note(f"Kept rows that {doubt} (if so, set data.skip_rows)", f"row {line}")
+            sheet.note_item(f"Kept rows that {doubt} (if so, set data.skip_rows)", f"row {line}")
     if unused:
         raise InputError(
             f"no column has the labels of data.order, {listing(unused[0])}. Check their spelling, "
             "and set data.types=auto or list the columns in data.ordinal."
         )
     if crowded:
-        sheet.notes.append(
+        sheet.note(
             f"Too many different labels to be taken for categories: {listing(crowded)}. "
             f"data.categorical=[NAME] fits a column with up to {MOST_LABELS:,}."
         )
@@ -239,7 +240,7 @@ def _sorted_labels(name: str, found: Counter[str], sheet: Sheet) -> list[str]:
         alike[label_key(label, sheet.decimal)].append(label)
     # They are not merged, because AA, Aa and aa are three genotypes.
     if twins := [" and ".join(map(repr, same)) for same in alike.values() if len(same) > 1]:
-        sheet.notes.append(
+        sheet.note(
             f"In column {name!r}, these count as different answers: {listing(twins, '; ', 3)}. "
             "If they are the same, spell them alike."
         )

@@ -1,6 +1,5 @@
 """Bring a finished run's model and proposal back into Python."""
 
-import re
 import warnings
 from contextlib import nullcontext
 from functools import cached_property, partial
@@ -30,8 +29,6 @@ from aisle.experiment.store.records import Run
 from aisle.experiment.tasks.fit.built import offered_to_modules
 from aisle.experiment.tasks.fit.data import forget_data
 from aisle.scores.bounds import score_rows
-
-_ROUTINE_NOTE = re.compile(r"overrules? (that|it)\.$|by data\.missing")
 
 
 class _Parts(NamedTuple):
@@ -102,8 +99,8 @@ class LoadedRun(_Parts):
         ) as sheet:
             x = torch.from_numpy(rows_like(sheet, table.names, table.columns))
         for note in sheet.notes:
-            if not _ROUTINE_NOTE.search(note):
-                warnings.warn(note, stacklevel=2)
+            if not note.routine:
+                warnings.warn(str(note), stacklevel=2)
         dtype = parameter_dtype(self.config["dtype"])
         scores = score_rows(self.model, self.proposal, x.to(dtype), K)
         return scores.set_axis(
