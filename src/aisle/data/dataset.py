@@ -84,8 +84,10 @@ class DataSummary:
     @property
     def columns(self) -> tuple[ColumnType, ...]:
         """Each column's type. Without `types`, a column is binary or numeric."""
-        plain = {True: ColumnType("binary", ("0", "1")), False: ColumnType("numeric")}
-        return self.types or tuple(plain[binary] for binary in self.binary.tolist())
+        if self.types:
+            return self.types
+        binary, numeric = ColumnType("binary", ("0", "1")), ColumnType("numeric")
+        return tuple(binary if is_binary else numeric for is_binary in self.binary.tolist())
 
     @property
     def outputs(self) -> int:

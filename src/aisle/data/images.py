@@ -101,7 +101,8 @@ def _download(path: Path, mirrors: Sequence[str], sha256: str) -> bytes:
         download, faults = HTTPDownloader(progressbar=True, timeout=TIMEOUT_SECONDS), []
         for url in (f"{mirror}{path.name}.gz" for mirror in mirrors):
             try:
-                download(url, packed := io.BytesIO(), None)
+                packed = io.BytesIO()
+                download(url, packed, None)
                 content = gzip.decompress(packed.getvalue())
             except (OSError, EOFError, zlib.error) as error:
                 faults.append(f"{url}: {error}")

@@ -104,7 +104,10 @@ def _as_tensors(rows: Any) -> Rows:
     if isinstance(rows, Mapping):
         return {name: _as_tensors(part) for name, part in rows.items()}
     if isinstance(rows, tuple | list):
-        return getattr(rows, "_make", tuple)([_as_tensors(part) for part in rows])
+        parts = [_as_tensors(part) for part in rows]
+        if hasattr(rows, "_make"):  # a named tuple keeps its fields
+            return rows._make(parts)
+        return tuple(parts)
     raise InputError(
         f"The data hold a {type(rows).__name__}, where a tensor or an array of numbers must be. "
         "Convert it, and give labels as integers."

@@ -71,7 +71,8 @@ def read_numbers(entries: Entries, name: str, sheet: Sheet) -> np.ndarray | None
         return None
 
     skip = "data.skip_rows"
-    if text and text[-1] == len(text) - 1 < MOST_HEADINGS:  # only the first rows hold text
+    only_at_top = text == list(range(len(text)))
+    if text and only_at_top and len(text) <= MOST_HEADINGS:
         skip += f"=[{','.join(map(str, sheet.row_numbers[text]))}]"
     for cause, rows in {
         "has a unit or sign beside the number": units,
@@ -159,7 +160,7 @@ def _may_be_identifier(name: str, values: np.ndarray) -> bool:
     if not (values == values.round()).all():
         return distinct > FEWEST_IDENTIFIERS and np.allclose(steps, steps[0], rtol=0.15, atol=0)
     in_order = (steps >= 0).all() or (steps <= 0).all()
-    dense = distinct == len(values) > np.ptp(values) / 1.2
+    dense = distinct == len(values) and distinct > np.ptp(values) / 1.2
     return bool(
         _INDEX_NAME.fullmatch(name) or (distinct >= FEWEST_IDENTIFIERS and (in_order or dense))
     )
@@ -176,7 +177,8 @@ def _far_values(values: np.ndarray) -> list[float]:
         cut, gap = outer.argmax() + 1, outer.max()
         rows, spread = repeats[:cut].sum(), values[~np.isin(values, ends[:cut])].std()
         few = 2 * cut < len(ends) or 4 * rows < len(values)  # or rare, as in 1, 2, 8 and 9
-        if few and gap >= max(2 * usual, CODE_GAPS[: rows // cut][-1] * spread):
+        occurrences = min(rows // cut, len(CODE_GAPS))
+        if few and gap >= max(2 * usual, CODE_GAPS[occurrences - 1] * spread):
             far += ends[:cut].tolist()
         elif ends[0] == -1 and ends[1] >= 0 and repeats[0] > 1 and len(ends) > 4:
             far.append(-1)

@@ -17,7 +17,7 @@ from aisle.errors import InputError
 SAMPLED = 8  # entries of a column from which pandas infers formats
 LONGEST_SHORT_SPAN = pd.Timedelta(days=90 * 365)  # 68 is read as 2068, and 69 as 1969
 # pandas infers no format with a two-digit year.
-_SHORT_YEARS = [mark.join(f"%{p}" for p in parts) for mark in "/.-" for parts in ("mdy", "dmy")]
+_SHORT_YEARS = ["%m/%d/%y", "%d/%m/%y", "%m.%d.%y", "%d.%m.%y", "%m-%d-%y", "%d-%m-%y"]
 _SHORT_YEARS += ["%y/%m/%d", "%y.%m.%d", "%y-%m-%d", "%d-%b-%y", "%d %b %y"]
 _COMPACT = re.compile(r"(19|20)\d{6}")
 
@@ -82,7 +82,8 @@ def named_columns(sheet: Sheet) -> dict[str, Entries]:
 def in_time(dates: Dates, sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
     """Each row's place in time, which equal dates share, and its date as the exports write it."""
     name = " and ".join(map(repr, dates.columns))
-    for row in np.flatnonzero(~dates.known):
+    if not dates.known.all():
+        row = np.flatnonzero(~dates.known)[0]
         raise InputError(
             f"row {sheet.row_numbers[row]}, column {name}: {dates.written[row]!r} is not a date "
             "like the others. Correct it, or use data.skip_rows. data.date=false takes the rows "
@@ -123,9 +124,8 @@ def _readings(written: np.ndarray, stated: str | None) -> dict[str, pd.Index]:
     most = max((times.notna().sum() for times in parsed.values()), default=0)
     best: dict[str, pd.Index] = {}
     for form, times in parsed.items():
-        if times.notna().sum() == most and not any(
-            (times == t).sum() == most for t in best.values()
-        ):
+        is_repeat = any((times == other).sum() == most for other in best.values())
+        if times.notna().sum() == most and not is_repeat:
             best[form] = times
     return best if 2 * most > len(written) else {}
 

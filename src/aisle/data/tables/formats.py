@@ -78,10 +78,15 @@ def _clean(sheet: Sheet, reading: Reading) -> Sheet:
         sheet.note(f"Skipped data.skip_rows: {', '.join(map(str, skipped))}.")
     sheet.drop_rows(skipped)
     stated = stated_character(reading, "decimal", DECIMALS)
-    sheet.decimal, ambiguous = (stated, None) if stated else find_decimal(sheet)
+    if stated:
+        sheet.decimal, ambiguous = stated, None
+    else:
+        sheet.decimal, ambiguous = find_decimal(sheet)
     kept = listed_rows(reading, "keep_rows")
     doubted = drop_summaries(sheet, kept)
-    if ambiguous and (ambiguous := find_decimal(sheet)[1]):  # it may have been in a dropped total
+    if ambiguous:  # it may have been in a dropped total
+        _, ambiguous = find_decimal(sheet)
+    if ambiguous:
         raise InputError(
             f"{ambiguous} may be a decimal or a number of thousands. Set data.decimal=point or "
             "data.decimal=comma."
@@ -126,7 +131,8 @@ def _read_text(content: bytes, reading: Reading) -> Sheet:
         text, encoding = _decode(content, reading.get("encoding"))
     except (LookupError, UnicodeDecodeError) as error:
         raise InputError(f"{error}. Set data.encoding, or save it as UTF-8.") from error
-    if "\0" in (text := text.lstrip("\ufeff").rstrip("\x1a\0")):
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
         raise InputError("it holds null characters. Set data.encoding, such as utf-16-le.")
     separator = stated_character(reading, "separator", SEPARATORS) or _find_separator(text)
     if separator != " " and '"' not in text:  # then each separator ends an entry
@@ -227,7 +233,8 @@ def _workbook_rows(path: Path, name: Any, notes: list[Note]) -> Iterator[Row]:
         books = [load_workbook(file, read_only=True, data_only=only) for only in (True, False)]
         sheets = sorted(books[0].worksheets, key=lambda sheet: sheet.sheet_state != "visible")
         titles = [sheet.title for sheet in sheets]
-        if (title := titles[0] if name is None else str(name)) not in titles:
+        title = titles[0] if name is None else str(name)
+        if title not in titles:
             raise InputError(f"it has no sheet {title!r}. Choose data.sheet from {titles}.")
         notes.append(Note(f"Read the sheet {title!r}; data.sheet chooses from {titles}."))
         for book in books:

@@ -91,7 +91,9 @@ def _outcomes(sheet: Sheet, name: str, event: Any) -> np.ndarray:
             f"{', '.join(labels[:6])}. Correct them, or name another data.outcome."
         )
     usual = "1" if labels == ["0", "1"] else labels[int(np.argmin(counts))]
-    event = usual if event is None else str(int(event) if isinstance(event, bool) else event)
+    if isinstance(event, bool):
+        event = int(event)
+    event = usual if event is None else str(event)
     if event not in labels:
         raise InputError(f"data.event must be {labels[0]!r} or {labels[1]!r}, not {event!r}.")
     sheet.note(f"Modelling the chance that {name} is {event!r}; data.event chooses that.")
@@ -163,7 +165,8 @@ def _packed_by_group(members: np.ndarray, y: np.ndarray, design: np.ndarray) -> 
 
 def _read_column(sheet: Sheet, name: str) -> np.ndarray:
     """Read a column as floats, with NaN for a gap, or else as labels, with the empty one."""
-    numbers = read_numbers(entries := _entries(sheet, name), name, sheet)
+    entries = _entries(sheet, name)
+    numbers = read_numbers(entries, name, sheet)
     return read_labels(entries) if numbers is None else numbers
 
 

@@ -29,7 +29,8 @@ def filled_rows(rows: Iterable[Row], reading: Reading) -> list[Row]:
     filled, entries = [], 0
     kept, skipped = listed_rows(reading, "keep_rows"), listed_rows(reading, "skip_rows")
     for row in rows:
-        check_entries(entries := entries + max(len(row.entries), 1))
+        entries += max(len(row.entries), 1)
+        check_entries(entries)
         if (any(row.entries) or row.number in kept) and row.number not in skipped:
             filled.append(row if row.entries else Row(row.number, [""]))
     return filled
@@ -44,7 +45,7 @@ def find_table(rows: list[Row], reading: Reading) -> Sheet:
     # The commonest length of a row. In a tie, the lower row wins.
     width = Counter(len(row.entries) for row in rows[:SAMPLE_ROWS][::-1]).most_common(1)[0][0]
     start, header = _find_header(rows[:SAMPLE_ROWS], width, reading)
-    body = rows[start + bool(header) :]
+    body = rows[start + 1 :] if header else rows[start:]
     if header and not any(map(is_number, header)):  # drop its repeats, as in joined files
         body = [row for row in body if row.number in kept or row.entries != rows[start].entries]
     while body and body[-1].number not in kept and _is_footnote(body, width):
@@ -91,7 +92,9 @@ def _is_comment_or_rule(entries: list[str]) -> bool:
     first = entries[0] or "".join(entries)
     if first.startswith("#"):
         return not any(entries[1:]) and is_text(first)
-    return first.startswith(tuple("-=+|:`s")) and bool(_RULE.fullmatch("".join(entries)))
+    return first.startswith(("-", "=", "+", "|", ":", "`", "s")) and bool(
+        _RULE.fullmatch("".join(entries))
+    )
 
 
 def _find_header(sample: list[Row], width: int, reading: Reading) -> tuple[int, list[str]]:
@@ -111,7 +114,7 @@ def _find_header(sample: list[Row], width: int, reading: Reading) -> tuple[int, 
         if entries[0] == "#" and len(entries) == width + 1:  # as numpy.savetxt writes it
             entries = entries[1:]
         length = len(entries) - (0 if entries[-1] else width - used_width)
-        lacks_a_name = length == used_width - 1 > 1 and all(entries[:length])
+        lacks_a_name = length > 1 and length == used_width - 1 and all(entries[:length])
         has_number = any(map(is_number, entries))
         next_row = sample[index + 1].entries if index + 1 < len(sample) else []
         may_be_names = has_names is not False and not has_number and any(map(is_number, next_row))
@@ -133,7 +136,9 @@ def _find_header(sample: list[Row], width: int, reading: Reading) -> tuple[int, 
             has_names = not numeric or _holds_names(Row(number, entries), numeric, below)
             if not has_names and index:
                 _check_title(sample[index - 1], entries, reading.get("separator"))
-        return index, [entries[0].lstrip("# ") or entries[0], *entries[1:]] if has_names else []
+        if not has_names:
+            return index, []
+        return index, [entries[0].lstrip("# ") or entries[0], *entries[1:]]
     raise InputError("found no table in it. Check data.separator and data.header.")
 
 
@@ -143,8 +148,9 @@ def _holds_names(row: Row, numeric: list[int], below: list[list[str]]) -> bool:
     words, numbers = (sum(map(test, cells.values())) for test in (is_text, is_number))
     if words >= max(numbers, 1):
         return True
-    whole = [int(cell) for cell in cells.values() if cell.isdecimal()]
-    whole = whole if len(whole) == len(cells) else []
+    whole = []
+    if all(cell.isdecimal() for cell in cells.values()):
+        whole = [int(cell) for cell in cells.values()]
     decimals = [any(is_number(r[i]) and not r[i].isdecimal() for r in below) for i in cells]
     counts_from_0 = whole == list(range(max(len(whole), 2)))  # as pandas names columns
     if counts_from_0 and (len(whole) > 2 or any(decimals) or not row.entries[0]):

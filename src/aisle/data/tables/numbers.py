@@ -23,7 +23,7 @@ _NUMBER = {
     mark: re.compile(
         rf"[+-]?((\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?"
     )
-    for mark, group in (".,", ",.")
+    for mark, group in ((".", ","), (",", "."))
 }
 
 
@@ -36,8 +36,11 @@ def parse_number(entry: str, decimal: str) -> float | None:
     if "_" not in text and (decimal == "." or "." not in text):  # float() takes 1_0
         with suppress(ValueError):
             return float(text.replace(decimal, "."))
-    if text[-1] == "-" or text[0] + text[-1] == "()":  # as accountants write negatives
-        text = "-" + (text[:-1] if text[-1] == "-" else text[1:-1])
+    # Accountants write a negative as 5- or (5).
+    if text.endswith("-"):
+        text = "-" + text[:-1]
+    elif text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1]
     if not _NUMBER[decimal].fullmatch(text):
         return None
     return float(re.sub(rf"[^\d+\-e{decimal}]", "", text).replace(",", "."))

@@ -1,5 +1,6 @@
 """Find the coefficients of a logistic regression that have no finite estimate."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -33,7 +34,10 @@ def _separated(rows: np.ndarray) -> np.ndarray:
     """Which rows have row · b > 0 for some b that leaves no row below 0."""
     separated = np.zeros(len(rows), bool)
     # Each round finds a direction that is independent of the earlier ones.
-    while len(rest := rows[~separated]) and (found := _best_margins(rest) > TOLERANCE).any():
+    while not separated.all():
+        found = _best_margins(rows[~separated]) > TOLERANCE
+        if not found.any():
+            break
         separated[~separated] = found
     return separated
 
@@ -45,7 +49,8 @@ def _best_margins(rows: np.ndarray) -> np.ndarray:
     """
     from scipy.optimize import linprog  # slow to import, and most commands load no groups
 
-    used = np.arange(len(rows)) % -(-len(rows) // ROWS_AT_FIRST) == 0
+    stride = math.ceil(len(rows) / ROWS_AT_FIRST)
+    used = np.arange(len(rows)) % stride == 0
     while True:
         margins = rows @ linprog(-rows.sum(0), -rows[used], np.zeros(used.sum()), bounds=(-1, 1)).x
         broken = np.flatnonzero((margins < -TOLERANCE / 10) & ~used)

@@ -51,14 +51,15 @@ def load_series(
         series = torch.from_numpy(values[:length].T.copy())
         mean = series.nanmean(1)
         std = (series - mean[:, None]).square().nanmean(1).sqrt()
-        for index in (~(std > 0)).nonzero():
+        if constant := [name for name, spread in zip(names, std, strict=True) if not spread > 0]:
             raise InputError(
-                f"the series {names[index]!r} does not vary under data.transform={transform}. "
+                f"the series {constant[0]!r} does not vary under data.transform={transform}. "
                 + ("Remove its rows." if group else "Add it to data.exclude.")
             )
     count, steps = series.shape
     days = tuple(frame.index[-len(values) :][:length]) if dates else ()  # a move's last day
-    summary = DataSummary(mean, std, std < 0, ~series.isnan().any(1), names, steps, dates=days)
+    binary, complete = torch.zeros(count, dtype=torch.bool), ~series.isnan().any(1)
+    summary = DataSummary(mean, std, binary, complete, names, steps, dates=days)
     shape = f"Fitting {count} series of {steps:,} steps, with data.transform={transform}: "
     notes = [(shape + ", ".join(names))[:500] + ".", *sheet.sentences()]
     return Dataset((series, torch.arange(count)), described=summary, notes=notes)
@@ -82,10 +83,13 @@ def _join_headings(sheet: Sheet, dates: Dates, excluded: list[str]) -> tuple[Dat
 
     def renamed(names: list[str]) -> list[str]:
         pairs = list(zip(before, column_names(sheet), strict=True))
-        return [new for name in names for new in [n for o, n in pairs if o == name] or [name]]
+        result = []
+        for name in names:
+            result += [new for old, new in pairs if old == name] or [name]
+        return result
 
     lines = sheet.row_numbers[above].tolist()
-    sheet.note(f"Took as headings the rows above the first date: {str(lines)[1:-1]}.")
+    sheet.note(f"Took as headings the rows above the first date: {', '.join(map(str, lines))}.")
     sheet.drop_rows(lines)
     sheet.keep = renamed(sheet.keep)
     return dates.take(np.arange(len(above), len(dates.written))), renamed(excluded)
@@ -104,7 +108,8 @@ def _no_prices(sheet: Sheet, excluded: list[str]) -> list[str]:
 
 
 def _check_prices(table: Table) -> None:
-    for row, column in np.argwhere(table.values <= 0):
+    if (wrong := table.values <= 0).any():
+        row, column = np.argwhere(wrong)[0]
         raise InputError(
             f"row {table.row_numbers[row]}, column {table.names[column]!r} is not above 0, so it "
             "is no price. Add it to data.exclude or, if the table holds returns already, use "
@@ -128,10 +133,12 @@ def _by_date(table: Table, dates: Dates, group: str | None, sheet: Sheet) -> pd.
     members = np.full(len(places), "", dtype=object)
     if group is not None:
         members = read_labels(named_columns(sheet)[str(group)])
-        for line in sheet.row_numbers[members == ""]:
+        if (blank := members == "").any():
+            line = sheet.row_numbers[blank][0]
             raise InputError(f"row {line} has no {group!r}. Fill it in, or use data.skip_rows.")
     index = pd.MultiIndex.from_arrays([places, members])
-    for row in np.flatnonzero(index.duplicated()):
+    if index.has_duplicates:
+        row = index.duplicated().argmax()
         first = np.argmax((places == places[row]) & (members == members[row]))
         raise InputError(
             f"the dates repeat: rows {sheet.row_numbers[first]} and {sheet.row_numbers[row]} both "

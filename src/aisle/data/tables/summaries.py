@@ -48,9 +48,13 @@ def drop_summaries(sheet: Sheet, kept: set[int]) -> list[int]:
     dropped = list(range(end, len(values)))
     if values.size and end > 2:
         first = _matches(values[1:end], values[:1], [None])[0]
-        dropped[:0] = [0] if first.chance < SURE and lines[0] not in kept else []
-        doubts.update([0] if first.notably else [], _first_subtotal(values[:end]))
-    for line in (skipped := [lines[index] for index in dropped]):
+        if first.chance < SURE and lines[0] not in kept:
+            dropped.insert(0, 0)
+        if first.notably:
+            doubts.add(0)
+        doubts.update(_first_subtotal(values[:end]))
+    skipped = [lines[index] for index in dropped]
+    for line in skipped:
         sheet.note_item(
             "Skipped summaries of the other rows (data.keep_rows keeps one)", f"row {line}"
         )
@@ -90,15 +94,23 @@ def _matches(others: np.ndarray, rows: np.ndarray, labels: list[int | None]) -> 
         gap, filled = np.maximum(abs(statistics - row), slack), max(np.isfinite(row).sum(), 1)
         slack[SUM] = np.fmax(slack[SUM], SUM_SLACK * abs(statistics[SUM]))
         hit = gap <= slack
-        new = hit & ~(abs(others - row) <= 2 * (row == row.round())).any(0)
+        nearby = np.where(row == row.round(), 2, 0)
+        new = hit & ~(abs(others - row) <= nearby).any(0)
         new &= len(others) >= FEWEST_SUMMARISED
         # An SD may divide by n, and a labelled total need only exceed every other row.
-        named = hit[label or SUM] | (hit[POPULATION_SD] & (label == SD))
-        named = (named | ((row > highest) & (label == SUM))) & (label is not None)
+        if label is None:
+            named = np.zeros(len(row), bool)
+        elif label == SD:
+            named = hit[SD] | hit[POPULATION_SD]
+        elif label == SUM:
+            named = hit[SUM] | (row > highest)
+        else:
+            named = hit[label]
         # The middle of a range tells nothing, since an experiment's design has a run there.
         telling = new & ~np.isclose(2 * row, lowest + highest)
         far = abs(row) > 2 * np.maximum(highest, -lowest)
-        total = telling[SUM] & (far | (hit[SUM].sum() == filled > 1))
+        all_are_sums = filled > 1 and hit[SUM].sum() == filled
+        total = telling[SUM] & (far | all_are_sums)
         chances = np.where(telling, gap / sd, 1)
         chance = min(chances.clip(max=1).prod(1)[hit.sum(1) == filled], default=1.0)
         settled = 2 * (named | total).sum() >= filled

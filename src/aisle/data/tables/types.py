@@ -39,8 +39,12 @@ class TypeChoices:
             for name in as_strings(names):
                 if listed.setdefault(name, kind) != kind:
                     raise InputError(f"{name!r} is in data.{listed[name]} and in data.{kind}.")
-        several = isinstance(order, list) and all(isinstance(scale, list) for scale in order)
-        given = [] if order is None else order if several else [order]
+        if order is None:
+            given = []
+        elif isinstance(order, list) and all(isinstance(scale, list) for scale in order):
+            given = order
+        else:
+            given = [order]
         scales = [list(map(tidy, as_strings(scale))) for scale in given]
         if any(len(set(scale)) < max(2, len(scale)) for scale in scales):
             raise InputError(

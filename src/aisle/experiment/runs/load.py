@@ -1,7 +1,6 @@
 """Bring a finished run's model and proposal back into Python."""
 
 import warnings
-from contextlib import nullcontext
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -91,21 +90,19 @@ class LoadedRun(_Parts):
         # Those two name lines of the fitted file.
         keys = Reading.__annotations__.keys() - {"keep_rows", "skip_rows"}
         reading: Any = {key: value for key, value in self.config["data"].items() if key in keys}
-        frame = rows if isinstance(rows, pd.DataFrame) else None
-        with (
-            opened(str(rows), **reading)
-            if frame is None
-            else nullcontext(sheet_from_frame(frame, **reading))
-        ) as sheet:
-            x = torch.from_numpy(rows_like(sheet, table.names, table.columns))
+        if isinstance(rows, pd.DataFrame):
+            sheet = sheet_from_frame(rows, **reading)
+            values = rows_like(sheet, table.names, table.columns)
+            index = rows.index
+        else:
+            with opened(str(rows), **reading) as sheet:
+                values = rows_like(sheet, table.names, table.columns)
+            index = pd.Index(sheet.row_numbers, name="row")
         for note in sheet.notes:
             if not note.routine:
                 warnings.warn(str(note), stacklevel=2)
-        dtype = parameter_dtype(self.config["dtype"])
-        scores = score_rows(self.model, self.proposal, x.to(dtype), K)
-        return scores.set_axis(
-            pd.Index(sheet.row_numbers, name="row") if frame is None else frame.index
-        )
+        x = torch.from_numpy(values).to(parameter_dtype(self.config["dtype"]))
+        return score_rows(self.model, self.proposal, x, K).set_axis(index)
 
 
 def load_run(run_id: str, *, tracking_uri: str | None = None) -> LoadedRun:
@@ -124,7 +121,8 @@ def load_run(run_id: str, *, tracking_uri: str | None = None) -> LoadedRun:
 
     offered = {name: config[name] for name in ("D", "replicates", "seed")}
     if config["task"] == "fit":
-        summary = state["data"] and DataSummary.restored(state["data"])
+        if state["data"]:
+            summary = DataSummary.restored(state["data"])
         offered = offered_to_modules(config["D"], summary)
     # Building draws weights that are about to be replaced.
     with importing_from([str(Path.cwd())]), torch.random.fork_rng([]):

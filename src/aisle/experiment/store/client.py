@@ -216,9 +216,11 @@ class Store:
 
     def _pages(self, search: Callable[..., Any]) -> Iterator[Any]:
         """Every result of a search, asked for a page at a time."""
-        yield from (page := self._request(search))
+        page = self._request(search)
+        yield from page
         while page.token:
-            yield from (page := self._request(partial(search, page_token=page.token)))
+            page = self._request(partial(search, page_token=page.token))
+            yield from page
 
     def _find_run(self, run_id: str) -> Any:
         try:

@@ -90,7 +90,8 @@ def write_curves(path: Path, history: History, elapsed: dict[int, float]) -> Non
     columns = {name: stacked(history, name) for name in metric_names(history)}
     points, replicates = next(iter(columns.values())).shape
     index = np.repeat(list(history), replicates), np.tile(np.arange(replicates), points)
-    flat = dict(zip(INDEX, index, strict=True)) | {n: v.ravel() for n, v in columns.items()}
+    flat = dict(zip(INDEX, index, strict=True))
+    flat |= {name: values.ravel() for name, values in columns.items()}
     flat[SECONDS] = np.repeat([elapsed.get(step, np.nan) for step in history], replicates)
     pq.write_table(pa.table(flat, metadata={_CURVES_VERSION_KEY: str(CURVES_VERSION)}), path)
 
