@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from sample_tables import AB, CLEAN, FRAME, PLOTS, VALUES, load, read
 
 from aisle.data.tables.columns import select_columns
-from aisle.data.tables.formats import sheet_from_frame
+from aisle.data.tables.formats import opened, sheet_from_frame
 from aisle.data.tables.layout import Row, filled_rows
 from aisle.data.tables.load import load_table
 from aisle.data.tables.sheet import MAX_BYTES
@@ -105,6 +105,7 @@ def test_any_dialect_gives_the_same_numbers(tmp_path_factory, random):
         ("âge,temp °C,price £", "cp1252"),
         ("рост,вес,возраст", "cp1251"),
         ("身長①,体重②,年齢", "cp932"),  # signs that plain Shift JIS lacks
+        ("身長,体重～,年齢", "cp932"),  # plain Shift JIS reads another sign here
         ("身高,体重,年龄", "gbk"),
         ("ส่วนสูง,น้ำหนัก,อายุ", "cp874"),
         ("ส่วนสูง,น้ำหนัก,อายุ", "utf-16"),
@@ -113,6 +114,19 @@ def test_any_dialect_gives_the_same_numbers(tmp_path_factory, random):
 def test_names_in_any_script(names, encoding):
     content = CLEAN.replace("größe,mass,ok", names).encode(encoding)
     assert load(content).table.names == names.split(",")
+
+
+def test_rows_are_not_split_at_their_decimal_commas():
+    table = load("mass, g;length, cm\n1,5;2,5\n3,25;4,5\n2,75;7,1\n").table
+    assert table.values.tolist() == [[1.5, 2.5], [3.25, 4.5], [2.75, 7.1]]
+
+
+def test_only_the_notes_that_raise_no_doubt_are_routine(tmp_path):
+    (path := tmp_path / "table.csv").write_text("My study\n" + CLEAN, encoding="utf-8")
+    with opened(str(path), missing=3) as sheet:
+        doubts = [str(note) for note in sheet.notes if not note.routine]
+    assert len(sheet.notes) == 5
+    assert len(doubts) == 1 and "no row of data" in doubts[0]
 
 
 @pytest.mark.parametrize("encoding", ["utf-16-le", "utf-32"])

@@ -153,12 +153,16 @@ def _decode(content: bytes, encoding: str | None) -> tuple[str, str]:
     # The domain is a hint that lone accents and signs are Western European.
     guess = chardetng_py.detect(content, allow_utf8=True, tld=b"uk")
     label = guess.replace("cp874", "windows-874")  # the one guess that is no label of the web's
+    # Unlike bytes.decode, this obeys a byte-order mark, and reads Shift_JIS as Windows writes it.
     text, used = webencodings.decode(content, label, errors="strict")
     return text, used.name
 
 
 def _find_separator(text: str) -> str:
-    """The separator that splits most lines into equally many entries, or else a comma."""
+    """The separator that splits most lines into equally many entries, or else a comma.
+
+    csv.Sniffer fails below titles, and may split rows at their decimal commas.
+    """
     if declared := re.match(r"\"?sep=(.)\"?\s*[\r\n]", text):
         return declared[1]
     unquoted = _QUOTED.sub(lambda entry: "0" if is_number(entry[1]) else "word", text[:1_000_000])
