@@ -259,7 +259,10 @@ def test_the_store_is_reported(workspace, released, release):
         found["diverged"] = found["diverged"].where(expected["task"] != "fit")
     else:
         ranking = pd.read_csv(RELEASED / release / "ranking.csv").drop(columns="notes")
-        pd.testing.assert_frame_equal(pd.read_csv("out/ranking.csv")[list(ranking)], ranking)
+        written = pd.read_csv("out/ranking.csv")
+        fits = written[written["se_over"] == "seeds"].reset_index(drop=True)
+        assert len(fits) < len(written)  # these releases left the untuned study out
+        pd.testing.assert_frame_equal(fits[list(ranking)], ranking)
     pd.testing.assert_frame_equal(found[list(expected)], expected, rtol=1e-12)
     page = Path("out/index.html").read_text()
     assert all(f"/runs/{run_id}" in page for run_id in expected.index)

@@ -22,7 +22,7 @@ from aisle.experiment.store.records import Experiment, shortened
 from aisle.report.analysis.grouping import COMPARED, tabulate
 from aisle.report.analysis.overview import Overview, overview
 from aisle.report.analysis.ranking import Ranking, rank
-from aisle.report.analysis.scores import is_study, metric_names
+from aisle.report.analysis.scores import metric_names
 from aisle.report.analysis.slopes import slope_table
 from aisle.report.analysis.tables import (
     ShownRanking,
@@ -133,12 +133,10 @@ def write_report(store: Store, request: Request) -> Report:
         with omissions.attempt("The paper's findings"):
             comparisons, tuned_comparisons = compare_findings(study.finished), compare_tuned(study)
     final = _at_last_step(comparisons)
-    # Programs that read the fits' rankings expect the study's among them only if it is tuned.
-    filed = [r for r in rankings if r.keys or not is_study(r.runs.index[0])] or rankings
     tables = {
-        "ranking.csv": ranking_table(filed),
+        "ranking.csv": ranking_table(rankings),
         "overview.csv": joined.numbers() if joined else pd.DataFrame(),
-        "differences.csv": difference_table(filed),
+        "differences.csv": difference_table(rankings),
         "findings.csv": comparisons,
         "findings_tuned.csv": tuned_comparisons,
         "slopes.csv": slopes,
