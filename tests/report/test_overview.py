@@ -55,6 +55,12 @@ def test_each_number_lies_in_its_methods_row_and_its_problems_column():
         joined({"c": "C"})
 
 
+def test_display_names_stay_text_in_latex_even_if_two_are_the_same():
+    text = joined({"a": "[a]", "m": "{0}_%", "n, K=2": "{0}_%"}).latex()
+    assert r"method & \{0\}\_\% & \{0\}\_\% & n, K=5 \\" in text
+    assert "\n{}[a] & " in text
+
+
 def test_each_setting_names_its_best_and_those_level_with_it():
     runs = fits("a", 1, [5, 6, 7]) + fits("b", 1, [6, 4, 7]) + fits("c", 1, [0, 1.1, 2])
     runs += fits("a", 1, [1, 2], K=2) + fits("b", 1, [1, 2], K=2) + fits("c", 1, [None] * 2, K=2)

@@ -36,6 +36,11 @@ _ESCAPES = str.maketrans(
     | {"±": r"$\pm$", "−": "$-$", "…": r"\dots{}", "χ": r"$\chi$", "²": "$^2$", "α": r"$\alpha$"}
     | {"†": r"$^\dagger$", "‡": r"$^\ddagger$", "°": r"$^\circ$"}
 )
+_LATEX_TABLE = r"""\begin{center}\footnotesize\setlength{\tabcolsep}{4pt}
+%s\end{center}
+{\footnotesize\raggedright
+%s}
+"""
 
 
 @dataclass(frozen=True)
@@ -144,27 +149,18 @@ def latex_table(
     table: pd.DataFrame, first: str, notes: Iterable[str], bold: Collection[tuple[int, int]] = ()
 ) -> str:
     """A table of text above its notes. `first` aligns the first columns; the rest go right."""
-    rows = [list(map(escaped, row)) for row in table.to_numpy()]
-    for row, column in bold:
-        rows[row][column] = rf"{{\bfseries\boldmath {rows[row][column]}}}"
-    lines = [
-        r"\begin{center}\footnotesize\setlength{\tabcolsep}{4pt}",
-        rf"\begin{{tabular}}{{{first.ljust(len(table.columns), 'r')}}}",
-        r"\toprule",
-        _latex_row(map(escaped, table.columns)),
-        r"\midrule",
-        *map(_latex_row, rows),
-        r"\bottomrule",
-        r"\end{tabular}",
-        r"\end{center}",
-        r"{\footnotesize\raggedright",
-        *(rf"{escaped(note)}\par" for note in notes),
-        "}",
-    ]
-    return "\n".join(lines) + "\n"
+    # The columns are numbered, since Styler needs unique labels and display names may repeat.
+    styler = pd.DataFrame(table.to_numpy()).style.hide(axis="index").format(_latex_cell)
+    styler.format_index(lambda column: _latex_cell(table.columns[column]), axis="columns")
+    for cell in bold:
+        styler.set_properties(cell, **{r"bfseries\boldmath": "--wrap"})
+    tabular = styler.to_latex(column_format=first.ljust(len(table.columns), "r"), hrules=True)
+    paragraphs = "".join(f"{escaped(note)}\\par\n" for note in notes)
+    return _LATEX_TABLE % (tabular, paragraphs)
 
 
 def escaped(text: str) -> str:
+    """Make text safe for LaTeX. Styler's own escaping misses the notes, <, ± and ligatures."""
     text = text.replace(TIGHT_COMMAND, TIGHT_COMMAND.strip("`"))
     return re.sub(r"([-`'!?,])(?=[-`',])", r"\1{}", text.translate(_ESCAPES))  # no ligatures
 
@@ -227,6 +223,7 @@ def _text(value: float, places: int) -> str:
     return "" if math.isnan(value) else f"{value:.{places}f}".replace("-", "−")
 
 
-def _latex_row(cells: Iterable[str]) -> str:
-    row = " & ".join(cells)
-    return "{}" * row.startswith(("[", "*")) + row + r" \\"  # else the line before would take it
+def _latex_cell(text: str) -> str:
+    if text.startswith(("[", "*")):  # the end of the row before would take it as an argument
+        return "{}" + escaped(text)
+    return escaped(text)
