@@ -71,7 +71,7 @@ def main() -> None:
         # Imported late, so that --help and a missing store answer at once.
         from aisle.experiment.results.collect import choose_experiment
         from aisle.experiment.results.filters import Condition
-        from aisle.report.build import Request, joint_folder, write_report
+        from aisle.report.build import ReportOptions, joint_folder, write_report
 
         where = [Condition.parse(written) for written in arguments.where]
         store = location.open()
@@ -82,7 +82,7 @@ def main() -> None:
             raise InputError(f"--out must be a folder, and {folder} is a file.")
         ui = arguments.ui or (str(location) if location.is_http else f"http://127.0.0.1:{UI_PORT}")
         implied = [] if arguments.experiment else [f"--experiment={experiments[0].name}"]
-        request = Request(
+        options = ReportOptions(
             experiments,
             folder,
             ui,
@@ -95,9 +95,9 @@ def main() -> None:
             names=dict(arguments.name),
             arguments=[*implied, *sys.argv[1:]],
         )
-        report = write_report(store, request)
+        report = write_report(store, options)
 
-    _print_runs(request.title, report)
+    _print_runs(options.title, report)
     _print_rankings(report)
     _print_findings(report)
     print(report.page.resolve())

@@ -60,7 +60,7 @@ FILES = {
 
 
 @dataclass(frozen=True)
-class Request:
+class ReportOptions:
     """What aisle-report was asked for. docs/report.md explains the options."""
 
     experiments: Sequence[Experiment]
@@ -102,16 +102,16 @@ class Omissions(list[str]):
             self.append(f"{part} could not be made. {describe_error(error)}")
 
 
-def write_report(store: Store, request: Request) -> Report:
-    folder, where = request.folder, request.where
-    results, gaps = _gather(store, request)
+def write_report(store: Store, options: ReportOptions) -> Report:
+    folder, where = options.folder, options.where
+    results, gaps = _gather(store, options)
     if where and not results and any(gap.kind == "outdated" for gap in gaps):
         raise InputError("--where leaves only runs of earlier code or data. Add --all-versions.")
     failed = failures(gaps)
-    request = replace(request, compared=_with_each_schedule(request.compared, results))
-    tunings = _tunings(results, failed, request)
+    options = replace(options, compared=_with_each_schedule(options.compared, results))
+    tunings = _tunings(results, failed, options)
     summary, omissions = summary_table(results), Omissions()
-    names = {experiment.id: experiment.name for experiment in request.experiments}
+    names = {experiment.id: experiment.name for experiment in options.experiments}
     stored = {result.run.id: result.run for result in results}
     if len(names) > 1:
         summary["tracking.experiment"] = [names[stored[id].experiment_id] for id in summary.run_id]
@@ -124,7 +124,7 @@ def write_report(store: Store, request: Request) -> Report:
         with omissions.attempt(f"The ranking of task={task}"):
             rankings += rank(tuning)
     shown_rankings = list(map(shown, rankings))
-    joined = overview(rankings, request.compared or COMPARED, request.names) if rankings else None
+    joined = overview(rankings, options.compared or COMPARED, options.names) if rankings else None
     slopes = comparisons = tuned_comparisons = pd.DataFrame()
     if snr := tunings.get("snr"):
         with omissions.attempt("The slopes against K"):
@@ -155,16 +155,16 @@ def write_report(store: Store, request: Request) -> Report:
     with omissions.attempt("The commands and versions"):
         everything = [*results, *failed]
         parts = {n: [r for r in everything if r.run.experiment_id == id] for id, n in names.items()}
-        commands = script(store, parts, where, request.arguments)
+        commands = script(store, parts, where, options.arguments)
         (folder / "reproduce.sh").write_text(commands, encoding="utf-8")
         (folder / "versions.txt").write_text(versions([r.run for r in results]), encoding="utf-8")
 
     diverged = [result for result in results if result.metrics.get("diverged")]
-    styles = Styles(request.names, {result.estimator for result in results})
+    styles = Styles(options.names, {result.estimator for result in results})
     pictures = _pictures(store, tunings, joined, styles, omissions)
     write_page(
         path := folder / "index.html",
-        request=request,
+        options=options,
         store=store.location,
         stored=stored,
         overview=joined,
@@ -200,12 +200,12 @@ def default_folder(experiment: Experiment, experiments: Iterable[Experiment]) ->
     return Path("report", name if is_first else f"{name}.{_file_name(experiment.id)}")
 
 
-def _gather(store: Store, request: Request) -> tuple[list[Result], list[Gap]]:
+def _gather(store: Store, options: ReportOptions) -> tuple[list[Result], list[Gap]]:
     """The experiments' results and gaps. A cell that several have counts once, at its fullest."""
     results: dict[frozenset, Result] = {}
     gaps: list[Gap] = []
-    for experiment in request.experiments:
-        found, lacking = collect(store, experiment, request.where, request.all_versions)
+    for experiment in options.experiments:
+        found, lacking = collect(store, experiment, options.where, options.all_versions)
         gaps += lacking
         for result in found:
             rivals = results.get(cell := frozenset(result.settings.items()), result), result
@@ -220,20 +220,22 @@ def _with_each_schedule(keys: Sequence[str], results: list[Result]) -> list[str]
     return list(dict.fromkeys(k for key in keys for k in spelled_out.get(key) or [key]))
 
 
-def _tunings(results: list[Result], failed: list[Result], request: Request) -> dict[str, Tuning]:
+def _tunings(
+    results: list[Result], failed: list[Result], options: ReportOptions
+) -> dict[str, Tuning]:
     """Tune the runs of each task that has a finished one."""
     tasks = dict.fromkeys(result.settings["task"] for result in results)
-    for flag, keys in (("--tune", request.tuned), ("--compare", request.compared)):
+    for flag, keys in (("--tune", options.tuned), ("--compare", options.compared)):
         if keys and not tasks.keys() & {"fit", "study"}:
             raise InputError(
                 f"{flag} needs finished fits or runs of the Gaussian study, and has none."
             )
         for key in keys:
             check_known(flag, key, set().union(*(result.settings for result in results)))
-    if request.score:
-        check_known("--score", request.score, set().union(*map(metric_names, results)))
+    if options.score:
+        check_known("--score", options.score, set().union(*map(metric_names, results)))
     runs = tabulate([*results, *failed])
-    asked = request.tuned, request.compared, request.score, request.direction
+    asked = options.tuned, options.compared, options.score, options.direction
     return {task: tune(runs[runs["task"] == task], *asked) for task in tasks}
 
 

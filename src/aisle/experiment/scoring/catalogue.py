@@ -46,7 +46,7 @@ NOTABLE_NATS = 0.1
 
 
 @dataclass
-class Subject:
+class RestoredRun:
     """A finished run that is being scored."""
 
     store: Store
@@ -79,7 +79,7 @@ class Score(NamedTuple):
 
     name: str
     options: dict[str, Any]
-    compute: Callable[[Subject, dict[str, Any]], Scored]
+    compute: Callable[[RestoredRun, dict[str, Any]], Scored]
 
     @property
     def tag(self) -> str:
@@ -119,8 +119,8 @@ def find_score(name: str, options: Options) -> Score:
     return Score(name, {"row_limit": options.rows, "source": source}, partial(_own, name, function))
 
 
-def _tight(subject: Subject, options: dict[str, Any]) -> Scored:
-    metrics, warning, by_split = {}, "", _tight_rows(subject, options)
+def _tight(restored: RestoredRun, options: dict[str, Any]) -> Scored:
+    metrics, warning, by_split = {}, "", _tight_rows(restored, options)
     for split, (tight, bounds) in by_split.items():
         name, (mean, error) = f"tight_log_likelihood/{split}", slack(tight, bounds)
         metrics[name] = tight.values.mean().item()
@@ -131,15 +131,15 @@ def _tight(subject: Subject, options: dict[str, Any]) -> Scored:
     return Scored(metrics, _tight_details(by_split), warning)
 
 
-def _gaps(subject: Subject, options: dict[str, Any]) -> Scored:
-    problem, metrics = subject.fit.problem, {}
-    _check_independent(subject)
-    splits = list(subject.splits(options["row_limit"], "refitting q to"))
-    with subject.fit.evaluating():
+def _gaps(restored: RestoredRun, options: dict[str, Any]) -> Scored:
+    problem, metrics = restored.fit.problem, {}
+    _check_independent(restored)
+    splits = list(restored.splits(options["row_limit"], "refitting q to"))
+    with restored.fit.evaluating():
         Refittable(problem.proposal(take(splits[0][1], slice(2))))  # refuse before annealing
-    by_split = _tight_rows(subject, options)
+    by_split = _tight_rows(restored, options)
     for split, x, progress in splits:
-        with subject.fit.evaluating():
+        with restored.fit.evaluating():
             own, refitted = elbos(problem, x, options["refit_steps"], progress)
         gaps = {"approximation": by_split[split][0].values - refitted}
         for name, gap in (gaps | {"amortisation": refitted - own}).items():
@@ -148,12 +148,12 @@ def _gaps(subject: Subject, options: dict[str, Any]) -> Scored:
     return Scored(metrics, _tight_details(by_split))
 
 
-def _pareto_k(subject: Subject, options: dict[str, Any]) -> Scored:
-    problem, K, metrics = subject.fit.problem, subject.fit.evaluation_K, {}
-    _check_independent(subject)
-    for split, x, progress in subject.splits(options["row_limit"], "weighing"):
+def _pareto_k(restored: RestoredRun, options: dict[str, Any]) -> Scored:
+    problem, K, metrics = restored.fit.problem, restored.fit.evaluation_K, {}
+    _check_independent(restored)
+    for split, x, progress in restored.splits(options["row_limit"], "weighing"):
         parts, each = split_rows(problem, x, K), []
-        with subject.fit.evaluating():
+        with restored.fit.evaluating():
             for done, rows in enumerate(parts):
                 progress(done / len(parts))
                 each.append(weigh_draws(problem.model, problem.proposal(rows), rows, K).pareto_k)
@@ -163,18 +163,18 @@ def _pareto_k(subject: Subject, options: dict[str, Any]) -> Scored:
     return Scored(metrics, {"K": K})
 
 
-def _gradients(subject: Subject, options: dict[str, Any]) -> Scored:
-    fit = subject.fit
+def _gradients(restored: RestoredRun, options: dict[str, Any]) -> Scored:
+    fit = restored.fit
     # The step whose parameters were kept, which after early stopping is not the last.
-    problem = fit.problem.held_at(int(subject.run.metrics.get("step/best", fit.config.steps)))
+    problem = fit.problem.held_at(int(restored.run.metrics.get("step/best", fit.config.steps)))
     return Scored(gradient_scores(problem, fit.config.seed, options["draws"]), {})
 
 
-def _own(name: str, function: Callable, subject: Subject, options: dict[str, Any]) -> Scored:
-    problem, run = subject.fit.problem, subject.run
+def _own(name: str, function: Callable, restored: RestoredRun, options: dict[str, Any]) -> Scored:
+    problem, run = restored.fit.problem, restored.run
     metrics: dict[str, float] = {}
-    for split, x, _ in subject.splits(options["row_limit"], "scoring"):
-        with subject.fit.evaluating():
+    for split, x, _ in restored.splits(options["row_limit"], "scoring"):
+        with restored.fit.evaluating():
             values = function(problem.model, problem.proposal, x)
         try:
             metrics |= {f"{stem}/{split}": float(value) for stem, value in values.items()}
@@ -187,24 +187,26 @@ def _own(name: str, function: Callable, subject: Subject, options: dict[str, Any
     return Scored(metrics, {"metrics": sorted(metrics.keys() | run.metrics.keys() - others)})
 
 
-def _check_independent(subject: Subject) -> None:
-    if not subject.fit.problem.kind.independent:
+def _check_independent(restored: RestoredRun) -> None:
+    if not restored.fit.problem.kind.independent:
         raise ImpossiblePairing("it needs a model with log_joint")
 
 
-def _tight_rows(subject: Subject, options: dict[str, Any]) -> dict[str, tuple[Tight, torch.Tensor]]:
+def _tight_rows(
+    restored: RestoredRun, options: dict[str, Any]
+) -> dict[str, tuple[Tight, torch.Tensor]]:
     """Each split's tight scores and bounds. The run keeps them, so that it is annealed once."""
-    store, run = subject.store, subject.run
+    store, run = restored.store, restored.run
     own = [options[key] for key in ("row_limit", "chains", "steps", "leapfrogs", "particles")]
     name, table = f"tight_{zlib.crc32(repr(own).encode()):08x}.csv", None
     with suppress(DamagedFile):
-        table = None if subject.afresh else read_artifact(store, run, name)
+        table = None if restored.afresh else read_artifact(store, run, name)
     if table is None:
-        table = pd.concat(_score_rows(subject, options))
+        table = pd.concat(_score_rows(restored, options))
         with TemporaryDirectory() as folder:
             table.to_csv(Path(folder) / name, index=False)
             store.upload(run, Path(folder))
-        subject.afresh = False
+        restored.afresh = False
     by_split = {}
     for split, rows in table.groupby("split", sort=False):
         values, errors, bounds = torch.tensor(rows[["tight", "se", "bound"]].to_numpy(float)).T
@@ -212,13 +214,13 @@ def _tight_rows(subject: Subject, options: dict[str, Any]) -> dict[str, tuple[Ti
     return by_split
 
 
-def _score_rows(subject: Subject, options: dict[str, Any]) -> Iterator[pd.DataFrame]:
-    fit, K = subject.fit, subject.fit.evaluation_K
+def _score_rows(restored: RestoredRun, options: dict[str, Any]) -> Iterator[pd.DataFrame]:
+    fit, K = restored.fit, restored.fit.evaluation_K
     particles = options["particles"] or max(TIMES_K * K, FEWEST_PARTICLES)
     effort = Effort(options["chains"], options["steps"], options["leapfrogs"], particles)
-    for split, x, progress in subject.splits(options["row_limit"], "scoring"):
+    for split, x, progress in restored.splits(options["row_limit"], "scoring"):
         with fit.evaluating():
-            bounds = log_likelihoods(fit.problem, x, K, partial(subject.report, "bounding"))
+            bounds = log_likelihoods(fit.problem, x, K, partial(restored.report, "bounding"))
             method, values, errors = tight_log_likelihoods(fit.problem, x, effort, progress)
         if undefined := int((~(values < math.inf)).sum()):
             raise InputError(

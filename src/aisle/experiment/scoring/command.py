@@ -22,7 +22,7 @@ from aisle.experiment.results.filters import Condition
 from aisle.experiment.results.frames import typed_summary
 from aisle.experiment.runs.restore import restore_fit, stored_config
 from aisle.experiment.runs.training import time_left
-from aisle.experiment.scoring.catalogue import Score, Scored, Subject, find_score
+from aisle.experiment.scoring.catalogue import RestoredRun, Score, Scored, find_score
 from aisle.experiment.scoring.options import Options
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation
@@ -118,20 +118,20 @@ class Scoring:
         if method := tight.record(run).get("method"):
             return method in EXACT
         with suppress(Exception, SystemExit):  # scoring it meets the same fault, and tells it
-            subject = self._restore(run)
-            _, x, _ = next(subject.splits(2, ""))
-            with subject.fit.evaluating():
-                return exact_method(subject.fit.problem, x) is not None
+            restored = self._restore(run)
+            _, x, _ = next(restored.splits(2, ""))
+            with restored.fit.evaluating():
+                return exact_method(restored.fit.problem, x) is not None
         return True
 
     def _score_run(self, run: Run, scores: list[Score]) -> None:
-        subject = None
+        restored = None
         for score in scores:
             try:
-                subject = subject or self._restore(run)
-                on_gpu = subject.fit.device.type == "cuda"
+                restored = restored or self._restore(run)
+                on_gpu = restored.fit.device.type == "cuda"
                 with deterministic_cuda() if on_gpu else nullcontext():
-                    self._log(subject, score, score.compute(subject, score.options))
+                    self._log(restored, score, score.compute(restored, score.options))
             except ImpossiblePairing as error:
                 self.counts["not applicable"] += 1
                 print(f"  {score.name} does not apply: {str(error).rstrip('.')}.", flush=True)
@@ -142,26 +142,28 @@ class Scoring:
                 message = str(error) if ours else describe_error(error)
                 self.faults.append(f"{run.name}: {message}")
                 print(f"  {score.name} failed: {message}", flush=True)
-                if not subject:
+                if not restored:
                     return
 
-    def _restore(self, run: Run) -> Subject:
+    def _restore(self, run: Run) -> RestoredRun:
         config, device = stored_config(self.store, run), self.options.device
         if device == "auto":
             read_code(named_code(config))  # before the model's file is imported
             suits_gpu = kind_of(locate("model", config.model)).suits_gpu
             device = "cuda" if suits_gpu and has_usable_gpu() else "cpu"
         fit, step = restore_fit(self.store, run, replace(config, device=device))
-        return Subject(self.store, run, fit, step, _Reporter(), self.force)
+        return RestoredRun(self.store, run, fit, step, _Reporter(), self.force)
 
-    def _log(self, subject: Subject, score: Score, scored: Scored) -> None:
+    def _log(self, restored: RestoredRun, score: Score, scored: Scored) -> None:
         """Log the metrics, and then the tag that marks them as done."""
         now, metrics, details = now_ms(), scored.metrics, scored.details
-        is_ours = self.force or score.record(subject.run) or score.name == "gradients"
-        if (taken := metrics.keys() & subject.run.metrics.keys()) and not is_ours:
+        is_ours = self.force or score.record(restored.run) or score.name == "gradients"
+        if (taken := metrics.keys() & restored.run.metrics.keys()) and not is_ours:
             raise InputError(f"It has a metric {min(taken)} already. --force overwrites that.")
-        self.store.log_points(subject.run, [(n, subject.step, v, now) for n, v in metrics.items()])
-        self.store.set_tags(subject.run, {score.tag: json.dumps(score.options | details)})
+        self.store.log_points(
+            restored.run, [(n, restored.step, v, now) for n, v in metrics.items()]
+        )
+        self.store.set_tags(restored.run, {score.tag: json.dumps(score.options | details)})
         self.counts["added"] += 1
         rows = details.get("rows", 0)
         how = f", by {details['method']} on {rows:,} row{'s' * (rows > 1)}" if rows else ""

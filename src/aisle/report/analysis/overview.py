@@ -32,8 +32,8 @@ MARKS = {
 
 
 @dataclass(frozen=True)
-class Problem:
-    """One ranking, with its name and with a row of the overview for each of its entries."""
+class NamedRanking:
+    """One problem's ranking, with its name and the overview's row for each of its entries."""
 
     name: str
     ranking: Ranking
@@ -43,7 +43,7 @@ class Problem:
 @dataclass(frozen=True)
 class Overview:
     methods: list[str]
-    problems: list[Problem]
+    problems: list[NamedRanking]
 
     def numbers(self) -> pd.DataFrame:
         """overview.csv: a row for each method on each problem."""
@@ -77,7 +77,7 @@ class Overview:
             if rank == 1
         }
 
-    def leaders(self, problem: Problem) -> tuple[list[str], list[str]]:
+    def leaders(self, problem: NamedRanking) -> tuple[list[str], list[str]]:
         """A problem's best methods, and the others that cannot be told from them."""
         entries = problem.ranking.entries
         names = _marks(problem.ranking).radd([self.methods[row] for row in problem.rows])
@@ -129,7 +129,7 @@ def overview(
     return Overview(
         [_displayed(label, names) for label in methods],
         [
-            Problem(_displayed(label, names), ranking, list(map(methods.index, own)))
+            NamedRanking(_displayed(label, names), ranking, list(map(methods.index, own)))
             for label, ranking, own in zip(problems, rankings, labels, strict=True)
         ],
     )

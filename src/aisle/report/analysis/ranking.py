@@ -28,7 +28,7 @@ from aisle.report.analysis.scores import (
     LIKELIHOOD,
     STUDY_SCORE,
     TIGHT_COMMAND,
-    Score,
+    Criterion,
     could_overtake,
     halves,
     has_diverged,
@@ -52,7 +52,7 @@ class Ranking:
     setting: dict[str, str]
     title: str
     runs: Runs
-    score: Score
+    score: Criterion
     unit: str  # what the errors are over: seed or replicate
     keys: tuple[str, ...]  # the tuned ones
     entries: pd.DataFrame  # a row for each method, with its difference from the best
@@ -156,7 +156,7 @@ def _entry(
     }
 
 
-def _replicates(result: Result, score: Score) -> tuple[dict[str, float], list[str]]:
+def _replicates(result: Result, score: Criterion) -> tuple[dict[str, float], list[str]]:
     """The scores of the replicates that played no part in tuning, and notes on them."""
     both = halves(result, score.ranks)
     values = both[1] if score.chooses else np.concatenate(both)
@@ -172,7 +172,7 @@ def _failed_share(runs: Runs) -> float:
     return sum(map(has_failed, runs.index)) / len(runs)
 
 
-def _seed_notes(runs: Runs, seeds: set[str], score: Score) -> Iterator[str]:
+def _seed_notes(runs: Runs, seeds: set[str], score: Criterion) -> Iterator[str]:
     """Notes on the `seeds` that these runs' mean lacks, and on diverged ones that it has."""
     if kept := [r.settings["seed"] for r in runs.index if has_diverged(r) and not score.loses(r)]:
         yield f"The mean includes {_seeds(kept)}, whose own bound diverged."
@@ -185,7 +185,7 @@ def _seed_notes(runs: Runs, seeds: set[str], score: Score) -> Iterator[str]:
 
 
 def _grid_notes(
-    keys: Sequence[str], best: tuple, tried: dict[tuple, Runs], score: Score
+    keys: Sequence[str], best: tuple, tried: dict[tuple, Runs], score: Criterion
 ) -> Iterator[str]:
     """Notes on a best value at the edge of its grid, and on other values that lost runs."""
     for index, key in enumerate(keys):
@@ -231,7 +231,7 @@ def _note_differences(entries: pd.DataFrame, differences: pd.DataFrame, unit: st
             entries["notes"][name].insert(0, f"{starts[verdict]} {', '.join(others)}.")
 
 
-def _note_slack(entries: pd.DataFrame, score: Score) -> None:
+def _note_slack(entries: pd.DataFrame, score: Criterion) -> None:
     """Note each method that its slack could lift above one that ranks higher."""
     methods = list(entries["chosen"].items())
     for place, (name, runs) in enumerate(methods):

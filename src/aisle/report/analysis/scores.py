@@ -25,7 +25,7 @@ DIRECTIONS = {"higher": 1, "lower": -1}
 
 
 @dataclass(frozen=True)
-class Score:
+class Criterion:
     """The metric that ranks, the one that chooses among tuned values, and their direction."""
 
     ranks: str
@@ -61,7 +61,7 @@ class Score:
 
 def choose_score(
     results: Sequence[Result], keys: Sequence[str], metric: str = "", direction: str = ""
-) -> Score | None:
+) -> Criterion | None:
     """The score for the finished runs of one setting: the user's `metric`, or else the usual."""
     if any(metric in metric_names(result) for result in results):
         return _asked_score(results, keys, metric, _sign(metric, direction))
@@ -146,10 +146,10 @@ def has_diverged(result: Result) -> bool:
     return bool(result.metrics.get("diverged"))
 
 
-def _usual_score(results: Sequence[Result], keys: Sequence[str]) -> Score:
+def _usual_score(results: Sequence[Result], keys: Sequence[str]) -> Criterion:
     """The study's error; or the tight score if all the fits have it; or else their own bounds."""
     if is_study(results[0]):
-        return Score(STUDY_SCORE, STUDY_ERROR if keys else "", -1)
+        return Criterion(STUDY_SCORE, STUDY_ERROR if keys else "", -1)
     sound = [result for result in results if not has_diverged(result)]
     # A run that has blown up may be beyond scoring, and must not hold back the others.
     judged = [result for result in results if _is_tight(result) or not has_diverged(result)]
@@ -157,10 +157,12 @@ def _usual_score(results: Sequence[Result], keys: Sequence[str]) -> Score:
     name, scored = (TIGHT, judged) if is_tight else (LIKELIHOOD, sound)
     ranks = _shared(scored, [f"{name}/{split}" for split in SPLITS]) or f"{name}/test"
     chooses = _validation(judged if is_tight else results, keys, name) if keys else ""
-    return Score(ranks, chooses, caveats=tuple(_caveats(results, name)))
+    return Criterion(ranks, chooses, caveats=tuple(_caveats(results, name)))
 
 
-def _asked_score(results: Sequence[Result], keys: Sequence[str], metric: str, sign: int) -> Score:
+def _asked_score(
+    results: Sequence[Result], keys: Sequence[str], metric: str, sign: int
+) -> Criterion:
     scored = [r for r in results if metric in metric_names(r) or is_study(r) or not has_diverged(r)]
     if lacking := [result for result in scored if metric not in metric_names(result)]:
         raise InputError(
@@ -169,7 +171,7 @@ def _asked_score(results: Sequence[Result], keys: Sequence[str], metric: str, si
         )
     if is_study(results[0]):
         name = metric.removesuffix("/median")
-        return Score(STUDY_SCORE if name == STUDY_ERROR else name, name if keys else "", sign)
+        return Criterion(STUDY_SCORE if name == STUDY_ERROR else name, name if keys else "", sign)
     name = without_split(metric)
     if name == TIGHT and not have_equal_tight_rows(scored):
         raise InputError(f"--score: the tight scores are of different rows. Run {TIGHT_COMMAND}.")
@@ -177,7 +179,7 @@ def _asked_score(results: Sequence[Result], keys: Sequence[str], metric: str, si
     if not ranks:
         raise InputError(f"--score: the runs have {metric} on different splits. Use --where.")
     chooses = _shared(scored, [f"{name}/validation", ranks]) if keys else ""
-    return Score(ranks, chooses, sign, tuple(_caveats(results, name)))
+    return Criterion(ranks, chooses, sign, tuple(_caveats(results, name)))
 
 
 def _sign(metric: str, direction: str) -> int:

@@ -19,7 +19,7 @@ from aisle.report.analysis.grouping import (
 )
 from aisle.report.analysis.scores import (
     LIKELIHOOD,
-    Score,
+    Criterion,
     choose_score,
     halves,
     has_failed,
@@ -42,7 +42,7 @@ class Tuning:
     chosen: Runs  # every finished seed of each best value
     compared: tuple[str, ...]  # the keys that make a method
     settings: list[Runs]  # those that have a ranking
-    scores: dict[Result, Score]  # for each of their runs, its setting's
+    scores: dict[Result, Criterion]  # for each of their runs, its setting's
 
     @property
     def method_keys(self) -> tuple[str, ...]:
@@ -68,13 +68,13 @@ def tune(
     compared, seeds = tuple(compared) or COMPARED, repeat_keys(results[0])
     _check(results, keys, compared)
     free = (*free_keys(keys), *seeds)
-    settings, scores, best = [], dict[Result, Score](), set[Result]()
+    settings, scores, best = [], dict[Result, Criterion](), set[Result]()
     for setting in alike_except(runs, (*method_keys(compared), *free)):
         own = [result for result in setting.index if not has_failed(result)]
         if (
             score := choose_score(own, keys, metric, direction)
             if own
-            else Score(f"{LIKELIHOOD}/test")
+            else Criterion(f"{LIKELIHOOD}/test")
         ):
             settings.append(setting)
             scores |= dict.fromkeys(setting.index, score)
@@ -89,7 +89,7 @@ def repeat_keys(result: Result) -> tuple[str, ...]:
     return () if is_study(result) else ("seed",)
 
 
-def _best(values: list[Runs], score: Score) -> Sequence[Result]:
+def _best(values: list[Runs], score: Criterion) -> Sequence[Result]:
     """The runs of the best value. One that lost fewer seeds beats one that lost more."""
     lost = [sum(map(score.loses, runs.index)) / len(runs) for runs in values]
     rivals = [runs.index for runs, share in zip(values, lost, strict=True) if share == min(lost)]
