@@ -7,7 +7,7 @@ from aisle.experiment.results.collect import Result
 from aisle.experiment.store.records import Run
 from aisle.report.analysis.grouping import method_labels, tabulate
 from aisle.report.analysis.slopes import fit_slope, no_decay_verdict
-from aisle.report.paper.findings import bootstrap_medians, compare_findings, in_words, judge
+from aisle.report.paper.findings import bootstrap_medians, compare_findings, count_claims, judge
 
 
 def result(metrics=None, errors=None, lowest=1.0, **settings):
@@ -68,7 +68,8 @@ def test_a_loss_after_reaching_rounding_level_is_counted_apart(lowest, dtype, co
         result(errors=9 * errors, lowest=lowest[0], estimator__name="aisle_kl", **shared),
         result(errors=errors, lowest=lowest[1], estimator__name="aisle_chi2", **shared),
     ]
-    assert in_words(compare_findings(tabulate(cells)))["counts"].tolist() == [counts]
+    (found,) = count_claims(compare_findings(tabulate(cells)))["all runs"].values()
+    assert found.verdicts_text + found.rounding_text == counts
 
 
 def test_slope_intervals_cover_the_truth_and_skip_the_noise_floor():

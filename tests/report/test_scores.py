@@ -28,7 +28,7 @@ def checked(estimator, rate, bound, slack, error=0.01, **settings):
 
 def tightened(runs, validation, test=None, rows=100):
     for run in runs:
-        run.run.tags["aisle.score.tight"] = json.dumps({"method": "exact", "rows": rows})
+        run.run.tags["aisle.score.tight"] = json.dumps({"method": "exact sum", "rows": rows})
     scores = {"validation": validation, "test": test or validation, "test_se": 0.0}
     return having(runs, **{f"tight_log_likelihood__{split}": x for split, x in scores.items()})
 
@@ -66,7 +66,9 @@ def test_a_collapsed_bound_is_flagged_and_then_wins_by_its_tight_score():
     rows, text = judged(sound + tightened(collapsed, -7, -8))
     found = rows.loc["a", [RATE, "mean", "validation", "score"]].tolist()
     assert found == ["0.1", -8, -7, "tight_log_likelihood/test"]
-    assert "tight score (exact)" in text and "own bound diverged" in text and COMMAND not in text
+    assert (
+        "tight score (exact sum)" in text and "own bound diverged" in text and COMMAND not in text
+    )
 
 
 def test_tight_scores_are_used_only_if_all_have_them_on_equal_rows():

@@ -145,12 +145,13 @@ def _print_rankings(report: "Report") -> None:
 
 
 def _print_findings(report: "Report") -> None:
-    if len(report.verdicts):
+    from aisle.report.paper.findings import ALL_RUNS
+
+    if report.verdicts:
         print("The paper's claims at the last step. Each count is of the comparisons that hold,")
         print("that do not hold, and that are undecided.")
-        for settings, rows in report.verdicts.groupby("settings", sort=False):
-            if settings != "all runs":
-                print(settings)
-            for row in rows.itertuples():
-                counts, _, rounded = row.counts.partition(" (")
-                print(f"{counts:>14}  {row.statement}" + f" ({rounded}" * bool(rounded))
+    for settings, claims in report.verdicts.items():
+        if settings != ALL_RUNS:
+            print(settings)
+        for statement, counts in claims.items():
+            print(f"{counts.verdicts_text:>14}  {statement}{counts.rounding_text}")

@@ -39,7 +39,14 @@ from aisle.report.figures.snr import snr_figures
 from aisle.report.figures.study import study_figures
 from aisle.report.figures.style import Picture, Styles, theme
 from aisle.report.page import shown_runs, write_page
-from aisle.report.paper.findings import compare_findings, compare_tuned, in_words, survival, tally
+from aisle.report.paper.findings import (
+    Counts,
+    compare_findings,
+    compare_tuned,
+    count_claims,
+    survival,
+    tally,
+)
 from aisle.report.reproduce import script, versions
 
 FIGURES = {"study": study_figures, "fit": fit_figures, "snr": snr_figures}
@@ -87,7 +94,7 @@ class Report:
     diverged: int
     gaps: list[Gap]
     rankings: list[ShownRanking]
-    verdicts: pd.DataFrame  # on the paper's claims; tuned, if the report is
+    verdicts: dict[str, dict[str, Counts]]  # by setting and claim; tuned, if the report is
     omissions: list[str]  # why the report is incomplete
 
 
@@ -182,7 +189,7 @@ def write_report(store: Store, options: ReportOptions) -> Report:
         runs=shown_runs(summary, results),
         files={name: content for name, content in FILES.items() if (folder / name).exists()},
     )
-    verdicts = in_words(tuned_comparisons if len(tuned_comparisons) else final)
+    verdicts = count_claims(tuned_comparisons if len(tuned_comparisons) else final)
     return Report(path, len(results), len(diverged), gaps, shown_rankings, verdicts, omissions)
 
 

@@ -10,14 +10,16 @@ from aisle.experiment.results.collect import Result
 from aisle.experiment.results.frames import LEADING, headline_metrics
 from aisle.experiment.store.records import run_page, runs_page, shortened
 from aisle.report.analysis.grouping import tabulate, telling_keys
+from aisle.report.analysis.verdicts import FAILS, HOLDS, UNDECIDED
 from aisle.report.paper.claims import CLAIMS, Claim
-from aisle.report.paper.findings import AT_ROUNDING, count_verdicts
+from aisle.report.paper.findings import AT_ROUNDING, Counts, count_verdicts
 
 HEADINGS = {
     "better": "claimed better",
     "worse": "claimed worse",
     AT_ROUNDING: "at rounding level",
 }
+VERDICT_CLASSES = {HOLDS: "h", FAILS: "d", UNDECIDED: "u"}  # in page.css
 
 
 def write_page(path: Path, **parts: Any) -> None:
@@ -30,6 +32,7 @@ def write_page(path: Path, **parts: Any) -> None:
     )
     environment.filters |= {"entry": _entry_text, "heading": _heading, "by_claim": _by_claim}
     environment.globals |= {"run_page": run_page, "runs_page": runs_page}
+    environment.globals["verdict_classes"] = VERDICT_CLASSES
     environment.get_template("page.html").stream(parts).dump(str(path), encoding="utf-8")
 
 
@@ -41,7 +44,7 @@ def shown_runs(summary: pd.DataFrame, results: list[Result]) -> pd.DataFrame:
     return summary[[*settings, *tags, *headline_metrics(list(summary)), "run_id"]]
 
 
-def _by_claim(comparisons: pd.DataFrame) -> list[tuple[Claim, list[int], pd.DataFrame]]:
+def _by_claim(comparisons: pd.DataFrame) -> list[tuple[Claim, Counts, pd.DataFrame]]:
     """Each claim that was tested, with the counts of its verdicts and its comparisons."""
     hidden = ["claim"] + ["settings"] * (comparisons["settings"].nunique() == 1)
     tables = [(claim, comparisons[comparisons["claim"] == claim.label]) for claim in CLAIMS]

@@ -103,8 +103,8 @@ class Overview:
         for sentence, names in said.items():
             scope = "In every setting" if len(names) == len(self.problems) else "; ".join(names)
             yield f"{scope}: {sentence}"
-        cells = " ".join(cell for problem in self.problems for cell in _cells(problem.ranking))
-        yield from (f"{mark}: {meaning}" for mark, meaning in MARKS.items() if mark in cells)
+        used = pd.concat([_qualifiers(problem.ranking) for problem in self.problems]).any()
+        yield from (f"{mark}: {meaning}" for mark, meaning in MARKS.items() if used[mark])
 
     def latex(self) -> str:
         """overview.tex: a booktabs table, to be placed in a float of the author's own."""
@@ -180,12 +180,19 @@ def _cells(ranking: Ranking) -> list[str]:
 
 
 def _marks(ranking: Ranking) -> pd.Series:
-    """For each method, the signs of what qualifies its mean."""
-    entries, notes = ranking.entries, ranking.entries["notes"].map(" ".join).str
+    """For each method, the signs that follow its mean."""
+    applies = _qualifiers(ranking).drop(columns=LOST)
+    return applies.apply(lambda row: "".join(row.index[row]), axis=1)
+
+
+def _qualifiers(ranking: Ranking) -> pd.DataFrame:
+    """Whether each of `MARKS` applies, in a row for each method."""
+    entries = ranking.entries
     is_short = entries["seeds"] < max(entries["seeds"].max(), ranking.runs["seed"].nunique())
     applies = {
         DOUBTED: entries["doubted"],
-        INCOMPLETE: (is_short | notes.contains("The mean lacks")) & (entries["seeds"] > 0),
-        ROUNDED: notes.contains(AT_ROUNDING_NOTE, regex=False),
+        INCOMPLETE: (is_short | entries["incomplete"]) & (entries["seeds"] > 0),
+        ROUNDED: entries["at_rounding"],
+        LOST: entries["mean"].isna(),
     }
-    return pd.DataFrame(applies).apply(lambda row: "".join(row.index[row.astype(bool)]), axis=1)
+    return pd.DataFrame(applies).astype(bool)

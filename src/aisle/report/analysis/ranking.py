@@ -42,6 +42,7 @@ from aisle.scores.history import ERROR_FLOOR
 
 ALL_PAIRS_UP_TO = 20  # beyond it, each estimator meets the best and its neighbours
 INTERVAL = ["difference", "low", "high"]
+DIFFER, LEVEL, UNTESTED = "differ", "cannot be told apart", "too few pairs"  # a pair's verdicts
 AT_ROUNDING_NOTE = "Its error fell to rounding level, so its final value says little."
 
 
@@ -134,6 +135,8 @@ def _entry(
     entry = {
         "chosen": chosen,
         "doubted": bool(doubts),
+        "incomplete": len(sound) < len(chosen),  # its mean lacks what failed or diverged
+        "at_rounding": False,
         "row_se": error if is_bound else math.nan,
         "score_se": math.nan if is_bound else error,
         "slack": _mean([(slack(r, score.ranks) or [math.nan])[0] for r in sound if is_bound]),
@@ -142,7 +145,15 @@ def _entry(
         return entry | {"scores": {}, "notes": [*doubts, "Every run failed or diverged."]}
 
     if is_study(sound[0]):
-        scores, notes = _replicates(sound[0], score)
+        scores, lost = _replicates(sound[0], score)
+        at_rounding = has_reached_rounding(sound[0])
+        entry |= {"incomplete": lost > 0, "at_rounding": at_rounding}
+        notes = []
+        if lost:
+            total = len(scores) + lost
+            notes.append(f"The mean lacks {lost} of {total} replicates, which diverged.")
+        if at_rounding:
+            notes.append(AT_ROUNDING_NOTE)
     else:
         scores = {r.settings["seed"]: r.metrics.get(score.ranks, math.nan) for r in sound}
         notes = list(_seed_notes(by_value[best], seeds, score))
@@ -156,16 +167,14 @@ def _entry(
     }
 
 
-def _replicates(result: Result, score: Criterion) -> tuple[dict[str, float], list[str]]:
-    """The scores of the replicates that played no part in tuning, and notes on them."""
+def _replicates(result: Result, score: Criterion) -> tuple[dict[str, float], int]:
+    """The scores of the replicates that played no part in tuning, and how many diverged."""
     both = halves(result, score.ranks)
     values = both[1] if score.chooses else np.concatenate(both)
     if score.ranks == STUDY_SCORE:
         values = np.log10(values.clip(min=ERROR_FLOOR))
     scores = {str(i): float(x) for i, x in enumerate(values) if np.isfinite(x)}
-    lost = len(values) - len(scores)
-    note = f"The mean lacks {lost} of {len(values)} replicates, which diverged."
-    return scores, [note] * bool(lost) + [AT_ROUNDING_NOTE] * has_reached_rounding(result)
+    return scores, len(values) - len(scores)
 
 
 def _failed_share(runs: Runs) -> float:
@@ -213,8 +222,12 @@ def _differences(scores: dict[str, dict[str, float]]) -> pd.DataFrame:
     for ahead, behind in pairs:
         gaps = [x - scores[ahead][s] for s, x in scores[behind].items() if s in scores[ahead]]
         mean, margin = _mean(gaps), stdtrit(len(gaps) - 1, 0.975) * standard_error(gaps)
-        verdict = "cannot be told apart" if abs(mean) <= margin else "differ"
-        verdict = verdict if len(gaps) > 1 else "too few pairs"
+        if len(gaps) < 2:
+            verdict = UNTESTED
+        elif abs(mean) <= margin:
+            verdict = LEVEL
+        else:
+            verdict = DIFFER
         rows.append((behind, ahead, mean, mean - margin, mean + margin, len(gaps), verdict))
     return pd.DataFrame(rows, columns=["estimator", "minus", *INTERVAL, "pairs", "verdict"])
 
@@ -222,8 +235,8 @@ def _differences(scores: dict[str, dict[str, float]]) -> pd.DataFrame:
 def _note_differences(entries: pd.DataFrame, differences: pd.DataFrame, unit: str) -> None:
     """Note each pair that is not told apart, beside the one that ranks lower."""
     starts = {
-        "too few pairs": f"Shares too few {unit}s to be compared with",
-        "cannot be told apart": "Cannot be told apart from",
+        UNTESTED: f"Shares too few {unit}s to be compared with",
+        LEVEL: "Cannot be told apart from",
     }
     pairs = differences.groupby(["estimator", "verdict"], sort=False)["minus"]
     for (name, verdict), others in pairs:

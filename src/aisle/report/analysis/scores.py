@@ -8,6 +8,7 @@ import numpy as np
 
 from aisle.errors import InputError
 from aisle.experiment.results.collect import SPLITS, Result
+from aisle.scores.tight import EXACT
 
 LIKELIHOOD, TIGHT, BOUND = "log_likelihood", "tight_log_likelihood", "bound"
 STUDY_ERROR, STUDY_SCORE = "b_error", "log10 b_error"
@@ -204,9 +205,7 @@ def _is_tight(result: Result) -> bool:
 
 def _doubts_of_tightness(results: Sequence[Result]) -> Iterator[str]:
     """Signs that tight scores which are not exact may differ in how tight they are."""
-    estimated = [
-        r for r in results if not r.score_options("tight").get("method", "").startswith("exact")
-    ]
+    estimated = [r for r in results if r.score_options("tight").get("method") not in EXACT]
     effort = ("chains", "steps", "leapfrogs", "particles")
     if len({tuple(map(r.score_options("tight").get, effort)) for r in estimated}) > 1:
         yield f"The tight scores had unequal work. Run {TIGHT_COMMAND} on all the runs at once."

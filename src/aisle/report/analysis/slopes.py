@@ -9,6 +9,7 @@ import pandas as pd
 
 from aisle.experiment.results.collect import Result
 from aisle.report.analysis.grouping import Runs, alike_except, method_keys, method_labels, titled
+from aisle.report.analysis.verdicts import FAILS, HOLDS, UNDECIDED
 
 STATISTICS = {
     "snr": "signal-to-noise ratio",
@@ -62,5 +63,5 @@ def fit_slope(results: Iterable[Result], name: str) -> Slope | None:
 
 def no_decay_verdict(slope: Slope | None) -> str:
     if slope is None or slope.low <= NO_DECAY <= slope.high:
-        return "undecided"
-    return "holds" if slope.low > NO_DECAY else "does not hold"
+        return UNDECIDED
+    return HOLDS if slope.low > NO_DECAY else FAILS

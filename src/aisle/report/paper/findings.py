@@ -20,6 +20,7 @@ from aisle.report.analysis.grouping import (
 )
 from aisle.report.analysis.scores import halves, has_reached_rounding
 from aisle.report.analysis.tuning import Tuning
+from aisle.report.analysis.verdicts import FAILS, HOLDS, UNDECIDED
 from aisle.report.paper.claims import (
     CLAIMS,
     CORRELATED,
@@ -33,7 +34,7 @@ from aisle.scores.history import ERROR_FLOOR
 
 RESAMPLES = 1000
 FEWEST_REPLICATES = 8
-VERDICTS = ("holds", "does not hold", "undecided")
+ALL_RUNS = "all runs"  # the title of a study's only setting
 
 MODEL_KEYS = ("model", "model.variance", "model.correlation")
 STUDY_KEYS = ("K", "D", "estimator", "estimator.", *MODEL_KEYS, *OPTIMISER_KEYS, *WEIGHT_KEYS)
@@ -55,6 +56,23 @@ class Errors(NamedTuple):
     at_rounding: bool
 
 
+class Counts(NamedTuple):
+    """How many comparisons have each verdict. Those at rounding level are counted apart."""
+
+    holds: int
+    fails: int
+    undecided: int
+    at_rounding: int
+
+    @property
+    def verdicts_text(self) -> str:
+        return f"{self.holds} / {self.fails} / {self.undecided}"
+
+    @property
+    def rounding_text(self) -> str:
+        return f" (+{self.at_rounding} at rounding level)" if self.at_rounding else ""
+
+
 def compare_findings(runs: Runs) -> pd.DataFrame:
     """findings.csv: a row for each claim, panel and step whose two runs are both finished."""
     rows = []
@@ -67,7 +85,7 @@ def compare_findings(runs: Runs) -> pd.DataFrame:
                 at: _errors(result, result.errors[step], step) for at, result in cells.items()
             }
             for claim in CLAIMS:
-                named = {"settings": title or "all runs", "step": step, "claim": claim.label}
+                named = {"settings": title or ALL_RUNS, "step": step, "claim": claim.label}
                 rows += [
                     named | panel | _compare(errors[better], errors[worse], claim)
                     for panel, better, worse in _comparisons(claim, cells)
@@ -89,7 +107,7 @@ def compare_tuned(tuning: Tuning) -> pd.DataFrame:
         tuned, untuned = _ranking_errors(best), _ranking_errors(papers)
         for claim in CLAIMS:
             for named, better, worse in _comparisons(claim, best):
-                row = {"settings": title or "all runs", "claim": claim.label, **named}
+                row = {"settings": title or ALL_RUNS, "claim": claim.label, **named}
                 for side, at in (("better", better), ("worse", worse)):
                     row |= {f"{side} {key}": best[at].settings.get(key) for key in tuning.keys}
                 row |= _compare(tuned[better], tuned[worse], claim)
@@ -112,29 +130,36 @@ def judge(better: np.ndarray, worse: np.ndarray, strict: bool = True) -> dict[st
         ratios = np.where(worse == better, 1.0, worse / better)  # inf against inf is a tie
     low, high = np.quantile(ratios[1:], [0.025, 0.975], method="nearest")
     bar = 1 if strict else 1 / MARGIN
-    verdict = "holds" if low > bar else "does not hold" if high < bar else "undecided"
+    if low > bar:
+        verdict = HOLDS
+    elif high < bar:
+        verdict = FAILS
+    else:
+        verdict = UNDECIDED
     return {"ratio": ratios[0], "low": low, "high": high, "verdict": verdict}
 
 
-def count_verdicts(comparisons: pd.DataFrame, suffix: str = "") -> list[int]:
-    """The comparisons under each verdict, and then those that are at rounding level."""
+def count_verdicts(comparisons: pd.DataFrame, suffix: str = "") -> Counts:
     rounded = comparisons[AT_ROUNDING + suffix]
     verdicts = comparisons["verdict" + suffix][~rounded]
-    return [*(int((verdicts == verdict).sum()) for verdict in VERDICTS), int(rounded.sum())]
+    holds, fails, undecided = (int((verdicts == v).sum()) for v in (HOLDS, FAILS, UNDECIDED))
+    return Counts(holds, fails, undecided, int(rounded.sum()))
 
 
 def tally(comparisons: pd.DataFrame) -> pd.DataFrame:
     """For each claim, the count of panels under each verdict, for every setting and step."""
-    counts = _counts_by(comparisons, ["settings", "step", "claim"]).unstack("claim", fill_value="")
+    groups = comparisons.groupby(["settings", "step", "claim"], sort=False)
+    counts = groups[["verdict", AT_ROUNDING]].apply(_counts).unstack("claim", fill_value="")
     return counts[[claim.label for claim in CLAIMS if claim.label in counts]].reset_index()
 
 
-def in_words(comparisons: pd.DataFrame) -> pd.DataFrame:
-    """For each setting, each claim's statement and the counts of its verdicts."""
-    if not len(comparisons):
-        return comparisons
-    stated = comparisons.assign(statement=comparisons["claim"].map(STATEMENTS))
-    return _counts_by(stated, ["settings", "statement"]).reset_index(name="counts")
+def count_claims(comparisons: pd.DataFrame) -> dict[str, dict[str, Counts]]:
+    """Count each claim's verdicts, by the setting and then by the claim's statement."""
+    counts: dict[str, dict[str, Counts]] = {}
+    if len(comparisons):
+        for (settings, claim), panels in comparisons.groupby(["settings", "claim"], sort=False):
+            counts.setdefault(settings, {})[STATEMENTS[claim]] = count_verdicts(panels)
+    return counts
 
 
 def survival(comparisons: pd.DataFrame) -> pd.DataFrame:
@@ -142,7 +167,7 @@ def survival(comparisons: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for (settings, claim), panels in comparisons.groupby(["settings", "claim"], sort=False):
         before = panels["verdict" + AT_PAPERS_RATE]
-        held = panels[(before == "holds") & ~panels[AT_ROUNDING + AT_PAPERS_RATE]]
+        held = panels[(before == HOLDS) & ~panels[AT_ROUNDING + AT_PAPERS_RATE]]
         was_run = (before != "").any()
         rows.append(
             {
@@ -150,7 +175,7 @@ def survival(comparisons: pd.DataFrame) -> pd.DataFrame:
                 "claim": claim,
                 "at the paper's rate": _counts(panels, AT_PAPERS_RATE) if was_run else "",
                 "tuned": _counts(panels),
-                "survive": f"{count_verdicts(held)[0]} of {len(held)}" if was_run else "",
+                "survive": f"{count_verdicts(held).holds} of {len(held)}" if was_run else "",
                 "statement": STATEMENTS[claim],
             }
         )
@@ -179,12 +204,8 @@ def _as_in_the_paper(runs: Runs) -> Runs:
 
 
 def _counts(comparisons: pd.DataFrame, suffix: str = "") -> str:
-    *counts, rounded = count_verdicts(comparisons, suffix)
-    return " / ".join(map(str, counts)) + f" (+{rounded} at rounding level)" * bool(rounded)
-
-
-def _counts_by(comparisons: pd.DataFrame, keys: list[str]) -> pd.Series:
-    return comparisons.groupby(keys, sort=False)[["verdict", AT_ROUNDING]].apply(_counts)
+    counts = count_verdicts(comparisons, suffix)
+    return counts.verdicts_text + counts.rounding_text
 
 
 def _comparisons(
