@@ -131,9 +131,8 @@ def _print_rankings(report: "Report") -> None:
         print(
             "  Ranked by " + ", and by ".join(f"{name} in {n}" for name, n in scores.items()) + "."
         )
-        for warning, n in Counter(
-            w for ranking in report.rankings for w in ranking.warnings
-        ).items():
+        warnings = Counter(warning for ranking in report.rankings for warning in ranking.warnings)
+        for warning, n in warnings.items():
             print(f"  In {n} of them: {warning}")
         return
     for ranking in report.rankings:

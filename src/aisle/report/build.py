@@ -169,8 +169,9 @@ def write_report(store: Store, options: ReportOptions) -> Report:
     diverged = [result for result in results if result.metrics.get("diverged")]
     styles = Styles(options.names, {result.estimator for result in results})
     pictures = _pictures(store, tunings, joined, styles, omissions)
+    path = folder / "index.html"
     write_page(
-        path := folder / "index.html",
+        path,
         options=options,
         store=store.location,
         stored=stored,
@@ -215,8 +216,9 @@ def _gather(store: Store, options: ReportOptions) -> tuple[list[Result], list[Ga
         found, lacking = collect(store, experiment, options.where, options.all_versions)
         gaps += lacking
         for result in found:
-            rivals = results.get(cell := frozenset(result.settings.items()), result), result
-            results[cell] = max(rivals, key=lambda rival: len(rival.metrics))
+            cell = frozenset(result.settings.items())
+            if cell not in results or len(result.metrics) > len(results[cell].metrics):
+                results[cell] = result
     return list(results.values()), gaps
 
 
@@ -255,7 +257,8 @@ def _write_figures(
         for picture in pictures:
             name = _file_name(picture.name)
             used[name] += 1
-            name += f"-{used[name]}" if used[name] > 1 else ""
+            if used[name] > 1:
+                name += f"-{used[name]}"
             with omissions.attempt(f"The figure {name} ({picture.title})"):
                 text = {"name": name, "title": picture.title, "caption": picture.caption}
                 written.append({**text, "image": _save(picture.figure, folder, name)})

@@ -46,7 +46,9 @@ def shown_runs(summary: pd.DataFrame, results: list[Result]) -> pd.DataFrame:
 
 def _by_claim(comparisons: pd.DataFrame) -> list[tuple[Claim, Counts, pd.DataFrame]]:
     """Each claim that was tested, with the counts of its verdicts and its comparisons."""
-    hidden = ["claim"] + ["settings"] * (comparisons["settings"].nunique() == 1)
+    hidden = ["claim"]
+    if comparisons["settings"].nunique() == 1:
+        hidden.append("settings")
     tables = [(claim, comparisons[comparisons["claim"] == claim.label]) for claim in CLAIMS]
     return [(claim, count_verdicts(t), t.drop(columns=hidden)) for claim, t in tables if len(t)]
 

@@ -83,7 +83,8 @@ class Score(NamedTuple):
 
     @property
     def tag(self) -> str:
-        return safe_names([name := SCORE_TAG + self.name])[name]
+        name = SCORE_TAG + self.name
+        return safe_names([name])[name]
 
     def record(self, run: Run) -> dict[str, Any]:
         """What the run's tag says of this score. MLflow's UI lets a user edit it."""
@@ -115,7 +116,7 @@ def find_score(name: str, options: Options) -> Score:
     code = read_code({"score": section}).get("score")
     if not callable(function := locate("score", section)):
         raise InputError(f"{name} must be a function (model, proposal, x) that returns a dict.")
-    source = code and sorted(code.files.values())
+    source = sorted(code.files.values()) if code else None
     return Score(name, {"row_limit": options.rows, "source": source}, partial(_own, name, function))
 
 
@@ -199,8 +200,9 @@ def _tight_rows(
     store, run = restored.store, restored.run
     own = [options[key] for key in ("row_limit", "chains", "steps", "leapfrogs", "particles")]
     name, table = f"tight_{zlib.crc32(repr(own).encode()):08x}.csv", None
-    with suppress(DamagedFile):
-        table = None if restored.afresh else read_artifact(store, run, name)
+    if not restored.afresh:
+        with suppress(DamagedFile):
+            table = read_artifact(store, run, name)
     if table is None:
         table = pd.concat(_score_rows(restored, options))
         with TemporaryDirectory() as folder:

@@ -97,7 +97,7 @@ class Scoring:
                 print(f"[{number}/{len(runs)}] {run.name}", flush=True)
                 self._score_run(run, wanted)
         self.counts["failed"] = len(self.faults)
-        print(f"Scores: {', '.join(f'{n} {how}' for how, n in (+self.counts).items())}.")
+        print(f"Scores: {', '.join(f'{n} {how}' for how, n in self.counts.items() if n)}.")
         if self.faults:
             first = [fault.partition("\n")[0] for fault in self.faults[:FAULTS_LISTED]]
             heading = "Some scores failed. The others are kept, and the same command skips them."
@@ -166,7 +166,8 @@ class Scoring:
         self.store.set_tags(restored.run, {score.tag: json.dumps(score.options | details)})
         self.counts["added"] += 1
         rows = details.get("rows", 0)
-        how = f", by {details['method']} on {rows:,} row{'s' * (rows > 1)}" if rows else ""
+        noun = "rows" if rows > 1 else "row"
+        how = f", by {details['method']} on {rows:,} {noun}" if rows else ""
         print(f"  {score.name}{how}: {scored.warning}".rstrip())
         for name, value in metrics.items():
             if not (name.endswith("_se") and name.removesuffix("_se") in metrics):

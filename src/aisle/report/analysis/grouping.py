@@ -119,7 +119,9 @@ def telling_settings(
     @cache
     def shown(*hidden: str) -> list[str]:
         keys = [*(key for key in always if key not in hidden), *telling_keys(firsts, hidden)]
-        return keys + ["data.path"] * (DATA_DIGEST in keys and several_files)
+        if DATA_DIGEST in keys and several_files:
+            keys.append("data.path")
+        return keys
 
     return [
         {key: (r.settings | r.labels).get(key, UNSET) for key in shown(*free, *differing_keys(g))}

@@ -84,8 +84,10 @@ class Overview:
         is_best = entries["rank"].fillna(0) == 1
         is_level = ~is_best & (entries["low"] <= 0) & (entries["high"] >= 0)
         is_untested = ~is_best & entries["mean"].notna() & entries["low"].isna()
-        doubt = [f"too few {problem.ranking.unit}s to tell"] * bool(is_untested.any())
-        return list(names[is_best]), [*names[is_level], *doubt]
+        level = list(names[is_level])
+        if is_untested.any():
+            level.append(f"too few {problem.ranking.unit}s to tell")
+        return list(names[is_best]), level
 
     def notes(self) -> Iterator[str]:
         """What the numbers are, and what qualifies them."""
@@ -95,8 +97,8 @@ class Overview:
             ranking, about = problem.ranking, score_columns(problem.ranking)
             text = f"{about['score']} over {ranking.unit}s; {about['better']} is better."
             if about["chosen_by"]:
-                again = ", which also ranks" * (ranking.unit == "seed")
-                again *= about["chosen_by"] == about["score"]
+                also_ranks = ranking.unit == "seed" and about["chosen_by"] == about["score"]
+                again = ", which also ranks" if also_ranks else ""
                 text += f" Tuned {' and '.join(ranking.keys)} by {about['chosen_by']}{again}."
             for sentence in (text, *ranking.warnings):
                 said[sentence].append(problem.name)
@@ -159,7 +161,8 @@ def _problem_labels(rankings: Sequence[Ranking]) -> list[str]:
     for key in keys:
         alike = table[key].groupby([str(label) for label in labels]).transform("nunique")
         for label, value, count in zip(labels, table[key], alike, strict=True):
-            label |= {key: value} if count > 1 else {}
+            if count > 1:
+                label[key] = value
     if all(label["model"] == UNSET for label in labels):  # the models are the methods
         labels = [label | {"data": data} for label, data in zip(labels, table["data"], strict=True)]
     return [title.removeprefix("model=") for title in titles(labels)]

@@ -62,8 +62,10 @@ class Ranking:
     @property
     def warnings(self) -> list[str]:
         """Why the ranking as a whole may mislead."""
+        if not self.entries["doubted"].any():
+            return list(self.score.caveats)
         doubt = f"The slack could change this ranking. Run {TIGHT_COMMAND}, and report again."
-        return [doubt] * bool(self.entries["doubted"].any()) + list(self.score.caveats)
+        return [doubt, *self.score.caveats]
 
 
 def rank(tuning: Tuning) -> list[Ranking]:
@@ -73,7 +75,8 @@ def rank(tuning: Tuning) -> list[Ranking]:
     first = tuning.finished.index[0]
     free = (*tuning.method_keys, *free_keys(tuning.keys), *repeat_keys(first))
     always = ["model", "D" if is_study(first) else "data", "K"]
-    always += ["estimator"] * ("estimator" not in tuning.compared)
+    if "estimator" not in tuning.compared:
+        always.append("estimator")
     settings = telling_settings(tuning.settings, free, always)
     parts = zip(tuning.settings, settings, titles(settings), strict=True)
     rankings = [_ranking(*part, tuning) for part in parts]
@@ -84,7 +87,7 @@ def standard_error(values: ArrayLike) -> Any:
     """The standard error of the mean along the first axis. It is NaN for fewer than two values."""
     repeats = np.asarray(values, float)
     if len(repeats) < 2:
-        return repeats.sum(0) * np.nan
+        return repeats.sum(0) * np.nan  # NaN in the shape of a mean
     return repeats.std(0, ddof=1) / math.sqrt(len(repeats))
 
 
@@ -203,9 +206,10 @@ def _grid_notes(
         if len(values) == 1 and best[index] != UNSET:
             yield f"Only one {key} was tried."
         elif grid and (number := _number(best[index])) in (min(grid), max(grid)):
-            end = (
-                "only number" if len(grid) == 1 else "lowest" if number == min(grid) else "highest"
-            )
+            if len(grid) == 1:
+                end = "only number"
+            else:
+                end = "lowest" if number == min(grid) else "highest"
             yield f"The best {key} is at the edge of the grid: the {end} tried."
     for value, runs in sorted(tried.items()):
         if value != best and (lost := sum(map(score.loses, runs.index))):
@@ -256,7 +260,8 @@ def _note_slack(entries: pd.DataFrame, score: Criterion) -> None:
 
 
 def _seeds(seeds: list[str]) -> str:
-    return f"seed{'s' * (len(seeds) > 1)} {', '.join(sorted(seeds, key=int))}"
+    noun = "seeds" if len(seeds) > 1 else "seed"
+    return f"{noun} {', '.join(sorted(seeds, key=int))}"
 
 
 def _number(text: str) -> float | None:

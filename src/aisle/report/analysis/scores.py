@@ -69,8 +69,9 @@ def choose_score(
     if results[0].settings["task"] == "snr":
         return None
     score = _usual_score(results, keys)
-    absent = [f"No run here has {metric}."] * bool(metric)
-    return replace(score, caveats=(*absent, *score.caveats))
+    if metric:
+        return replace(score, caveats=(f"No run here has {metric}.", *score.caveats))
+    return score
 
 
 def metric_names(result: Result) -> set[str]:
@@ -111,7 +112,8 @@ def could_overtake(behind: Iterable[Result], ahead: Iterable[Result], metric: st
     lead, variance = 0.0, 0.0
     for sign, side in zip((1, -1), sides, strict=True):
         seeds = sides[0].keys() & sides[1].keys() or side.keys()
-        for result in map(side.__getitem__, seeds):
+        for seed in seeds:
+            result = side[seed]
             gap, error = slack(result, metric) or (0, 0)
             lead += sign * (result.metrics.get(metric, math.nan) + gap) / len(seeds)
             variance += (error / len(seeds)) ** 2
@@ -184,10 +186,10 @@ def _asked_score(
 
 
 def _sign(metric: str, direction: str) -> int:
-    if sign := DIRECTIONS.get(direction) or SIGNS.get(
-        without_split(metric.removesuffix("/median"))
-    ):
-        return sign
+    if direction:
+        return DIRECTIONS[direction]
+    if (name := without_split(metric.removesuffix("/median"))) in SIGNS:
+        return SIGNS[name]
     raise InputError(
         f"--score: say which {metric} is better, with --direction higher or --direction lower."
     )

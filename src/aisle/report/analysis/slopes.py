@@ -37,8 +37,8 @@ def slope_table(runs: Runs) -> pd.DataFrame:
             slopes = {name: fit_slope(line.index, name) for name in STATISTICS}
             row: dict[str, object] = {"settings": title, "estimator": label}
             for name, slope in slopes.items():
-                row[name] = slope and slope.value
-                row[f"{name}_margin"] = slope and slope.high - slope.value
+                row[name] = slope.value if slope else None
+                row[f"{name}_margin"] = slope.high - slope.value if slope else None
             rows.append(row | {"snr does not decay": no_decay_verdict(slopes["snr"])})
     return pd.DataFrame(rows)
 

@@ -18,8 +18,9 @@ from aisle.report.analysis.scores import (
     TIGHT_COMMAND,
 )
 
-NUMBERS = ("mean", "se", "seeds", "rank", "score", "se_over", "row_se", "validation", *INTERVAL)
-LATER_COLUMNS = ("notes", "better", "chosen_by", "slack", "score_se", "warnings")
+# Those of ranking.csv that follow the method and its setting.
+COLUMNS = ["mean", "se", "seeds", "rank", "score", "se_over", "row_se", "validation", *INTERVAL]
+COLUMNS += ["notes", "better", "chosen_by", "slack", "score_se", "warnings"]
 # The columns that are shown where they have a number: their headings, and what they mean.
 EXTRAS = {
     "row_se": (
@@ -66,9 +67,8 @@ def ranking_table(rankings: Sequence[Ranking]) -> pd.DataFrame:
     """ranking.csv: a row for each method in each setting."""
     if not rankings:
         return pd.DataFrame()
-    names = [key for r in rankings for key in r.keys] + [
-        key for r in rankings for key in _setting(r)
-    ]
+    names = [key for r in rankings for key in r.keys]
+    names += [key for r in rankings for key in _setting(r)]
     table = pd.concat(
         [
             r.entries.assign(**_setting(r), se_over=f"{r.unit}s", **score_columns(r))
@@ -76,7 +76,7 @@ def ranking_table(rankings: Sequence[Ranking]) -> pd.DataFrame:
         ],
         ignore_index=True,
     )
-    table = table.reindex(columns=["estimator", *dict.fromkeys(names), *NUMBERS, *LATER_COLUMNS])
+    table = table.reindex(columns=["estimator", *dict.fromkeys(names), *COLUMNS])
     return table.assign(notes=table["notes"].map(" ".join))
 
 
@@ -167,7 +167,10 @@ def escaped(text: str) -> str:
 
 def _setting(ranking: Ranking) -> dict[str, str]:
     """The setting's columns. `estimator` names the method, even one that has no estimator."""
-    return {{"estimator": "setting.estimator"}.get(k, k): v for k, v in ranking.setting.items()}
+    return {
+        "setting.estimator" if key == "estimator" else key: value
+        for key, value in ranking.setting.items()
+    }
 
 
 def _extras(ranking: Ranking) -> list[str]:
@@ -178,18 +181,21 @@ def _explanation(ranking: Ranking) -> str:
     score, unit = ranking.score, ranking.unit
     tuned = f"Each method's {' and '.join(ranking.keys)} was chosen by the"
     better = f"{score_columns(ranking)['better']} is better."
+    said = []
     if unit == "replicate":
-        half = f"{tuned} median final {score.chooses} of the first half of the replicates."
-        said = [half] * bool(score.chooses)
-        where = " on the second half," * bool(score.chooses)
+        if score.chooses:
+            half = "the first half of the replicates"
+            said.append(f"{tuned} median final {score.chooses} of {half}.")
+        where = " on the second half," if score.chooses else ""
         final = "" if score.ranks == STUDY_SCORE else "the final "
         said.append(f"Ranked{where} by the mean of {final}{score.ranks}; {better}")
     else:
-        said = [f"{tuned} mean {score.chooses}."] * bool(score.chooses)
+        if score.chooses:
+            said.append(f"{tuned} mean {score.chooses}.")
         if score.chooses.startswith(f"{BOUND}/") and score.name != BOUND:
             lacked = f"{score.name}/validation"
             said.append(f"That is the bound at the training K, since some runs lack {lacked}.")
-        nats = ", in nats per row" * (score.name in (LIKELIHOOD, TIGHT, BOUND))
+        nats = ", in nats per row" if score.name in (LIKELIHOOD, TIGHT, BOUND) else ""
         said += [f"Ranked by the mean {score.ranks}{nats}; {better}", *_about_score(ranking)]
     said.append(
         f"The standard error (SE) after ± is over {unit}s. Differences are paired by {unit}, with "

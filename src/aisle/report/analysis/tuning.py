@@ -71,14 +71,16 @@ def tune(
     settings, scores, best = [], dict[Result, Criterion](), set[Result]()
     for setting in alike_except(runs, (*method_keys(compared), *free)):
         own = [result for result in setting.index if not has_failed(result)]
-        if (
-            score := choose_score(own, keys, metric, direction)
-            if own
-            else Criterion(f"{LIKELIHOOD}/test")
-        ):
-            settings.append(setting)
-            scores |= dict.fromkeys(setting.index, score)
-            for method in alike_except(setting, free) if keys else ():
+        if own:
+            score = choose_score(own, keys, metric, direction)
+        else:
+            score = Criterion(f"{LIKELIHOOD}/test")
+        if score is None:
+            continue
+        settings.append(setting)
+        scores |= dict.fromkeys(setting.index, score)
+        if keys:
+            for method in alike_except(setting, free):
                 best.update(_best(alike_except(method, seeds), score))
     chosen = finished[finished.index.isin(best)] if keys else finished
     return Tuning(keys, runs, finished, chosen, compared, settings, scores)
@@ -108,7 +110,8 @@ def _best(values: list[Runs], score: Criterion) -> Sequence[Result]:
         range(len(rivals)), key=lambda i: (-len(sound[i]), sorted(rivals[i][0].settings.items()))
     )
     for other in others:
-        best = other if loss(other, best) < loss(best, other) else best
+        if loss(other, best) < loss(best, other):
+            best = other
     return rivals[best]
 
 
@@ -129,13 +132,15 @@ def _check(results: Sequence[Result], keys: Sequence[str], compared: Sequence[st
                 f"{key} cannot be compared: it is tuned, or part of the problem. Leave it out of "
                 "--compare."
             )
-    if keys and study and any(not len(halves(result)[0]) for result in results):
+    if not keys:
+        return
+    if study and any(not len(halves(result)[0]) for result in results):
         raise InputError(
             "--tune chooses on half of the replicates and ranks on the rest. "
             "Train with replicates=2 or more."
         )
     pairs = [(f"{LIKELIHOOD}/validation{end}", f"{LIKELIHOOD}/test{end}") for end in ("", "_se")]
-    for result in results if keys else ():
+    for result in results:
         if all(
             0 < abs(result.metrics.get(v, 0)) == abs(result.metrics.get(t, 0)) < math.inf
             for v, t in pairs

@@ -174,7 +174,8 @@ def _final_panel(
             axes.errorbar(mean, index, xerr=error, **line.style)
     if len(Ks) > 1:
         log_x(axes, Ks)
-        label = "particles K" + " in training" * (K_SCHEDULE not in lines[0].runs.index[0].settings)
+        is_scheduled = K_SCHEDULE in lines[0].runs.index[0].settings
+        label = "particles K" if is_scheduled else "particles K in training"
         axes.set(xlabel=label, ylabel=axis_label(metric))
     else:
         axes.set_yticks(range(len(lines)), [wrapped(line.name, NAME_WIDTH) for line in lines])

@@ -120,7 +120,8 @@ def mean_curve(
 
 def seeds_sentence(counts: Iterable[int], marks: str) -> str:
     """What the `marks`, such as bars, stand for, given the number of seeds behind each."""
-    fewest, *_, most = sorted([*counts] * 2)
+    ordered = sorted(counts)
+    fewest, most = ordered[0], ordered[-1]
     if most == 1:
         return f"There is one seed, so there are no {marks}: a difference may be chance."
     seeds = most if fewest == most else f"{fewest} to {most}"

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from matplotlib.figure import Figure
 
-from aisle.report.analysis.overview import DOUBTED, Overview
+from aisle.report.analysis.overview import DOUBTED, LOST, Overview
 from aisle.report.analysis.tables import score_columns
 from aisle.report.figures.canvas import NAME_WIDTH, SPLITS, WIDTH, axis_label, scored_with, wrapped
 from aisle.report.figures.style import Picture, Styles
@@ -22,10 +22,8 @@ CAPTION = (
 def overview_figures(overview: Overview, styles: Styles) -> Iterator[Picture]:
     if not 0 < (count := len(overview.problems)) <= MOST_PROBLEMS:
         return
-    names, down = (
-        [wrapped(name, NAME_WIDTH) for name in overview.methods],
-        math.ceil(count / ACROSS),
-    )
+    names = [wrapped(name, NAME_WIDTH) for name in overview.methods]
+    down = math.ceil(count / ACROSS)
     across = math.ceil(count / down)
     row_height = ROW_HEIGHT * (1.3 + max(name.count("\n") for name in names))
     figure = Figure((WIDTH, down * (MARGIN_HEIGHT + row_height * len(names))))
@@ -37,7 +35,10 @@ def overview_figures(overview: Overview, styles: Styles) -> Iterator[Picture]:
             axes.errorbar(mean, row, xerr=entry["se"], color=look.colour, marker=look.marker)
             if entry["rank"] == 1:
                 axes.plot(mean, row, "o", color="0.2", markersize=9, mfc="none", mew=0.8)
-            if note := "lost" * math.isnan(mean) + DOUBTED * entry["doubted"]:
+            note = LOST if math.isnan(mean) else ""
+            if entry["doubted"]:
+                note += DOUBTED
+            if note:
                 axes.text(0.02, row, note, va="center", transform=axes.get_yaxis_transform())
         score, better = ranking.score.ranks, score_columns(ranking)["better"]
         how = scored_with(score, ranking.runs.index)

@@ -40,17 +40,19 @@ def response_figures(store: Store, finished: Runs) -> Iterator[Picture]:
             except (ValueError, KeyError):  # damaged; the next sweep mends it
                 continue
         title = f"Response curves for {best.labels.get('data.path', 'the table')}, D={best.D}"
-        sentences = [
-            "The probability of each answer, or a column's mean, against the factor.",
-            "It is the one that moves the item most, with the others at 0." * (best.D > 1),
-            f"Of {len(runs)} runs, this is the one with the highest {score}:" * (len(runs) > 1),
-            f"{best.run.name}." * (len(runs) > 1),
-            f"The first {MOST_ITEMS} items are drawn." * (len(items) > MOST_ITEMS),
-            f"The numbers are in {RESPONSES_FILE} of run {best.run.id}.",
-        ]
+        sentences = ["The probability of each answer, or a column's mean, against the factor."]
+        if best.D > 1:
+            sentences.append("It is the one that moves the item most, with the others at 0.")
+        if len(runs) > 1:
+            sentences.append(
+                f"Of {len(runs)} runs, this is the one with the highest {score}: {best.run.name}."
+            )
+        if len(items) > MOST_ITEMS:
+            sentences.append(f"The first {MOST_ITEMS} items are drawn.")
+        sentences.append(f"The numbers are in {RESPONSES_FILE} of run {best.run.id}.")
         for start in range(0, min(len(items), MOST_ITEMS), PANELS_IN_A_FIGURE):
             figure = draw_responses(title, items[start : start + PANELS_IN_A_FIGURE])
-            yield Picture("responses", title, " ".join(filter(None, sentences)), figure)
+            yield Picture("responses", title, " ".join(sentences), figure)
 
 
 def read_items(path: Path) -> list[tuple[str, pd.DataFrame]]:

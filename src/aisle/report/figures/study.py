@@ -1,5 +1,6 @@
 """The paper's figures: the error of b against the step, in a K × D grid of panels."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -106,7 +107,7 @@ def _figure(title: str, lines: list[Line], parts: list[Subfigure]) -> Figure:
     above = ABOVE + NOTE_HEIGHT * max(name.count("\n") for name in names)
     below = BELOW + NOTE_HEIGHT * max(len(note.splitlines()) for note in notes)
     part_height = above + len(Ds) * min(max(0.72 * panel_width, 1.1), 2.6) + below
-    body = part_height * -(-len(parts) // across)
+    body = part_height * math.ceil(len(parts) / across)
     figure = new_figure(title, lines, body)
     height, narrow = figure.get_figheight(), panel_width < 1.6
 
@@ -125,7 +126,8 @@ def _figure(title: str, lines: list[Line], parts: list[Subfigure]) -> Figure:
             panels = [figure.add_subplot(grid[row, column]) for column in range(len(Ks))]
             for axes, K in zip(panels, Ks, strict=True):
                 _panel(axes, part.panels.get((K, D), []), narrow, in_particles)
-                axes.set_title(f"K = {K}, " * bool(K) + f"D = {D}", y=1, size=7 if narrow else 8)
+                place = f"K = {K}, D = {D}" if K else f"D = {D}"
+                axes.set_title(place, y=1, size=7 if narrow else 8)
                 axes.set(xlabel="particles" if in_particles else "step", ylabel=ERROR_LABEL)
             log_y(*panels)
             for axes in panels:
