@@ -1,6 +1,7 @@
 """The commands and the versions that reproduce a report, from what its runs recorded."""
 
 import ast
+import json
 import re
 import shlex
 from collections import Counter, defaultdict
@@ -21,7 +22,7 @@ from aisle.experiment.results.filters import Condition, user_tags
 from aisle.experiment.scoring.options import Options
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import CONFIG_FILE, read_artifact
-from aisle.experiment.store.records import Run, provenance
+from aisle.experiment.store.records import CONFIG_DIR_TAG, OVERRIDES_TAG, Run, provenance
 from aisle.report.analysis.grouping import tabulate, telling_keys
 from aisle.report.analysis.scores import has_failed
 
@@ -37,9 +38,9 @@ SWEPT = ("seed", "optimiser.rate", "K", "D", "estimator", "weights", "optimiser"
 COMPOSED = ("proposal", "data", "model", "estimator", "optimiser", "weights")
 _SECTIONS = (*GROUPS, "optimiser.theta", "optimiser.options", "schedules")
 _NOT_SETTINGS = ("tracking", "force", "defaults")
-_ABSENT = object()
 
-Overrides = dict[str, str]  # from a key with its ++ or ~ to its value, as Hydra reads it
+# From a flag, or a key with its ++ or ~, to its value as Hydra reads it.
+Overrides = dict[str, str]
 
 
 def script(
@@ -54,7 +55,7 @@ def script(
         commands = []
         for result in sorted(results, key=lambda result: result.run.started):
             try:
-                commands.append(_overrides(store, result) | {"tracking.experiment": _typed(name)})
+                commands.append(_command(store, result, name))
             except InputError:
                 lines.append(f"# The config of the run {result.run.id} could not be read.")
         lines += map(_train_command, _sweeps(commands))
@@ -78,36 +79,64 @@ def _versions_in(tags: dict[str, str]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _overrides(store: Store, result: Result) -> Overrides:
-    """A run's choice in each group, and the settings in which it departs from those choices."""
+def _command(store: Store, result: Result, experiment: str) -> Overrides:
+    """The arguments of aisle-train that make this run again."""
+    run = result.run
+    overrides = _stored_overrides(run)
+    if overrides is None:
+        overrides = _full_settings(store, result)
+    if folder := run.tags.get(CONFIG_DIR_TAG):
+        overrides = {"--config-dir": folder} | overrides
+    # The tags and the experiment's name may have changed since the run was made.
+    for key, text in user_tags(run).items():
+        if " " not in key:
+            overrides[f"++tracking.{key}"] = _typed(text)
+    return overrides | {"tracking.experiment": _typed(experiment)}
+
+
+def _stored_overrides(run: Run) -> Overrides | None:
+    """The run's overrides. None if it stored none, or if they may since have changed in meaning."""
+    try:
+        words = json.loads(run.tags[OVERRIDES_TAG])
+        pairs = [word.partition("=") for word in words]
+    except (KeyError, ValueError, TypeError, AttributeError):  # MLflow's UI lets a user edit it
+        return None
+    # A user's config file may have been edited, and an interpolation may read the environment.
+    if run.tags.get(CONFIG_DIR_TAG) or any("${" in word for word in words):
+        return None
+    overrides = {}
+    for key, _, value in pairs:
+        name = key.lstrip("+~")
+        if name not in ("force", "tracking.experiment") and not name.startswith("tracking.tags"):
+            overrides[key] = value
+    if "experiment" in overrides:  # else the preset's grid could add cells
+        overrides["hydra.sweeper.params"] = "null"
+    return overrides
+
+
+def _full_settings(store: Store, result: Result) -> Overrides:
+    """A run's choice in each group, which its key hashes too, and then every setting."""
     params = result.run.params
-    choices = {group: params[group] for group in COMPOSED if group in params}
     if has_failed(result):  # it stored no config
-        own = {key: text for key, text in params.items() if _is_setting(key)}
-        settings = {key: _value(key, text) for key, text in own.items()}
+        settings = {key: _value(key, text) for key, text in params.items() if _is_setting(key)}
     else:
         settings = _flat(read_artifact(store, result.run, CONFIG_FILE))
-    defaults, overrides = _defaults(tuple(choices.items())), dict(choices)
-    for key, value in settings.items():
-        is_swept = key in SWEPT and value is not None
-        if is_swept or str(value) != str(defaults.get(key, _ABSENT)):
-            overrides[key if key in defaults else f"++{key}"] = _typed(value)
-    removed = (key for key in defaults.keys() - settings.keys() if defaults[key] is not None)
-    overrides |= {f"~{key}": "" for key in sorted(removed) if key not in _flat(asdict(Config()))}
-    tags = {key: text for key, text in user_tags(result.run).items() if " " not in key}
-    return overrides | {f"++tracking.{key}": _typed(text) for key, text in tags.items()}
+    choices = {group: params[group] for group in COMPOSED if group in params}
+    options = {key for group, choice in choices.items() for key in _options_set_by(group, choice)}
+    removed = {f"~{key}": "" for key in sorted(options - settings.keys())}
+    return choices | {f"++{key}": _typed(value) for key, value in settings.items()} | removed
 
 
 @cache
-def _defaults(choices: tuple[tuple[str, str], ...]) -> dict[str, Any]:
-    """What these choices set. Nothing is assumed if one is the user's, whose file may change."""
-    settings = _flat(asdict(Config()))
-    for group, choice in choices:
-        if not (path := config_folder() / group / f"{choice}.yaml").is_file():
-            return {}
-        content = yaml.safe_load(path.read_text(encoding="utf-8"))
-        settings |= _flat(content if isinstance(content.get(group), dict) else {group: content})
-    return settings
+def _options_set_by(group: str, choice: str) -> set[str]:
+    """The keys outside the schema to which a built-in choice gives a value."""
+    path = config_folder() / group / f"{choice}.yaml"
+    if not path.is_file():
+        return set()
+    content = yaml.safe_load(path.read_text(encoding="utf-8"))
+    settings = _flat(content if isinstance(content.get(group), dict) else {group: content})
+    given = {key for key, value in settings.items() if value is not None}
+    return given - _flat(asdict(Config())).keys()
 
 
 def _flat(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -156,18 +185,22 @@ def _sweeps(commands: list[Overrides]) -> list[Overrides]:
     for key in (prefix + name for name in SWEPT for prefix in ("", "++")):
         alike = defaultdict(list)
         for command in commands:
-            alike[frozenset((command | {key: key in command}).items())].append(command)
-        commands = [
-            same[0] | {key: ",".join(dict.fromkeys(c[key] for c in same))}
-            if key in same[0]
-            else same[0]
-            for same in alike.values()
-        ]
+            others = frozenset(item for item in command.items() if item[0] != key)
+            alike[key in command, others].append(command)
+        commands = []
+        for same in alike.values():
+            joined = dict(same[0])
+            if key in joined:
+                joined[key] = ",".join(dict.fromkeys(command[key] for command in same))
+            commands.append(joined)
     return commands
 
 
 def _train_command(overrides: Overrides) -> str:
-    words = (f"{key}={value}" if value else key for key, value in overrides.items())
+    words = (
+        key if key.startswith("~") and not value else f"{key}={value}"
+        for key, value in overrides.items()
+    )
     return shlex.join(["aisle-train", "-m", *words])
 
 
@@ -175,18 +208,29 @@ def _score_commands(
     experiment: str, results: Sequence[Result], where: Sequence[Condition]
 ) -> Iterator[str]:
     """A command for each score that all the fits have alike, and otherwise one for each fit."""
-    fits, by_words = [r for r in results if r.settings["task"] == "fit"], defaultdict(list)
+    fits = [result for result in results if result.settings["task"] == "fit"]
+    by_words = defaultdict(list)
     for result in fits:
         for tag in sorted(tag for tag in result.run.tags if tag.startswith(SCORE_TAG)):
             name = tag.removeprefix(SCORE_TAG)
             record = result.score_options(name)
             options = record | {"rows": record.get("row_limit")}  # "rows" is how many there were
             given = [o.name for o in fields(Options) if options.get(o.name) is not None]
-            flags = (f"--{option.replace('_', '-')}={options[option]}" for option in given)
+            flags = [f"--{option.replace('_', '-')}={options[option]}" for option in given]
+            if folder := result.run.tags.get(CONFIG_DIR_TAG):
+                flags.append(f"--config-dir={folder}")
             by_words[name, f"--experiment={experiment}", *flags].append(result)
     keys = [key for key in telling_keys(tabulate(fits)) if not key.endswith("digest")]
     for words, scored in by_words.items():
-        narrowed = [[f"{key}={r.settings.get(key, 'null')}" for key in keys] for r in scored]
-        for own in narrowed if len(scored) < len(fits) else [[]]:
-            conditions = [*map(str, where), *own]
-            yield shlex.join(["aisle-score", *words, *["--where"] * bool(conditions), *conditions])
+        if len(scored) == len(fits):
+            yield _score_command(words, list(map(str, where)))
+            continue
+        for result in scored:
+            own = [f"{key}={result.settings.get(key, 'null')}" for key in keys]
+            yield _score_command(words, [*map(str, where), *own])
+
+
+def _score_command(words: Sequence[str], conditions: list[str]) -> str:
+    if conditions:
+        return shlex.join(["aisle-score", *words, "--where", *conditions])
+    return shlex.join(["aisle-score", *words])

@@ -20,7 +20,13 @@ from aisle.experiment.config.params import relabelled
 from aisle.experiment.config.schema import Config
 from aisle.experiment.config.user_files import Files, file_digest, watching
 from aisle.experiment.identity.key import run_key
-from aisle.experiment.store.records import LONGEST_VALUE, OVERRIDES_TAG, REVISION_TAG, USED_TAG
+from aisle.experiment.store.records import (
+    CONFIG_DIR_TAG,
+    LONGEST_VALUE,
+    OVERRIDES_TAG,
+    REVISION_TAG,
+    USED_TAG,
+)
 from aisle.experiment.tasks import TASKS, Task
 from aisle.experiment.tasks.fit.data import forget_data
 from aisle.experiment.tasks.fit.footprint import Footprint
@@ -39,6 +45,7 @@ class Cell:
     advice: Advice | None  # about its engine or device, to print if it is to run
     unkeyed: frozenset[str] = frozenset()  # params that its stored run's key left out
     overrides: tuple[str, ...] = ()  # all that were typed for it
+    config_dir: str = ""  # the folder of the user's own configs, if Hydra had one
     varied: tuple[str, ...] = ()  # the overrides that set it apart in its sweep
     asked_at: int = 0  # in ms; the same for all the cells of a command
     footprint: Footprint | None = None  # of a fit that was rehearsed
@@ -66,10 +73,10 @@ class Cell:
         return own | ({USED_TAG: str(self.asked_at)} if has_versions else {})
 
     @property
-    def overrides_tag(self) -> dict[str, str]:
-        """The tag from which a report tells how to repeat the run, unless it is too long."""
-        text = json.dumps(self.overrides)
-        return {OVERRIDES_TAG: text} if len(text) <= LONGEST_VALUE else {}
+    def command_tags(self) -> dict[str, str]:
+        """The tags from which a report tells how to repeat the run. Too long a one is left out."""
+        tags = {OVERRIDES_TAG: json.dumps(self.overrides), CONFIG_DIR_TAG: self.config_dir}
+        return {name: text for name, text in tags.items() if 0 < len(text) <= LONGEST_VALUE}
 
     @property
     def may_be_revised(self) -> bool:

@@ -185,7 +185,7 @@ class Runner:
         """Build the task, and bring it to the step that the run had reached."""
         cell, store, worker = self.cell, self.store, self.worker
         store.log_params(run, relabelled(cell.params))
-        store.set_tags(run, cell.overrides_tag)
+        store.set_tags(run, cell.command_tags)
         self.log = LiveLog(store, run, self._say, worker.cells)
         self._held.callback(self.log.close)
         task = cell.task(replace(cell.config, device=worker.device))

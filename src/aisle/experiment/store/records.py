@@ -21,7 +21,7 @@ ERROR_TAG, NOTES_TAG = "aisle.error", "mlflow.note.content"
 SIZES_TAG, LINES_TAG = "aisle.artifact_sizes", "aisle.table_lines"
 HEARTBEAT_TAG, WORKSPACE_TAG, LAUNCH_TAG = "aisle.heartbeat", "aisle.workspace", "aisle.launch"
 AS_TYPED_TAG, FILES_TAG, REVISION_TAG = "aisle.named_as_typed", "aisle.files", "aisle.revision"
-OVERRIDES_TAG = "aisle.overrides"
+OVERRIDES_TAG, CONFIG_DIR_TAG = "aisle.overrides", "aisle.config_dir"
 
 LONGEST_VALUE = 6000  # of a param or a tag in MLflow
 RECORDED_PACKAGES = ("torch", "numpy", "numba", "hydra-core", "mlflow")

@@ -67,7 +67,11 @@ def make_plan(
             plan.skipped[index] = str(pairing)
             continue
         cell = replace(
-            cell, overrides=tuple(request.overrides), varied=request.varied, asked_at=now
+            cell,
+            overrides=tuple(request.overrides),
+            config_dir=request.config_dir,
+            varied=request.varied,
+            asked_at=now,
         )
         if (identity := (cell.experiment, cell.key, cell.table_lines)) not in seen:
             seen.add(identity)

@@ -14,3 +14,4 @@ class Request:
     choices: dict[str, str]  # the option chosen in each config group
     varied: tuple[str, ...]  # the overrides that set it apart from the other points
     label: str = ""
+    config_dir: str = ""  # the folder of the user's own configs, if Hydra had one
