@@ -20,6 +20,8 @@ def repeated(workspace, monkeypatch):
         workspace.report("--out out")
         lines = Path("out/reproduce.sh").read_text(encoding="utf-8").splitlines()
         commands = [shlex.split(line)[1:] for line in lines if line.startswith("aisle-train")]
+        for plan in Path().glob("mlruns/artifacts/*/sweeps/*.json"):
+            plan.unlink()  # planned_keys looks for a new file, and an equal plan makes none
         plans = [workspace.planned_keys(shlex.join(words)) for words in commands]
         assert {key for plan in plans for key in plan.values()} == keys
         return commands

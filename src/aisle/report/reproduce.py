@@ -133,8 +133,9 @@ def _options_set_by(group: str, choice: str) -> set[str]:
     path = config_folder() / group / f"{choice}.yaml"
     if not path.is_file():
         return set()
-    content = yaml.safe_load(path.read_text(encoding="utf-8"))
-    settings = _flat(content if isinstance(content.get(group), dict) else {group: content})
+    text = path.read_text(encoding="utf-8")
+    content = yaml.safe_load(text)
+    settings = _flat(content if "# @package _global_" in text else {group: content})
     given = {key for key, value in settings.items() if value is not None}
     return given - _flat(asdict(Config())).keys()
 
