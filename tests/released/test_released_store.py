@@ -262,7 +262,8 @@ def test_the_store_is_reported(workspace, released, release):
         written = pd.read_csv("out/ranking.csv")
         fits = written[written["se_over"] == "seeds"].reset_index(drop=True)
         assert len(fits) < len(written)  # these releases left the untuned study out
-        pd.testing.assert_frame_equal(fits[list(ranking)], ranking)
+        # The study's blank cells make pandas read a column of whole numbers as floats.
+        pd.testing.assert_frame_equal(fits[list(ranking)], ranking, check_dtype=False)
     pd.testing.assert_frame_equal(found[list(expected)], expected, rtol=1e-12)
     page = Path("out/index.html").read_text()
     assert all(f"/runs/{run_id}" in page for run_id in expected.index)

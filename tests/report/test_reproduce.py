@@ -72,7 +72,7 @@ def test_a_users_primary_config_is_repeated(workspace, repeated):
 @pytest.mark.slow
 def test_the_environment_is_not_read_again(workspace, repeated, monkeypatch):
     monkeypatch.setenv("PARTICLES", "3")
-    workspace.train(f"{TINY} 'K=${{oc.env:PARTICLES}}'")
+    workspace.train(f"-m {TINY} 'K=${{oc.env:PARTICLES}}'")
     monkeypatch.delenv("PARTICLES")
     assert "++K=3" in repeated()[0]
 
