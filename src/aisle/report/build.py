@@ -40,7 +40,7 @@ from aisle.report.figures.study import study_figures
 from aisle.report.figures.style import Picture, Styles, theme
 from aisle.report.page import shown_runs, write_page
 from aisle.report.paper.findings import (
-    Counts,
+    VerdictCounts,
     compare_findings,
     compare_tuned,
     count_claims,
@@ -94,7 +94,7 @@ class Report:
     diverged: int
     gaps: list[Gap]
     rankings: list[ShownRanking]
-    verdicts: dict[str, dict[str, Counts]]  # by setting and claim; tuned, if the report is
+    verdicts: dict[str, dict[str, VerdictCounts]]  # by setting and claim; tuned, if the report is
     omissions: list[str]  # why the report is incomplete
 
 

@@ -12,7 +12,7 @@ from aisle.experiment.store.records import run_page, runs_page, shortened
 from aisle.report.analysis.grouping import tabulate, telling_keys
 from aisle.report.analysis.verdicts import FAILS, HOLDS, UNDECIDED
 from aisle.report.paper.claims import CLAIMS, Claim
-from aisle.report.paper.findings import AT_ROUNDING, Counts, count_verdicts
+from aisle.report.paper.findings import AT_ROUNDING, VerdictCounts, count_verdicts
 
 HEADINGS = {
     "better": "claimed better",
@@ -44,7 +44,7 @@ def shown_runs(summary: pd.DataFrame, results: list[Result]) -> pd.DataFrame:
     return summary[[*settings, *tags, *headline_metrics(list(summary)), "run_id"]]
 
 
-def _by_claim(comparisons: pd.DataFrame) -> list[tuple[Claim, Counts, pd.DataFrame]]:
+def _by_claim(comparisons: pd.DataFrame) -> list[tuple[Claim, VerdictCounts, pd.DataFrame]]:
     """Each claim that was tested, with the counts of its verdicts and its comparisons."""
     hidden = ["claim"]
     if comparisons["settings"].nunique() == 1:

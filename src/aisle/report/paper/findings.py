@@ -56,7 +56,7 @@ class Errors(NamedTuple):
     at_rounding: bool
 
 
-class Counts(NamedTuple):
+class VerdictCounts(NamedTuple):
     """How many comparisons have each verdict. Those at rounding level are counted apart."""
 
     holds: int
@@ -139,11 +139,11 @@ def judge(better: np.ndarray, worse: np.ndarray, strict: bool = True) -> dict[st
     return {"ratio": ratios[0], "low": low, "high": high, "verdict": verdict}
 
 
-def count_verdicts(comparisons: pd.DataFrame, suffix: str = "") -> Counts:
+def count_verdicts(comparisons: pd.DataFrame, suffix: str = "") -> VerdictCounts:
     rounded = comparisons[AT_ROUNDING + suffix]
     verdicts = comparisons["verdict" + suffix][~rounded]
     holds, fails, undecided = (int((verdicts == v).sum()) for v in (HOLDS, FAILS, UNDECIDED))
-    return Counts(holds, fails, undecided, int(rounded.sum()))
+    return VerdictCounts(holds, fails, undecided, int(rounded.sum()))
 
 
 def tally(comparisons: pd.DataFrame) -> pd.DataFrame:
@@ -153,9 +153,9 @@ def tally(comparisons: pd.DataFrame) -> pd.DataFrame:
     return counts[[claim.label for claim in CLAIMS if claim.label in counts]].reset_index()
 
 
-def count_claims(comparisons: pd.DataFrame) -> dict[str, dict[str, Counts]]:
+def count_claims(comparisons: pd.DataFrame) -> dict[str, dict[str, VerdictCounts]]:
     """Count each claim's verdicts, by the setting and then by the claim's statement."""
-    counts: dict[str, dict[str, Counts]] = {}
+    counts: dict[str, dict[str, VerdictCounts]] = {}
     if len(comparisons):
         for (settings, claim), panels in comparisons.groupby(["settings", "claim"], sort=False):
             counts.setdefault(settings, {})[STATEMENTS[claim]] = count_verdicts(panels)
