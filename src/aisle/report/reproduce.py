@@ -37,6 +37,7 @@ SWEPT = ("seed", "optimiser.rate", "K", "D", "estimator", "weights", "optimiser"
 # In the order in which conf/config.yaml composes them.
 COMPOSED = ("proposal", "data", "model", "estimator", "optimiser", "weights")
 _SECTIONS = (*GROUPS, "optimiser.theta", "optimiser.options", "schedules")
+_INTERPOLATION = re.compile(r"\$\\?\{")  # a sweep escapes the brace
 _NOT_SETTINGS = ("tracking", "force", "defaults")
 
 # From a flag, or a key with its ++ or ~, to its value as Hydra reads it.
@@ -102,7 +103,7 @@ def _stored_overrides(run: Run) -> Overrides | None:
     except (KeyError, ValueError, TypeError, AttributeError):  # MLflow's UI lets a user edit it
         return None
     # A user's config file may have been edited, and an interpolation may read the environment.
-    if run.tags.get(CONFIG_DIR_TAG) or any("${" in word for word in words):
+    if run.tags.get(CONFIG_DIR_TAG) or any(_INTERPOLATION.search(word) for word in words):
         return None
     overrides = {}
     for key, _, value in pairs:
