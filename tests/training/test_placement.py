@@ -37,7 +37,7 @@ COUPLED = Obstacle("mine mixes observations", is_surprising=True)
 def test_a_cell_is_placed_and_told_of_a_faster_place(asked, model, obstacle, gpu, expected, named):
     engine, device, advice = place(*asked.split(), model, obstacle, gpu)
     assert f"{engine} {device}" == expected
-    assert named in advice if named else advice is None
+    assert named in str(advice) if named else advice is None
 
 
 def test_the_fused_engine_is_refused_with_its_obstacle():

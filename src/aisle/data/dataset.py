@@ -5,19 +5,26 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from aisle.data.rows import Rows, count
-from aisle.data.tables.columns import Table
 from aisle.inference.latents import map_tensors, tensors_in
 
 KINDS = ("numeric", "binary", "ordinal", "count", "categorical")
 SPLITS = ("train", "validation", "test")
 _EXACT_IN_FLOAT32 = re.compile(r"-?[0-9]{1,7}")
+
+
+class Table(NamedTuple):
+    """The columns to model. `values` has shape (rows, columns), with NaN for a missing entry."""
+
+    names: list[str]
+    values: np.ndarray
+    row_numbers: np.ndarray
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from aisle.data.dataset import ColumnType, DataSummary
-from aisle.data.tables.columns import Table
+from aisle.data.dataset import ColumnType, DataSummary, Table
 from aisle.data.tables.spreadsheets import write_csv
 from aisle.exports.files import Extras
 from aisle.models.factor import Factor

@@ -3,10 +3,11 @@
 import re
 from collections.abc import Collection
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from aisle.data.dataset import Table
 from aisle.data.tables.numbers import MISSING, normalised, parse_column, parse_number
 from aisle.data.tables.sheet import Entries, Sheet, as_strings, column_names, tidy
 from aisle.errors import InputError
@@ -22,14 +23,6 @@ FEWEST_IDENTIFIERS = 8  # different values; fewer may be a scale
 MOST_CODES = 3  # at one end of a column, such as 97, 98 and 99
 # How far a code lies from the rest, in their standard deviations, if it occurs once, twice or more.
 CODE_GAPS = (50, 2, 0.5)
-
-
-class Table(NamedTuple):
-    """The columns to model. `values` has shape (rows, columns), with NaN for a missing entry."""
-
-    names: list[str]
-    values: np.ndarray
-    row_numbers: np.ndarray
 
 
 def select_columns(sheet: Sheet, exclude: list[str], keep: Collection[str] = ()) -> Table:

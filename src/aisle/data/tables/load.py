@@ -7,8 +7,8 @@ from typing import Any, Unpack
 import numpy as np
 import torch
 
-from aisle.data.dataset import KINDS, ColumnType, Dataset
-from aisle.data.tables.columns import Table, read_labels, read_numbers, select_columns
+from aisle.data.dataset import KINDS, ColumnType, Dataset, Table
+from aisle.data.tables.columns import read_labels, read_numbers, select_columns
 from aisle.data.tables.formats import opened
 from aisle.data.tables.numbers import encode_labels, match_labels
 from aisle.data.tables.sheet import Entries, Reading, Sheet, as_strings, column_names, listing

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from aisle.data.dataset import Dataset, DataSummary
-from aisle.data.tables.columns import Table, check_names, read_labels, select_columns
+from aisle.data.dataset import Dataset, DataSummary, Table
+from aisle.data.tables.columns import check_names, read_labels, select_columns
 from aisle.data.tables.dates import Dates, find_dates, in_time, named_columns
 from aisle.data.tables.formats import opened
 from aisle.data.tables.numbers import is_number, is_text

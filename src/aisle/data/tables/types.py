@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from aisle.data.dataset import KINDS, ColumnType
-from aisle.data.tables.columns import Table, check_names, read_labels, read_numbers, select_columns
+from aisle.data.dataset import KINDS, ColumnType, Table
+from aisle.data.tables.columns import check_names, read_labels, read_numbers, select_columns
 from aisle.data.tables.numbers import encode_labels, label_key, match_labels
 from aisle.data.tables.sheet import Entries, Sheet, as_strings, column_names, listing, tidy
 from aisle.errors import InputError

@@ -21,7 +21,7 @@ from aisle.experiment.store.records import (
     RUN_FORMAT_VERSION,
     USED_TAG,
     Experiment,
-    Point,
+    LoggedValue,
     Run,
     now_ms,
     safe_names,
@@ -124,13 +124,13 @@ class Store:
         for start in range(0, len(new), PARAMS_PER_BATCH):
             self._log_batch(run, params=new[start : start + PARAMS_PER_BATCH])
 
-    def log_points(self, run: Run, points: list[Point]) -> None:
+    def log_points(self, run: Run, points: list[LoggedValue]) -> None:
         # MLflow would store ±inf as ±1.8e308, which passes for a number.
         metrics = [Metric(n, v if math.isfinite(v) else math.nan, t, s) for n, s, v, t in points]
         for start in range(0, len(metrics), METRICS_PER_BATCH):
             self._log_batch(run, metrics=metrics[start : start + METRICS_PER_BATCH])
 
-    def logged_points(self, run: Run) -> list[Point]:
+    def logged_points(self, run: Run) -> list[LoggedValue]:
         return [
             (name, point.step, point.value, point.timestamp)
             for name in run.metrics

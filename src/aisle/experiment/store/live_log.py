@@ -9,7 +9,7 @@ from contextlib import suppress
 from aisle.errors import RunDeleted, StoreError
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import SECONDS
-from aisle.experiment.store.records import Point, Run, now_ms, safe_names
+from aisle.experiment.store.records import LoggedValue, Run, now_ms, safe_names
 
 BEAT_SECONDS, MOST_BEATS_TO_A_FLUSH = 5.0, 12
 # MLflow gets only the last value of these, which spares it two thirds of a study's points.
@@ -27,8 +27,8 @@ class LiveLog:
         self.store, self.run, self.say = store, run, say
         # A resumed run passes over its early steps again.
         self._seen = set(map(_identity, store.logged_points(run)))
-        self._pending: list[Point] = []
-        self._held_back: dict[str, Point] = {}
+        self._pending: list[LoggedValue] = []
+        self._held_back: dict[str, LoggedValue] = {}
         self._sending, self._closed = threading.Lock(), threading.Event()
         self._deletion: RunDeleted | None = None
         self._thread = threading.Thread(target=self._flush_regularly, daemon=True)
@@ -82,7 +82,7 @@ class LiveLog:
                 reachable = False
 
 
-def _identity(point: Point) -> tuple[str, int, float | None]:
+def _identity(point: LoggedValue) -> tuple[str, int, float | None]:
     """What a point shares with its stored copy: neither its clock nor an infinite value."""
     name, step, value, _ = point
     return name, step, value if math.isfinite(value) and name != SECONDS else None

@@ -15,7 +15,7 @@ from filelock import FileLock
 
 from aisle.experiment.store.address import sqlite_uri
 from aisle.experiment.store.client import Store
-from aisle.experiment.store.records import Experiment, Point, Run
+from aisle.experiment.store.records import Experiment, LoggedValue, Run
 
 # MLflow records absolute artifact paths. This tail marks the ones that aisle chose.
 _OWN_ARTIFACTS = re.compile(r"[/\\]artifacts[/\\](aisle-[0-9a-f]{12}.*)$")
@@ -27,7 +27,7 @@ _ONE_WRITER = threading.Lock()
 class LocalStore(Store):
     """A store that may be moved or copied. Its faults do not pass, so nothing is retried."""
 
-    def log_points(self, run: Run, points: list[Point]) -> None:
+    def log_points(self, run: Run, points: list[LoggedValue]) -> None:
         with _ONE_WRITER:
             super().log_points(run, points)
 

@@ -27,7 +27,7 @@ LONGEST_VALUE = 6000  # of a param or a tag in MLflow
 RECORDED_PACKAGES = ("torch", "numpy", "numba", "hydra-core", "mlflow")
 _TRAINING_VIEW = "?workflowType=machine_learning"  # else MLflow shows its empty list of traces
 
-Point = tuple[str, int, float, int]  # name, step, value, timestamp in ms
+LoggedValue = tuple[str, int, float, int]  # name, step, value, timestamp in ms
 
 
 @dataclass(frozen=True)
