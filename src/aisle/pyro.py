@@ -519,6 +519,8 @@ def _check_sites(sites: list[_Site]) -> None:
             raise ValueError(f"The guide lacks the model's latent site {name!r}. Add it there.")
         if site.role == "latent" and name not in priors and not site.infer.get("is_auxiliary"):
             raise ValueError(f"The guide's site {name!r} is not latent in the model. Remove it.")
+        if site.role == "latent":
+            guards.refuse_rounded_draw(site.fn)
         has_path = site.role == "latent" and site.fn.has_rsample
         if has_path and torch.as_tensor(site.fn.score_parts(site.value).score_function).any():
             raise ValueError(
@@ -692,7 +694,7 @@ class _Bridge:
     scaled: bool = False  # whether each term keeps its own scale
     beta: float = 1.0
     batch_scale: float = 1.0  # N / B for the batch's plates
-    outside: Any = 0.0  # the sum of the terms that depend on no latent, from the latest run
+    outside: Any = None  # the sum of the terms that depend on no latent
 
     def __post_init__(self) -> None:
         self.seed = _new_seed() if self.plan.is_noisy else None
@@ -747,7 +749,8 @@ class _Bridge:
         """The terms of z's level: the groups' if the global draws are `given`, or else the rest."""
         plan, shape = self.plan, self.shape_of(z)
         sites = [site for site in self.replay(z, given) if site.role != "latent"]
-        if given is None:
+        # Within a step the first run's is kept, since a guard's later runs have no gradient.
+        if given is None and (self.rule is None or self.outside is None):
             self.outside = sum(self._constant(s, shape) for s in sites if not plan.is_inside(s))
         terms = []
         for site in filter(plan.is_inside, sites):

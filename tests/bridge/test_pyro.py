@@ -556,12 +556,12 @@ def test_a_gradient_survives_the_first_call_under_autocast():
     assert_close(torch.autograd.grad(loss, layer.weight)[0], expected, 0.05)
 
 
-def test_a_guide_whose_support_moves_gets_a_warning_and_is_not_annealed():
+def test_a_guide_whose_support_moves_is_refused():
     def uniform(x):
         with pyro.plate("rows", 4):
             pyro.sample("z", dist.Uniform(x - param("width", 1.0), x + 1))
 
-    with pytest.warns(UserWarning, match="support depends on its parameters"):
+    with pytest.raises(ValueError, match="support moves with its parameters"):
         ELBO(4).differentiable_loss(model, uniform, X)
     with pytest.raises(ValueError, match="bounds of site 'z'"):
         aisle.anneal(*convert(model, uniform, X), K=4, steps=2)

@@ -9,6 +9,7 @@ from oracle import COEFFICIENTS, NO_RSAMPLE, explicit_gradient, flat, gradient_o
 from torch import distributions as d
 
 import aisle
+from aisle.inference import guards
 
 K = 3
 
@@ -82,7 +83,8 @@ def test_parameters_shared_by_model_and_proposal(parameters, estimator, options)
     def log_joint(z):
         return -((z @ a - theta) ** 2).sum(-1) + gaussian(b, a).log_prob(z)
 
-    compare(lambda: gaussian(a @ theta, b), log_joint, parameters, estimator, **options)
+    with guards.unchecked():  # most are refused here, but the sum of the two gradients is known
+        compare(lambda: gaussian(a @ theta, b), log_joint, parameters, estimator, **options)
 
 
 @pytest.mark.parametrize("estimator", COEFFICIENTS)

@@ -11,6 +11,7 @@ from torch.distributions import Bernoulli, Normal
 
 import aisle
 from aisle import estimators
+from aisle.inference import guards
 
 EVERY = [
     *COEFFICIENTS,
@@ -199,8 +200,9 @@ def test_shared_parameters_under_a_bound_and_under_a_divergence(estimator, recov
     hidden = torch.rand(4000) < (3 * x).sigmoid()
     mean = torch.zeros((), requires_grad=True)
     model = Normal(mean.expand(int(hidden.sum())), 1.0)
-    result = aisle.estimate(
-        lambda z: model.log_prob(z) + (3 * z).sigmoid().log(), model, K=200, estimator=estimator
-    )
+    with guards.unchecked():  # to see the bias for which aisle_kl is refused
+        result = aisle.estimate(
+            lambda z: model.log_prob(z) + (3 * z).sigmoid().log(), model, K=200, estimator=estimator
+        )
     loss = (result.losses.sum() - Normal(mean, 1.0).log_prob(x[~hidden]).sum()) / len(x)
     assert (gradient_of(loss, [mean]).abs() < 0.04) == recovers  # the truth is stationary

@@ -3,7 +3,6 @@
 import subprocess
 import sys
 
-import pyro
 import pytest
 import torch
 from torch import distributions as d
@@ -68,9 +67,6 @@ def test_layers_are_not_broadcast():
         lambda logits: d.Bernoulli(logits=logits),
         lambda logits: d.OneHotCategoricalStraightThrough(logits=logits),
         lambda logits: d.Independent(d.OneHotCategoricalStraightThrough(logits=logits), 1),
-        lambda logits: pyro.distributions.RelaxedBernoulliStraightThrough(
-            torch.tensor(1.0), logits=logits
-        ),
         lambda logits: aisle.Layered(d.Normal(logits, 1.0), lambda z: d.Bernoulli(logits=z[0])),
     ],
 )
@@ -96,32 +92,10 @@ def test_a_saturated_cached_tanh():
         aisle.estimate(lambda z: -(z**2), q, K=3)
 
 
-def test_a_hard_edge_biases_path_estimators_and_not_rws():
-    def mean_gradient(estimator):
-        mean = torch.zeros((), requires_grad=True)
-        result = aisle.estimate(
-            lambda z: torch.where(z > 0, -0.5 * z**2, -torch.inf),
-            d.Normal(mean, 1.0),
-            K=100_000,
-            estimator=estimator,
-        )
-        return torch.autograd.grad(-result.loss, mean)[0]
-
-    half_normal_mean = (2 / torch.pi) ** 0.5
-    assert abs(mean_gradient("rws") - half_normal_mean) < 0.02
-    assert abs(mean_gradient("aisle_kl") - half_normal_mean) > 0.5
-
-
 def test_log_of_zero_gives_nan_and_no_plausible_gradient():
     mean = torch.zeros((), requires_grad=True)
     aisle.estimate(lambda z: (z * (z > 0)).log(), d.Normal(mean, 1.0), K=20).loss.backward()
     assert mean.grad.isnan()
-
-
-def test_a_support_that_moves_with_the_parameters():
-    width = torch.ones(4, 2, requires_grad=True)
-    with pytest.warns(UserWarning, match="support"):
-        aisle.estimate(log_joint, d.Independent(d.Uniform(-width, width), 1), K=3)
 
 
 def test_changing_z_in_place():

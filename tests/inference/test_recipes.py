@@ -192,8 +192,9 @@ def test_the_advice_on_an_edge_tells_a_fixed_one_from_one_that_moves():
     def loss_for(estimator):
         return aisle.estimate(log_joint, Normal(mean / 2, 1.0), K=64, estimator=estimator).loss
 
-    (problem,) = aisle.check_gradients(loss_for, [mean, theta])
-    assert "For a fixed edge, use rws" in problem and "z = θu" in problem
+    edge, moving = aisle.check_gradients(loss_for, [mean, theta])
+    assert "For a fixed edge, use rws" in edge and "z = θu" in moving
+    assert aisle.check_gradients(loss_for, [mean, theta], "rws") == [moving]
 
 
 def test_the_advice_for_a_loss_on_discrete_draws_gives_its_gradient():

@@ -100,7 +100,9 @@ def test_autocast_leaves_the_weights_accurate():
     with torch.autocast("cpu", torch.bfloat16):
         mean, log_scale = nn.Linear(3, 100).float()(torch.randn(4, 3).float()).chunk(2, -1)
         q = torch.distributions.Independent(torch.distributions.Normal(mean, log_scale.exp()), 1)
-        exact = torch.distributions.Normal(q.mean.float(), q.base_dist.scale.float())
+        exact = torch.distributions.Normal(
+            q.mean.detach().float(), q.base_dist.scale.detach().float()
+        )
         result = aisle.estimate(lambda z: exact.log_prob(z).sum(-1), q, K=K)
     assert result.log_weights.abs().max() < 1e-4
 

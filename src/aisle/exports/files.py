@@ -18,6 +18,7 @@ from aisle.errors import Stopped, describe_error, is_full_disk
 from aisle.exports.plots import plain_style
 from aisle.inference import guards
 from aisle.scores.bounds import weigh_draws
+from aisle.training.kinds import DENSITIES, is_outdated
 from aisle.training.problem import Problem
 from aisle.training.protocols import has_method
 
@@ -99,7 +100,7 @@ def write_images(
         rebuilt = model.expected_observation(particles.resample(1))[0]
         rows = zip(x.split(IMAGES_ACROSS), rebuilt.split(IMAGES_ACROSS), strict=True)
         _write_sheet([row for pair in rows for row in pair], shape, path)
-    if has_method(model, "sample_latents"):
+    if has_method(model, "sample_latents") and not is_outdated(model, "sample_latents", DENSITIES):
         with extras.file(folder / "samples.png", model.sample_latents) as path:
             samples = model.expected_observation(model.sample_latents(8 * IMAGES_ACROSS))
             _write_sheet(list(samples.split(IMAGES_ACROSS)), shape, path)

@@ -52,3 +52,11 @@ class Estimate:
     exponent: Tensor
     particles: Latents = None
     aux: Any = None
+
+
+class Computed(NamedTuple):
+    """A call's result, with the two densities whose graphs the guards read."""
+
+    result: Estimate
+    log_q: Tensor
+    log_gamma: Tensor

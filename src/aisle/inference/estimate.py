@@ -5,10 +5,9 @@ from contextvars import ContextVar
 from functools import partial
 
 import torch
-from torch import Tensor
 
 from aisle.inference import guards
-from aisle.inference.call import Call, Estimate
+from aisle.inference.call import Call, Computed, Estimate
 from aisle.inference.checks import check_count, check_proposal
 from aisle.inference.estimators.base import (
     Estimator,
@@ -89,8 +88,8 @@ def run_call(call: Call) -> Estimate:
     return guards.guarded(partial(_estimate, joint=joint), call)
 
 
-def _estimate(call: Call, joint: Joint | None) -> tuple[Estimate, Tensor]:
-    """Draw, weigh, and give log Ẑ the surrogate's gradient. log q(z) is returned too."""
+def _estimate(call: Call, joint: Joint | None) -> Computed:
+    """Draw, weigh, and give log Ẑ the surrogate's gradient."""
     log_joint, q, K, estimator, regularisation, has_aux = call
     beta = 1.0 if joint is None else joint.beta
 
@@ -115,4 +114,4 @@ def _estimate(call: Call, joint: Joint | None) -> tuple[Estimate, Tensor]:
 
     losses, ess = -objective, effective_sample_size(raw)
     result = Estimate(losses.mean(), losses, log_evidence, raw.log, ess, alpha, z, log_gamma.aux)
-    return result, log_q.value
+    return Computed(result, log_q.value, log_gamma.value)

@@ -121,8 +121,13 @@ def with_bases(q: Density) -> list[Any]:
 
 def is_straight_through(q: Density) -> bool:
     """Whether q's draws are discrete, whatever its `rsample` claims."""
-    return any(
-        # Pyro's straight-through distributions declare a continuous support.
-        getattr(support_of(each), "is_discrete", False) or "StraightThrough" in type(each).__name__
-        for each in with_bases(q)
-    )
+    return any(getattr(support_of(each), "is_discrete", False) for each in with_bases(q))
+
+
+def rounds_its_draws(q: Density) -> str | None:
+    """The name of a relaxed distribution within q that rounds its draws, as two of Pyro's do."""
+    for each in with_bases(q):
+        names = [kind.__name__ for kind in type(each).__mro__]
+        if any("StraightThrough" in name for name in names) and not is_straight_through(each):
+            return names[0]
+    return None

@@ -92,17 +92,37 @@ def beta_as_dirichlet(distribution: Any) -> Any:
 
 def depends_on(outputs: Iterable[Tensor], inputs: Iterable[Tensor]) -> bool:
     """Whether a gradient sent into `outputs` would reach any of `inputs`."""
-    return not _behind(outputs, stopping_at=[]).isdisjoint(_nodes(inputs))
+    return not graph_behind(outputs).isdisjoint(_nodes(inputs))
+
+
+def reaches(node: Any, inputs: Iterable[Tensor]) -> bool:
+    """Whether a gradient that passes a node of the graph goes on to any of `inputs`."""
+    return not _walk({node}, {None}).isdisjoint(_nodes(inputs))
 
 
 def parameters_behind(outputs: Iterable[Tensor], stopping_at: Iterable[Tensor] = ()) -> set[Tensor]:
     """The leaves that a gradient sent into `outputs` would reach, short of `stopping_at`."""
-    return {node.variable for node in _behind(outputs, stopping_at) if hasattr(node, "variable")}
+    return parameters_in(graph_behind(outputs, stopping_at))
 
 
-def _behind(outputs: Iterable[Tensor], stopping_at: Iterable[Tensor]) -> set[Any]:
-    stops = {None, *_nodes(stopping_at)}
-    waiting = list(found := _nodes(outputs) - stops)
+def graph_behind(outputs: Iterable[Tensor], stopping_at: Iterable[Tensor] = ()) -> set[Any]:
+    """The nodes of autograd's graph from `outputs` back to, but without, `stopping_at`."""
+    return _walk(_nodes(outputs), {None, *_nodes(stopping_at)})
+
+
+def parameters_in(graph: set[Any]) -> set[Tensor]:
+    return {node.variable for node in graph if type(node).__name__ == "AccumulateGrad"}
+
+
+def batch_norms_in(graph: set[Any]) -> list[tuple[Any, int]]:
+    """The nodes that normalise by a batch's own statistics, each with the size of its batch."""
+    norms = [node for node in graph if "BatchNorm" in type(node).__name__]
+    training = [node for node in norms if getattr(node, "_saved_training", False)]
+    return [(node, node._input_metadata[0].shape[0]) for node in training]
+
+
+def _walk(starts: set[Any], stops: set[Any]) -> set[Any]:
+    waiting = list(found := starts - stops)
     for node in waiting:
         for further, _ in node.next_functions:
             if further not in found and further not in stops:

@@ -21,6 +21,7 @@ from torch import Tensor, nn
 
 from aisle.data.rows import Rows, count, pieces, take, typical
 from aisle.errors import InputError
+from aisle.inference import guards
 from aisle.inference.diagnostics.recording import leaving_no_trace
 from aisle.inference.diagnostics.signal_to_noise import BLOCKS, LeftOut, Sample, with_errors
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, has
@@ -82,7 +83,12 @@ def differentiating(problem: Problem, seed: int) -> Iterator[None]:
     # cuDNN differentiates a recurrent layer only in training mode.
     no_cudnn = torch.backends.cudnn.flags(enabled=False)
     seed = torch_seed(seed, Stream.EVALUATION, 1)
-    with leaving_no_trace(problem.modules, seed), no_cudnn, problem.in_eval_mode():
+    with (
+        leaving_no_trace(problem.modules, seed),
+        no_cudnn,
+        problem.in_eval_mode(),
+        guards.unchecked(),
+    ):
         yield
 
 

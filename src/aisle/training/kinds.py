@@ -158,6 +158,7 @@ class Hierarchical(Kind[HierarchyModel, HierarchyProposal]):
 
 KINDS: tuple[Kind, ...] = (Independent(), Sequential(), Hierarchical())
 PARTS = methods_of(ModelInParts)
+DENSITIES = [*methods_of(JointModel), *PARTS]
 
 
 def kind_of(model: Any) -> Kind:
@@ -178,7 +179,8 @@ def has_parts(model: Any) -> bool:
 
 def is_outdated(model: Any, method: str, by: Collection[str]) -> bool:
     """Whether a subclass overrides one of `by`, and inherits the `method` that goes with them."""
-    own = (vars(owner).keys() & {method, *by} for owner in type(model).__mro__)
+    owners = (model if isinstance(model, type) else type(model)).__mro__
+    own = (vars(owner).keys() & {method, *by} for owner in owners)
     return method not in next(filter(None, own), {method})
 
 

@@ -144,7 +144,8 @@ class Problem:
 
     def trial(self, x: Rows, K: int, size: int) -> Estimate:
         """A cheap estimate, with at most `size` steps or local particles."""
-        return self.estimate(x, K=K, **self.kind.trial_options(self.model, x, size))
+        with guards.unchecked():
+            return self.estimate(x, K=K, **self.kind.trial_options(self.model, x, size))
 
     def rows(self, span: range) -> np.ndarray:
         """The row numbers of each step's batch."""

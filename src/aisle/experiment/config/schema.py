@@ -70,6 +70,7 @@ class Config:
     beta: float | None = None
     schedules: dict[str, Any] = field(default_factory=dict)
     compile: bool | None = None
+    check_gradients: bool | None = None
     seed: int = 0
     device: str = "auto"
     threads: int | None = None

@@ -7,6 +7,7 @@ from aisle.experiment.config.components import option_values
 from aisle.experiment.config.schema import Config
 from aisle.experiment.config.user_files import watching
 from aisle.experiment.identity.cell import Cell
+from aisle.experiment.identity.gradient_check import GradientCheck
 from aisle.experiment.identity.machine import check_footprint, check_machine
 from aisle.experiment.identity.rehearsal import Rehearsal
 from aisle.experiment.identity.settings import check_cell
@@ -25,6 +26,7 @@ class Identifier:
     def __init__(self, location: StoreLocation, gpu: bool | None, remote: bool) -> None:
         self.location, self.gpu, self.remote = location, gpu, remote
         self._rehearse = Rehearsal(location)
+        self._check_gradient = GradientCheck()
         self._experiments: dict[str, StoredRuns] = {}
 
     def __call__(self, config: Config, choices: dict[str, str]) -> tuple[Cell, Run | None]:
@@ -45,6 +47,8 @@ class Identifier:
             cell, run = stored.find(self._rehearse(cell))
             if not (run or self.remote):
                 check_footprint(cell, cell.config.device)
+            if not run:
+                self._check_gradient(cell)
         return cell, run
 
     def _stored(self, experiment: str) -> StoredRuns:

@@ -18,6 +18,7 @@ from aisle.experiment.store.formats import finished_parameters
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.tasks.fit.footprint import Footprint, bytes_of, measure_footprint
 from aisle.experiment.tasks.fit.task import Fit
+from aisle.inference import guards
 from aisle.inference.drawing import draw_reparametrised
 from aisle.inference.estimators.base import ImpossiblePairing, has
 from aisle.inference.latents import tensors_in
@@ -140,7 +141,8 @@ def _try_parts(problem: Problem, x: Rows, strata: int) -> None:
             "log_joint(z, x), so they describe different models. Let log_joint return that sum."
         )
     if has(problem.estimator, "redraws_prior"):
-        problem.estimate(x, K=K)
+        with guards.unchecked():
+            problem.estimate(x, K=K)
 
 
 def _trial_bytes(cell: Cell) -> float:

@@ -16,7 +16,7 @@ from aisle.experiment.identity.key import NUMBERS_VERSION
 from aisle.experiment.tasks import TASKS
 from aisle.inference.estimators.base import ImpossiblePairing, check_particles, has
 from aisle.training.engines.choice import place, why_not_fused
-from aisle.training.kinds import has_parts, kind_of
+from aisle.training.kinds import DENSITIES, has_parts, is_outdated, kind_of
 from aisle.training.protocols import has_method
 
 
@@ -40,6 +40,11 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
     kind_of(model).check_estimator(estimator)
     if sleep and not (kind_of(model).independent and has_method(model, "sample_joint")):
         raise ImpossiblePairing("The sleep phase needs a model with a method sample_joint(count).")
+    if sleep and is_outdated(model, "sample_joint", DENSITIES):
+        raise ImpossiblePairing(
+            f"{model.__name__} changes its parent's density but inherits sample_joint, so the "
+            "sleep phase would learn from another model. Override sample_joint too."
+        )
     if needs_parts(config) and not has_parts(model):
         raise ImpossiblePairing(
             "beta and iwae_gdreg need a model with the methods prior(x) and log_likelihood(z, x), "
@@ -58,7 +63,8 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
 
     data, lines = data_digests(config)
     settings = asdict(config)
-    del settings["tracking"]["tags"]  # a param could never change
+    # These decide no number, and a param could never change.
+    del settings["tracking"]["tags"], settings["check_gradients"]
     params = flatten(settings) | choices
     params |= {"device": config.device.partition(":")[0], "numbers_version": str(NUMBERS_VERSION)}
     params |= legacy.revisions_of_estimator(estimator, engine)

@@ -57,6 +57,7 @@ def anneal(
         (True, tensor([6., 6.]))
     """
     chains, kept = _start(log_joint, q, K, leapfrogs)
+    guards.refuse_unsteady_density(log_joint, chains.space.q, len(chains.point.log_q))
     log_weights = _traverse(chains, _temperatures(log_joint, q, steps, leapfrogs))
     log_weights += _strata_weights(chains)
     z, _ = chains.space.latents(chains.point.at)
@@ -96,6 +97,7 @@ def evidence_bracket(
     if isinstance(q, Stratified) and q.labelled:
         raise ImpossiblePairing("Chains cannot start at one z in every stratum. Make q Layered.")
     chains, kept = _start(log_joint, q, K, leapfrogs)
+    guards.refuse_unsteady_density(log_joint, chains.space.q, len(chains.point.log_q))
     exact = chains.space.coordinates(_for_every_chain(z, chains.space.z))
     temperatures = _temperatures(log_joint, q, steps, leapfrogs)
     forward = _traverse(chains, temperatures) + _strata_weights(chains)

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from aisle.inference import guards
 from aisle.inference.automatic.density import FreeDensity
 from aisle.inference.automatic.starts import Candidate
 from aisle.inference.estimate import estimate
@@ -137,6 +138,7 @@ def _fit(density: FreeDensity, q: StudentT, diagonal: bool) -> tuple[StudentT, f
     return q, fmean(masses)
 
 
+@guards.unchecked()  # a poor fit costs only efficiency, since the weights correct it
 def _natural_gradient(
     density: FreeDensity, q: StudentT, has_wall: bool
 ) -> tuple[Tensor, Tensor, float]:
@@ -160,6 +162,7 @@ def _triangle(change: Tensor) -> Tensor:
     return change.tril(-1) + change.diagonal().exp().diag()
 
 
+@guards.unchecked()
 def fit_flow(density: FreeDensity, module: nn.Module, q: ProposalMixture) -> ProposalMixture:
     """Train a user's flow until its bound stops rising, and mix it with the heavy-tailed q."""
     parameters = [p for p in module.parameters() if p.requires_grad]

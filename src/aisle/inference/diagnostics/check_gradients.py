@@ -27,7 +27,9 @@ EXPERIMENTS = (
     experiments.shared_parameters,
     experiments.particles_interact,
     experiments.log_prob_remembers,
+    experiments.moving_support,
     experiments.hard_edge,
+    experiments.moving_edge,
     experiments.draws_from_another_density,
 )
 

@@ -16,7 +16,7 @@ from aisle.inference import guards
 from aisle.inference.call import Call
 from aisle.inference.diagnostics.recording import Recording, Subject, as_leaves, gradients
 from aisle.inference.drawing import draw_any, draw_fixed
-from aisle.inference.estimators.base import has
+from aisle.inference.estimators.base import ImpossiblePairing, has
 from aisle.inference.latents import Latents, align_left, floats_in, select, with_floats
 from aisle.inference.proposals.precision import autocast_dtypes
 from aisle.inference.proposals.stratified import Stratified, weighing_density
@@ -26,6 +26,7 @@ ROUNDING = 64  # in units of the last place
 BISECTIONS, SMALLEST_JUMP_NATS = 20, 0.05
 # `hard_edge` draws lines until there are this many, or for this many rounds.
 ENOUGH_LINES, MOST_EDGE_ROUNDS = 400, 8
+EDGE_STEP = 0.2  # of a parameter's size, by which `moving_edge` moves it
 
 FALSE_ALARMS = 1e-4  # for each call, over all of its tries
 GAINS_NATS = (30, 300, 3000)  # what the step would gain on the first sample, if log q were linear
@@ -65,10 +66,7 @@ def nonlinear_use(subject: Subject, recording: Recording) -> Iterator[str]:
 
 def shared_parameters(subject: Subject, recording: Recording) -> Iterator[str]:
     for call in recording.calls:
-        rule, options = call.estimator, call.regularisation
-        renyi = has(rule, "plain") and options.ess_target is None and options.regularise == "both"
-        one_bound = has(rule, "one_objective") and (renyi or not options.active)
-        if one_bound or not _knows_earlier_draws(call):
+        if guards.has_one_objective(call) or not _knows_earlier_draws(call):
             continue
         z = _draw(call)
         densities = subject.log_joint(call, z), call.q.log_prob(z)
@@ -78,9 +76,10 @@ def shared_parameters(subject: Subject, recording: Recording) -> Iterator[str]:
         if shared := [name for name in theta if (theta[name] & phi[name]).any()]:
             yield (
                 f"The model and the proposal share {', '.join(shared[:3])}"
-                f"{' and more' if shared[3:] else ''}, so under {rule.name} the proposal's "
-                "own objective pulls on the model. Detach the model's part inside the proposal, or "
-                "use an estimator of one bound, such as iwae_dreg or vimco, with standard weights."
+                f"{' and more' if shared[3:] else ''}, so under {call.estimator.name} the "
+                "proposal's own objective pulls on the model. Detach the model's part inside the "
+                "proposal, or use an estimator of one bound, such as iwae_dreg or vimco, with "
+                "standard weights."
             )
 
 
@@ -104,6 +103,14 @@ def log_prob_remembers(subject: Subject, recording: Recording) -> Iterator[str]:
             )
 
 
+def moving_support(subject: Subject, recording: Recording) -> Iterator[str]:
+    for call in recording.calls:
+        try:
+            guards.draw(call.q, (call.K,), draw_any, call.estimator)
+        except ImpossiblePairing as refusal:
+            yield str(refusal)
+
+
 def hard_edge(subject: Subject, recording: Recording) -> Iterator[str]:
     for call in recording.calls:
         # Where particles interact, another's move passes for a jump.
@@ -118,6 +125,24 @@ def hard_edge(subject: Subject, recording: Recording) -> Iterator[str]:
                 "fixed edge, use rws or vimco, or a proposal with the model's own support. No "
                 "estimator sees an edge move with the model's parameters: change the latent so "
                 "that it stays put, as in z = θu."
+            )
+
+
+def moving_edge(subject: Subject, recording: Recording) -> Iterator[str]:
+    """Report an edge of the model's support that a step of its parameters moves past a draw."""
+    parameters = list(subject.parameters.values())
+    for index, call in enumerate(recording.calls):
+        rounds = min(ENOUGH_LINES // recording.losses[index].numel() + 1, MOST_EDGE_ROUNDS)
+        draws = [_draw(call) for _ in range(rounds)]
+        if not (before := _is_outside(subject, call, draws)).any():
+            continue
+        after, steps = before, [EDGE_STEP * (p.abs() + 1) * torch.randn_like(p) for p in parameters]
+        with _moved(parameters, steps), suppress(ValueError, RuntimeError, IndexError):
+            after = _is_outside(subject, subject.record().calls[index], draws)
+        if (before != after).any():
+            yield (
+                "The edge of the model's support moves with its parameters, which no estimator "
+                "sees. Change the latent so that the edge stays put, as in z = θu."
             )
 
 
@@ -155,6 +180,10 @@ def draws_from_another_density(subject: Subject, recording: Recording) -> Iterat
 @torch.no_grad()
 def _draw(call: Call) -> Latents:
     return guards.draw(call.q, (call.K,), draw_fixed).z
+
+
+def _is_outside(subject: Subject, call: Call, draws: list[Latents]) -> Tensor:
+    return torch.stack([subject.log_joint(call, z).isneginf() for z in draws])
 
 
 def _precisely(test: Callable[[Subject, Call], bool], subject: Subject, call: Call) -> bool:

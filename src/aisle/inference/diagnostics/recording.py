@@ -97,7 +97,7 @@ class Subject:
             seen: list[Tensor] = []
             depth += 1
             watched = call._replace(log_joint=_watched(call.log_joint, seen))
-            with guards.inner_calls() as inner:
+            with guards.inner_calls() as inner, guards.unchecked():
                 result = run_call(watched)
             depth -= 1
             # The last of them may be this call itself, whose draws do not depend on `seen`.

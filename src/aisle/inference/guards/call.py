@@ -6,37 +6,78 @@ from functools import partial
 
 from torch import Tensor
 
-from aisle.inference.call import Call, Estimate
+from aisle.inference.call import Call, Computed, Estimate
 from aisle.inference.estimators.base import ImpossiblePairing
+from aisle.inference.guards.edges import refuse_hard_edge
 from aisle.inference.guards.further_losses import refusing_if_discrete
+from aisle.inference.guards.interaction import refuse_batch_norm
 from aisle.inference.guards.nesting import (
     BIASED_BY_INNER_CALL,
     InnerCall,
     has_biased_inner_call,
     inner_calls,
     note,
+    outer_draws,
 )
-from aisle.inference.guards.overflow import Widened, in_float32, needs_widening
+from aisle.inference.guards.overflow import (
+    can_overflow,
+    widened,
+)
+from aisle.inference.guards.shared_parameters import has_one_objective, refuse_shared_entries
+from aisle.inference.guards.switch import is_checking
+from aisle.inference.latents import Latents, floats_in, tensors_in
 from aisle.inference.proposals.precision import full_precision
-from aisle.inference.torch_compat import is_traced
+from aisle.inference.proposals.stratified import Stratified
+from aisle.inference.torch_compat import graph_behind, is_traced, parameters_behind, parameters_in
 
 
-def guarded(compute: Callable[[Call], tuple[Estimate, Tensor]], call: Call) -> Estimate:
-    """The estimate that `compute` gives for this call. It must return log q(z) too."""
+def guarded(compute: Callable[[Call], Computed], call: Call) -> Estimate:
+    """The estimate that `compute` gives for this call, unless its gradient would be wrong."""
     q, estimator = full_precision(call.q), call.estimator
-    is_widened = needs_widening(q, estimator)
-    if is_widened:
-        call = call._replace(q=Widened(q), log_joint=partial(in_float32, call.log_joint))
-    else:
-        call = call._replace(q=q)
+    wide, narrowed = widened(q) if can_overflow(estimator) else (q, None)
+    call = call._replace(q=wide)
+    if narrowed:
+        log_joint = call.log_joint
+        call = call._replace(log_joint=lambda z: log_joint(narrowed(z)))
     if is_traced():
-        return compute(call)[0]
+        return compute(call).result
 
     with inner_calls() as inner:
-        result, log_q = compute(call)
+        result, log_q, log_gamma = compute(call)
     z = result.particles
     if has_biased_inner_call(call, inner, z, result.losses):
         raise ImpossiblePairing(BIASED_BY_INNER_CALL)
+    if is_checking():
+        _check_graph(call, z, log_q, log_gamma, inner)
+        if estimator.needs_rsample:
+            density = partial(_log_gamma, call)
+            refuse_hard_edge(estimator.name, result.log_weights, density, wide, (call.K,))
     note(InnerCall(estimator, result.losses, (z, log_q), result.log_weights))
-    particles = z.float() if is_widened else refusing_if_discrete(q, z, log_q, estimator)
+    particles = narrowed(z) if narrowed else refusing_if_discrete(q, z, log_q, estimator)
     return result if particles is z else replace(result, particles=particles)
+
+
+def _check_graph(
+    call: Call, z: Latents, log_q: Tensor, log_gamma: Tensor, inner: list[InnerCall]
+) -> None:
+    """Refuse batch norm over the draws, and parameters that get two objectives' gradients."""
+    draws = [part for part in floats_in(z) if part.requires_grad]
+    model = graph_behind([log_gamma], stopping_at=[*draws, *outer_draws()])
+    if call.K > 1:
+        refuse_batch_norm(model, draws if call.estimator.needs_rsample else [], log_q.numel())
+    if has_one_objective(call) or not (theta := parameters_in(model)):
+        return
+    proposal = [log_q, *draws]
+    if isinstance(call.q, Stratified) and call.q.logits is not None:
+        proposal.append(call.q.logits)
+    suspects = theta & parameters_behind(proposal)
+    for each in inner:  # its proposal lies within log_joint, but is no part of the model
+        suspects -= parameters_behind(tensors_in(each.from_proposal), stopping_at=draws)
+    if suspects:
+        refuse_shared_entries(call, z, proposal, suspects)
+
+
+def _log_gamma(call: Call, z: Latents) -> Tensor:
+    returned = call.log_joint(z)
+    value: Tensor = returned[0] if call.has_aux else returned
+    return value

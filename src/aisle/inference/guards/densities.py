@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from aisle.inference.checks import check_function
+from aisle.inference.guards.nesting import within
 from aisle.inference.latents import Latents, tensors_in
+from aisle.inference.proposals.precision import NARROW
 from aisle.inference.protocols import LogJoint
 from aisle.inference.torch_compat import is_traced, validates, versions
 
@@ -59,13 +61,14 @@ def joint_density(
     """log γ(z), which must have the very shape of log q(z), and what came with it."""
     check_function(name, log_joint, "z")
     before = versions(parts := tensors_in(z))
-    log_gamma, aux = log_joint(z), None
+    log_gamma, aux = within(log_joint, z), None
     check_unchanged(name, parts, before)
     if has_aux:
         if not isinstance(log_gamma, tuple) or len(log_gamma) != 2:
             raise TypeError("With has_aux=True, log_joint must return a pair: (log-density, aux).")
         log_gamma, aux = log_gamma
-    return checked_density(name, log_gamma, log_q.shape, axes), aux
+    _check_precision(name, checked_density(name, log_gamma, log_q.shape, axes))
+    return log_gamma, aux
 
 
 def checked_density(
@@ -108,3 +111,15 @@ def _random_state(device: torch.device) -> Tensor:
     if device.type == "cuda" and torch.cuda.is_initialized():
         return torch.cuda.get_rng_state(device)
     return torch.get_rng_state()
+
+
+def _check_precision(name: str, value: Tensor) -> None:
+    """Refuse a 16-bit density whose rounding would decide the weights."""
+    if value.dtype not in NARROW or len(value) == 1 or is_traced():
+        return
+    rounding = value.detach().float().nan_to_num(0, 0, 0).abs() * torch.finfo(value.dtype).eps / 2
+    if (rounding.amin(0) > AGREEMENT_NATS).any():
+        raise ValueError(
+            f"{name} returned {value.dtype}, which is too coarse for weights. Call .float() on "
+            "each term before you sum it."
+        )

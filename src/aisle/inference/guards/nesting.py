@@ -4,17 +4,17 @@ An estimator gives its proposal the gradient of the proposal's own objective. If
 depends on the outer draw, that gradient runs on into the draw, as if it were the slope of log γ.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from aisle.inference.call import Call
 from aisle.inference.estimators.base import Estimator, has
 from aisle.inference.latents import Latents, tensors_in
-from aisle.inference.torch_compat import depends_on
+from aisle.inference.torch_compat import depends_on, is_traced
 
 BIASED_BY_INNER_CALL = (
     "estimate is called inside another call's log_joint, with a proposal that depends on the outer "
@@ -56,6 +56,23 @@ def has_biased_inner_call(outer: Call, inner: list[InnerCall], z: Latents, outpu
 
 
 _INNER_CALLS: ContextVar[list[InnerCall] | None] = ContextVar("inner_calls", default=None)
+_OUTER_DRAWS: ContextVar[tuple[Tensor, ...]] = ContextVar("outer_draws", default=())
+
+
+def outer_draws() -> tuple[Tensor, ...]:
+    """The draws at which enclosing calls are evaluating their densities."""
+    return _OUTER_DRAWS.get()
+
+
+def within(density: Callable[[Latents], Any], z: Latents) -> Any:
+    """`density(z)`, in which any call knows z for an outer draw."""
+    if is_traced():
+        return density(z)
+    token = _OUTER_DRAWS.set((*outer_draws(), *tensors_in(z)))
+    try:
+        return density(z)
+    finally:
+        _OUTER_DRAWS.reset(token)
 
 
 def note(call: InnerCall) -> None:

@@ -5,6 +5,7 @@ With a small concentration, a Dirichlet, Beta or Gamma draw can be as small as a
 any coefficient over 1, such as aisle_chi2's 2K, overflows it.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,11 @@ from torch import Tensor
 from torch.distributions import Beta, Dirichlet, Gamma, Independent
 
 from aisle.inference.estimators.base import Estimator, has
+from aisle.inference.latents import Latents, floats_in, with_floats
+from aisle.inference.proposals.layered import Layered
+from aisle.inference.proposals.precision import full_precision
+from aisle.inference.proposals.stratified import Stratified
+from aisle.inference.protocols import is_density
 from aisle.inference.torch_compat import (
     beta_as_dirichlet,
     dirichlet_grad,
@@ -23,16 +29,49 @@ from aisle.inference.torch_compat import (
     validates,
 )
 
+Narrowing = Callable[[Latents], Latents]
 
-def needs_widening(q: Any, estimator: Estimator) -> bool:
-    """Whether this estimator could overflow on float32 draws from q."""
-    if (
-        not estimator.needs_rsample
-        or has(estimator, "plain")
-        or has(estimator, "redraws_prior")
-        or is_traced()
-    ):
-        return False
+
+def can_overflow(estimator: Estimator) -> bool:
+    """Whether the estimator's gradient passes through ∇_z log q on its own."""
+    is_safe = has(estimator, "plain") or has(estimator, "redraws_prior")
+    return estimator.needs_rsample and not is_safe and not is_traced()
+
+
+def widened(q: Any) -> tuple[Any, Narrowing | None]:
+    """q with float64 draws in each part that needs them, and how to cast them back, if any may."""
+    if isinstance(q, Layered) and type(q).log_prob is Layered.log_prob:
+        return _widened_layers(q)
+    if type(q) is Stratified and all(map(_is_at_risk, q.components)):
+        mixture = copy.copy(q)
+        mixture.components = [Widened(component) for component in q.components]
+        return mixture, lambda z: with_floats(z, [part.float() for part in floats_in(z)])
+    return (Widened(q), Tensor.float) if _is_at_risk(q) else (q, None)
+
+
+def _widened_layers(q: Layered) -> tuple[Layered, Narrowing]:
+    narrowings: dict[int, Narrowing | None] = {}  # a layer shows its kind only once it is built
+
+    def narrowed(z: Latents) -> Latents:
+        parts = list(z.values() if q.names else z)
+        casts = [narrowings[i] for i in range(len(parts))]
+        return q.pack(
+            [cast(part) if cast else part for cast, part in zip(casts, parts, strict=True)]
+        )
+
+    def built(i: int, layer: Any) -> Any:
+        wide, narrowings[i] = widened(full_precision(layer))
+        return wide
+
+    def wrapped(i: int, layer: Any) -> Any:
+        return built(i, layer) if is_density(layer) else lambda z: built(i, layer(narrowed(z)))
+
+    wide = copy.copy(q)
+    wide.layers = tuple(wrapped(i, layer) for i, layer in enumerate(q.layers))
+    return wide, narrowed
+
+
+def _is_at_risk(q: Any) -> bool:
     base = unwrapped(q)
     if type(base) not in (Dirichlet, Beta, Gamma):
         return False
@@ -68,10 +107,6 @@ class Widened:
             slope = standard_gamma_grad(alpha.double(), standard.double())
         moving = (standard + slope * (self._base.concentration - alpha)) / self._base.rate
         return z + (moving - moving.detach())
-
-
-def in_float32(log_joint: Callable[[Tensor], Any], z: Tensor) -> Any:
-    return log_joint(z.float())
 
 
 def _along_the_simplex(z: Tensor, concentration: Tensor) -> Tensor:

@@ -1,21 +1,93 @@
-"""Find a proposal whose support moves with its parameters."""
+"""Refuse a proposal with an edge that moves with its parameters.
 
-import warnings
+Every estimator but the plain forms takes the mean of q's score to be zero, which it then is not.
+"""
 
-from aisle.inference.estimators.base import Estimator, has
-from aisle.inference.protocols import Proposal, support_of, with_bases
-from aisle.inference.torch_compat import is_traced
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import MixtureSameFamily, TransformedDistribution, constraints
+
+from aisle.inference.drawing import draw_fixed
+from aisle.inference.estimators.base import Estimator, ImpossiblePairing, has
+from aisle.inference.guards.switch import is_checking
+from aisle.inference.protocols import Proposal, elementwise, support_of
+from aisle.inference.random_state import forked_random_state
+from aisle.inference.torch_compat import parameters_behind
+
+NUDGE = 1e-4  # of the way from an edge to the middle
+ROUNDING = 1e-5  # of a slope that should be zero, as at the end of a spline
 
 
-def warn_of_moving_support(q: Proposal, estimator: Estimator) -> None:
-    """Warn if q's bounds move with its parameters, which biases all but the plain forms."""
-    if has(estimator, "plain") or is_traced():
+def refuse_moving_support(q: Proposal, estimator: Estimator, given: list[Tensor]) -> None:
+    """Refuse an edge of q that moves other than by way of the draws that q is `given`."""
+    if not is_checking() or has(estimator, "plain"):
         return
-    support = support_of(with_bases(q)[-1])
-    bounds = [getattr(support, side, None) for side in ("lower_bound", "upper_bound")]
-    if any(getattr(bound, "requires_grad", False) for bound in bounds):
-        warnings.warn(
-            "The proposal's support depends on its parameters, which biases this estimator. "
-            "Use estimator='iwae', or a proposal with a fixed support.",
-            stacklevel=3,
+    if any(_moves(edge, given) for edge in _edges(q)):
+        raise ImpossiblePairing(
+            "The edge of the proposal's support moves with its parameters, which this estimator "
+            "misses. Use estimator='iwae', or estimators.vr_iwae(1.0) for the ELBO, or a proposal "
+            "with a fixed support."
         )
+
+
+def _moves(edge: Tensor, given: list[Tensor]) -> bool:
+    """Whether a parameter moves it. A scale does not move an edge at zero."""
+    if not (own := list(parameters_behind([edge], stopping_at=given))):
+        return False
+    uneven = 2 + torch.arange(edge.numel(), device=edge.device).sin().view(edge.shape).to(edge)
+    slopes = torch.autograd.grad(edge, own, uneven, retain_graph=True, materialize_grads=True)
+    return any((slope.to_dense().abs() > ROUNDING).any() for slope in slopes)
+
+
+def _edges(q: Any) -> Iterator[Tensor]:
+    """The finite ends of q's support that may depend on something."""
+    if isinstance(q, MixtureSameFamily):
+        yield from _edges(q.component_distribution)
+    elif _is_only_transformed(q):
+        yield from _transformed_edges(q)
+    elif hasattr(q, "base_dist") and not isinstance(q, TransformedDistribution):
+        yield from _edges(q.base_dist)
+    else:
+        yield from (bound for bound in _bounds(q) if isinstance(bound, Tensor))
+
+
+def _is_only_transformed(q: Any) -> bool:
+    """Whether q declares no more than its last transform's range, which may be too wide."""
+    return getattr(type(q), "support", None) is TransformedDistribution.support
+
+
+def _bounds(q: Any) -> list[Any]:
+    support = elementwise(support_of(q))
+    if support is constraints.real or getattr(support, "is_discrete", True):
+        return [None, None]
+    return [getattr(support, side, None) for side in ("lower_bound", "upper_bound")]
+
+
+def _transformed_edges(q: Any) -> Iterator[Tensor]:
+    """The images of the base's bounds, but for those that a transform sends to infinity."""
+    base = q
+    transforms: list[Any] = []
+    while _is_only_transformed(base) or isinstance(base, torch.distributions.Independent):
+        base, transforms = base.base_dist, [*getattr(base, "transforms", ()), *transforms]
+    lower, upper = _bounds(base)
+    if lower is None and upper is None:
+        return
+    with forked_random_state():
+        like = draw_fixed(base, ())
+
+    def image(point: Any) -> Tensor:
+        value: Tensor = torch.zeros_like(like) + point
+        for transform in transforms:
+            value = transform(value)
+        return value
+
+    for bound, other, inward in ((lower, upper, 1), (upper, lower, -1)):
+        if bound is not None:
+            reach = inward if other is None else (other - bound) / 2
+            near, middle = image(bound + NUDGE * reach), image(bound + reach)
+            edge = image(bound)
+            # A logit stops at the largest number that it can, which is still far from `near`.
+            yield edge[(edge - near).abs() < 0.1 * (near - middle).abs()]

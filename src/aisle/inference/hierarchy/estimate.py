@@ -154,6 +154,13 @@ def estimate_hierarchy(
 
     within = normalise(local.log_weights)
     own, groups = log_ratio(prior, log_q.value), log_mean(within.log)
+    if global_rule.needs_rsample:
+
+        def log_global(g: Latents) -> Tensor:
+            return log_prior(g) + log_groups(local.z, g).logsumexp(0).sum(-1)
+
+        cure = "estimator='rws'" if total_groups is None else "a model without that edge"
+        guards.refuse_hard_edge(global_rule.name, own + groups.sum(-1), log_global, q, (K,), cure)
     if total_groups is None:
         weights = shares = normalise(own + groups.sum(-1))
         log_evidence = log_mean(weights.log)

@@ -22,7 +22,7 @@ from aisle.inference.proposals.stratified import Stratified
 from aisle.inference.protocols import Proposal
 from aisle.inference.surrogate import Term
 from aisle.inference.terms import dial_terms
-from aisle.inference.torch_compat import is_traced
+from aisle.inference.torch_compat import graph_behind, is_traced
 from aisle.inference.weights import Weights, log_ratio
 
 LogGroups = Callable[[Latents, Latents], Tensor]
@@ -53,7 +53,7 @@ def draw_groups(
     """Draw and weigh z given g, with a dial if `scaled`. `like` has the shape (K, *batch)."""
     q = usable_proposal(local_q(g if rule.needs_rsample else detached(g)))
     how = draw_reparametrised if rule.needs_rsample else draw_fixed
-    z, watch = guards.draw(q, (local_K,), how, rule)
+    z, watch = guards.draw(q, (local_K,), how, rule, given=g)
     moves = any_requires_grad(z)
     seen, dials = _dial_except_towards(z, g, like.ndim + 2) if scaled and moves else (z, [])
     log_q = guards.proposal_density(q.log_prob, seen, local_K)
@@ -73,6 +73,15 @@ def draw_groups(
         if not is_traced():
             guards.check_agreement(q, log_q, own_score)
     log_weights = watch.spoil(log_ratio(log_gamma, log_q))
+    if guards.is_checking():
+        paths = [part for part in floats_in(z) if part.requires_grad]
+        if len(log_q) * len(like) > 1:
+            model = graph_behind([log_gamma], stopping_at=floats_in((z, g)))
+            guards.refuse_batch_norm(model, paths, log_q.numel())
+        if rule.needs_rsample:
+            guards.refuse_hard_edge(
+                rule.name, log_weights, lambda z: log_groups(z, g), q, (local_K,), "estimator='rws'"
+            )
     return LocalDraws(z, log_weights, log_gamma, log_q, own_score, dials)
 
 

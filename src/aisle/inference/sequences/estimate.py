@@ -24,6 +24,7 @@ from aisle.inference.sequences.result import SequenceEstimate, refusing
 from aisle.inference.sequences.steps import Functions, Stepper
 from aisle.inference.surrogate import Term, with_gradient
 from aisle.inference.terms import ProposalDensity
+from aisle.inference.torch_compat import graph_behind
 from aisle.inference.weights import Weights, all_zero
 
 _CALLED_TWICE = (
@@ -165,6 +166,10 @@ def _terms(rule: Estimator, record: Record, ended: Tensor | None, q: Proposal | 
         for steps in zip(*record.densities, strict=True)
     )
     assert log_gamma is not None
+    if guards.is_checking() and len(log_gamma) > 1:
+        paths = [draw for draw in record.draws if draw.requires_grad]
+        model = graph_behind([log_gamma], stopping_at=paths)
+        guards.refuse_batch_norm(model, paths, log_gamma[..., 0].numel())
     if log_q is not None and not has(rule, "plain"):
         at_fixed_draws = log_q if held_log_q is None else held_log_q
         cure = "proposal, or use proposal=None for the bootstrap filter, or estimator='iwae'"

@@ -14,6 +14,7 @@ from torch import Tensor
 from aisle.inference import guards
 from aisle.inference.drawing import Composite, draw_fixed, draw_reparametrised
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, has
+from aisle.inference.estimators.table import ESTIMATORS
 from aisle.inference.latents import Latents, any_requires_grad, combine, map_tensors, tensors_in
 from aisle.inference.proposals.layered import Layered
 from aisle.inference.proposals.precision import full_precision
@@ -104,7 +105,7 @@ class Stepper:
             _check_fit(f, shape, "transition", t)
             _check_same_event(f, q, t)
             source = expanded(full_precision(q), shape, "proposal", t)
-        z, watch = self._draw(source)
+        z, watch = self._draw(source, last.z)
         given, before_call = given + tensors_in(z), before_call + versions(tensors_in(z))
 
         def checked(name: str, value: Any) -> Tensor:
@@ -127,6 +128,15 @@ class Stepper:
         else:
             log_q = checked("proposal's log_prob", source.log_prob(z))
             growth = log_ratio(log_gamma, log_q)
+        if self._moving:
+
+            def log_density(z: Latents) -> Tensor:
+                value: Tensor = user.log_likelihood(t, z, *present(state.model))
+                return value if q is None else value + f.log_prob(z)
+
+            guards.refuse_hard_edge(
+                self.rule.name, growth, log_density, source, (), "estimator='rws'"
+            )
         if self._two_copies:
             held_log_q = self._held_density(t, before, z)
         new = State(z, *state[1:])
@@ -202,12 +212,17 @@ class Stepper:
 
         return State(*(m if m is None else map_tensors(for_each_particle, m) for m in state))
 
-    def _draw(self, q: Proposal) -> guards.Drawn:
+    def _draw(self, q: Proposal, last: Latents) -> guards.Drawn:
+        given = present(last)
         if not self._moving:
-            is_bootstrap = self.functions.proposal is None  # then q has no parameters of its own
-            return guards.draw(q, (), draw_fixed, None if is_bootstrap else self.rule)
+            # A bootstrap filter's transition then learns by its score, as a proposal does by rws.
+            rule = ESTIMATORS["rws"] if self.functions.proposal is None else self.rule
+            return guards.draw(q, (), draw_fixed, rule, given)
+        return guards.draw(q, (), self._draw_with_path, self.rule, given)
+
+    def _draw_with_path(self, q: Proposal, shape: Shape) -> Latents:
         try:
-            return guards.draw(q, (), draw_reparametrised, self.rule)
+            return draw_reparametrised(q, shape)
         except ImpossiblePairing:
             raise self._no_path("this state is discrete or has no rsample") from None
 

@@ -51,6 +51,8 @@ class BuiltFit(Task):
             proposal = build_proposal(config.proposal, offered, model)
         self.dataset = dataset
         self.notes += self.dataset.notes
+        if config.check_gradients is False:
+            self.notes.append("Warning: with check_gradients=false, the gradient may be wrong.")
         check_patience(config, dataset)
         extra: dict[str, Any] = {"prepare": torch.bernoulli} if dataset.binarise_afresh else {}
         if redraw := dataset.redraw:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -25,6 +26,7 @@ from aisle.experiment.tasks.fit.built import EVALUATION_K, BuiltFit, check_patie
 from aisle.experiment.tasks.fit.curves import monitor
 from aisle.experiment.tasks.fit.final_scores import final_scores
 from aisle.experiment.tasks.task import ReportProgress, refuse_key
+from aisle.inference import guards
 from aisle.scores.convergence import halfway_step, position
 from aisle.scores.history import History
 from aisle.training.devices import check_memory
@@ -111,7 +113,9 @@ class Fit(BuiltFit):
     @classmethod
     def advance(cls, group: Sequence[Self], span: range) -> None:
         for task in group:
-            with early_stopping.outliving_divergence(task):  # the next measurement ends the run
+            checks = guards.unchecked() if task.config.check_gradients is False else nullcontext()
+            # After a divergence, the next measurement ends the run.
+            with checks, early_stopping.outliving_divergence(task):
                 super().advance([task], span)
 
     def origins(self) -> dict[str, Any]:
