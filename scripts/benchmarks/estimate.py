@@ -45,10 +45,11 @@ def by_hand(name: str, K: int) -> None:
     z = q.rsample((K,))
     if name == "iwae":
         objective = (log_joint(z) - q.log_prob(z).sum(-1)).logsumexp(0)
-    elif name == "iwae_dreg":
+    elif name in ("iwae_dreg", "aisle_kl"):
         log_w = log_joint(z) - Normal(mean.detach(), scale.detach()).log_prob(z).sum(-1)
         v = log_w.detach().softmax(0)
-        z.register_hook(lambda gradient: gradient * v[..., None])
+        if name == "iwae_dreg":
+            z.register_hook(lambda gradient: gradient * v[..., None])
         objective = (v * log_w).sum(0)
     else:
         log_gamma, log_q = log_joint(z.detach()), q.log_prob(z.detach()).sum(-1)
@@ -98,7 +99,7 @@ def peak_bytes(run: Callable[[], None]) -> int:
 
 def measure(name: str, K: int) -> dict[str, str]:
     ways = {"hand": by_hand, "aisle": with_aisle} | (
-        {} if name == "iwae_dreg" else {"pyro": with_pyro}
+        {} if name in ("iwae_dreg", "aisle_kl") else {"pyro": with_pyro}
     )
     return compare({way: partial(backward, name, K) for way, backward in ways.items()}, K)
 
@@ -141,7 +142,7 @@ def measure_variant(loss: Callable[[int], Tensor], K: int) -> dict[str, str]:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    cases = itertools.product(("iwae", "iwae_dreg", "rws"), (5, 50))
+    cases = itertools.product(("aisle_kl", "iwae", "iwae_dreg", "rws"), (5, 50))
     rows = {f"`{name}`, K={K}": measure(name, K) for name, K in cases}
     rows |= {f"`iwae_dreg`, `has_aux`, K={K}": measure_variant(loss_with_aux, K) for K in (5, 50)}
     # Eager's own generator, so that the two gradients can be compared.

@@ -70,7 +70,7 @@ def test_a_wrong_gradient_stops_the_sweep_before_any_run(workspace, fault, cause
     text = workspace.train(f"-m {RUN}none,{fault} estimator=aisle_kl,rws", code=2)
     assert cause in text
     assert "check_gradients=false" in text
-    assert not list(Path().glob("mlruns/*.db"))
+    assert workspace.runs() == []
 
 
 def test_the_key_trains_it_regardless_and_is_no_part_of_the_runs_key(workspace):

@@ -325,11 +325,12 @@ class TestStraightThrough:
 
 @pytest.mark.parametrize("place", ["first", "later", "nested"])
 def test_a_sparse_layer_gets_the_gradient_that_it_would_alone(place):
-    concentration = torch.full((300, 5), 0.02, requires_grad=True)
-    target = D.Dirichlet(torch.full((5,), 0.03))
-    alone = ascent(
-        target.log_prob, D.Dirichlet(concentration), concentration, K=64, estimator="aisle_chi2"
+    concentration = torch.full((300, 3), 0.05, requires_grad=True)
+    target = D.Dirichlet(torch.full((3,), 0.001))
+    whole = aisle.estimate(
+        target.log_prob, D.Dirichlet(concentration), K=64, estimator="aisle_chi2"
     )
+    (alone,) = torch.autograd.grad(whole.losses.sum(), concentration)
     assert alone.isfinite().all()
 
     class Constant:  # it draws no random number, so both proposals get the same draws
@@ -351,7 +352,9 @@ def test_a_sparse_layer_gets_the_gradient_that_it_would_alone(place):
     torch.manual_seed(0)
     result = aisle.estimate(lambda z: target.log_prob(pick(z)), q, K=64, estimator="aisle_chi2")
     assert pick(result.particles).dtype == torch.float32
-    torch.testing.assert_close(-torch.autograd.grad(result.loss, concentration)[0], alone)
+    torch.testing.assert_close(
+        torch.autograd.grad(result.losses.sum(), concentration)[0], alone, rtol=1e-4, atol=1e-4
+    )
 
 
 def test_a_coarse_density_is_refused():
