@@ -35,10 +35,10 @@ from study import grid_group, study_problem
 
 import aisle
 from aisle.inference.estimators.table import ESTIMATORS
+from aisle.inference.random_state import random_state, seed_torch, set_random_state
 from aisle.inference.regularisation import Regularisation
 from aisle.models.mixture import Mixture
 from aisle.proposals.encoders import ComponentEncoder
-from aisle.streams import random_state, seed_torch, set_random_state
 from aisle.training.devices import deterministic_cuda
 from aisle.training.engines.autograd import AutogradEngine
 from aisle.training.engines.base import Engine

@@ -32,7 +32,7 @@ from aisle.inference.joint import Joint
 from aisle.inference.latents import align_left
 from aisle.inference.proposals.precision import full_precision
 from aisle.inference.protocols import Draw, Shape, is_straight_through, support_of
-from aisle.inference.random_state import forked_random_state
+from aisle.inference.random_state import forked_random_state, has_drawn_since, random_state
 from aisle.inference.regularisation import Regularisation
 
 try:
@@ -420,8 +420,7 @@ def _seeded(seed: int | None) -> Iterator[None]:
     if seed is None:
         yield
         return
-    with forked_random_state():
-        torch.manual_seed(seed)
+    with forked_random_state(seed):
         yield
 
 
@@ -497,9 +496,9 @@ def _survey(program: _Program, known: list[_Plan]) -> _Plan:
             _Trial(program, plan, (2, K))
         plan.fault = trial.fault_of_scales() or trial.fault_of_masks()
         plan.moving_supports = trial.moving_supports()
-        state = torch.get_rng_state()
+        state = random_state()
         program.run(True, {name: site.value for name, site in latents.items()})
-        plan.is_noisy = trial.is_noisy or not torch.equal(state, torch.get_rng_state())
+        plan.is_noisy = trial.is_noisy or has_drawn_since(state)
     torch.clear_autocast_cache()  # it may hold weights that were cast without a gradient
     return plan
 
@@ -704,9 +703,9 @@ class _Bridge:
     ) -> list[_Site]:
         seed = self.seed if is_guide else None
         is_replay = is_guide and seed is None and values.keys() >= self.plan.latents.keys()
-        state = torch.get_rng_state() if is_replay else None
+        state = random_state() if is_replay else None
         sites = self.program.run(is_guide, values, shape, self.plan.depth, draw, seed)
-        if state is not None and not torch.equal(state, torch.get_rng_state()):
+        if state is not None and has_drawn_since(state):
             self.plan.is_noisy = True
             raise _Changed("The guide has gained noise, such as dropout. Start again.")
         if [site.outline for site in sites] != self.plan.outlines[-1 if is_guide else 1]:

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from aisle.inference.random_state import forked_random_state
+
 
 class Stream(IntEnum):
     """What a random stream is for. The values are part of every result: never renumber them."""
@@ -45,24 +47,6 @@ def _replicate_normals(seed: int, stream: Stream, replicates: int, shape: tuple)
     return np.stack([generator(seed, stream, r).standard_normal(shape) for r in range(replicates)])
 
 
-def random_state(device: torch.device) -> list[Tensor]:
-    on_gpu = [torch.cuda.get_rng_state(device)] if _real_gpu(device) else []
-    return [torch.get_rng_state(), *on_gpu]
-
-
-def set_random_state(state: list[Tensor], device: torch.device) -> None:
-    torch.set_rng_state(state[0])
-    if _real_gpu(device):
-        torch.cuda.set_rng_state(state[1], device)
-
-
-def seed_torch(seed: int, device: torch.device) -> None:
-    torch.default_generator.manual_seed(seed)
-    if _real_gpu(device):
-        with torch.cuda.device(device):
-            torch.cuda.manual_seed(seed)
-
-
 def seed_numpy_and_random(seed: int) -> None:
     random.seed(seed)
     np.random.seed(seed % 2**32)
@@ -85,20 +69,11 @@ def separate_stream(seed: int, device: torch.device) -> Iterator[None]:
 
     So measuring a run never changes it.
     """
-    state = random_state(device)
-    try:
-        with keeping_numpy_and_random():
-            seed_torch(seed, device)
-            seed_numpy_and_random(seed)
-            yield
-    finally:
-        set_random_state(state, device)
+    with forked_random_state(seed, device), keeping_numpy_and_random():
+        seed_numpy_and_random(seed)
+        yield
 
 
 def every_generator_from(seed: int) -> AbstractContextManager[None]:
     """A separate stream on the CPU, for a block of a user's code."""
     return separate_stream(seed, torch.device("cpu"))
-
-
-def _real_gpu(device: torch.device) -> bool:
-    return device.type == "cuda" and torch.cuda.is_available()

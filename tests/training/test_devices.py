@@ -97,7 +97,7 @@ def test_steps_stay_on_the_device_and_never_make_the_host_wait(
     *parts, estimator = built_in_pairs()[pair]
     problem = problem_on(device, *parts, estimator=estimator, optimiser=optimiser)
     if device == "meta":  # unlike a GPU, it has no random state for a draw to change
-        monkeypatch.setattr(point_mass, "_random_states", lambda: [torch.rand(4)])
+        monkeypatch.setattr(point_mass, "has_drawn_since", lambda _: True)
     if device == "cuda":
         torch.cuda.set_sync_debug_mode("error")
     try:

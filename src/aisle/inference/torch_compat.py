@@ -4,7 +4,7 @@ Inference uses torch's private names here alone. Check this file against a new r
 """
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
@@ -57,6 +57,26 @@ def _compiler_patches() -> list[Any]:
         functorch.patch(donated_buffer=False),  # allows a second backward pass
         inductor.patch(fallback_random=True, deterministic=True),  # the eager draws; no autotuning
     ]
+
+
+@contextmanager
+def on_start(module: Any, visit: Callable[[torch.Generator], None]) -> Iterator[None]:
+    """Visit an accelerator's generators if it starts within the block, once they have their seeds.
+
+    `visit` must not call the module's own functions, as those wait for the start to end.
+    """
+
+    def visit_all() -> None:
+        for generator in module.default_generators:
+            visit(generator)
+
+    # A start puts the user's seeds at the end of this queue, so the visit must join it later.
+    queue = getattr(module, "_queued_calls", [])
+    queue.append(entry := (lambda: queue.append((visit_all, [])), []))
+    try:
+        yield
+    finally:
+        queue[:] = [call for call in queue if call is not entry and call[0] is not visit_all]
 
 
 def graphs_compiled() -> int:

@@ -18,9 +18,9 @@ from aisle.inference.drawing import draw_fixed, draw_reparametrised
 from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.inference.proposals.layered import Layered
 from aisle.inference.protocols import Proposal
+from aisle.inference.random_state import random_state, set_random_state
 from aisle.scores.bounds import split_rows, weigh_draws
 from aisle.scores.tight import GRADIENT_COST, OnProgress
-from aisle.streams import random_state, set_random_state
 from aisle.training.kinds import CHUNK
 from aisle.training.problem import Problem
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from aisle.errors import InputError
+from aisle.inference.random_state import forked_random_state
 from aisle.training.schedules import DEFAULT_BETAS, DEFAULT_EPS, StepSize
 
 ParameterGroups = list[tuple[list[nn.Parameter], StepSize]]
@@ -88,7 +89,7 @@ class OptimiserChoice:
                 p.grad = torch.stack([p[0].detach().cos(), other * p[1].detach() ** 3])
                 return p[0].detach().sin().sum() + other * (p[1].detach() ** 4).sum() / 4
 
-            with torch.random.fork_rng([]):
+            with forked_random_state():
                 for _ in range(3):
                     optimiser.step(loss)  # type: ignore[arg-type]
             ends.append(parameter.detach()[0])

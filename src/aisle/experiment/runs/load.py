@@ -27,6 +27,7 @@ from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.records import Run
 from aisle.experiment.tasks.fit.built import offered_to_modules
 from aisle.experiment.tasks.fit.data import forget_data
+from aisle.inference.random_state import forked_random_state
 from aisle.scores.bounds import score_rows
 
 
@@ -125,7 +126,7 @@ def load_run(run_id: str, *, tracking_uri: str | None = None) -> LoadedRun:
             summary = DataSummary.restored(state["data"])
         offered = offered_to_modules(config["D"], summary)
     # Building draws weights that are about to be replaced.
-    with importing_from([str(Path.cwd())]), torch.random.fork_rng([]):
+    with importing_from([str(Path.cwd())]), forked_random_state():
         model = build_model(config["model"], offered)
         proposal = build_proposal(config["proposal"], offered, model)
     for name, module in (("model", model), ("proposal", proposal)):

@@ -15,8 +15,8 @@ from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.store.formats import SECONDS, load_state, save_state
 from aisle.experiment.tasks.state import Digests, changed, unsaved_state
 from aisle.experiment.tasks.task import ReportProgress, Task
+from aisle.inference.random_state import random_state, set_random_state
 from aisle.scores.history import History
-from aisle.streams import random_state, set_random_state
 from aisle.system.memory import is_out_of_memory
 
 REPORT_SECONDS = 30.0

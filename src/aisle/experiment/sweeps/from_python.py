@@ -1,7 +1,7 @@
 """aisle-train as a function."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
@@ -14,6 +14,8 @@ from aisle.experiment.hydra_adapter import multirun
 from aisle.experiment.results.frames import summarise_runs
 from aisle.experiment.sweeps.command import Command
 from aisle.experiment.sweeps.route import Conclusion
+from aisle.inference.devices import CPU, default_device
+from aisle.inference.random_state import forked_random_state
 from aisle.system.console import forgiving_output
 
 
@@ -58,11 +60,9 @@ def train(*overrides: str, config_dir: str | Path | None = None) -> pd.DataFrame
 def separate_torch() -> Iterator[None]:
     """Set the caller's torch defaults aside, so that a run has the command's numbers."""
     threads, dtype = torch.get_num_threads(), torch.get_default_dtype()
-    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
-    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     torch.set_default_dtype(torch.float32)
     try:
-        with torch.random.fork_rng(gpus), torch.enable_grad(), on_cpu:
+        with forked_random_state(), torch.enable_grad(), default_device(CPU):
             yield
     finally:
         torch.set_num_threads(threads)

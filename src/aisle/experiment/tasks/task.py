@@ -21,8 +21,9 @@ from aisle.experiment.config.components import (
 from aisle.experiment.config.scheduled import Schedules, at_largest_K
 from aisle.experiment.config.schema import Config
 from aisle.exports.files import Extras
+from aisle.inference.random_state import seed_torch
 from aisle.scores.history import History
-from aisle.streams import Stream, seed_torch, torch_seed
+from aisle.streams import Stream, torch_seed
 from aisle.training.engines.autograd import AutogradEngine
 from aisle.training.engines.base import Engine
 from aisle.training.engines.choice import make_engine

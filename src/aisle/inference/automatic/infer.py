@@ -84,8 +84,7 @@ def infer(
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         if seed is not None:
-            stack.enter_context(forked_random_state())
-            torch.manual_seed(seed)
+            stack.enter_context(forked_random_state(seed))
         shown = stack.enter_context(closing(Progress(progress)))
         named: Callable = getattr(latents, "constrained", lambda z: z)
         if hasattr(latents, "constrained"):

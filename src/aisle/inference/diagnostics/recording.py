@@ -29,13 +29,10 @@ def leaving_no_trace(module: nn.Module, seed: int) -> Iterator[None]:
     """Seed the block, and afterwards restore the module's buffers and the random state."""
     buffers = {name: buffer.clone() for name, buffer in module.named_buffers()}
     with ExitStack() as stack:
-        stack.enter_context(forked_random_state())
+        stack.enter_context(forked_random_state(seed))
         stack.enter_context(torch.enable_grad())
         for name, saved in buffers.items():
             stack.callback(lambda n, s: module.get_buffer(n).data.copy_(s), name, saved)
-        torch.default_generator.manual_seed(seed)
-        if torch.cuda.is_initialized():
-            torch.cuda.manual_seed_all(seed)
         stack.callback(random.setstate, random.getstate())
         random.seed(seed)
         if numpy := sys.modules.get("numpy"):

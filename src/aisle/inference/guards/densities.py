@@ -11,6 +11,7 @@ from aisle.inference.guards.nesting import within
 from aisle.inference.latents import Latents, tensors_in
 from aisle.inference.proposals.precision import NARROW
 from aisle.inference.protocols import LogJoint
+from aisle.inference.random_state import has_drawn_since, random_state
 from aisle.inference.torch_compat import is_traced, validates, versions
 
 # Inverting a transform costs a little accuracy. A saturated one loses whole nats.
@@ -28,7 +29,7 @@ _DETERMINISTIC = (
 def proposal_density(log_prob: Callable[[Latents], Tensor], z: Latents, K: int) -> Tensor:
     """log q(z), of shape (K, *batch)."""
     parts = tensors_in(z)
-    random_state = None if is_traced() else _random_state(parts[0].device)
+    before = None if is_traced() else random_state(parts[0].device)
     log_q = log_prob(z)
     if not isinstance(log_q, Tensor):
         raise TypeError(f"The proposal's log_prob must give a tensor, not {type(log_q).__name__}.")
@@ -40,7 +41,7 @@ def proposal_density(log_prob: Callable[[Latents], Tensor], z: Latents, K: int) 
                 f"with K = {K}."
             )
     # Another thread may have drawn the numbers, so a second evaluation decides.
-    if random_state is not None and not torch.equal(random_state, _random_state(parts[0].device)):
+    if before is not None and has_drawn_since(before, parts[0].device):
         with torch.no_grad():
             if not torch.allclose(log_q, log_prob(z), equal_nan=True):
                 raise ValueError(
@@ -105,12 +106,6 @@ def check_agreement(q: Any, at_draw: Tensor, at_copy: Tensor, cure: str = _DETER
         raise ValueError(
             f"The proposal's log_prob gave two different values for the same draws. {cure}"
         )
-
-
-def _random_state(device: torch.device) -> Tensor:
-    if device.type == "cuda" and torch.cuda.is_initialized():
-        return torch.cuda.get_rng_state(device)
-    return torch.get_rng_state()
 
 
 def _check_precision(name: str, value: Tensor) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 from aisle.inference.estimators.base import Estimator, has
 from aisle.inference.latents import Latents, floats_in
 from aisle.inference.protocols import Draw, Proposal, Shape, with_bases
-from aisle.inference.random_state import forked_random_state
+from aisle.inference.random_state import forked_random_state, has_drawn_since, random_state
 from aisle.inference.torch_compat import parameters_behind
 
 CONFIRMING_DRAWS = 11
@@ -35,11 +35,11 @@ def refusing_point_mass(draw: Draw, q: Proposal, shape: Shape, earlier: list[Ten
 
     A fixed function of the `earlier` layers' draws has none, and does no harm.
     """
-    before = _random_states()
+    before = random_state()
     z = draw(q, shape)
     parts = floats_in(z)
     # Random draws can coincide by rounding. Only among several parts may one still be a point.
-    if (len(parts) == 1 or not shape) and not all(map(torch.equal, before, _random_states())):
+    if (len(parts) == 1 or not shape) and has_drawn_since(before):
         return z
     learns = not any(part.requires_grad for part in parts) and _holds_parameter(q)
     suspects = [
@@ -66,8 +66,3 @@ def _is_fixed(draws: Tensor) -> bool:
 def _holds_parameter(q: Proposal) -> bool:
     held = [value for each in with_bases(q) for value in getattr(each, "__dict__", {}).values()]
     return any(isinstance(value, Tensor) and value.requires_grad for value in held)
-
-
-def _random_states() -> list[Tensor]:
-    gpu = [torch.cuda.get_rng_state()] if torch.cuda.is_initialized() else []
-    return [torch.get_rng_state(), *gpu]

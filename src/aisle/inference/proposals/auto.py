@@ -214,8 +214,7 @@ def _start(entry: Any, bijection: Any, size: int) -> Tensor:
     plain = torch.tensor([[0.0], [1.0]], dtype=torch.float64, device="cpu").expand(2, size)
     if not hasattr(entry, "sample"):
         return plain
-    with forked_random_state(), torch.no_grad():
-        torch.manual_seed(0)
+    with forked_random_state(0), torch.no_grad():
         try:
             free = bijection.inv(entry.sample((STARTING_DRAWS,)))
         except NotImplementedError:  # an improper prior

@@ -20,6 +20,7 @@ from aisle.inference.proposals.layered import Layered
 from aisle.inference.proposals.precision import full_precision
 from aisle.inference.proposals.stratified import Stratified
 from aisle.inference.protocols import Draw, Proposal, Shape, is_batched, is_density
+from aisle.inference.random_state import forked_random_state
 from aisle.inference.torch_compat import versions
 from aisle.inference.weights import log_ratio
 
@@ -145,7 +146,7 @@ class Stepper:
     def _witness(self, t: int, last: State, f: Any, z: Latents, prior: Tensor | None) -> None:
         if prior is None:
             # This bootstrap filter only draws from its transition, which need not have a density.
-            with suppress(Exception), torch.no_grad(), torch.random.fork_rng(devices=[]):
+            with suppress(Exception), torch.no_grad(), forked_random_state():
                 prior = f.log_prob(z)
         if prior is not None:
             self.witnesses.append(Witness(t, *map(fixed, (last.z, last.model, z, prior))))

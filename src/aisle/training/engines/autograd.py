@@ -9,14 +9,13 @@ import torch
 from torch import Tensor
 
 from aisle.data.rows import Rows, count, pieces, take
+from aisle.inference.random_state import random_state, set_random_state
 from aisle.streams import (
     Stream,
     every_generator_from,
     keeping_numpy_and_random,
-    random_state,
     seed_numpy_and_random,
     separate_stream,
-    set_random_state,
     torch_seed,
 )
 from aisle.training.engines.base import Engine, WeightSummary

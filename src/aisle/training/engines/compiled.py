@@ -17,8 +17,9 @@ from torch import Tensor
 
 from aisle.data.rows import Rows
 from aisle.inference.latents import Latents, tensors_in
+from aisle.inference.random_state import random_state, set_random_state
 from aisle.inference.torch_compat import compiler_settings, graphs_compiled, let_length_vary
-from aisle.streams import random_state, separate_stream, set_random_state
+from aisle.streams import separate_stream
 from aisle.system.memory import is_out_of_memory
 from aisle.training.kinds import kind_of
 from aisle.training.problem import Problem, StepSettings

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from aisle.inference.estimators.base import Estimator, groups_of, proposal_coefficients, rules_of
+from aisle.inference.random_state import forked_random_state
 from aisle.inference.weights import normalise
 
 _DEPTH = 8  # how far to look for a rule's state, in references
@@ -26,7 +27,7 @@ def why_not_in_tiles(estimator: Estimator, K: int | None = None) -> str | None:
     log_w = _log_weights(K)
     same = partial(torch.allclose, rtol=1e-9, atol=1e-12, equal_nan=True)
     try:
-        with torch.random.fork_rng(devices=[]):
+        with forked_random_state():
             whole = _coefficients(estimator, log_w)
             state = _state(rules_of(estimator))  # only now, since a first call may fill a cache
             if not same(_coefficients(estimator, log_w), whole):
