@@ -3,7 +3,9 @@
 import argparse
 import os
 import socket
+import subprocess
 import sys
+from contextlib import suppress
 
 from aisle.cli.failure import short_errors
 from aisle.errors import InputError
@@ -37,7 +39,16 @@ def main() -> None:
         command += ["--no-serve-artifacts", "--host", "127.0.0.1", "--port", str(port)]
         # MLflow's defaults start 16 processes.
         os.environ.setdefault("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")
-        os.execv(sys.executable, [*command, "--workers", "1"])
+        _hand_over([*command, "--workers", "1"])
+
+
+def _hand_over(command: list[str]) -> None:
+    """Run the command in this process's place."""
+    if sys.platform != "win32":
+        os.execv(command[0], command)
+    # Windows' execv returns to the shell at once, and splits an argument at its spaces.
+    with suppress(KeyboardInterrupt):  # the server gets the console's Ctrl-C too
+        raise SystemExit(subprocess.call(command))
 
 
 def _check_port(port: int) -> None:

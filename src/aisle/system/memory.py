@@ -7,6 +7,7 @@ from pathlib import Path
 _TOO_LARGE = (
     "out of memory",
     "can't allocate memory",
+    "not enough memory",  # on Windows
     "array is too big",
     "maximum allowed dimension",
     "size calculation overflowed",

@@ -19,6 +19,7 @@ import psutil
 from aisle.errors import InputError
 from aisle.experiment.config import user_files
 from aisle.experiment.config.user_files import Files, by_name
+from aisle.system.files import last_change
 
 # A process's start is known only to about a second.
 CLOCK_SLACK_SECONDS = 2
@@ -266,8 +267,7 @@ def _was_edited(name: str, file: SourceFile, slack: float) -> bool:
         return False
     if Path(getattr(sys.modules[name], "__file__", None) or "").resolve() != file.path:
         return True
-    # Unlike st_mtime, this also shows a file that was moved or copied into place.
-    return bool(file.path.stat().st_ctime > psutil.Process().create_time() + slack)
+    return bool(last_change(file.path) / 1e9 > psutil.Process().create_time() + slack)
 
 
 def _drop_older_bytecode(path: Path) -> None:

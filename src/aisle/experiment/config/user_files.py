@@ -20,6 +20,8 @@ from pathlib import Path
 from types import FrameType
 from typing import NamedTuple
 
+from aisle.system.files import last_change
+
 # Each file's digest, by its path: from the working folder if it lies there, and else absolute.
 Files = dict[str, str]
 
@@ -102,9 +104,8 @@ def by_name(digests: dict[Path, str]) -> Files:
 def file_digest(path: Path) -> str:
     """A hash of the file as it is now, or nothing if it cannot be read."""
     try:
-        status = path.stat()
         with watching(None):
-            return _digest(path.resolve(), status.st_ctime_ns, status.st_size)
+            return _digest(path.resolve(), last_change(path), path.stat().st_size)
     except OSError:
         return ""
 

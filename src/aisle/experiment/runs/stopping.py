@@ -28,8 +28,11 @@ class StopRequest:
         """Record signals from now on, where they would have ended the process."""
         if self._earlier_handlers or threading.current_thread() is not threading.main_thread():
             return
-        # submitit sends SIGUSR2 shortly before a job's time limit.
-        numbers = [signal.SIGINT, signal.SIGTERM, *([signal.SIGUSR2] if _under_submitit() else [])]
+        numbers = {
+            signal.SIGINT,
+            signal.SIGTERM,
+            *([_warning_signal()] if _under_submitit() else []),
+        }
         self._earlier_handlers = {number: signal.signal(number, self._record) for number in numbers}
 
     @contextmanager
@@ -65,12 +68,12 @@ class StopRequest:
     def awaits_requeue(self) -> bool:
         """Whether the scheduler sent the signal, and will start this job again."""
         by_slurm = self.signal is not None and "SLURM_JOB_ID" in os.environ
-        return _under_submitit() and (by_slurm or self.signal == signal.SIGUSR2)
+        return _under_submitit() and (by_slurm or self.signal == _warning_signal())
 
     def hand_back_to_scheduler(self) -> None:
         """End without a result, so that submitit waits for the requeued job."""
         if self.signal and self.awaits_requeue:
-            if self.signal == signal.SIGUSR2:
+            if self.signal == _warning_signal():
                 self._earlier_handlers[self.signal](self.signal, None)
             os._exit(128 + self.signal)
 
@@ -83,6 +86,11 @@ class StopRequest:
         if self._nothing_to_save:
             self._nothing_to_save = False
             raise Stopped
+
+
+def _warning_signal() -> int:
+    """What submitit sends shortly before a job's time limit. A site can choose it."""
+    return signal.Signals["SIG" + os.environ.get("SUBMITIT_PREEMPT_SIGNAL", "USR2")]
 
 
 def _under_submitit() -> bool:

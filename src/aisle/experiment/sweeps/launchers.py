@@ -73,7 +73,9 @@ class Launcher:
         if not self.spec.on_cluster:
             return None
         asked = self.hydra.launcher
-        return bool(asked.gpus_per_node or asked.gpus_per_task or "gpu" in (asked.gres or ""))
+        options = [(key, asked[key]) for key in ("gpus_per_node", "gpus_per_task", "gres")]
+        options += (asked.get("additional_parameters") or {}).items()
+        return any(_asks_for_gpu(str(key), value) for key, value in options)
 
     @property
     def largest_launch(self) -> int | None:
@@ -132,6 +134,13 @@ class Launcher:
         if (key := self.spec.workers_key) and self.hydra.launcher[key] != -1:
             return self._workers_asked_for()
         return _cores_divided_by(threads)
+
+
+def _asks_for_gpu(option: str, value: Any) -> bool:
+    """Whether this option of sbatch does, as --gpus=1, --gres=gpu:1 and --tres-per-task can."""
+    if option.startswith("gpus"):
+        return bool(value) and value != "0"
+    return option.startswith(("gres", "tres")) and "gpu" in str(value)
 
 
 def _cores_divided_by(count: int) -> int:
