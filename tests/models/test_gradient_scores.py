@@ -223,3 +223,11 @@ def test_it_leaves_everything_as_it_was_in_any_mode():
     problem.modules.eval()
     with torch.no_grad():
         assert gradient_scores(problem, 0, draws=16) == found
+
+
+def test_gradients_are_scored_after_a_choice_of_precision_for_cudnn(monkeypatch):
+    monkeypatch.setattr(torch.backends.cudnn.conv, "fp32_precision", "ieee")
+    model = Model()
+    with gradients.differentiating(make_problem(model, nn.Linear(2, 2)), 0):
+        assert not torch.backends.cudnn.enabled
+    assert torch.backends.cudnn.enabled and torch.backends.cudnn.conv.fp32_precision == "ieee"

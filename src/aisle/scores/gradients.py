@@ -80,16 +80,16 @@ def _parts(problem: Problem) -> Parts:
 @contextmanager
 def differentiating(problem: Problem, seed: int) -> Iterator[None]:
     """Differentiate in eval mode, in which rows are independent and so can be taken in pieces."""
-    # cuDNN differentiates a recurrent layer only in training mode.
-    no_cudnn = torch.backends.cudnn.flags(enabled=False)
     seed = torch_seed(seed, Stream.EVALUATION, 1)
-    with (
-        leaving_no_trace(problem.modules, seed),
-        no_cudnn,
-        problem.in_eval_mode(),
-        guards.unchecked(),
-    ):
-        yield
+    # cuDNN differentiates a recurrent layer only in training mode. Its `flags` would raise once
+    # the user has set an `fp32_precision`.
+    cudnn = torch.backends.cudnn
+    enabled, cudnn.enabled = cudnn.enabled, False
+    try:
+        with leaving_no_trace(problem.modules, seed), problem.in_eval_mode(), guards.unchecked():
+            yield
+    finally:
+        cudnn.enabled = enabled
 
 
 def _fixed_batch(problem: Problem) -> Rows:
