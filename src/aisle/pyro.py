@@ -586,7 +586,7 @@ class _Trial:
         size = members[0].fn.batch_shape[dim]
         # Each particle changes other rows, and the second pass changes the rest.
         chosen = torch.rand(*self.shape, *[1] * (self.plan.depth + dim), size, *[1] * (-dim - 1))
-        chosen = chosen.argsort(dim) < size // 2
+        chosen = chosen.cpu().argsort(dim) < size // 2
         for rows in (chosen, ~chosen):
             changes = self._changes({site.name: rows for site in members})
             for site, changed in zip(self.sites, changes, strict=True):

@@ -48,7 +48,10 @@ def model():
 CALLS = {
     "AutoProposal": lambda: aisle.AutoProposal({"tau": HalfCauchy(5.0)}),
     "infer": lambda: aisle.infer(
-        lambda z: Normal(0.0, 1.0).log_prob(z["a"]), {"a": (constraints.real, ())}, draws=500, seed=7
+        lambda z: Normal(0.0, 1.0).log_prob(z["a"]),
+        {"a": (constraints.real, ())},
+        draws=500,
+        seed=7,
     ),
     "pyro": lambda: aisle.pyro.ELBO(K=2).loss(model, model),
 }

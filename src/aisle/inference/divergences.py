@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from aisle.inference.checks import check_function, check_number
+from aisle.inference.devices import in_float64
 from aisle.inference.estimators.base import Estimator
 from aisle.inference.torch_compat import is_traced
 from aisle.inference.weights import Weights
@@ -63,9 +64,9 @@ def f_divergence(f: Callable[[Tensor], Tensor], *, reparametrised: bool = True) 
         )
 
     def coefficient(w: Weights) -> Tensor:
-        y = (w.K * w.log_normalised.double().exp()).clamp(min=SMALLEST_RATIO)
+        y = (w.K * in_float64(w.log_normalised).exp()).clamp(min=SMALLEST_RATIO)
         value, first, second = _derivatives(f, y)
-        return ((y * y * second if reparametrised else y * first - value) / w.K).to(w.log.dtype)
+        return ((y * y * second if reparametrised else y * first - value) / w.K).to(w.log)
 
     if reparametrised:
         return _descending("aisle_f", path=coefficient)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from aisle.data.dataset import DataSummary
+from aisle.inference.devices import in_float64
 from aisle.models.outputs import Outputs, standard_normal, standard_normal_log_prob
 
 
@@ -39,8 +40,9 @@ class Factor(nn.Module):
         outputs = self.outputs
         if outputs.any_binary or outputs.families:
             return None
-        weights = (~x.isnan() / outputs.noise().square()).double()
-        loadings, residual = self.loadings.double(), outputs.standardise(x) - outputs.bias
+        weights = in_float64(~x.isnan() / outputs.noise().square())
+        loadings = in_float64(self.loadings)
+        residual = in_float64(outputs.standardise(x) - outputs.bias)
         D = loadings.shape[1]
         precision = torch.eye(D).to(loadings) + loadings.T @ (weights[..., None] * loadings)
         root = torch.linalg.cholesky_ex(precision).L

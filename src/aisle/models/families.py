@@ -8,6 +8,7 @@ from torch.distributions import NegativeBinomial
 from torch.nn.functional import pad, softplus
 
 from aisle.data.dataset import DataSummary
+from aisle.inference.devices import in_float64
 
 NEAR_INF = 1e4  # the outer thresholds, since infinite ones would give NaN gradients
 SMALLEST_DISPERSION = 1e-6  # nearer to the Poisson limit, the log-gamma terms lose their digits
@@ -142,8 +143,8 @@ class Counts(Family):
 
     def log_prob(self, output: Tensor, x: Tensor) -> Tensor:
         x, size, logits = x.nan_to_num(0), 1 / self.dispersion(), self._logits(output)
-        n, r = x.double(), size.double()  # the three terms are huge, and their sum is not
-        log_binomial = ((n + r).lgamma() - r.lgamma() - (n + 1).lgamma()).to(output.dtype)
+        n, r = in_float64(x), in_float64(size)  # the three terms are huge, and their sum is not
+        log_binomial = ((n + r).lgamma() - r.lgamma() - (n + 1).lgamma()).to(output)
         return log_binomial - x * softplus(-logits) - size * softplus(logits)
 
     def mean(self, output: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Normal
 
 from aisle.data.dataset import DataSummary
+from aisle.inference.devices import in_float64
 
 Series = tuple[Tensor, Tensor]  # the values, and each series' index
 
@@ -115,7 +116,7 @@ class Volatility(nn.Module):
     def _volatilities(self, values: Tensor, series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """One series' log-likelihood, and each step's filtered and smoothed sd."""
         if self.has_run_away((values, series)):
-            blank = torch.full_like(values, math.nan, dtype=torch.float64)
+            blank = torch.full_like(in_float64(values), math.nan)
             return blank[0], blank, blank
         total, grid, moves, beliefs = self._filter(values, series)
         filtered, smoothed = (
@@ -126,7 +127,7 @@ class Volatility(nn.Module):
 
     def _filter(self, values: Tensor, series: Tensor, width: float = GRID_WIDTH) -> _Filtered:
         """Filter one series on a grid."""
-        mean, persistence, noise, spread = (part.double() for part in self.dynamics(series))
+        mean, persistence, noise, spread = map(in_float64, self.dynamics(series))
         # A persistent series takes small steps, which the grid must resolve.
         points = (2 * width * spread / noise).nan_to_num()
         points = points.clamp(FEWEST_POINTS * width / GRID_WIDTH, MOST_POINTS)
@@ -134,7 +135,7 @@ class Volatility(nn.Module):
         moves = (-0.5 * ((unit - persistence * unit[:, None]) * spread / noise) ** 2).softmax(1)
         grid, belief = mean + spread * unit, (-0.5 * unit**2).softmax(0)
         total, beliefs = mean.new_zeros(()), []
-        for value in values.double():
+        for value in in_float64(values):
             joint = belief.log() + _log_density(value, grid)
             total, belief = total + joint.logsumexp(0), joint.softmax(0)
             if width < WIDEST_GRID and belief[0] + belief[-1] > NEGLIGIBLE:  # an extreme value

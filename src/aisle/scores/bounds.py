@@ -82,7 +82,7 @@ def score_rows(model: Any, proposal: Any, x: Tensor, K: int) -> pd.DataFrame:
         scores = torch.cat([_score(model, proposal, K, rows) for rows in parts])
     latents = [f"z{d + 1}" for d in range(scores.shape[1] // 2)]
     names = [*latents, *(f"{name}_sd" for name in latents), "log_likelihood"]
-    return pd.DataFrame(scores.numpy(), columns=names)
+    return pd.DataFrame(scores.cpu().numpy(), columns=names)
 
 
 def split_rows(problem: Problem, x: Rows, particles: int) -> list[Rows]:

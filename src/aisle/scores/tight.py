@@ -65,7 +65,8 @@ def tight_log_likelihoods(problem: Problem, x: Rows, effort: Effort, progress: O
     if method := exact_method(problem, x, effort.states):
         exact = partial(_formula if method == FORMULA else _sum_over_states, problem)
         values = torch.cat([exact(rows) for rows in _telling(problem, x, CHUNK, progress)])
-        return Tight(method, values.cpu().double(), torch.zeros(len(values), dtype=torch.float64))
+        values = values.cpu().double()
+        return Tight(method, values, torch.zeros_like(values))
     if problem.kind.independent and effort.steps:
         with suppress(ImpossiblePairing):
             annealed = _annealed(problem, x, effort, progress)
@@ -121,7 +122,7 @@ def checked_slack(
 def spread(total: int, wanted: int | None) -> Tensor:
     """The indices of `wanted` rows or of all, evenly spaced in case the rows are sorted."""
     rows = min(total, wanted or total)
-    return torch.arange(rows) * total // rows
+    return torch.arange(rows, device="cpu") * total // rows
 
 
 def mean_and_error(values: Tensor) -> tuple[float, float]:

@@ -49,14 +49,14 @@ class Flow:
 
     flow: Any
     frame: StudentT
-    dtype: torch.dtype
+    like: Tensor  # has the flow's type and device
 
     def rsample(self, sample_shape: Sequence[int]) -> Tensor:
-        return self.frame.colour(self.flow.rsample(torch.Size(sample_shape)).double())
+        return self.frame.colour(self.flow.rsample(torch.Size(sample_shape)).cpu().double())
 
     def log_prob(self, free: Tensor) -> Tensor:
-        log_prob: Tensor = self.flow.log_prob(self.frame.whiten(free).to(self.dtype))
-        return log_prob.double() - self.frame.log_det
+        log_prob: Tensor = self.flow.log_prob(self.frame.whiten(free).to(self.like))
+        return log_prob.cpu().double() - self.frame.log_det
 
 
 def fit_modes(
@@ -166,10 +166,10 @@ def _triangle(change: Tensor) -> Tensor:
 def fit_flow(density: FreeDensity, module: nn.Module, q: ProposalMixture) -> ProposalMixture:
     """Train a user's flow until its bound stops rising, and mix it with the heavy-tailed q."""
     parameters = [p for p in module.parameters() if p.requires_grad]
-    dtype = next((p.dtype for p in module.parameters()), torch.get_default_dtype())
+    like = next(module.parameters(), torch.empty(0))
 
     def placed() -> Flow:
-        return Flow(module(), q.parts[0], dtype)
+        return Flow(module(), q.parts[0], like)
 
     if parameters:
         optimiser, best, stalls = torch.optim.Adam(parameters, FLOW_RATE), -math.inf, 0

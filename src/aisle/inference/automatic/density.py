@@ -1,13 +1,14 @@
 """A user's log_joint as a float64 density of free vectors, which is −inf wherever it fails."""
 
 import math
-from itertools import count
+from itertools import count, product
 
 import torch
 from torch import Tensor
 
 from aisle.inference.automatic.progress import Progress
 from aisle.inference.checks import check_function
+from aisle.inference.devices import CPU, default_device, devices_in_use
 from aisle.inference.proposals.auto import Layout, Values
 from aisle.inference.protocols import LogJoint
 
@@ -26,14 +27,19 @@ class FreeDensity:
 
     Attributes:
         dtype: what log_joint gets, which is float64 unless it works only in float32.
+        device: where it gets them: the first device in use on which it works. All else is on the
+            CPU, so make and call this object with the CPU as the default device.
         has_gradient: whether log_joint's value depends differentiably on the latents.
         is_real: which free values have no constraint.
         failures: how many draws have made it raise an error, of which `error` is the latest.
     """
 
-    def __init__(self, log_joint: LogJoint, layout: Layout, progress: Progress) -> None:
+    def __init__(
+        self, log_joint: LogJoint, layout: Layout, progress: Progress, users_default: torch.device
+    ) -> None:
         check_function("log_joint", log_joint, "a dict of latents")
         self.log_joint, self.layout, self.progress = log_joint, layout, progress
+        self.device = self.users_default = users_default
         self.dtype, self.has_gradient = torch.float64, True
         self.failures, self.error = 0, ""
         # No axis of a latent has this length, and few data do, so nothing broadcasts by accident.
@@ -56,7 +62,9 @@ class FreeDensity:
     def latents(self, free: Tensor) -> tuple[Values, Tensor]:
         """The latents as log_joint gets them, and the log-determinant."""
         z, log_det = self.layout.constrain(free)
-        return {name: part.to(self.dtype, copy=True) for name, part in z.items()}, log_det
+        return {
+            name: part.to(self.device, self.dtype, copy=True) for name, part in z.items()
+        }, log_det
 
     def scattered(self, K: int) -> Tensor:
         """Places to start from: half are near the centre, and the rest up to 100 times as far."""
@@ -78,17 +86,25 @@ class FreeDensity:
                 f"Look for a .sum() or .mean() over all axes, and for dropout. {_BROADCAST}"
             )
 
+    def _call(self, z: Values) -> Tensor:
+        with default_device(self.users_default):
+            return self.log_joint(z)
+
     def _try_out(self) -> None:
-        """Find a type and a point at which log_joint runs, and check what it returns."""
-        errors: list[Exception] = []
+        """Find a device, a type and a point at which log_joint runs, and check what it returns."""
         points = [self.layout.centre, *self.scattered(ATTEMPTS)]
-        for self.dtype in (torch.float64, torch.float32):
+        causes: list[Exception] = []
+        devices = dict.fromkeys([self.users_default, CPU, *devices_in_use()])
+        for self.device, self.dtype in product(devices, (torch.float64, torch.float32)):
+            if self.dtype == torch.float64 and torch.empty(0, device=self.device).is_mps:
+                continue
             for point in points:
                 z, _ = self.latents(point.repeat(self.odd_K, 1).requires_grad_())
                 try:
-                    value = self.log_joint(z)
+                    value = self._call(z)
                 except (ValueError, RuntimeError, IndexError) as error:
-                    errors.append(error)
+                    if point is points[0] and self.dtype == torch.float32:
+                        causes.append(error)
                     continue
                 if not isinstance(value, Tensor):
                     raise TypeError(f"log_joint must return a tensor, not {type(value).__name__}.")
@@ -99,7 +115,8 @@ class FreeDensity:
                     )
                 self.has_gradient = value.requires_grad
                 return
-        cause = errors[len(points)]  # at the centre, and not for want of float32
+        # At the centre, and for want of neither float32 nor the right device.
+        cause = min(causes, key=lambda error: "device" in str(error))
         raise ValueError(
             f"log_joint failed at every point tried, with: {_first_line(cause)}\n{_BROADCAST} "
             "Check too that each latent's support is right."
@@ -127,7 +144,7 @@ class FreeDensity:
         rows = free.detach().expand(max(len(free), 2), -1).requires_grad_(with_slope)
         with torch.set_grad_enabled(with_slope):
             z, log_det = self.latents(rows)
-            value = (self.log_joint(z) + log_det)[: len(free)]
+            value = (self._call(z).cpu() + log_det)[: len(free)]
             if with_slope and value.requires_grad:
                 slope = torch.autograd.grad(value.sum(), rows, materialize_grads=True)[0]
         is_usable = value.isfinite()

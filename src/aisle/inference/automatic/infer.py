@@ -23,6 +23,7 @@ from aisle.inference.automatic.progress import Progress
 from aisle.inference.automatic.refine import refined, widening
 from aisle.inference.automatic.starts import find_candidates
 from aisle.inference.checks import check_count
+from aisle.inference.devices import CPU, default_device
 from aisle.inference.posterior.result import Posterior
 from aisle.inference.proposals.auto import AutoProposal, Layout, StudentT, default_df
 from aisle.inference.protocols import LogJoint
@@ -51,7 +52,8 @@ def infer(
     its draws. Poor weights make it fit a mixture. A short annealed run from a wider start checks
     the draws. If they are still poor, or the two disagree, it anneals. Each doubt that remains is
     raised as a warning and kept in the result's `warnings`. No check can find a narrow mode that
-    lies far from every start. It runs on the CPU.
+    lies far from every start. It calls `log_joint` on the device where that works, and returns
+    the result there. The rest of its work is on the CPU.
 
     Args:
         log_joint: maps a dict of tensors of shape (K, *shape) to the whole log-density, priors
@@ -89,18 +91,22 @@ def infer(
         named: Callable = getattr(latents, "constrained", lambda z: z)
         if hasattr(latents, "constrained"):
             log_joint, latents = _from_guide(log_joint, latents)
+        layout, users_default = Layout(latents), torch.get_default_device()
+        stack.enter_context(default_device(CPU))
         with torch.enable_grad():
-            density = FreeDensity(log_joint, Layout(latents), shown)
+            density = FreeDensity(log_joint, layout, shown, users_default)
         stack.enter_context(torch.no_grad())
         q, modes, peak = _fit(density, proposal)
         result, doubts = _sample(density, q, modes, peak, draws, steps)
         # A draw without weight may hold anything, so it gives way to one that has some.
         is_dead = result.log_weights.isneginf()[:, None]
         free = result.particles.where(~is_dead, result.particles[result.log_weights.argmax()])
-        z = named(density.latents(free)[0])
+        with default_device(users_default):
+            z = named(density.latents(free)[0])
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
-    return Posterior(z, result.log_weights, warnings=doubts)
+    dtype = torch.float64 if density.device == CPU else density.dtype
+    return Posterior(z, result.log_weights.to(density.device, dtype), warnings=doubts)
 
 
 def _from_guide(log_joint: LogJoint, q: Any) -> tuple[LogJoint, dict[str, Any]]:

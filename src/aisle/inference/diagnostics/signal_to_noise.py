@@ -51,12 +51,13 @@ class Sample:
     """
 
     def __init__(self, length: int) -> None:
-        self.sums, self.squares = torch.zeros(2, BLOCKS, min(length, LONGEST), dtype=torch.float64)
-        self.counts, self.draws = torch.zeros(BLOCKS, dtype=torch.float64), 0
+        self.counts, self.draws = torch.zeros(BLOCKS, dtype=torch.float64, device="cpu"), 0
+        self.sums, self.squares = self.counts.new_zeros(2, BLOCKS, min(length, LONGEST))
         self._signs = None
         if length > LONGEST:
             fixed = torch.Generator().manual_seed(0)
-            self._signs = 2 * torch.randint(2, (length,), generator=fixed, dtype=torch.int8) - 1
+            bits = torch.randint(2, (length,), generator=fixed, dtype=torch.int8, device="cpu")
+            self._signs = 2 * bits - 1
 
     def add(self, gradient: Tensor) -> None:
         flat = gradient.flatten().cpu().double()

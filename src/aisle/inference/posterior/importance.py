@@ -7,6 +7,7 @@ from torch import Tensor
 
 from aisle.inference import guards
 from aisle.inference.checks import check_count, check_proposal
+from aisle.inference.devices import in_float64
 from aisle.inference.drawing import draw_any
 from aisle.inference.latents import detached
 from aisle.inference.posterior.result import Posterior
@@ -51,8 +52,7 @@ def log_evidence(log_joint: LogJoint, q: Proposal, *, K: int, chunk: int = 500) 
     total: Tensor | None = None
     for done in range(0, K, chunk):
         part = posterior(log_joint, q, K=min(chunk, K - done)).log_weights.logsumexp(0)
-        # A float32 total would round away the late chunks. Apple's GPUs have no float64.
-        wide = part if part.is_mps else part.double()
+        wide = in_float64(part)  # a float32 total would round away the late chunks
         total = wide if total is None else torch.logaddexp(total, wide)
     assert total is not None
-    return (total - math.log(K)).to(part.dtype)
+    return (total - math.log(K)).to(part)

@@ -156,5 +156,6 @@ def _count_distinct(z: Latents, log_weights: Tensor) -> Tensor:
     """How many of each observation's particles differ, judged by one projection of each."""
     rows = [part.detach().cpu().double().reshape(*log_weights.shape, -1) for part in tensors_in(z)]
     values = torch.cat(rows, -1)
-    direction = torch.rand(values.shape[-1], generator=torch.Generator().manual_seed(0)).double()
+    fixed = torch.Generator().manual_seed(0)
+    direction = torch.rand(values.shape[-1], generator=fixed, device="cpu").double()
     return count_distinct((values * direction).sum(-1))

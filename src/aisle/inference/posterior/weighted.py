@@ -48,9 +48,9 @@ def draw_in_runs(particles: Latents, log_weights: Tensor, count: int) -> Latents
     A tool for Markov chains sees the runs as autocorrelation, and so counts the copies as one.
     """
     generator = torch.Generator().manual_seed(0)
-    order = torch.randperm(len(log_weights), generator=generator)  # strata come in blocks
+    order = torch.randperm(len(log_weights), generator=generator, device="cpu")  # mixes the strata
     cumulative = shares(log_weights.cpu().double())[order].movedim(0, -1).contiguous().cumsum(-1)
-    points = (torch.arange(count, dtype=torch.float64) + 0.5) / count * cumulative[..., -1:]
+    points = (torch.arange(count, device="cpu").double() + 0.5) / count * cumulative[..., -1:]
     chosen = order[torch.searchsorted(cumulative, points)].movedim(-1, 0)
     return _take(particles, chosen.to(log_weights.device))
 

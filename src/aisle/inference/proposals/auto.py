@@ -1,5 +1,6 @@
 """`AutoProposal`: a Student-t over one unconstrained vector, mapped to named latents."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Integral
@@ -8,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Chi2, biject_to, constraints
+from torch.distributions import Chi2, Transform, biject_to, constraints
 
 from aisle.inference.checks import check_number
 from aisle.inference.random_state import forked_random_state
@@ -27,7 +28,7 @@ class Layout:
                 "latents must be a dict with an entry for each latent, such as "
                 "{'mu': (constraints.real, ()), 'tau': HalfCauchy(5.0)}."
             )
-        self.supports, self.shapes, self.bijections, self.free_shapes = {}, {}, {}, {}
+        self.supports, self.shapes, self.free_shapes = {}, {}, {}
         starts = []
         for name, entry in latents.items():
             support, shape = _support_and_shape(name, entry)
@@ -45,7 +46,6 @@ class Layout:
                     f"{support.event_dim} axes. Give the shape of one whole draw."
                 )
             self.supports[name], self.shapes[name] = support, shape
-            self.bijections[name] = bijection
             self.free_shapes[name] = torch.Size(bijection.inverse_shape(shape))
             starts.append(_start(entry, bijection, self.free_shapes[name].numel()))
         self.sizes = [shape.numel() for shape in self.free_shapes.values()]
@@ -59,8 +59,9 @@ class Layout:
         for name, part in zip(self.shapes, free.split(self.sizes, -1), strict=True):
             z[name] = part = part.reshape(lead + self.free_shapes[name])
             if self.supports[name] is not constraints.real:
-                z[name] = self.bijections[name](part)
-                terms = self.bijections[name].log_abs_det_jacobian(part, z[name])
+                bijection = self._bijection(name, free.device)
+                z[name] = bijection(part)
+                terms = bijection.log_abs_det_jacobian(part, z[name])
                 log_det = log_det + terms.reshape(*lead, -1).sum(-1)
         return z, log_det
 
@@ -69,13 +70,17 @@ class Layout:
         parts = []
         for name, shape in self.shapes.items():
             lead = z[name].shape[: z[name].ndim - len(shape)]
-            parts.append(self.bijections[name].inv(z[name]).reshape(*lead, -1))
+            parts.append(self._bijection(name, z[name].device).inv(z[name]).reshape(*lead, -1))
         return torch.cat(parts, -1)
 
     def name_at(self, coordinate: Tensor) -> str:
         """The latent to which a coordinate of the free vector belongs."""
         ends = torch.tensor(self.sizes).cumsum(0)
         return list(self.shapes)[int((ends <= int(coordinate)).sum())]
+
+    def _bijection(self, name: str, device: torch.device) -> Transform:
+        bijection: Transform = biject_to(_moved(self.supports[name], device))
+        return bijection
 
 
 class StudentT:
@@ -171,12 +176,13 @@ class AutoProposal(nn.Module):
             raise ValueError(f"covariance must be 'full' or 'diagonal', not {covariance!r}.")
         self.layout, self.covariance = Layout(latents), covariance
         size, dtype = self.layout.size, torch.get_default_dtype()
+        device = torch.get_default_device()
         self.df = default_df(size) if df is None else df
         check_number("df", self.df)
         if not self.df > 0:
             raise ValueError(f"df must be positive, not {df}.")
-        self.loc = nn.Parameter(self.layout.centre.to(dtype, copy=True))
-        self.log_scale = nn.Parameter(self.layout.scale.log().to(dtype))
+        self.loc = nn.Parameter(self.layout.centre.to(device, dtype, copy=True))
+        self.log_scale = nn.Parameter(self.layout.scale.log().to(device, dtype))
         if covariance == "full":
             self.below_diagonal = nn.Parameter(torch.zeros(size, size))
 
@@ -207,6 +213,18 @@ def _support_and_shape(name: str, entry: Any) -> tuple[Any, tuple[int, ...]]:
         f"Latent {name!r} must be a distribution or a pair (support, shape), such as "
         f"(constraints.positive, ()), not {entry!r}."
     )
+
+
+def _moved(value: Any, device: torch.device) -> Any:
+    """A support, or a part of one, with its bounds on this device."""
+    if isinstance(value, Tensor):
+        return value.to(device)
+    if isinstance(value, list):
+        return [_moved(part, device) for part in value]
+    if isinstance(value, constraints.Constraint) and (parts := vars(value)):
+        value = copy.copy(value)
+        vars(value).update({name: _moved(part, device) for name, part in parts.items()})
+    return value
 
 
 def _start(entry: Any, bijection: Any, size: int) -> Tensor:
