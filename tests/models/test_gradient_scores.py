@@ -225,9 +225,10 @@ def test_it_leaves_everything_as_it_was_in_any_mode():
         assert gradient_scores(problem, 0, draws=16) == found
 
 
-def test_gradients_are_scored_after_a_choice_of_precision_for_cudnn(monkeypatch):
-    monkeypatch.setattr(torch.backends.cudnn.conv, "fp32_precision", "ieee")
-    model = Model()
-    with gradients.differentiating(make_problem(model, nn.Linear(2, 2)), 0):
-        assert not torch.backends.cudnn.enabled
-    assert torch.backends.cudnn.enabled and torch.backends.cudnn.conv.fp32_precision == "ieee"
+def test_gradients_are_scored_after_a_choice_of_precision_for_cudnn(request):
+    cudnn = torch.backends.cudnn
+    before, cudnn.conv.fp32_precision = cudnn.conv.fp32_precision, "ieee"
+    request.addfinalizer(lambda: setattr(cudnn.conv, "fp32_precision", before))
+    with gradients.differentiating(make_problem(Model(), nn.Linear(2, 2)), 0):
+        assert not cudnn.enabled
+    assert cudnn.enabled and cudnn.conv.fp32_precision == "ieee"

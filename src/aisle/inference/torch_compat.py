@@ -72,7 +72,8 @@ def on_start(module: Any, visit: Callable[[torch.Generator], None]) -> Iterator[
 
     # A start puts the user's seeds at the end of this queue, so the visit must join it later.
     queue = getattr(module, "_queued_calls", [])
-    queue.append(entry := (lambda: queue.append((visit_all, [])), []))
+    entry: tuple = (lambda: queue.append((visit_all, [])), [])  # a call and its traceback
+    queue.append(entry)
     try:
         yield
     finally:
