@@ -15,6 +15,7 @@ from contextlib import chdir, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -30,7 +31,7 @@ from aisle.inference.estimators.table import ESTIMATORS
 from aisle.inference.sequences import filter as particle_filter
 
 CPU = torch.device("cpu")
-GROUPS = {"library": {}, "more_library": {}, "fits": {}}
+GROUPS = {"library": {}, "more_library": {}, "fits": {}, "tasks": {}}
 
 
 def check(group, **cases):
@@ -412,6 +413,8 @@ def write_table():
         "label": draw.choice(list("xyz"), 24),
     }
     pd.DataFrame(columns).to_csv("table.csv", index=False)
+    prices = np.exp(0.1 * draw.normal(size=(12, 2)).cumsum(0))
+    pd.DataFrame(prices, columns=["a", "b"]).to_csv("series.csv", index=False)
 
 
 def named(*names):
@@ -459,6 +462,36 @@ def fit(name, device):
     return scores
 
 
+GROUPED = "data.path=table.csv data.group=group data.outcome=outcome data.terms=[size]"
+
+
+@check(
+    "tasks",
+    vae="model=vae data=table data.path=table.csv data.exclude=[group,label] D=2 model.hidden=4",
+    factor="model=factor data.path=table.csv data.exclude=[group] data.types=auto",
+    volatility="model=volatility data.path=series.csv",
+    random_intercept=f"model=random_intercept {GROUPED}",
+    two_level=f"model=two_level_intercept {GROUPED} local_K=3",
+)
+def sweep(overrides, device):
+    """A whole run, with its exports. No config can name the stand-in, so a task is moved to it."""
+    from aisle.experiment import train
+    from aisle.experiment.tasks.task import Task
+
+    build, tasks = Task.__init__, []
+
+    def on_device(task, config):
+        build(task, config)
+        task.device = device
+        tasks.append(task)
+
+    with patch.object(Task, "__init__", on_device):
+        row = train(*overrides.split(), "steps=2", "K=3", "evaluation_K=8", "force=true")
+    assert tasks[-1].problem.device == device
+    assert not tasks[-1].extras.faults, tasks[-1].extras.faults
+    return row.filter(like="log_likelihood/").to_numpy(float)
+
+
 SEED = 7
 
 
@@ -478,7 +511,7 @@ def leaving_the_generators():
 def drawing_at_every_step(weights, chosen, systematic=particle_filter.systematic):
     """The CPU alone skips the draws of a step that does not resample. This makes them."""
     if chosen.is_cpu and not chosen.any():
-        torch.rand(chosen.numel())
+        torch.rand(chosen.numel(), dtype=weights.dtype)
     return systematic(weights, chosen)
 
 

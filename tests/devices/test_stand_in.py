@@ -31,3 +31,8 @@ def test_the_library_gives_the_cpus_numbers(run, mode):
 @pytest.mark.parametrize("mode", MODES)
 def test_longer_calls_and_fits_give_the_cpus_numbers(run, mode):
     run("on_stand_in.py", mode, "more_library", "fits")
+
+
+@pytest.mark.slow
+def test_whole_runs_give_the_cpus_scores_and_write_their_exports(run):
+    run("on_stand_in.py", "explicit", "tasks")
