@@ -10,8 +10,10 @@ import torch
 from torch.distributions import Normal
 from workspace import write_images
 
-from aisle.experiment import load_run, score
-from aisle.experiment.scoring import catalogue
+from aisle.experiment import load_run, load_summary, score
+from aisle.experiment.scoring import tight_score
+from aisle.experiment.scoring.restored import scoring_lock
+from aisle.experiment.store.client import Store
 
 MIXTURE = "model=mixture estimator=rws N=60 K=4 steps=2 evaluation_K=20 device=cpu"
 TABLE = "experiment=table data.path=t.csv D=1 data.test=0.25 steps=2 evaluation_K=20 device=cpu"
@@ -46,7 +48,7 @@ def test_tight_is_exact_for_the_mixture_and_is_not_done_twice(workspace):
     (before,) = workspace.runs()
     assert "by exact sum on 60 rows" in workspace.score("tight")
     (run,) = workspace.runs()
-    assert before.metrics.items() <= run.metrics.items()
+    assert before.metrics["tight_log_likelihood/test"] == run.metrics["tight_log_likelihood/test"]
     for split in ("validation", "test"):
         name = f"tight_log_likelihood/{split}"
         assert run.metrics[name] == pytest.approx(exact_mixture(run, split), abs=1e-4)
@@ -70,7 +72,7 @@ def test_a_collapsed_proposal_is_noted_and_then_judged_exactly(workspace):
         "-m model=mixture N=2000 K=8 steps=200 batch_size=32 seed=1 estimator=rws "
         "optimiser.schedule=constant optimiser.rate=0.01,0.1"
     )
-    assert "aisle-score tight" in text
+    assert "below a tighter score" in text
     table = score("tight").set_index("optimiser.rate")
     assert table.loc[0.1, "checked_slack"] > 5
     assert table["log_likelihood/test"].idxmax() == 0.01
@@ -83,9 +85,9 @@ def test_a_collapsed_proposal_is_noted_and_then_judged_exactly(workspace):
 def test_gaps_and_tight_anneal_once_and_every_seed_gets_the_same_rows(workspace, monkeypatch):
     vae = "model=vae model.hidden=4 proposal.hidden=4 D=2 K=2 steps=1 device=cpu"
     workspace.train(f"-m {vae} {write_images()} seed=0,1")
-    seen, tight = [], catalogue.tight_log_likelihoods
+    seen, tight = [], tight_score.tight_log_likelihoods
     spy = lambda problem, x, *rest: seen.append(x) or tight(problem, x, *rest)  # noqa: E731
-    monkeypatch.setattr(catalogue, "tight_log_likelihoods", spy)
+    monkeypatch.setattr(tight_score, "tight_log_likelihoods", spy)
     workspace.score(f"gaps {LITTLE}")
     assert "by annealing on 4 rows" in workspace.score(f"tight pareto_k {LITTLE}")
     assert len(seen) == 4  # two runs, with two splits each
@@ -123,7 +125,7 @@ def test_a_run_with_changed_code_is_refused_and_the_others_go_on(workspace):
     Path("own.py").write_text(MODEL.replace("20", "300"))
     assert "Its code has changed since it was trained: own.py" in workspace.score("tight", code=1)
     own, built_in = workspace.runs()
-    assert "aisle.score.tight" in built_in.tags.keys() - own.tags.keys()
+    assert "row_limit" in record(built_in).keys() - record(own).keys()
     with pytest.raises(ValueError, match="data have changed"):
         _ = load_run(own.id).data
     Path("own.py").write_text(f"# A comment changes nothing.{MODEL}")
@@ -151,7 +153,7 @@ def test_a_loaded_run_has_its_very_splits_or_none(workspace):
 def test_the_check_never_fails_a_run_and_changes_none_of_its_numbers(workspace, monkeypatch):
     write_table()
     workspace.train(TABLE)
-    monkeypatch.setattr("aisle.experiment.tasks.fit.final_scores.checked_slack", lambda *_: 1 / 0)
+    monkeypatch.setattr("aisle.experiment.tasks.fit.final_scores.Check", lambda *_: 1 / 0)
     assert "going on without checked_slack" in workspace.train(f"{TABLE} force=true")
     checked, unchecked = workspace.runs()
     same = unchecked.metrics.keys() - {"seconds/train"}
@@ -210,3 +212,48 @@ def test_the_runs_of_a_release_are_scored(workspace, released, release, experime
 
 def test_data_that_cannot_be_simulated_again_are_not_replaced(workspace, released):
     assert "model's own start" in workspace.score("tight --experiment own_truth", code=1)
+
+
+def test_a_score_that_is_cut_off_is_no_score(workspace, monkeypatch):
+    workspace.train(MIXTURE)
+    workspace.score("tight --rows 50")
+    log_points = Store.log_points
+
+    def log_and_die(store, run, points):
+        log_points(store, run, points)
+        if points:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Store, "log_points", log_and_die)
+        with pytest.raises(KeyboardInterrupt):
+            score("tight", rows=3)
+    assert "tight_log_likelihood/test" not in load_summary()
+    assert "1 added" in workspace.score("tight --rows 50")
+
+
+def test_a_run_that_another_command_is_scoring_is_not_scored_twice(workspace, monkeypatch):
+    workspace.train(f"-m {MIXTURE} seed=0,1")
+    first, _ = workspace.runs()
+    (lock := scoring_lock(workspace.store, first)).acquire()
+    compute, calls = tight_score.tight_log_likelihoods, []
+
+    def and_let_the_other_finish(*arguments):
+        calls.append(1)
+        if len(calls) == 1:
+            lock.release()
+            score("tight", rows=5, where="seed=0")
+        return compute(*arguments)
+
+    monkeypatch.setattr(tight_score, "tight_log_likelihoods", and_let_the_other_finish)
+    assert "1 done before, 1 added" in workspace.score("tight --rows 5")
+    assert len(calls) == 4  # two runs, with two splits each
+
+
+def test_a_metric_that_an_own_score_no_longer_returns_is_gone(workspace):
+    workspace.train(MIXTURE)
+    for name in ("first", "second_one"):
+        Path("mine.py").write_text(f"def own(model, proposal, x):\n    return {{'{name}': 1}}\n")
+        workspace.score("mine.own")
+    assert {"first/test", "second_one/test"} & set(load_summary()) == {"second_one/test"}
+    assert np.isnan(workspace.runs()[0].metrics["first/test"])

@@ -17,6 +17,7 @@ from torch.distributions import (
 
 import aisle
 from aisle.data.dataset import Dataset
+from aisle.inference.annealing.free_normal import FreeNormal
 from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.inference.estimators.table import find_estimator
 from aisle.inference.regularisation import Regularisation
@@ -25,7 +26,14 @@ from aisle.models.linear_gaussian import LinearGaussian
 from aisle.models.mixture import Mixture
 from aisle.scores.bounds import log_likelihoods
 from aisle.scores.gaps import Refittable, elbos
-from aisle.scores.tight import Effort, checked_slack, exact_method, tight_log_likelihoods
+from aisle.scores.slack import checked_slack, corrected
+from aisle.scores.tight import (
+    Effort,
+    Tight,
+    exact_method,
+    has_impossible_bound,
+    tight_log_likelihoods,
+)
 from aisle.training.optimisers import OptimiserChoice
 from aisle.training.problem import Problem
 from aisle.training.schedules import StepSize
@@ -177,8 +185,8 @@ def test_the_check_takes_fewer_evaluations_than_the_score_and_sees_its_slack(K):
     problem = problem_of(model, poor, x)
     bounds = log_likelihoods(problem, x, K, quietly)
     model.particles = 0
-    slack, error = checked_slack(problem, x, bounds, K, len(x), quietly)
-    assert 0 < model.particles <= K * len(x)
+    slack, error, *_ = checked_slack(problem, x, bounds, K, len(x), quietly)
+    assert 0 < model.particles <= max(K * len(x), 1_000_000)  # it has a least number of steps
     assert slack > 2 * error
     if K > 20:  # it can afford annealing
         assert slack == pytest.approx(
@@ -192,7 +200,7 @@ def test_the_check_does_without_a_gradient():
             return super().log_joint(torch.from_numpy(z.numpy()), x)
 
     x = Linear.marginal.sample((40,))
-    slack, _ = checked_slack(
+    slack, *_ = checked_slack(
         problem_of(Opaque(), poor, x), x, torch.full((40,), -1e3), 500, 4000, quietly
     )
     assert slack > 900
@@ -232,3 +240,128 @@ def test_which_proposals_can_be_refitted():
     for q in (TransformedDistribution(Normal(0, 1), []), aisle.Stratified(Normal(0, 1))):
         with pytest.raises(ImpossiblePairing, match="cannot be refitted"):
             Refittable(q)
+
+
+class Folded(nn.Module):
+    """x = |z| + noise, so each of D dimensions has two modes."""
+
+    def log_joint(self, z, x):
+        return (Normal(0, 1).log_prob(z) + Normal(z.abs(), 0.15).log_prob(x)).sum(-1)
+
+    def exact(self, x):
+        grid = torch.linspace(-6, 6, 1201)[:, None, None, None]
+        return (self.log_joint(grid, x[..., None]).logsumexp(0) + math.log(0.01)).sum(-1)
+
+
+class FoldedWithPrior(Folded):
+    def prior(self, x):
+        return Independent(Normal(x.new_zeros(x.shape[1]), 1), 1)
+
+    def log_likelihood(self, z, x):
+        return Normal(z.abs(), 0.15).log_prob(x).sum(-1)
+
+
+def one_mode(x):
+    return Independent(Normal(x, 0.15), 1)
+
+
+def folded_rows(rows, D):
+    return torch.randn(rows, D).abs() + 0.15 * torch.randn(rows, D)
+
+
+@pytest.mark.parametrize(
+    ("model", "D"), [(Folded, 2), (FoldedWithPrior, 6), (Folded, 6), (FoldedWithPrior, 2)]
+)
+@pytest.mark.slow_after(1)
+def test_the_modes_that_a_proposal_lost_are_counted(model, D):
+    x = folded_rows(60, D)
+    problem, exact = problem_of(model(), one_mode, x), model().exact(x)
+    assert (exact - log_likelihoods(problem, x, 500, quietly)).mean() > 0.4 * D
+    tight = tight_log_likelihoods(problem, x, Effort(8, 100, 5, 4000), quietly)
+    assert (tight.method, tight.start) == ("annealing", "shared")
+    assert (exact - tight.values).mean().item() == pytest.approx(0, abs=0.03 * D)
+
+
+@pytest.mark.parametrize("D", [2, 6])
+@pytest.mark.parametrize("model", [Folded, FoldedWithPrior])
+def test_even_the_briefest_check_sees_a_lost_mode(model, D):
+    x = folded_rows(100, D)
+    problem = problem_of(model(), one_mode, x)
+    bounds = log_likelihoods(problem, x, 100, quietly)
+    check = checked_slack(problem, x, bounds, 100, 200, quietly)
+    assert check.slack > max(0.4 * (model().exact(x) - bounds).mean(), 2 * check.error)
+
+
+def test_a_lost_mode_of_many_bits_is_counted():
+    class Agreeing(nn.Module):
+        """Nearly all the mass lies on all 14 bits off, or all on."""
+
+        def log_joint(self, z, x):
+            return 0.8 * (z.sum(-1) - 7).square() + x[:, 0] * (z.mean(-1) - 0.5)
+
+    x, on = torch.randn(30, 1), torch.arange(15.0)
+    ways = torch.tensor([math.log(math.comb(14, n)) for n in range(15)])
+    exact = (ways + 0.8 * (on - 7).square() + x * (on / 14 - 0.5)).logsumexp(1)
+    problem = problem_of(
+        Agreeing(), lambda x: Independent(Bernoulli(0.99 + 0 * x.expand(-1, 14)), 1), x
+    )
+    assert (exact - log_likelihoods(problem, x, 500, quietly)).mean() > 0.5
+    tight = tight_log_likelihoods(problem, x, Effort(8, 100, 5, 4000), quietly)
+    assert tight.method == "annealing"
+    assert (exact - tight.values).mean().item() == pytest.approx(0, abs=0.15)
+
+
+def test_the_wide_start_is_normalised_on_every_kind_of_latent():
+    def like(rows):
+        simplex = torch.distributions.Dirichlet(torch.ones(rows, 3))
+        label = Categorical(logits=torch.zeros(rows, 4))
+        return aisle.Layered(
+            simplex, label, lambda z: torch.distributions.Gamma(3 + z[1].float(), 3.0)
+        )
+
+    wide = FreeNormal(like(5), torch.zeros(3), torch.full((3,), 2.0))
+    assert aisle.log_evidence(like(5).log_prob, wide, K=4000).mean() == pytest.approx(0, abs=0.05)
+
+
+def test_a_proposal_with_a_wrong_density_does_not_inflate_the_score():
+    class Unnormalised(Independent):
+        def log_prob(self, z):
+            return super().log_prob(z) - 2
+
+    x = Linear.marginal.sample((40,))
+    problem = problem_of(Linear(), lambda x: Unnormalised(Normal(0 * x[:, :2], 1), 1), x)
+    tight = tight_log_likelihoods(problem, x, Effort(8, 10, 3, 4000), quietly)
+    assert (Linear.marginal.log_prob(x) - tight.values).mean().item() == pytest.approx(0, abs=0.15)
+    assert has_impossible_bound(tight, log_likelihoods(problem, x, 500, quietly))
+
+
+def test_a_filter_with_a_poor_proposal_is_scored_by_the_bootstrap():
+    class Unknown(LinearGaussian):
+        exact_log_likelihood = None
+
+    model = Unknown(4)
+    x = model.simulate(6)
+
+    def astray(x):
+        def step(t, z):
+            good = model.transition(t, z, x)
+            return Independent(Normal(good.mean + 3, 0.1), len(good.event_shape))
+
+        return step
+
+    tight = tight_log_likelihoods(problem_of(model, astray, x), x, EFFORT, quietly)
+    assert tight.start == "shared"
+    assert_within_its_error(tight, LinearGaussian.exact_log_likelihood(model, x), 0.05)
+
+
+def test_a_few_rows_slack_corrects_the_bound_of_all():
+    truth = 20 * torch.randn(5000, dtype=torch.float64)
+    bounds = truth - 1 - 0.3 * torch.randn(5000)
+    few = Tight("annealing", truth[:50], torch.zeros(50))
+    value, error = corrected(few, bounds[:50], bounds.mean().item(), 5000)
+    assert error < 0.06
+    assert value == pytest.approx(truth.mean().item(), abs=3 * error)
+    wild = truth - 1e4 * torch.rand(5000)
+    value, error = corrected(few, wild[:50], wild.mean().item(), 5000)
+    assert value == pytest.approx(truth[:50].mean().item())
+    assert error == pytest.approx(20 / 50**0.5, rel=0.3)

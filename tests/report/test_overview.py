@@ -121,16 +121,16 @@ def test_the_script_names_the_cells_of_a_release(workspace, released, no_figures
 @pytest.mark.slow
 def test_a_poor_proposal_is_flagged_and_its_model_then_wins(workspace, no_figures):
     workspace.train(MIXTURE)
-    printed = workspace.report(f"--tune {RATE} --out out")
+    printed = workspace.report(f"--tune {RATE} --out out --score log_likelihood")
     assert pd.read_csv("out/ranking.csv")[RATE].tolist() == [0.01]
     written = [
         Path("out", name).read_text("utf-8")
         for name in ("index.html", "ranking.csv", "ranking.tex")
     ]
-    assert all("aisle-score tight" in text for text in (printed, *written))
+    assert all("slack could change" in text for text in (printed, *written))
     score("tight", rows=500)
     assert "aisle-score" not in workspace.report(f"--tune {RATE} --out out")
     (row,) = pd.read_csv("out/ranking.csv").to_dict("records")
-    assert row[RATE] == 0.1 and row["score"] == "tight_log_likelihood/test" and row["mean"] > -8
+    assert row[RATE] == 0.1 and row["score"] == "corrected_log_likelihood/test" and row["mean"] > -8
     (command,) = commands("aisle-score")
     assert command.startswith("tight --experiment=aisle --rows=500 ")

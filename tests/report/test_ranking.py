@@ -1,6 +1,7 @@
 """Tuning and ranking, on results whose right answer is known."""
 
 import itertools
+import json
 
 import numpy as np
 import pytest
@@ -31,13 +32,26 @@ def result(settings, metrics, steps=(10,), errors=None):
     return Result(run, settings, metrics, np.array(steps), errors={10: np.array(errors)})
 
 
-def fits(estimator, rate, validation, test=None, first_seed=0, **settings):
+def scored(run, validation, test, rows=100, of=100, error=0.0, method="exact sum"):
+    """Give a run tight scores."""
+    splits = {name: {"method": method, "rows": rows, "of": of} for name in ("validation", "test")}
+    record = {"version": 2, "method": method, "rows": rows, "splits": splits}
+    run.run.tags["aisle.score.tight"] = json.dumps(record)
+    for stem in ("tight_log_likelihood", "corrected_log_likelihood"):
+        for split, value in (("validation", validation), ("test", test)):
+            run.metrics |= {f"{stem}/{split}": value, f"{stem}/{split}_se": error}
+    return run
+
+
+def fits(estimator, rate, validation, test=None, first_seed=0, exact=True, **settings):
     """One for each seed. A validation score of None failed, and one of −inf diverged."""
     made = []
     for seed, (v, t) in enumerate(zip(validation, test or validation, strict=True), first_seed):
         own = {"task": "fit", "estimator": estimator, RATE: rate, "seed": seed} | settings
         metrics = {"log_likelihood/validation": v, "log_likelihood/test": t, "bound/validation": v}
         finished = result(own, metrics | {"diverged": v == -np.inf})
+        if exact and v not in (None, -np.inf):
+            scored(finished, v, t)
         made.append(result(own, {}, steps=()) if v is None else finished)
     return made
 
@@ -139,7 +153,7 @@ def test_a_pilot_with_one_seed_does_not_reduce_the_choice_to_that_seed():
 
 
 def test_one_run_of_an_older_release_puts_every_run_on_the_bound():
-    old, new = fits("a", 1, [1]), fits("a", 2, [5])
+    old, new = fits("a", 1, [1], exact=False), fits("a", 2, [5], exact=False)
     del old[0].metrics["log_likelihood/validation"]
     new[0].metrics["bound/validation"] = 0
     tuning = tune(tabulate(old + new), [RATE])
@@ -154,7 +168,7 @@ def test_one_run_of_an_older_release_puts_every_run_on_the_bound():
 
 
 def test_without_a_test_split_the_ranking_names_its_split():
-    runs = fits("a", 1, [1, 2])
+    runs = fits("a", 1, [1, 2], exact=False)
     for run in runs:
         del run.metrics["log_likelihood/test"]
     method = shown(rankings(runs)[0]).explanation

@@ -4,15 +4,17 @@ import json
 
 import numpy as np
 import pytest
-from test_ranking import RATE, cell, fits
+from test_ranking import RATE, cell, fits, scored
 
 from aisle.errors import InputError
+from aisle.report.analysis.doubts import needs
 from aisle.report.analysis.grouping import tabulate, titles
+from aisle.report.analysis.overview import overview
 from aisle.report.analysis.ranking import rank
-from aisle.report.analysis.tables import latex_tables, ranking_table, shown
+from aisle.report.analysis.tables import difference_table, latex_tables, ranking_table, shown
 from aisle.report.analysis.tuning import tune
 
-COMMAND = "aisle-score tight"
+COMMAND = "Leave out --score"
 
 
 def having(runs, **metrics):
@@ -22,15 +24,17 @@ def having(runs, **metrics):
 
 
 def checked(estimator, rate, bound, slack, error=0.01, **settings):
-    runs = fits(estimator, rate, [bound, bound - 0.1], **settings)
+    runs = fits(estimator, rate, [bound, bound - 0.1], exact=False, **settings)
     return having(runs, checked_slack=slack, checked_slack_se=error)
 
 
-def tightened(runs, validation, test=None, rows=100):
-    for run in runs:
-        run.run.tags["aisle.score.tight"] = json.dumps({"method": "exact sum", "rows": rows})
-    scores = {"validation": validation, "test": test or validation, "test_se": 0.0}
-    return having(runs, **{f"tight_log_likelihood__{split}": x for split, x in scores.items()})
+def tightened(runs, validation, test=None, **how):
+    return [scored(run, validation, test or validation, **how) for run in runs]
+
+
+def needed(runs, keys=(RATE,)):
+    found = needs(tune(tabulate(runs), keys), ())
+    return {(run.estimator, run.settings[RATE], split) for run, split in found}
 
 
 def judged(runs, keys=(RATE,), **options):
@@ -51,42 +55,107 @@ def judged(runs, keys=(RATE,), **options):
 )
 @pytest.mark.parametrize("rival", [("a", 0.1), ("b", 0.01)], ids=["choice", "rank"])
 def test_a_slack_is_flagged_only_if_it_could_change_the_order(rival, slack, error, ahead, flagged):
-    rows, text = judged(checked("a", 0.01, -11, ahead) + checked(*rival, -15, slack, error))
+    rows, text = judged(
+        checked("a", 0.01, -11, ahead) + checked(*rival, -15, slack, error), metric="log_likelihood"
+    )
     assert rows.loc["a", [RATE, "rank"]].tolist() == ["0.01", 1]
-    assert [COMMAND in said for said in (rows.notes[rival[0]], text)] == [flagged] * 2
+    assert ["Leave out" in said for said in (rows.notes[rival[0]], text)] == [flagged] * 2
     assert rows.warnings.str.contains(COMMAND).all() == flagged
 
 
-def test_a_collapsed_bound_is_flagged_and_then_wins_by_its_tight_score():
+def test_a_collapsed_bound_is_scored_and_then_wins():
     sound, collapsed = checked("a", 0.01, -11, 0), having(checked("a", 0.1, -50, 43), diverged=1)
-    rows, _ = judged(sound + collapsed)
-    assert rows[RATE]["a"] == "0.01" and f"{RATE}=0.1 could be the better" in rows.notes["a"]
-    rows, _ = judged(tightened(sound, -11) + collapsed)
-    assert rows[RATE]["a"] == "0.01" and "count as lost: 2" in rows.warnings["a"]
+    assert needed(tightened(sound, -11) + collapsed) == {("a", "0.1", "validation")}
     rows, text = judged(sound + tightened(collapsed, -7, -8))
     found = rows.loc["a", [RATE, "mean", "validation", "score"]].tolist()
     assert found == ["0.1", -8, -7, "tight_log_likelihood/test"]
-    assert (
-        "tight score (exact sum)" in text and "own bound diverged" in text and COMMAND not in text
+    assert "tight score (exact sum)" in text and "own bound diverged" in text
+    assert not needed(sound + collapsed)
+
+
+def test_a_bare_bound_leaves_its_rank_and_those_above_undecided():
+    runs = tightened(checked("a", 1, -11, 0), -11) + checked("b", 1, -15, 0)
+    runs += tightened(checked("c", 1, -20, 0), -20)
+    rows, text = judged(runs)
+    assert rows["rank"].fillna(0).tolist() == [0, 0, 3]
+    assert "undecided" in rows.notes["b"] and "undecided" in text
+    pairs = difference_table(rank(tune(tabulate(runs), ()))).set_index(["estimator", "minus"])
+    assert pairs.verdict.to_dict() == {
+        ("b", "a"): "undecided",
+        ("c", "a"): "differ",
+        ("c", "b"): "undecided",
+    }
+    assert judged(runs, metric="log_likelihood")[0]["rank"].tolist() == [1, 2, 3]
+
+
+def test_the_first_version_of_the_tight_score_ranks_only_alone_and_when_asked():
+    old, new = (
+        tightened(checked(name, 1, -11, 0), score) for name, score in (("a", -9), ("b", -10))
     )
+    for run in old:
+        run.run.tags["aisle.score.tight"] = json.dumps({"method": "annealing", "rows": 100})
+    assert needed(old + new) == {("a", "1", "test")}
+    assert judged(old + new)[0]["mean"]["a"] == pytest.approx(-11.05)
+    with pytest.raises(InputError, match="different rows or versions"):
+        judged(old + new, metric="tight_log_likelihood")
+    assert "version 1" in judged(old, metric="tight_log_likelihood")[0].warnings["a"]
 
 
-def test_tight_scores_are_used_only_if_all_have_them_on_equal_rows():
-    a, b = tightened(checked("a", 1, -11, 0), -11), checked("b", 1, -15, 0)
-    other = tightened(checked("a", 1, -3, 0, K=9), -2, rows=7)
-    rows, _ = judged(a + b + other)
-    assert rows["mean"].round().tolist() == [-11, -15, -2]
-    assert "Only 2 of 4 runs" in rows.warnings["b"]
-    rows, _ = judged(a + tightened(b, -7, rows=50))
-    assert rows["rank"]["a"] == 1 and "different rows" in rows.warnings["a"]
-    with pytest.raises(InputError, match="different rows"):
-        judged(a + b, metric="tight_log_likelihood")
-    assert judged(a + tightened(b, -7))[0]["rank"]["b"] == 1
-    assert judged(a + b, metric="log_likelihood")[0]["rank"]["a"] == 1
+def test_work_goes_only_where_a_choice_or_a_rank_is_in_doubt():
+    def rough(name, rate, score, **how):
+        how = {"rows": 16, "of": 5000, "error": 0.3, "method": "annealing"} | how
+        return tightened(checked(name, rate, score - 1, 0), score, **how)
+
+    assert needed(rough("a", 1, -10) + rough("b", 1, -10.2) + rough("c", 1, -20), ()) == {
+        ("a", "1", "test"),
+        ("b", "1", "test"),
+    }
+    rivals = rough("a", 1, -10) + rough("a", 2, -10.2) + rough("a", 3, -20)
+    assert needed(rivals) == {("a", "1", "validation"), ("a", "2", "validation")}
+    close = rough("a", 1, -10, rows=5000) + rough("b", 1, -10.2, rows=5000)
+    assert not needed(close, ())
+    assert "Cannot be told apart from a" in judged(close, ())[0].notes["b"]
+
+
+def test_a_thorough_check_rules_out_a_hopeless_value():
+    runs = checked("a", 1, -11, 1) + checked("a", 2, -30, 1)
+    assert len(needed(runs)) == 2
+    for run in runs:
+        run.run.tags["aisle.check"] = json.dumps({"is_thorough": True})
+    assert needed(runs) == {("a", "1", "test")}
+
+
+def test_a_bound_above_the_likelihood_ranks_nothing():
+    honest, inflated = checked("a", 1, -11, 0), checked("b", 1, -5, -7)
+    for run in inflated:
+        run.run.tags["aisle.check"] = json.dumps({"impossible_bound": True})
+    rows, _ = judged(honest + inflated, metric="log_likelihood")
+    assert rows["rank"].fillna(0).tolist() == [1, 0]
+    assert "log_prob is not the density" in rows.notes["b"]
+
+
+@pytest.mark.parametrize(
+    "tags",
+    [
+        {"aisle.check": '{"improving": true}'},
+        {"mlflow.note.content": "The fit has not converged: …"},
+    ],
+)
+def test_a_run_that_had_not_converged_is_named_in_every_table(tags):
+    runs = fits("a", 1, [1, 2]) + fits("b", 1, [0, 0])
+    runs[1].run.tags.update(tags)
+    rows, text = judged(runs)
+    assert "Not converged: seed 1" in rows.notes["a"] and "Not converged: seed 1" in text
+    assert "converged" not in rows.notes["b"]
+    joined = overview(rank(tune(tabulate(runs), ())), ["estimator"], {})
+    assert "*: A run had not converged" in joined.latex()
 
 
 def test_a_releases_score_is_called_unchecked():
-    assert "lower bound that was not checked" in judged(fits("a", 1, [1]))[1]
+    assert (
+        "lower bound that was not checked"
+        in judged(fits("a", 1, [1], exact=False), metric="log_likelihood")[1]
+    )
 
 
 def test_any_metric_ranks_in_a_stated_direction():
@@ -141,7 +210,7 @@ def test_tight_scores_of_unequal_work_or_below_the_bound_are_doubted():
     a, b = (tightened(checked(name, 1, -11, 0), -11) for name in "ab")
     for runs, steps in ((a, 10), (b, 1000)):
         for run in runs:
-            options = {"method": "annealing", "rows": 100, "steps": steps}
+            options = run.score_options("tight") | {"method": "annealing", "steps": steps}
             run.run.tags["aisle.score.tight"] = json.dumps(options)
     rows, _ = judged(having(a, slack__test=-1.0, slack__test_se=0.1) + b)
     assert "unequal work" in rows.warnings["b"] and "below the plain bound: 2" in rows.warnings["b"]

@@ -95,7 +95,7 @@ def main() -> None:
             names=dict(arguments.name),
             arguments=[*implied, *sys.argv[1:]],
         )
-        report = write_report(store, options)
+        report = write_report(location, options)
 
     _print_runs(options.title, report)
     _print_rankings(report)

@@ -94,3 +94,9 @@ def layout(rows: Rows) -> str:
 
 def _is_ragged(rows: Rows) -> TypeGuard[Packed]:
     return isinstance(rows, Packed) and rows.sizes.ndim == 1
+
+
+def spread(total: int, wanted: int | None) -> Tensor:
+    """The indices of `wanted` rows or of all, evenly spaced in case the rows are sorted."""
+    rows = min(total, wanted or total)
+    return torch.arange(rows, device="cpu") * total // rows

@@ -23,7 +23,15 @@ from aisle.experiment.config.schema import Config
 from aisle.experiment.config.user_files import Files, are_unchanged
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import damage, read_artifact
-from aisle.experiment.store.records import KEY_TAG, REVISION_TAG, USED_TAG, Run, files_tags
+from aisle.experiment.store.records import (
+    KEY_TAG,
+    NOTES_TAG,
+    REVISION_TAG,
+    USED_TAG,
+    Run,
+    files_tags,
+)
+from aisle.experiment.store.scores import TIGHT, read_record, score_tag
 from aisle.experiment.tasks import TASKS, Task
 from aisle.experiment.tasks.fit.built import SEPARATE_TRUTH
 from aisle.experiment.tasks.fit.task import Fit
@@ -188,6 +196,20 @@ def had_simulation(store: Store, run: Run, config: Config, simulated: dict[str, 
         )
     as_trained = replace(config, device=run.params["device"])
     return "data.digest" in run.params or began_alike(store, run, as_trained)
+
+
+def was_improving(run: Run) -> bool:
+    """Whether a fit of 0.3.0 had not converged. It told that only in a note."""
+    return "The fit has not converged" in run.tags.get(NOTES_TAG, "")
+
+
+def first_tight_score(run: Run) -> tuple[dict[str, float], dict[str, str]]:
+    """The metrics and the tag under which 0.3.0's tight score is kept once a new one is logged."""
+    record = read_record(run, tag := score_tag("tight"))
+    if "method" not in record or "version" in record:
+        return {}, {}
+    own = (name for name in run.metrics if name.partition("/")[0] in (TIGHT, "slack"))
+    return {f"v1/{name}": run.metrics[name] for name in own}, {"aisle.v1.tight": run.tags[tag]}
 
 
 def experiment_name(store: Store, typed: str) -> str:

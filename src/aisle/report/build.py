@@ -18,7 +18,9 @@ from aisle.experiment.results.collect import Gap, Result, collect, failures
 from aisle.experiment.results.filters import Condition, check_known
 from aisle.experiment.results.frames import summary_table
 from aisle.experiment.store.client import Store
+from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.records import Experiment, shortened
+from aisle.report.analysis.doubts import needs
 from aisle.report.analysis.grouping import COMPARED, tabulate
 from aisle.report.analysis.overview import Overview, overview
 from aisle.report.analysis.ranking import Ranking, rank
@@ -109,14 +111,19 @@ class Omissions(list[str]):
             self.append(f"{part} could not be made. {describe_error(error)}")
 
 
-def write_report(store: Store, options: ReportOptions) -> Report:
-    folder, where = options.folder, options.where
+def write_report(location: StoreLocation, options: ReportOptions) -> Report:
+    store, folder, where = location.open(), options.folder, options.where
     results, gaps = _gather(store, options)
     if where and not results and any(gap.kind == "outdated" for gap in gaps):
         raise InputError("--where leaves only runs of earlier code or data. Add --all-versions.")
     failed = failures(gaps)
     options = replace(options, compared=_with_each_schedule(options.compared, results))
-    tunings = _tunings(results, failed, options)
+    tunings, unscored = _tunings(results, failed, options), {}
+    if "fit" in tunings and needs(tunings["fit"], ()):
+        from aisle.report.settle import settle  # only now, since scoring imports much
+
+        unscored = settle(store, location, lambda: _tunings(results, failed, options)["fit"])
+        tunings = _tunings(results, failed, options)
     summary, omissions = summary_table(results), Omissions()
     names = {experiment.id: experiment.name for experiment in options.experiments}
     stored = {result.run.id: result.run for result in results}
@@ -129,7 +136,7 @@ def write_report(store: Store, options: ReportOptions) -> Report:
     rankings: list[Ranking] = []
     for task, tuning in tunings.items():
         with omissions.attempt(f"The ranking of task={task}"):
-            rankings += rank(tuning)
+            rankings += rank(tuning, unscored)
     shown_rankings = list(map(shown, rankings))
     joined = overview(rankings, options.compared or COMPARED, options.names) if rankings else None
     slopes = comparisons = tuned_comparisons = pd.DataFrame()

@@ -17,12 +17,13 @@ import yaml
 from aisle.errors import InputError
 from aisle.experiment.config.quoting import hydras_reading, is_text, quoted
 from aisle.experiment.config.schema import GROUPS, Config, config_folder
-from aisle.experiment.results.collect import SCORE_TAG, Result
+from aisle.experiment.results.collect import Result
 from aisle.experiment.results.filters import Condition, user_tags
 from aisle.experiment.scoring.options import Options
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import CONFIG_FILE, read_artifact
 from aisle.experiment.store.records import CONFIG_DIR_TAG, OVERRIDES_TAG, Run, provenance
+from aisle.experiment.store.scores import SCORE_TAG
 from aisle.report.analysis.grouping import tabulate, telling_keys
 from aisle.report.analysis.scores import has_failed
 
@@ -216,6 +217,8 @@ def _score_commands(
         for tag in sorted(tag for tag in result.run.tags if tag.startswith(SCORE_TAG)):
             name = tag.removeprefix(SCORE_TAG)
             record = result.score_options(name)
+            if record.get("automatic"):  # the fit or the report makes it again
+                continue
             options = record | {"rows": record.get("row_limit")}  # "rows" is how many there were
             given = [o.name for o in fields(Options) if options.get(o.name) is not None]
             flags = [f"--{option.replace('_', '-')}={options[option]}" for option in given]

@@ -1,4 +1,9 @@
-"""Estimate log p(x) in a way that leans as little as possible on the model's own proposal."""
+"""Estimate log p(x) in a way that does not depend on the run's own proposal.
+
+Chains that start from that proposal miss the modes that it lost, and those from a shared start may
+be far looser. Each gives a lower bound on average, and so does the mean of their two estimates. So
+the one with the highest mean over the rows is taken. Each row's highest would be no bound.
+"""
 
 import copy
 import itertools
@@ -12,29 +17,35 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from aisle.data.rows import Rows, count, take
+from aisle.data.rows import Rows, count, spread, take
 from aisle.errors import InputError
 from aisle.inference.annealing.anneal import anneal
 from aisle.inference.annealing.states import count_states, exact_log_evidence
-from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.inference.weights import log_mean
 from aisle.scores.bounds import in_whole_strata, log_likelihoods, row_width, split_rows
+from aisle.scores.starts import (
+    NOTABLE_NATS,
+    REFUSALS,
+    has_wrong_density,
+    is_impossible_excess,
+    shared_starts,
+)
 from aisle.streams import separate_stream
 from aisle.training.kinds import CHUNK, PARTS, is_outdated
 from aisle.training.problem import Problem
 from aisle.training.protocols import methods_of
 
+# Scores of different versions are never ranked together. Version 1 had no shared start.
+TIGHT_VERSION = 2
 FORMULA, SUM, ANNEALING, LARGER_K = "exact_log_likelihood", "exact sum", "annealing", "larger K"
 EXACT = (FORMULA, SUM)
 FEW_STATES = 4096
 PILOT_CHAINS = 4  # that `anneal` adds
 
-# A fit's check. Its costs are counted in numbers that a model reads: particles × a row's width.
-CHECKED_ROWS, EXACTLY_CHECKED_ROWS = 32, 500
-CHECK_CHAINS, CHECK_LEAPFROGS, FEWEST_STEPS, MOST_STEPS = 4, 3, 10, 1000
-CHECK_TIMES_K = 8
+# Costs are counted in numbers that a model reads: particles × a row's width.
 CALL_COST = 2**16  # of a call, however few its particles
 GRADIENT_COST = 3  # in evaluations
+FEWEST_TRIAL_ROWS, TRIAL_SHARE = 8, 8  # a shared start is first tried on one row in so many
 
 OnProgress = Callable[[float], None]  # gets the share that is done
 
@@ -50,6 +61,7 @@ class Effort:
     repeats: int = 4
     local_times: int = 4  # a hierarchy's local_K grows so much, at the cost of global particles
     states: int = FEW_STATES
+    longer: int = 4  # times the steps, for a shared start that has beaten the run's own proposal
 
 
 class Tight(NamedTuple):
@@ -58,6 +70,11 @@ class Tight(NamedTuple):
     method: str
     values: Tensor
     errors: Tensor
+    start: str = ""  # "proposal", "shared" or "both"
+    has_wrong_proposal: bool = False  # its log_prob is not the density of its draws
+
+
+Method = Callable[[Problem, Rows, Effort, OnProgress], Tight]
 
 
 def tight_log_likelihoods(problem: Problem, x: Rows, effort: Effort, progress: OnProgress) -> Tight:
@@ -65,69 +82,96 @@ def tight_log_likelihoods(problem: Problem, x: Rows, effort: Effort, progress: O
     if method := exact_method(problem, x, effort.states):
         exact = partial(_formula if method == FORMULA else _sum_over_states, problem)
         values = torch.cat([exact(rows) for rows in _telling(problem, x, CHUNK, progress)])
-        values = values.cpu().double()
-        return Tight(method, values, torch.zeros_like(values))
+        return Tight(method, values.cpu().double(), torch.zeros(len(values), dtype=torch.float64))
     if problem.kind.independent and effort.steps:
-        with suppress(ImpossiblePairing):
-            annealed = _annealed(problem, x, effort, progress)
+        with suppress(*REFUSALS):
+            annealed = _from_best_start(_annealed, problem, x, effort, progress)
             if not annealed.values.isneginf().any():  # else all of a row's chains began at γ = 0
                 return annealed
-    return _with_larger_K(problem, x, effort, progress)
+    return _from_best_start(_with_larger_K, problem, x, effort, progress)
+
+
+def free_rows(problem: Problem, x: Rows, chains: int) -> int:
+    """How many rows can be annealed at once for about the cost of one."""
+    return CALL_COST // ((chains + PILOT_CHAINS) * row_width(problem.model, x))
 
 
 def exact_method(problem: Problem, x: Rows, states: int = FEW_STATES) -> str | None:
     """How these rows can be scored exactly, if they can."""
     if _has_formula(problem) and problem.model.exact_log_likelihood(take(x, slice(1))) is not None:
         return FORMULA
-    return SUM if _states(problem, x) <= states else None
-
-
-def slack(tight: Tight, bounds: Tensor) -> tuple[float, float]:
-    """The mean of the tight scores less the bounds, and its standard error over the rows."""
-    mean, error = mean_and_error(tight.values - bounds)
-    return mean, error if len(bounds) > 1 else tight.errors.item()
-
-
-def checked_slack(
-    problem: Problem, x: Rows, bounds: Tensor, K: int, scored_rows: int, progress: OnProgress
-) -> tuple[float, float]:
-    """The slack of a few of the rows' K-particle `bounds`, with its standard error.
-
-    It costs about half of what K particles for each of `scored_rows` did, and no more than all.
-    """
-    budget, width = K * scored_rows // 2, row_width(problem.model, x)
-    rows = min(CHECKED_ROWS, count(x), max(1, scored_rows // (2 * CHECK_TIMES_K)))
-    call = rows * (CHECK_CHAINS + PILOT_CHAINS) * width + CALL_COST
-    steps = min(MOST_STEPS, budget * width // (CHECK_LEAPFROGS * GRADIENT_COST * call))
-    effort = Effort(
-        CHECK_CHAINS,
-        steps if steps >= FEWEST_STEPS else 0,
-        CHECK_LEAPFROGS,
-        particles=max(K, min(budget // rows, CHECK_TIMES_K * K)),
-        repeats=2,
-        local_times=1,
-        states=budget // rows,
-    )
-    if method := exact_method(problem, x, effort.states):
-        affordable = budget // int(_states(problem, x)) if method == SUM else count(x) // 2
-        rows = max(rows, min(EXACTLY_CHECKED_ROWS, affordable))
-    chosen = spread(count(x), rows)
-    score = partial(tight_log_likelihoods, problem, take(x, chosen), progress=progress)
-    try:
-        return slack(score(effort), bounds[chosen])
-    except (RuntimeError, ValueError):  # a density may have no gradient, or refuse a chain's z
-        return slack(score(replace(effort, steps=0)), bounds[chosen])
-
-
-def spread(total: int, wanted: int | None) -> Tensor:
-    """The indices of `wanted` rows or of all, evenly spaced in case the rows are sorted."""
-    rows = min(total, wanted or total)
-    return torch.arange(rows, device="cpu") * total // rows
+    return SUM if count_row_states(problem, x) <= states else None
 
 
 def mean_and_error(values: Tensor) -> tuple[float, float]:
     error = values.std().item() / math.sqrt(len(values)) if len(values) > 1 else math.nan
     return values.mean().item(), error
+
+
+def has_impossible_bound(tight: Tight, bounds: Tensor) -> bool:
+    """Whether the run's "lower bound" lies above the likelihood, by a fault of its proposal."""
+    if tight.method in EXACT or tight.has_wrong_proposal:
+        return is_impossible_excess(bounds - tight.values)
+    return False
+
+
+def _from_best_start(
+    method: Method, problem: Problem, x: Rows, effort: Effort, progress: OnProgress
+) -> Tight:
+    """The method's result from the run's proposal, from a shared start, or from both."""
+    best, faults = None, []
+    if not (is_wrong := has_wrong_density(problem, x)):
+        try:
+            best = method(problem, x, effort, progress)._replace(start="proposal")
+        except REFUSALS as fault:
+            faults.append(fault)
+    for start in shared_starts(problem, x):
+        shared = copy.copy(problem)
+        shared.proposal = start
+        try:
+            best = _improved(best, method, shared, x, effort, progress)
+        except REFUSALS as fault:
+            faults.append(fault)
+    if best is None:
+        raise faults[0] if faults else InputError("The proposal's log_prob is not its density.")
+    return best._replace(has_wrong_proposal=is_wrong)
+
+
+def _improved(
+    best: Tight | None,
+    method: Method,
+    problem: Problem,
+    x: Rows,
+    effort: Effort,
+    progress: OnProgress,
+) -> Tight:
+    """The best of `best`, of the method's result on this `problem`, and of the two together."""
+
+    def score(x: Rows, effort: Effort) -> Tight:
+        return method(problem, x, effort, progress)
+
+    longer = replace(effort, steps=effort.longer * effort.steps)
+    if best is None:
+        return score(x, longer)._replace(start="shared")
+    tried = spread(count(x), max(FEWEST_TRIAL_ROWS, count(x) // TRIAL_SHARE))
+    is_dear = best.method == LARGER_K or count(x) > free_rows(problem, x, effort.chains)
+    if is_dear and len(tried) < count(x):
+        gain, error = mean_and_error(score(take(x, tried), effort).values - best.values[tried])
+        if gain == -math.inf or gain + error < 0:
+            return best
+    other = score(x, effort)
+    gain, error = mean_and_error(other.values - best.values)
+    if gain > max(2 * error, NOTABLE_NATS) and best.method == ANNEALING and longer != effort:
+        other = score(x, longer)  # the proposal has lost mass, so this start must do it all
+    candidates = best, other._replace(start="shared"), _together(best, other)
+    return max(candidates, key=lambda tight: tight.values.mean().nan_to_num(-math.inf).item())
+
+
+def _together(one: Tight, other: Tight) -> Tight:
+    """The mean of two estimates of each row's p(x)."""
+    values = torch.stack([one.values, other.values])
+    errors = values.softmax(0) * torch.stack([one.errors, other.errors]).nan_to_num(0, 0)
+    return Tight(one.method, log_mean(values), errors.norm(dim=0), "both")
 
 
 def _has_formula(problem: Problem) -> bool:
@@ -139,7 +183,8 @@ def _has_formula(problem: Problem) -> bool:
     )
 
 
-def _states(problem: Problem, x: Rows) -> float:
+def count_row_states(problem: Problem, x: Rows) -> float:
+    """How many values a row's latents can take; infinite unless all are discrete."""
     if not problem.kind.independent:
         return math.inf
     with separate_stream(0, problem.device):

@@ -1,10 +1,8 @@
 """Gather an experiment's finished runs, and note every cell that has none."""
 
-import json
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -33,6 +31,7 @@ from aisle.experiment.store.records import (
     safe_names,
     shortened,
 )
+from aisle.experiment.store.scores import read_record, score_tag, void_metrics
 from aisle.experiment.tasks.fit.built import SEPARATE_TRUTH
 from aisle.scores.history import QUARTILES, has_blown_up, quartiles
 
@@ -40,7 +39,6 @@ from aisle.scores.history import QUARTILES, has_blown_up, quartiles
 EARLY_STEPS = (100, 1000)
 SPLITS = ("test", "validation", "train")
 BEST_STEP = "step/best"
-SCORE_TAG = "aisle.score."
 UNREAD_PLAN = "unread plan"
 # What the report reads from every run of a task.
 _WHOLE_NUMBERS = {
@@ -74,10 +72,8 @@ class Result:
         return f"model/{metric}" if taken else metric
 
     def score_options(self, score: str) -> dict:
-        """What aisle-score recorded of this score, if anything. MLflow's UI lets a user edit it."""
-        with suppress(ValueError, TypeError):
-            return dict(json.loads(self.run.tags.get(SCORE_TAG + score, "{}")))
-        return {}
+        """What was recorded of this score, if anything."""
+        return read_record(self.run, score_tag(score))
 
     @property
     def estimator(self) -> str:
@@ -218,7 +214,9 @@ def _without_code(run: Run) -> int:
 def read_result(store: Store, run: Run) -> Result:
     """Read a finished run's curves, and reduce them to what the report shows."""
     steps, values = by_metric(read_artifact(store, run, CURVES_FILE))
-    result = Result(run, _settings(store, run), dict(run.metrics), steps)
+    void = void_metrics(run)
+    metrics = {name: value for name, value in run.metrics.items() if name not in void}
+    result = Result(run, _settings(store, run), metrics, steps)
     seconds = values.pop(SECONDS, None)
     # Final values come from the curves, because MLflow holds neither infinities nor every name.
     if result.settings["task"] == "fit":

@@ -234,6 +234,7 @@ class Runner:
             task.export(training.history, exports, progress)
         task.extras.write_warnings(exports)
         tags = {"aisle.engine": task.engine.name, "aisle.threads": str(self.worker.threads)}
+        tags |= task.tags
         if notes := "\n".join(f"    {note}" for note in training.notes):
             tags[NOTES_TAG] = notes
         if shortened(notes) != notes:  # as a wide table's are

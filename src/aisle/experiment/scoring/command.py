@@ -1,40 +1,40 @@
 """Go through an experiment's finished fits, and add to each the scores that it lacks."""
 
-import json
-import time
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import nullcontext, suppress
-from dataclasses import dataclass, field, replace
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import torch
+from filelock import Timeout
 
 from aisle.errors import IncompleteSweep, InputError, RunDeleted, StoreError, describe_error
-from aisle.experiment.config.components import locate, named_code
-from aisle.experiment.config.fingerprints import read_code
 from aisle.experiment.config.folders import importing_from
 from aisle.experiment.identity.cell import forget_inputs
 from aisle.experiment.results.collect import choose_experiment, collect, read_result
 from aisle.experiment.results.filters import Condition
 from aisle.experiment.results.frames import typed_summary
-from aisle.experiment.runs.restore import restore_fit, stored_config
-from aisle.experiment.runs.training import time_left
-from aisle.experiment.scoring.catalogue import RestoredRun, Score, Scored, find_score
+from aisle.experiment.scoring.catalogue import Score, find_score
 from aisle.experiment.scoring.options import Options
+from aisle.experiment.scoring.restored import (
+    RestoredRun,
+    Scored,
+    code_folders,
+    restore,
+    scoring_lock,
+)
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.location import StoreLocation
-from aisle.experiment.store.records import Experiment, Run, now_ms
+from aisle.experiment.store.records import Experiment, Run
 from aisle.experiment.sweeps.from_python import separate_torch
 from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.scores.tight import EXACT, exact_method
 from aisle.system.console import forgiving_output
-from aisle.training.devices import check_gpu, deterministic_cuda, has_usable_gpu
-from aisle.training.kinds import kind_of
+from aisle.training.devices import check_gpu
 
-REPORT_SECONDS = 15.0
 FAULTS_LISTED = 5
 
 
@@ -61,9 +61,7 @@ def score(
         raise InputError(f"{config_dir} is not a folder.")
     if settings.device != "auto":
         check_gpu(torch.device(settings.device))
-    configs = Path(config_dir or "conf").resolve()
-    folders = [str(folder) for folder in (Path.cwd(), configs, configs.parent)]
-    with forgiving_output(), separate_torch(), importing_from(folders):
+    with forgiving_output(), separate_torch(), importing_from(code_folders(config_dir)):
         forget_inputs()
         chosen = [find_score(name, settings) for name in dict.fromkeys(scores)]
         store = StoreLocation.find(tracking_uri).open()
@@ -90,12 +88,11 @@ class Scoring:
     faults: list[str] = field(default_factory=list)
 
     def score_all(self, runs: list[Run], scores: list[Score]) -> None:
-        for number, run in enumerate(runs, 1):
-            wanted = [score for score in scores if self.force or not score.is_done(run)]
-            self.counts["done before"] += len(scores) - len(wanted)
-            if wanted:
-                print(f"[{number}/{len(runs)}] {run.name}", flush=True)
-                self._score_run(run, wanted)
+        numbered = [(f"[{i}/{len(runs)}] {run.name}", run) for i, run in enumerate(runs, 1)]
+        # A run that another command is scoring is left until last, and then waited for.
+        busy = [each for each in numbered if not self._score_if_free(*each, scores, wait=False)]
+        for each in busy:
+            self._score_if_free(*each, scores, wait=True)
         self.counts["failed"] = len(self.faults)
         print(f"Scores: {', '.join(f'{n} {how}' for how, n in self.counts.items() if n)}.")
         if self.faults:
@@ -118,19 +115,35 @@ class Scoring:
         if method := tight.record(run).get("method"):
             return method in EXACT
         with suppress(Exception, SystemExit):  # scoring it meets the same fault, and tells it
-            restored = self._restore(run)
+            restored = restore(self.store, run, self.options.device)
             _, x, _ = next(restored.splits(2, ""))
             with restored.fit.evaluating():
                 return exact_method(restored.fit.problem, x) is not None
+        return True
+
+    def _score_if_free(self, label: str, run: Run, scores: list[Score], wait: bool) -> bool:
+        """Give the run the scores that it lacks, unless another command holds it."""
+        with ExitStack() as held:
+            if self.force or not all(score.is_done(run) for score in scores):
+                try:
+                    held.enter_context(scoring_lock(self.store, run).acquire(blocking=wait))
+                except Timeout:
+                    return False
+                with suppress(InputError):  # it was deleted, which scoring it will tell
+                    run = self.store.run(run.id)
+            wanted = [score for score in scores if self.force or not score.is_done(run)]
+            self.counts["done before"] += len(scores) - len(wanted)
+            if wanted:
+                print(label, flush=True)
+                self._score_run(run, wanted)
         return True
 
     def _score_run(self, run: Run, scores: list[Score]) -> None:
         restored = None
         for score in scores:
             try:
-                restored = restored or self._restore(run)
-                on_gpu = restored.fit.device.type == "cuda"
-                with deterministic_cuda() if on_gpu else nullcontext():
+                restored = restored or restore(self.store, run, self.options.device, self.force)
+                with restored.repeatably():
                     self._log(restored, score, score.compute(restored, score.options))
             except ImpossiblePairing as error:
                 self.counts["not applicable"] += 1
@@ -145,25 +158,12 @@ class Scoring:
                 if not restored:
                     return
 
-    def _restore(self, run: Run) -> RestoredRun:
-        config, device = stored_config(self.store, run), self.options.device
-        if device == "auto":
-            read_code(named_code(config))  # before the model's file is imported
-            suits_gpu = kind_of(locate("model", config.model)).suits_gpu
-            device = "cuda" if suits_gpu and has_usable_gpu() else "cpu"
-        fit, step = restore_fit(self.store, run, replace(config, device=device))
-        return RestoredRun(self.store, run, fit, step, _Reporter(), self.force)
-
     def _log(self, restored: RestoredRun, score: Score, scored: Scored) -> None:
-        """Log the metrics, and then the tag that marks them as done."""
-        now, metrics, details = now_ms(), scored.metrics, scored.details
+        metrics, details = scored.metrics, scored.details
         is_ours = self.force or score.record(restored.run) or score.name == "gradients"
         if (taken := metrics.keys() & restored.run.metrics.keys()) and not is_ours:
             raise InputError(f"It has a metric {min(taken)} already. --force overwrites that.")
-        self.store.log_points(
-            restored.run, [(n, restored.step, v, now) for n, v in metrics.items()]
-        )
-        self.store.set_tags(restored.run, {score.tag: json.dumps(score.options | details)})
+        restored.log(score.name, metrics, score.options | details)
         self.counts["added"] += 1
         rows = details.get("rows", 0)
         noun = "rows" if rows > 1 else "row"
@@ -173,21 +173,3 @@ class Scoring:
             if not (name.endswith("_se") and name.removesuffix("_se") in metrics):
                 error = f" ± {se:.2g}" if (se := metrics.get(f"{name}_se")) else ""
                 print(f"    {name} = {value:.5g}{error}", flush=True)
-
-
-class _Reporter:
-    """Prints now and then how far a long score has got."""
-
-    def __init__(self) -> None:
-        self.doing, self.share = "", 0.0
-        self.began = self.reported = time.monotonic()
-
-    def __call__(self, doing: str, share: float) -> None:
-        now = time.monotonic()
-        if doing != self.doing or share < self.share:
-            self.doing, self.began = doing, now
-        self.share = share
-        if share and now - self.reported >= REPORT_SECONDS:
-            self.reported = now
-            left = time_left(share, 1, now - self.began)
-            print(f"  {doing}: {share:.0%}, about {left} left", flush=True)

@@ -52,6 +52,7 @@ class Task(ABC):
         self.device = torch.device("cpu" if config.engine == "fused" else config.device)
         self.schedules = Schedules(config)
         self.notes: list[str] = []
+        self.tags: dict[str, str] = {}  # for the finished run
         self.extras = Extras()
         self.data_params: dict[str, str] = {}  # what only a built model tells of its data
         self.not_inherited: set[str] = set()  # the entries that `start_from` left as they were

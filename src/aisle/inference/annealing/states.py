@@ -57,6 +57,12 @@ class _Image(NamedTuple):
     is_discrete: bool = False
 
 
+class OnLatentsOf:
+    """A distribution over the same latents as the proposal `like`, which tells their supports."""
+
+    like: Proposal
+
+
 class Space:
     """Converts between coordinates and latents that are shaped like the draw z from q."""
 
@@ -123,7 +129,7 @@ class Space:
 def count_states(q: Proposal) -> float:
     """How many values each observation's latents can take; infinite unless all are discrete."""
     try:
-        space = _drawn_space(full_precision(q), count_strata(q))
+        space = drawn_space(full_precision(q), count_strata(q))
     except ImpossiblePairing:
         return math.inf
     return math.inf if space.shapes or isinstance(q, Stratified) else math.prod(space.counts)
@@ -133,7 +139,7 @@ def count_states(q: Proposal) -> float:
 def exact_log_evidence(log_joint: LogJoint, q: Proposal, chunk: int = 250) -> Tensor:
     """log p(x), summed over every state of discrete latents. q gives only their shapes."""
     states = int(count_states(q))
-    space = _drawn_space(full_precision(q), min(chunk, states))
+    space = drawn_space(full_precision(q), min(chunk, states))
     size, device = len(space.log_q), space.log_q.device
     counts = torch.tensor(space.counts, device=device)
     place_values = counts.cumprod(0) // counts
@@ -147,13 +153,16 @@ def exact_log_evidence(log_joint: LogJoint, q: Proposal, chunk: int = 250) -> Te
     return total
 
 
-def _drawn_space(q: Proposal, K: int) -> Space:
+def drawn_space(q: Proposal, K: int) -> Space:
+    """The space of q's latents, with K of its draws as the start."""
     z = draw_fixed(q, (K,))
     return Space(q, z, weighing_density(q)(z))
 
 
 def _rebuild(q: Proposal, z: Latents, visit: Visit) -> Latents:
     """Visit z's tensors in the order of their drawing, as a support may follow earlier layers."""
+    if isinstance(q, OnLatentsOf):
+        return _rebuild(q.like, z, visit)
     if isinstance(q, Stratified):
         if q.labelled:
             return visit(_LABEL, z[0]), _rebuild(q.components[0], z[1], visit)

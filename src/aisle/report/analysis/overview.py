@@ -16,17 +16,19 @@ from aisle.report.analysis.grouping import (
     tabulate,
     titles,
 )
-from aisle.report.analysis.ranking import AT_ROUNDING_NOTE, Ranking
+from aisle.report.analysis.ranking import AT_ROUNDING_NOTE, LEVEL, Ranking
 from aisle.report.analysis.tables import latex_table, means, score_columns
+from aisle.report.analysis.verdicts import UNDECIDED
 
 EXPERIMENT = "experiment"
 # A problem is called by as few of its settings as tell it from the others, and by these first.
 NAMING_KEYS = ("model", "data", "data.path", EXPERIMENT, "D", "K", "N")
-DOUBTED, INCOMPLETE, ROUNDED, LOST = "†", "‡", "°", "lost"
+DOUBTED, INCOMPLETE, ROUNDED, UNCONVERGED, LOST = "†", "‡", "°", "*", "lost"
 MARKS = {
-    DOUBTED: "The slack could change this method's tuning or rank: run `aisle-score tight`.",
+    DOUBTED: "This method's tuning or rank is undecided, since it rests on a lower bound.",
     INCOMPLETE: "This mean lacks a seed or replicate that another has, or that diverged.",
     ROUNDED: AT_ROUNDING_NOTE,
+    UNCONVERGED: "A run had not converged: it still improved at its last step.",
     LOST: "Every run failed or diverged.",
 }
 
@@ -82,8 +84,14 @@ class Overview:
         entries = problem.ranking.entries
         names = _marks(problem.ranking).radd([self.methods[row] for row in problem.rows])
         is_best = entries["rank"].fillna(0) == 1
-        is_level = ~is_best & (entries["low"] <= 0) & (entries["high"] >= 0)
-        is_untested = ~is_best & entries["mean"].notna() & entries["low"].isna()
+        if not is_best.any() and entries["doubted"].any():
+            return [UNDECIDED], list(names[entries["doubted"]])
+        pairs = problem.ranking.differences
+        level_with_best = pairs[
+            (pairs["minus"] == entries["estimator"][0]) & (pairs["verdict"] == LEVEL)
+        ]
+        is_level = ~is_best & entries["estimator"].isin(level_with_best["estimator"])
+        is_untested = ~is_best & ~is_level & entries["mean"].notna() & entries["low"].isna()
         level = list(names[is_level])
         if is_untested.any():
             level.append(f"too few {problem.ranking.unit}s to tell")
@@ -196,6 +204,7 @@ def _qualifiers(ranking: Ranking) -> pd.DataFrame:
         DOUBTED: entries["doubted"],
         INCOMPLETE: (is_short | entries["incomplete"]) & (entries["seeds"] > 0),
         ROUNDED: entries["at_rounding"],
+        UNCONVERGED: entries["unconverged"],
         LOST: entries["mean"].isna(),
     }
     return pd.DataFrame(applies).astype(bool)

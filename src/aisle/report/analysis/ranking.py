@@ -1,7 +1,7 @@
 """Rank the methods of each setting, each at its chosen value, and say what qualifies a rank."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, pairwise
 from typing import Any
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from aisle.experiment.results.collect import Result
+from aisle.report.analysis.doubts import is_within_scoring_error
 from aisle.report.analysis.grouping import (
     UNSET,
     Runs,
@@ -24,10 +25,10 @@ from aisle.report.analysis.grouping import (
     telling_settings,
     titles,
 )
+from aisle.report.analysis.likelihood import bound_is_wrong, lead, likelihood, was_improving
 from aisle.report.analysis.scores import (
     LIKELIHOOD,
     STUDY_SCORE,
-    TIGHT_COMMAND,
     Criterion,
     could_overtake,
     halves,
@@ -36,13 +37,16 @@ from aisle.report.analysis.scores import (
     has_reached_rounding,
     is_study,
     slack,
+    split_of,
 )
 from aisle.report.analysis.tuning import Tuning, repeat_keys
+from aisle.report.analysis.verdicts import UNDECIDED
 from aisle.scores.history import ERROR_FLOOR
 
 ALL_PAIRS_UP_TO = 20  # beyond it, each estimator meets the best and its neighbours
 INTERVAL = ["difference", "low", "high"]
 DIFFER, LEVEL, UNTESTED = "differ", "cannot be told apart", "too few pairs"  # a pair's verdicts
+WITHOUT_SCORE = "Leave out --score to settle that."
 AT_ROUNDING_NOTE = "Its error fell to rounding level, so its final value says little."
 
 
@@ -58,18 +62,25 @@ class Ranking:
     keys: tuple[str, ...]  # the tuned ones
     entries: pd.DataFrame  # a row for each method, with its difference from the best
     differences: pd.DataFrame  # a row for each pair
+    faults: tuple[str, ...] = ()  # why some of its runs could not be scored
 
     @property
     def warnings(self) -> list[str]:
         """Why the ranking as a whole may mislead."""
         if not self.entries["doubted"].any():
             return list(self.score.caveats)
-        doubt = f"The slack could change this ranking. Run {TIGHT_COMMAND}, and report again."
-        return [doubt, *self.score.caveats]
+        if not self.score.is_likelihood:
+            return [f"The slack could change this ranking. {WITHOUT_SCORE}", *self.score.caveats]
+        doubt = (
+            "Some ranks are undecided, since runs that have only their own lower bound could be "
+            "better than it says."
+        )
+        reasons = (f"A run could not be scored: {fault}" for fault in self.faults[:2])
+        return [doubt, *reasons, *self.score.caveats]
 
 
-def rank(tuning: Tuning) -> list[Ranking]:
-    """A ranking for each setting."""
+def rank(tuning: Tuning, faults: Mapping[Result, str] | None = None) -> list[Ranking]:
+    """A ranking for each setting. `faults` tells why some runs could not be scored."""
     if not tuning.settings:
         return []
     first = tuning.finished.index[0]
@@ -79,7 +90,7 @@ def rank(tuning: Tuning) -> list[Ranking]:
         always.append("estimator")
     settings = telling_settings(tuning.settings, free, always)
     parts = zip(tuning.settings, settings, titles(settings), strict=True)
-    rankings = [_ranking(*part, tuning) for part in parts]
+    rankings = [_ranking(*part, tuning, faults or {}) for part in parts]
     return sorted(rankings, key=lambda r: [(_number(v) or 0, v) for v in r.setting.values()])
 
 
@@ -91,7 +102,9 @@ def standard_error(values: ArrayLike) -> Any:
     return repeats.std(0, ddof=1) / math.sqrt(len(repeats))
 
 
-def _ranking(runs: Runs, setting: dict[str, str], title: str, tuning: Tuning) -> Ranking:
+def _ranking(
+    runs: Runs, setting: dict[str, str], title: str, tuning: Tuning, faults: Mapping[Result, str]
+) -> Ranking:
     score, unit = tuning.scores[runs.index[0]], "replicate" if is_study(runs.index[0]) else "seed"
     keys, free = tuning.keys, free_keys(tuning.keys)
     # Tuning a group, such as optimiser, also chooses among the options swept under it.
@@ -110,11 +123,15 @@ def _ranking(runs: Runs, setting: dict[str, str], title: str, tuning: Tuning) ->
     entries = entries.sort_values("rank", kind="stable").set_index("estimator")
 
     differences = _differences(entries["scores"][entries["seeds"] > 0].to_dict())
+    if score.is_likelihood:
+        _weigh_scoring(entries, differences, split_of(score.ranks))
+    else:
+        _note_slack(entries, score)
     _note_differences(entries, differences, unit)
-    _note_slack(entries, score)
     from_best = differences[differences["minus"] == entries.index[0]].set_index("estimator")
     entries = entries.join(from_best[INTERVAL].astype(float)).reset_index()
-    return Ranking(setting, title, runs, score, unit, keys, entries, differences)
+    reasons = tuple(dict.fromkeys(faults[result] for result in runs.index if result in faults))
+    return Ranking(setting, title, runs, score, unit, keys, entries, differences, reasons)
 
 
 def _entry(
@@ -126,26 +143,29 @@ def _entry(
     chosen = list(by_value[best].index)
     sound = [result for result in chosen if not score.loses(result)]
     # Each value that lost to the chosen one, unless failures barred it whatever it scored.
-    doubts = [
-        f"With its slack, {describe(zip(keys, value, strict=True))} could be the better choice: "
-        f"run {TIGHT_COMMAND}."
+    rivals = {
+        describe(zip(keys, value, strict=True)): list(own.index)
         for value, own in sorted(by_value.items())
         if value != best and _failed_share(own) <= _failed_share(by_value[best])
-        if could_overtake(own.index, chosen, score.chooses)
-    ]
+    }
+    doubts = list(_doubts_of_choice(chosen, rivals, score))
     is_bound = score.name == LIKELIHOOD
     error = _mean([r.metrics.get(f"{score.ranks}_se", math.nan) for r in sound])
+    improving = [r.settings["seed"] for r in sound if not is_study(r) and was_improving(r)]
     entry = {
         "chosen": chosen,
         "doubted": bool(doubts),
         "incomplete": len(sound) < len(chosen),  # its mean lacks what failed or diverged
         "at_rounding": False,
+        "unconverged": bool(improving),
         "row_se": error if is_bound else math.nan,
         "score_se": math.nan if is_bound else error,
         "slack": _mean([(slack(r, score.ranks) or [math.nan])[0] for r in sound if is_bound]),
     }
+    remarks = [*doubts, *_bound_notes(chosen)]
     if not sound:
-        return entry | {"scores": {}, "notes": [*doubts, "Every run failed or diverged."]}
+        lost_all = [] if any(map(bound_is_wrong, chosen)) else ["Every run failed or diverged."]
+        return entry | {"scores": {}, "notes": [*remarks, *lost_all]}
 
     if is_study(sound[0]):
         scores, lost = _replicates(sound[0], score)
@@ -158,16 +178,68 @@ def _entry(
         if at_rounding:
             notes.append(AT_ROUNDING_NOTE)
     else:
-        scores = {r.settings["seed"]: r.metrics.get(score.ranks, math.nan) for r in sound}
+        scores = {r.settings["seed"]: score.value(r, score.ranks) for r in sound}
         notes = list(_seed_notes(by_value[best], seeds, score))
+        if improving:
+            notes.append(f"Not converged: {_seeds(improving)} still improved at the last step.")
+        for name, own in rivals.items() if score.is_likelihood else ():
+            if is_within_scoring_error(lead(chosen, own, "validation")):
+                notes.append(f"{name} did as well, to within the scores' errors.")
     if len(scores) == 1:
         notes.append(f"One {unit}, so no error over {unit}s.")
     return entry | {
         **dict(zip(keys, best, strict=True)),
         "scores": scores,
         "validation": _mean(list(map(score.choosing, sound))),
-        "notes": [*doubts, *notes, *_grid_notes(keys, best, by_value, score)],
+        "notes": [*remarks, *notes, *_grid_notes(keys, best, by_value, score)],
     }
+
+
+def _doubts_of_choice(
+    chosen: list[Result], rivals: dict[str, list[Result]], score: Criterion
+) -> Iterator[str]:
+    """A note for each value that might beat the chosen one on the true likelihood."""
+    for name, own in rivals.items():
+        if not score.is_likelihood:
+            if could_overtake(own, chosen, score.chooses):
+                yield f"With its slack, {name} could be the better choice. {WITHOUT_SCORE}"
+        elif any(_has_only_a_bound(result, "validation") for result in own):
+            yield f"Undecided: {name} has only a lower bound, and could be the better choice."
+
+
+def _has_only_a_bound(result: Result, split: str) -> bool:
+    """Whether the run lacks a tight score. One that blew up may be beyond scoring, and is lost."""
+    return not (has_failed(result) or has_diverged(result) or likelihood(result, split))
+
+
+def _bound_notes(chosen: list[Result]) -> Iterator[str]:
+    if wrong := [result.settings["seed"] for result in chosen if bound_is_wrong(result)]:
+        yield (
+            f"The bound of {_seeds(wrong)} lies above the likelihood, so it ranks nothing. The "
+            "proposal's log_prob is not the density of its draws."
+        )
+
+
+def _weigh_scoring(entries: pd.DataFrame, differences: pd.DataFrame, split: str) -> None:
+    """Withhold the ranks and verdicts that a missing or a rough score leaves open."""
+    chosen = entries["chosen"]
+    if len(chosen) < 2:
+        return
+    is_bare = chosen.map(lambda runs: any(_has_only_a_bound(run, split) for run in runs))
+    is_open = (is_bare | entries["doubted"]).astype(bool)
+    for index, pair in differences.iterrows():
+        behind, ahead = pair["estimator"], pair["minus"]
+        if is_open[behind] or is_open[ahead]:
+            differences.loc[index, ["low", "high", "verdict"]] = math.nan, math.nan, UNDECIDED
+        elif is_within_scoring_error(lead(chosen[ahead], chosen[behind], split)):
+            differences.loc[index, "verdict"] = LEVEL
+    # A lower bound may rise past any method above it, and cannot fall past one below.
+    undecided = is_open[::-1].cummax()[::-1]
+    entries.loc[undecided, "rank"] = pd.NA
+    entries["doubted"] = undecided
+    for name in entries.index[undecided]:
+        why = ", as it has only a lower bound" if is_bare[name] else ""
+        entries["notes"][name].insert(0, f"Its rank is undecided{why}.")
 
 
 def _replicates(result: Result, score: Criterion) -> tuple[dict[str, float], int]:
@@ -244,7 +316,7 @@ def _note_differences(entries: pd.DataFrame, differences: pd.DataFrame, unit: st
     }
     pairs = differences.groupby(["estimator", "verdict"], sort=False)["minus"]
     for (name, verdict), others in pairs:
-        if verdict in starts and entries["seeds"][name] > 1:
+        if verdict == LEVEL or (verdict == UNTESTED and entries["seeds"][name] > 1):
             entries["notes"][name].insert(0, f"{starts[verdict]} {', '.join(others)}.")
 
 
@@ -254,7 +326,7 @@ def _note_slack(entries: pd.DataFrame, score: Criterion) -> None:
     for place, (name, runs) in enumerate(methods):
         ahead = [str(n) for n, own in methods[:place] if could_overtake(runs, own, score.ranks)]
         if ahead:
-            note = f"With its slack, it could rank above {', '.join(ahead)}: run {TIGHT_COMMAND}."
+            note = f"With its slack, it could rank above {', '.join(ahead)}. {WITHOUT_SCORE}"
             entries["notes"].iloc[place].insert(0, note)
             entries.loc[str(name), "doubted"] = True
 

@@ -8,9 +8,17 @@ import numpy as np
 
 from aisle.errors import InputError
 from aisle.experiment.results.collect import SPLITS, Result
+from aisle.experiment.store.scores import CORRECTED, EFFORT, TIGHT
+from aisle.report.analysis.likelihood import (
+    bound_is_wrong,
+    is_scored_whole,
+    likelihood,
+    tight_splits,
+)
 from aisle.scores.tight import EXACT
 
-LIKELIHOOD, TIGHT, BOUND = "log_likelihood", "tight_log_likelihood", "bound"
+LIKELIHOOD, BOUND = "log_likelihood", "bound"
+IN_NATS = (LIKELIHOOD, TIGHT, CORRECTED, BOUND)
 STUDY_ERROR, STUDY_SCORE = "b_error", "log10 b_error"
 CHECKED_SLACK = "checked_slack"
 TIGHT_COMMAND = "`aisle-score tight`"
@@ -18,7 +26,7 @@ SLACK_ERRORS = 2  # how many standard errors the slack may lie from its estimate
 ROUNDING_STEPS = 20  # an error within this many of its type's smallest steps at 1 is rounding
 
 # Whether more (1) or less (−1) is better, for the metrics that aisle itself defines.
-SIGNS = dict.fromkeys((LIKELIHOOD, TIGHT, BOUND, "ess", "snr"), 1)
+SIGNS = dict.fromkeys((*IN_NATS, "ess", "snr"), 1)
 SIGNS |= dict.fromkeys((STUDY_ERROR, "A_error", "c_error", "mu_error", "evidence_gap"), -1)
 SIGNS |= dict.fromkeys(("kl_inclusive", "kl_exclusive", "chi2", "variance", "seconds"), -1)
 SIGNS |= dict.fromkeys(("prior_error", "posterior_error", "slack", CHECKED_SLACK), -1)
@@ -33,6 +41,8 @@ class Criterion:
     chooses: str = ""  # empty where nothing is tuned
     sign: int = 1  # −1 if lower is better
     caveats: tuple[str, ...] = ()
+    # Whether it stands for the true likelihood, so that a run's own bound is only a stopgap.
+    is_likelihood: bool = False
 
     @property
     def name(self) -> str:
@@ -45,17 +55,29 @@ class Criterion:
         """
         if has_failed(result) or is_study(result):
             return has_failed(result)
-        if self.name in (LIKELIHOOD, BOUND):
-            return has_diverged(result)
-        values = (result.metrics.get(name, math.nan) for name in (self.ranks, self.chooses) if name)
-        return not all(map(math.isfinite, values))
+        metrics = [metric for metric in (self.ranks, self.chooses) if metric]
+        is_judged = self.is_likelihood and any(likelihood(result, split_of(m)) for m in metrics)
+        if not is_judged and (self.is_likelihood or self.name in (LIKELIHOOD, BOUND)):
+            return has_diverged(result) or bound_is_wrong(result)
+        if is_judged:
+            known = filter(None, (likelihood(result, split_of(metric)) for metric in metrics))
+            return not all(math.isfinite(each.value) for each in known)
+        return not all(math.isfinite(self.value(result, metric)) for metric in metrics)
+
+    def value(self, result: Result, metric: str) -> float:
+        """A fit's value of the metric that ranks or of the one that chooses."""
+        if self.is_likelihood and without_split(metric) in (TIGHT, CORRECTED):
+            split = split_of(metric)
+            found = likelihood(result, split)
+            return found.value if found else result.metrics.get(f"{LIKELIHOOD}/{split}", math.nan)
+        return result.metrics.get(metric, math.nan)
 
     def choosing(self, result: Result) -> float:
         """The number that tuning reads."""
         if not self.chooses:
             return math.nan
         if not is_study(result):
-            return result.metrics.get(self.chooses, math.nan)
+            return self.value(result, self.chooses)
         values = halves(result, self.chooses)[0]
         return float(np.median(np.where(np.isfinite(values), values, -self.sign * np.inf)))
 
@@ -86,12 +108,20 @@ def without_split(metric: str) -> str:
     return stem if stem and split in SPLITS else metric
 
 
+def split_of(metric: str) -> str:
+    return metric.rpartition("/")[2]
+
+
 def have_equal_tight_rows(results: Iterable[Result]) -> bool:
-    """Whether all these runs have the tight score, on the same rows."""
-    first, *others = (
-        result.score_options("tight").get("rows") if _is_tight(result) else "" for result in results
-    )
-    return first != "" and all(rows == first for rows in others)
+    """Whether all these runs have one version of the tight score, on the same rows."""
+
+    def kind(result: Result) -> tuple:
+        record = result.score_options("tight")
+        rows = {split: own["rows"] for split, own in tight_splits(result).items()}
+        return record.get("version"), rows or record.get("rows")
+
+    results = list(results)
+    return all(_is_tight(result) and kind(result) == kind(results[0]) for result in results)
 
 
 def slack(result: Result, metric: str) -> tuple[float, float] | None:
@@ -150,17 +180,26 @@ def has_diverged(result: Result) -> bool:
 
 
 def _usual_score(results: Sequence[Result], keys: Sequence[str]) -> Criterion:
-    """The study's error; or the tight score if all the fits have it; or else their own bounds."""
+    """The study's error, or the best estimate that the fits have of their true likelihood."""
     if is_study(results[0]):
         return Criterion(STUDY_SCORE, STUDY_ERROR if keys else "", -1)
     sound = [result for result in results if not has_diverged(result)]
-    # A run that has blown up may be beyond scoring, and must not hold back the others.
-    judged = [result for result in results if _is_tight(result) or not has_diverged(result)]
-    is_tight = bool(judged) and have_equal_tight_rows(judged)
-    name, scored = (TIGHT, judged) if is_tight else (LIKELIHOOD, sound)
-    ranks = _shared(scored, [f"{name}/{split}" for split in SPLITS]) or f"{name}/test"
-    chooses = _validation(judged if is_tight else results, keys, name) if keys else ""
-    return Criterion(ranks, chooses, caveats=tuple(_caveats(results, name)))
+    split = split_of(_shared(sound, [f"{LIKELIHOOD}/{split}" for split in SPLITS]) or "test")
+
+    def name(split: str) -> str:
+        if all(is_scored_whole(result, split) for result in results):
+            return TIGHT
+        return CORRECTED if any(likelihood(result, split) for result in results) else LIKELIHOOD
+
+    chooses = ""
+    if keys:
+        unscored = [result for result in results if not likelihood(result, "validation")]
+        # One run that lacks even the usual bound puts all its rivals on the one that it has.
+        chooses = _validation(unscored, keys)
+        if without_split(chooses) == LIKELIHOOD:
+            chooses = f"{name('validation')}/validation"
+    caveats = tuple(_doubts_of_tightness([r for r in results if tight_splits(r)]))
+    return Criterion(f"{name(split)}/{split}", chooses, 1, caveats, is_likelihood=True)
 
 
 def _asked_score(
@@ -177,7 +216,10 @@ def _asked_score(
         return Criterion(STUDY_SCORE if name == STUDY_ERROR else name, name if keys else "", sign)
     name = without_split(metric)
     if name == TIGHT and not have_equal_tight_rows(scored):
-        raise InputError(f"--score: the tight scores are of different rows. Run {TIGHT_COMMAND}.")
+        raise InputError(
+            f"--score: the tight scores are of different rows or versions. Run {TIGHT_COMMAND}, or "
+            "leave out --score."
+        )
     ranks = _shared(scored, [f"{metric}/test", f"{metric}/validation", metric, f"{metric}/train"])
     if not ranks:
         raise InputError(f"--score: the runs have {metric} on different splits. Use --where.")
@@ -208,43 +250,37 @@ def _is_tight(result: Result) -> bool:
 def _doubts_of_tightness(results: Sequence[Result]) -> Iterator[str]:
     """Signs that tight scores which are not exact may differ in how tight they are."""
     estimated = [r for r in results if r.score_options("tight").get("method") not in EXACT]
-    effort = ("chains", "steps", "leapfrogs", "particles")
-    if len({tuple(map(r.score_options("tight").get, effort)) for r in estimated}) > 1:
-        yield f"The tight scores had unequal work. Run {TIGHT_COMMAND} on all the runs at once."
-    slacks = filter(None, (slack(result, f"{LIKELIHOOD}/test") for result in estimated))
+    slacks = filter(
+        None,
+        (slack(result, f"{LIKELIHOOD}/test") for result in estimated if not bound_is_wrong(result)),
+    )
     if loose := sum(mean < -3 * error for mean, error in slacks):
-        yield f"Tight scores that lie below the plain bound: {loose}. Score them with more --steps."
+        yield (
+            f"Tight scores that lie below the plain bound: {loose}. Run {TIGHT_COMMAND} with more "
+            "--steps."
+        )
+    efforts = {tuple(map(r.score_options("tight").get, EFFORT)) for r in estimated}
+    if len(efforts) > 1:
+        yield f"The tight scores had unequal work. Run {TIGHT_COMMAND} on all the runs at once."
 
 
 def _caveats(results: Sequence[Result], name: str) -> Iterator[str]:
-    """What is not known about a likelihood of these runs."""
+    """What is not known about a likelihood that the user chose to rank by."""
     tight = [result for result in results if _is_tight(result)]
-    if name == TIGHT and (lacking := len(results) - len(tight)):
-        yield f"Diverged runs with no tight score count as lost: {lacking}. Run {TIGHT_COMMAND}."
     if name == TIGHT:
+        if lacking := len(results) - len(tight):
+            yield f"Diverged runs with no tight score count as lost: {lacking}."
+        if not all(map(tight_splits, tight)):
+            yield "These scores are of version 1, which misses the modes that a proposal lost."
         yield from _doubts_of_tightness(tight)
-    if name != LIKELIHOOD:
-        return
-    if 0 < len(tight) < len(results):
-        yield (
-            f"Only {len(tight)} of {len(results)} runs have the tight score, so it is not used. "
-            f"Run {TIGHT_COMMAND} on the rest."
-        )
-    elif tight and not have_equal_tight_rows(tight):
-        yield (
-            "The tight scores are of different rows, so they are not used. "
-            f"Run {TIGHT_COMMAND} on all the runs at once."
-        )
-    if unchecked := sum(CHECKED_SLACK not in r.metrics and r not in tight for r in results):
-        yield (
-            f"The score is a lower bound that was not checked in {unchecked} of {len(results)} "
-            f"runs; {TIGHT_COMMAND} checks it."
-        )
+    unchecked = sum(CHECKED_SLACK not in r.metrics and r not in tight for r in results)
+    if name == LIKELIHOOD and unchecked:
+        yield f"The score is a lower bound that was not checked in {unchecked} of the runs."
 
 
-def _validation(results: Sequence[Result], keys: Sequence[str], name: str) -> str:
-    """The one metric by which all these fits can be tuned."""
-    usual, bound = f"{name}/validation", f"{BOUND}/validation"
+def _validation(results: Sequence[Result], keys: Sequence[str]) -> str:
+    """The one bound by which all these fits can be tuned."""
+    usual, bound = f"{LIKELIHOOD}/validation", f"{BOUND}/validation"
     lacking = [result for result in results if usual not in result.metrics]
     if unscored := [result for result in lacking if bound not in result.metrics]:
         raise InputError(

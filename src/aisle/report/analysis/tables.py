@@ -9,14 +9,9 @@ from functools import partial
 import pandas as pd
 
 from aisle.experiment.results.collect import Result
+from aisle.experiment.store.scores import CORRECTED, TIGHT
 from aisle.report.analysis.ranking import INTERVAL, Ranking
-from aisle.report.analysis.scores import (
-    BOUND,
-    LIKELIHOOD,
-    STUDY_SCORE,
-    TIGHT,
-    TIGHT_COMMAND,
-)
+from aisle.report.analysis.scores import BOUND, IN_NATS, LIKELIHOOD, STUDY_SCORE, TIGHT_COMMAND
 
 # Those of ranking.csv that follow the method and its setting.
 COLUMNS = ["mean", "se", "seeds", "rank", "score", "se_over", "row_se", "validation", *INTERVAL]
@@ -195,7 +190,7 @@ def _explanation(ranking: Ranking) -> str:
         if score.chooses.startswith(f"{BOUND}/") and score.name != BOUND:
             lacked = f"{score.name}/validation"
             said.append(f"That is the bound at the training K, since some runs lack {lacked}.")
-        nats = ", in nats per row" if score.name in (LIKELIHOOD, TIGHT, BOUND) else ""
+        nats = ", in nats per row" if score.name in IN_NATS else ""
         said += [f"Ranked by the mean {score.ranks}{nats}; {better}", *_about_score(ranking)]
     said.append(
         f"The standard error (SE) after ± is over {unit}s. Differences are paired by {unit}, with "
@@ -208,13 +203,19 @@ def _about_score(ranking: Ranking) -> Iterator[str]:
     score = ranking.score
     if score.name == LIKELIHOOD:
         yield "That is a lower bound, from each run's own proposal."
-    if score.name == TIGHT:
+    if score.name in (TIGHT, CORRECTED):
         methods = {str(r.score_options("tight").get("method", "")) for r in ranking.runs.index}
         how = ", ".join(sorted(methods - {""}))
-        yield f"That is the tight score ({how}), in place of each run's own bound."
+        if score.name == TIGHT:
+            yield f"That is the tight score ({how}), in place of each run's own bound."
+        else:
+            yield (
+                "That is each run's bound on all the rows, plus how far its tight score "
+                f"({how}) lies above the bound on some of them."
+            )
     if score.chooses == score.ranks:
         yield "That one number both chose and ranked, so the scores are optimistic."
-    elif score.ranks.endswith("/train") and score.name in (LIKELIHOOD, TIGHT, BOUND):
+    elif score.ranks.endswith("/train") and score.name in IN_NATS:
         yield "These rows helped to make the fits, so the scores are optimistic."
 
 

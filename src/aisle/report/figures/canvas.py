@@ -13,7 +13,8 @@ from matplotlib.textpath import text_to_path
 from matplotlib.ticker import LogLocator, NullLocator
 
 from aisle.experiment.results.collect import Result
-from aisle.report.analysis.scores import LIKELIHOOD, TIGHT
+from aisle.experiment.store.scores import CORRECTED, TIGHT
+from aisle.report.analysis.scores import LIKELIHOOD
 from aisle.report.figures.lines import Line
 
 # In inches.
@@ -24,6 +25,7 @@ SPLITS = {"train": "training", "validation": "validation", "test": "test"}
 QUANTITIES = {
     "log_likelihood": "log-likelihood (nats per row)",
     "tight_log_likelihood": "tight log-likelihood\n(nats per row)",
+    "corrected_log_likelihood": "log-likelihood\n(nats per row)",
     "bound": "bound (nats per row)",
     "ess": "ESS (particles)",
     "active_units": "active units (count)",
@@ -94,7 +96,7 @@ def scored_with(metric: str, results: Iterable[Result]) -> str:
     for result in results:
         if stem == LIKELIHOOD and (K := result.settings.get("evaluation_K")):
             ways.add(f"scored with K = {K}")
-        elif stem == TIGHT and (method := result.score_options("tight").get("method")):
+        elif stem in (TIGHT, CORRECTED) and (method := result.score_options("tight").get("method")):
             ways.add(f"tight score: {method}")
     return "".join(f"\n{way}" for way in sorted(ways))
 

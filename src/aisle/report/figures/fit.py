@@ -11,13 +11,12 @@ from matplotlib.figure import Figure
 from aisle.experiment.config.scheduled import CURVE_PREFIX, PARTICLES
 from aisle.experiment.results.collect import Result
 from aisle.experiment.store.formats import SECONDS
+from aisle.experiment.store.scores import CORRECTED, TIGHT
 from aisle.report.analysis.grouping import K_SCHEDULE, Runs, counts_particles
 from aisle.report.analysis.scores import (
-    BOUND,
+    IN_NATS,
     LIKELIHOOD,
-    TIGHT,
     has_diverged,
-    have_equal_tight_rows,
 )
 from aisle.report.analysis.tuning import Tuning
 from aisle.report.figures.canvas import (
@@ -45,7 +44,6 @@ from aisle.report.figures.style import Picture, Styles
 from aisle.report.figures.tuning import tuned_sentence, tuning_figures
 
 FIGURE_KEYS = ("K", "seed")
-SCORES = (LIKELIHOOD, TIGHT, BOUND)
 MOST_PANELS = 8
 
 Panel = Callable[[Axes], None]
@@ -56,9 +54,15 @@ SKIPPED_SHARE = 0.05  # the first steps would set the scale
 def fit_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
     for group, title, own in figure_groups(tuning, FIGURE_KEYS, always=("model", "data")):
         scores = [tuning.scores[result] for result in group.index]
-        is_tight = all(score.name == TIGHT for score in scores)
-        kept = [r for r in group.index if not scores[0].loses(r)] if is_tight else []
-        is_tight = bool(kept) and have_equal_tight_rows(kept)
+        kept = [r for r, score in zip(group.index, scores, strict=True) if not score.loses(r)]
+        name = scores[0].name if scores[0].name in (TIGHT, CORRECTED) else LIKELIHOOD
+        is_tight = name != LIKELIHOOD and all(
+            score.name in (TIGHT, CORRECTED) and tuning.scores[r].ranks in r.metrics
+            for r, score in zip(group.index, scores, strict=True)
+            if r in kept
+        )
+        if any(score.name == CORRECTED for score in scores):
+            name = CORRECTED
         sound = group.loc[kept if is_tight else [not has_diverged(r) for r in group.index]]
         if sound.empty:
             continue
@@ -73,7 +77,7 @@ def fit_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
             what = f"The final {final}, and the K-particle bound during training."
             if not Ks and len({result.K for result in runs}) > 1:
                 what += " Each bound uses its line's own K, so a higher one need not be better."
-            figure = _scores(title, lines, runs, Ks, TIGHT if is_tight else LIKELIHOOD)
+            figure = _scores(title, lines, runs, Ks, name if is_tight else LIKELIHOOD)
             yield Picture(f"fit-{model}", title, f"{what} {caption}", figure)
             others = list(_other_panels(lines, runs, Ks))
             for start in range(0, len(others), MOST_PANELS):
@@ -102,7 +106,9 @@ def _scores(title: str, lines: list[Line], runs: list[Result], Ks: list[int], sc
     """The figure of final log-likelihoods, and of the bound during training."""
 
     def held(*names: str) -> list[str]:
-        return [name for name in names if any(name in result.metrics for result in runs)]
+        # A report scores the validation rows of only some runs.
+        having = all if score == CORRECTED else any
+        return [name for name in names if having(name in result.metrics for result in runs)]
 
     finals = held(*(f"{score}/{split}" for split in reversed(SPLITS)))[:2]
     bound = held("bound/validation", "bound/train")[0]
@@ -122,7 +128,7 @@ def _other_panels(lines: list[Line], runs: list[Result], Ks: list[int]) -> Itera
     """For each other metric, panels of its final values and of its curves at the largest K."""
     curves = dict.fromkeys(n for r in runs for n in r.curves if n not in (SECONDS, PARTICLES))
     tested = sorted({name for result in runs for name in result.metrics if name.endswith("/test")})
-    names = [name for name in (*tested, *curves) if stem_and_split(name)[0] not in SCORES]
+    names = [name for name in (*tested, *curves) if stem_and_split(name)[0] not in IN_NATS]
     K = Ks[-1] if Ks else None
     for stem in dict.fromkeys(stem_and_split(name)[0] for name in names):
         alike = [name for name in names if stem_and_split(name)[0] == stem]

@@ -14,8 +14,8 @@ MOST_PROBLEMS, ACROSS = 24, 3
 ROW_HEIGHT, MARGIN_HEIGHT = 0.15, 1.15  # in inches
 CAPTION = (
     "Each method's mean in each problem, with one standard error either way. Each panel has its "
-    f"own scale. A ring marks the best mean, and {DOUBTED} a method whose tuning or rank its slack "
-    "could change."
+    f"own scale. A ring marks the best mean, and {DOUBTED} a method whose tuning or rank is "
+    "undecided."
 )
 
 
@@ -33,7 +33,7 @@ def overview_figures(overview: Overview, styles: Styles) -> Iterator[Picture]:
         for row, entry in zip(problem.rows, ranking.entries.to_dict("records"), strict=True):
             look, mean = styles.look(entry["chosen"][0].estimator), entry["mean"]
             axes.errorbar(mean, row, xerr=entry["se"], color=look.colour, marker=look.marker)
-            if entry["rank"] == 1:
+            if entry["rank"] is not None and entry["rank"] == 1:
                 axes.plot(mean, row, "o", color="0.2", markersize=9, mfc="none", mew=0.8)
             note = LOST if math.isnan(mean) else ""
             if entry["doubted"]:

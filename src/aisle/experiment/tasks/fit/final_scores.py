@@ -1,20 +1,37 @@
 """Score a trained fit on each split, and note what is amiss with it."""
 
+import json
 import math
 from functools import partial
 
 from torch import Tensor
 
 from aisle.data.rows import Rows
+from aisle.experiment.store.scores import CHECK_TAG, TIGHT, Record, score_tag
 from aisle.experiment.tasks.fit.built import BuiltFit
 from aisle.experiment.tasks.fit.metrics import held_out_metrics, without_maximum
+from aisle.experiment.tasks.fit.tight_metrics import split_record, tight_metrics, tight_record
 from aisle.experiment.tasks.task import ReportProgress
 from aisle.scores.bounds import log_likelihoods
 from aisle.scores.convergence import is_improving
 from aisle.scores.history import History, best_step, has_blown_up, stacked
-from aisle.scores.tight import checked_slack, mean_and_error
+from aisle.scores.slack import Check, checked_slack
+from aisle.scores.tight import (
+    ANNEALING,
+    EXACT,
+    FORMULA,
+    TIGHT_VERSION,
+    Effort,
+    exact_method,
+    mean_and_error,
+    tight_log_likelihoods,
+)
 
 LARGE_SLACK = 0.5  # nats per row
+CHEAP_STATES = 256
+THOROUGH_STEPS = 50  # from which a report may rule a run out by its check alone
+
+Bounded = dict[str, tuple[Rows, Tensor]]  # each split's rows, and each row's bound
 
 
 def final_scores(fit: BuiltFit, history: History, progress: ReportProgress) -> dict[str, float]:
@@ -41,9 +58,12 @@ def final_scores(fit: BuiltFit, history: History, progress: ReportProgress) -> d
     trained = stacked(since, "bound/train")[:, 0]
     if diverged := has_blown_up(trained, final[f"log_likelihood/{split}"]):
         fit.notes.append("Training diverged, and ended far below its best. Lower optimiser.rate.")
-    final |= _check_slack(fit, scored, progress)
+    record: Record = {"version": TIGHT_VERSION}
+    final |= _exact_scores(fit, scored, record, progress)
+    final |= _check_slack(fit, scored, final, record, progress)
     if kept == fit.config.steps and not diverged:
-        _check_convergence(fit)
+        record["improving"] = _is_still_improving(fit)
+    fit.tags[CHECK_TAG] = json.dumps(record)
     return final | {"diverged": float(diverged)}
 
 
@@ -59,29 +79,69 @@ def _score(fit: BuiltFit, split: str, progress: ReportProgress) -> tuple[Rows, T
     return x, rows
 
 
-def _check_slack(
-    fit: BuiltFit, scored: dict[str, tuple[Rows, Tensor]], progress: ReportProgress
+def _exact_scores(
+    fit: BuiltFit, scored: Bounded, record: Record, progress: ReportProgress
 ) -> dict[str, float]:
-    """Score a few rows tightly, to see how far the bound may be below the log-likelihood."""
-    split, rows = fit.scored_splits[0], sum(len(bounds) for _, bounds in scored.values())
-    report = partial(progress, "checking the bound's slack")
-    with fit.extras.optional("checked_slack"), fit.evaluating():
-        mean, se = checked_slack(fit.problem, *scored[split], fit.evaluation_K, rows, report)
-        if mean > max(LARGE_SLACK, 2 * se):
-            fit.notes.append(
-                f"log_likelihood/{split} is about {mean:.1f} nats below a tighter score. "
-                "Compare runs with `aisle-score tight`."
-            )
-        return {"checked_slack": mean, "checked_slack_se": se}
+    """Every row's exact log-likelihood, if the model has a formula or its latents few states."""
+    effort = Effort(0, 0, 0, 0, states=max(CHEAP_STATES, fit.evaluation_K))
+    report, splits = partial(progress, "scoring the rows exactly"), {}
+    metrics: dict[str, float] = {}
+    with fit.extras.optional(TIGHT), fit.evaluating():
+        for split, (x, bounds) in scored.items():
+            if not exact_method(fit.problem, x, effort.states):
+                return {}
+            tight = tight_log_likelihoods(fit.problem, x, effort, report)
+            metrics |= tight_metrics(split, tight, bounds, bounds.mean().item(), len(bounds))
+            splits[split] = split_record(tight, bounds, len(bounds))
+        fit.tags[score_tag("tight")] = json.dumps(tight_record(splits) | {"automatic": True})
+        record["impossible_bound"] = any(own["impossible_bound"] for own in splits.values())
+        return metrics
     return {}
 
 
-def _check_convergence(fit: BuiltFit) -> None:
+def _check_slack(
+    fit: BuiltFit,
+    scored: Bounded,
+    final: dict[str, float],
+    record: Record,
+    progress: ReportProgress,
+) -> dict[str, float]:
+    """See how far the bound may be from the log-likelihood, and add how to the `record`."""
+    split, rows = fit.scored_splits[0], sum(len(bounds) for _, bounds in scored.values())
+    report = partial(progress, "checking the bound's slack")
+    with fit.extras.optional("checked_slack"), fit.evaluating():
+        if f"slack/{split}" in final:
+            gap = final[f"slack/{split}"], final[f"slack/{split}_se"]
+            check = Check(*gap, FORMULA, 0, record["impossible_bound"])
+        else:
+            check = checked_slack(fit.problem, *scored[split], fit.evaluation_K, rows, report)
+        record["is_thorough"] = check.method in EXACT or (
+            check.method == ANNEALING and check.steps >= THOROUGH_STEPS
+        )
+        record["impossible_bound"] = check.has_impossible_bound
+        if check.has_impossible_bound:
+            fit.notes.append(
+                f"Warning: log_likelihood/{split} is about {-check.slack:.1f} nats above the "
+                "likelihood, so it is no bound. The proposal's log_prob is not the density of its "
+                "draws: look for a missing Jacobian or normalising term."
+            )
+        elif check.slack > max(LARGE_SLACK, 2 * check.error):
+            fit.notes.append(
+                f"log_likelihood/{split} is about {check.slack:.1f} nats below a tighter score. "
+                "aisle-report allows for that."
+            )
+        return {"checked_slack": check.slack, "checked_slack_se": check.error}
+    return {}
+
+
+def _is_still_improving(fit: BuiltFit) -> bool:
     if "halfway" not in fit.totals:  # a resumed checkpoint may lack it
-        return
+        return False
     with fit.extras.optional("the check of convergence"):
         if is_improving(fit.problem, fit.totals["halfway"], fit.config.seed):
             fit.notes.append(
                 "The fit has not converged: it was still improving at its last step. Raise "
                 "steps, or go on with start_from=RUN_ID."
             )
+            return True
+    return False

@@ -14,7 +14,7 @@ _OWN_METRICS = re.compile(
 
 
 _SCORES = re.compile(
-    r"(checked_slack|gradients/(theta|phi)_(snr|variance|bias)|(tight_log_likelihood|slack"
+    r"(checked_slack|gradients/(theta|phi)_(snr|variance|bias)|((tight|corrected)_log_likelihood|slack"
     r"|(approximation|amortisation)_gap|(high_)?pareto_k)/(train|validation|test))(_se)?"
 )
 

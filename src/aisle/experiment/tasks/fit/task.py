@@ -40,6 +40,7 @@ class Fit(BuiltFit):
 
     headlines = ("log_likelihood/validation", "log_likelihood/test", "log_likelihood/train")
     objectives = (
+        "tight_log_likelihood/validation",
         "log_likelihood/validation",
         "bound/validation",
         "log_likelihood/train",

@@ -1,0 +1,46 @@
+"""Score the runs whose choice or rank is in doubt, until none is that more work could settle."""
+
+import sys
+from collections.abc import Callable
+
+from aisle.experiment.results.collect import Result, read_result
+from aisle.experiment.scoring.on_demand import Scorer, Wanted
+from aisle.experiment.store.client import Store
+from aisle.experiment.store.location import StoreLocation
+from aisle.report.analysis.doubts import needs
+from aisle.report.analysis.likelihood import tight_splits
+from aisle.report.analysis.tuning import Tuning
+
+
+def settle(store: Store, location: StoreLocation, tuned: Callable[[], Tuning]) -> dict[Result, str]:
+    """Store the scores that the fits' `tuned` ranking needs, and add them to its results.
+
+    Returns the runs that could not be scored, each with the reason.
+    """
+    faults: dict[Result, str] = {}
+    scorer = Scorer(location)
+    while needed := needs(tuning := tuned(), faults):
+        by_id = {result.run.id: result for result, _ in needed}
+        _say(f"Scoring {len(by_id)} of {len(tuning.finished)} runs, whose ranks are in doubt.")
+        answers = scorer([Wanted(result.run, split) for result, split in needed])
+        for done, answer in enumerate(answers, 1):
+            result, split = by_id[answer.wanted.run.id], answer.wanted.split
+            if answer.is_stores_fault:
+                _say(f"  No score can be stored. {answer.fault}")
+                return dict.fromkeys(tuning.finished.index, answer.fault)
+            before = tight_splits(result).get(split)
+            if not answer.fault:
+                fresh = read_result(store, store.run(result.run.id))
+                result.run, result.metrics = fresh.run, fresh.metrics
+            record = tight_splits(result).get(split)
+            if answer.fault or not record or record == before:
+                faults[result] = answer.fault or "Its score was not stored."
+                outcome = f"cannot be scored. {faults[result]}"
+            else:
+                outcome = f"{record['rows']:,} {split} rows, by {record['method']}"
+            _say(f"  [{done}/{len(needed)}] {result.run.name}: {outcome}")
+    return faults
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
