@@ -22,6 +22,7 @@ class Model(nn.Module):
         mean = self.norm(z.flatten(0, 1)).view(z.shape) + self.shift
         mean = mean - mean.mean(0) if self.fault == "centred" else mean
         total = (Normal(0.0, 1.0).log_prob(z) + Normal(mean, 1.0).log_prob(x)).sum(-1)
+        total = total + 3.0 * (z[..., 0] > 0) if self.fault == "jump" else total
         return total.where(z[..., 0] > -1, -torch.inf) if self.fault == "edge" else total
 
     def simulate(self, N):
@@ -79,7 +80,9 @@ def test_the_key_trains_it_regardless_and_is_no_part_of_the_runs_key(workspace):
     assert [run.status for run in workspace.runs()] == ["FINISHED"]
 
 
-@pytest.mark.parametrize(("fault", "right"), [("shared", "iwae_dreg"), ("edge", "rws")])
+@pytest.mark.parametrize(
+    ("fault", "right"), [("shared", "iwae_dreg"), ("edge", "rws"), ("jump", "rws")]
+)
 def test_an_estimator_that_is_wrong_for_the_model_is_skipped(workspace, fault, right):
     text = workspace.train(f"-m {RUN}{fault} estimator=aisle_kl,{right}")
     assert "1 finished, 1 skipped" in text

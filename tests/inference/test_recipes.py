@@ -178,7 +178,8 @@ def test_an_edge_that_moves_with_theta_needs_another_latent():
         loss = aisle.estimate(log_joint, q, K=50_000, estimator="rws").loss
         return -torch.autograd.grad(loss, theta)[0]
 
-    assert abs(slope(in_z, Normal(1.0, 1.0)) - exact) > 1
+    with pytest.raises(ValueError, match="z = θu"):
+        slope(in_z, Normal(1.0, 1.0))
     assert abs(slope(lambda u: Normal(theta * u, 1.0).log_prob(x), Uniform(0, 1)) - exact) < 0.01
 
 

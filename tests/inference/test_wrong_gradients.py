@@ -82,7 +82,7 @@ def exponential(z, floor=-math.inf):
 class TestHardEdge:
     """The target is Exp(1), whose mean is 1. So KL(π‖q) has no slope in q's mean there."""
 
-    @pytest.mark.parametrize("floor", [-math.inf, -1e9])
+    @pytest.mark.parametrize("floor", [-math.inf, -1e9, -69.0])
     @pytest.mark.parametrize(("K", "rows"), [(16, ()), (1, (100,)), (64, (500,))])
     @pytest.mark.parametrize("estimator", ["aisle_kl", "iwae", "iwae_dreg"])
     def test_a_path_is_refused(self, estimator, K, rows, floor):
@@ -131,6 +131,39 @@ class TestHardEdge:
 
         assert after(lambda z: -(40 * z).exp()) == after(lambda z: -(z**2))
 
+    def test_a_steep_density_starts_no_search(self):
+        calls = []
+        aisle.estimate(lambda z: calls.append(1) or -1e6 * z**2, D.Normal(leaf(0.0), 1.0), K=8)
+        assert len(calls) == 1
+
+    def test_the_search_leaves_what_log_joint_keeps_and_counts(self):
+        kept, norm, w = {}, nn.BatchNorm1d(1), leaf(1.0)
+
+        def log_joint(z):
+            kept.update(z=z, penalty=(w - 3) ** 2)
+            return -(40 * z).exp() + 0 * norm(torch.eye(2, 1)).sum()
+
+        result = aisle.estimate(log_joint, D.Normal(leaf(0.0).expand(100), 1.0), K=64)
+        assert torch.equal(kept["z"], result.particles) and norm.num_batches_tracked == 1
+        assert torch.autograd.grad(kept["penalty"], w)[0] == -4
+
+    def test_an_edge_that_the_model_moves_is_refused_and_its_cure_is_exact(self):
+        top = leaf(2.0)  # z ~ U(0, top) and 1.8 ~ N(z, 1)
+        noise = D.Normal(1.8, 1.0)
+
+        def moving(z):
+            return D.Uniform(0.0, top, validate_args=False).log_prob(z) + noise.log_prob(z)
+
+        with pytest.raises(ValueError, match="moves with a parameter"):
+            aisle.estimate(moving, D.Normal(leaf(1.0), 1.0), K=64, estimator="rws")
+        exact = ((noise.cdf(top) - noise.cdf(torch.tensor(0.0))) / top).log()
+
+        def fixed(u):
+            return torch.where((u > 0) & (u < 1), noise.log_prob(top * u), -math.inf)
+
+        found = ascent(fixed, D.Normal(leaf(0.5).expand(200), 0.5), top, K=256, estimator="rws")
+        assert found == pytest.approx(torch.autograd.grad(exact, top)[0].item(), abs=0.01)
+
     @pytest.mark.parametrize("level", ["global", "local"])
     def test_a_hierarchy_is_refused(self, level):
         with pytest.raises(ValueError, match="drops to zero at an edge"):
@@ -170,6 +203,11 @@ class TestHardEdge:
 
 def transformed(base, *transforms):
     return D.TransformedDistribution(base, list(transforms))
+
+
+def truncated(normal):
+    mass = D.Uniform(normal.cdf(torch.tensor(0.0)), normal.cdf(torch.tensor(1.0)))
+    return transformed(mass, T.CumulativeDistributionTransform(normal).inv)
 
 
 def unit(w):
@@ -222,6 +260,9 @@ class TestMovingSupport:
             lambda w: D.Gumbel(w, w),
             lambda w: D.Weibull(w, w),
             lambda w: D.HalfNormal(w),
+            lambda w: transformed(D.LogNormal(0.0, 0.5), T.AffineTransform(w, 1.0)),
+            lambda w: truncated(D.Normal(0.15 * w, 0.2)),
+            lambda w: truncated(D.Normal(0.25 * w, 0.075 * w)),
             lambda w: D.Kumaraswamy(w, w),
             lambda w: transformed(D.Exponential(1.0), T.AffineTransform(0.0, w)),
             lambda w: transformed(
@@ -259,9 +300,9 @@ class TestBatchNorm:
     @pytest.mark.parametrize("estimator", ["aisle_kl", "rws"])
     def test_over_the_data_it_is_not(self, estimator):
         norm, x = nn.BatchNorm1d(1), torch.randn(8, 1)
-        q = D.Normal(leaf(0.0).expand(8), 1.0)
+        q = D.Normal(leaf(0.0).expand(1), 1.0)
         assert aisle.estimate(
-            lambda z: -((z - norm(x)[:, 0]) ** 2), q, K=4, estimator=estimator
+            lambda z: -((z - norm(x)[:, 0]) ** 2).sum(-1, keepdim=True), q, K=4, estimator=estimator
         ).loss.isfinite()
 
     def test_a_filter_is_refused(self):

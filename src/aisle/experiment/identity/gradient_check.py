@@ -13,7 +13,8 @@ from aisle.experiment.tasks.fit.footprint import Footprint
 from aisle.experiment.tasks.fit.task import Fit
 from aisle.inference import guards
 from aisle.inference.diagnostics.check_gradients import check_gradients
-from aisle.inference.estimators.base import ImpossiblePairing, groups_of, has
+from aisle.inference.estimators.base import Estimator, ImpossiblePairing, groups_of, has
+from aisle.inference.estimators.table import ESTIMATORS
 from aisle.inference.proposals.stratified import count_strata
 from aisle.streams import every_generator_from
 from aisle.training.problem import Problem
@@ -79,4 +80,13 @@ def _faults(problem: Problem, footprint: Footprint | None) -> list[str]:
         rows //= 2
     x = problem.prepare(take(problem.x, slice(rows)))
     problem.estimate(x, now)
-    return check_gradients(lambda _: problem.estimate(x, now).loss, problem.modules, now.estimator)
+
+    def faults_under(estimator: Estimator) -> list[str]:
+        settings = now._replace(estimator=estimator)
+        return check_gradients(lambda _: problem.estimate(x, settings).loss, problem.modules)
+
+    faults = faults_under(now.estimator)
+    # reinforce asks the least of a model, so a fault that it escapes is the estimator's.
+    if faults and strata == 1 and not faults_under(ESTIMATORS["reinforce"]):
+        raise ImpossiblePairing(" ".join(faults))
+    return faults

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from aisle.inference import guards
 from aisle.inference.diagnostics import experiments
 from aisle.inference.diagnostics.arithmetic import autocasting
 from aisle.inference.diagnostics.recording import (
     Parameters,
     Subject,
     leaving_no_trace,
-    modules_run,
     trainable,
 )
 from aisle.inference.estimators.base import Estimator
@@ -67,7 +67,7 @@ def check_gradients(
     subject = Subject(lambda: loss_for(estimator), holder, trainable(module), seed)
     with leaving_no_trace(holder, seed + 1), torch.compiler.set_stance("force_eager"):
         if holder is not module:
-            with modules_run() as called:
+            with guards.modules_run() as called:
                 subject.record()
             subject = replace(subject, module=called)
         recording = subject.record()

@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.module import register_module_forward_pre_hook
 
 from aisle.inference import guards
 from aisle.inference.call import Call, Estimate
@@ -39,25 +38,6 @@ def leaving_no_trace(module: nn.Module, seed: int) -> Iterator[None]:
             stack.callback(numpy.random.set_state, numpy.random.get_state())
             numpy.random.seed(seed % 2**32)
         yield
-
-
-@contextmanager
-def modules_run() -> Iterator[nn.ModuleList]:
-    """Collect the modules with buffers that the block calls, and afterwards restore the buffers."""
-    found = nn.ModuleList()
-    saved: list[tuple[nn.Module, str, Tensor]] = []
-
-    def note(module: nn.Module, arguments: Any) -> None:
-        if module not in found and (buffers := dict(module.named_buffers(recurse=False))):
-            found.append(module)
-            saved.extend((module, name, buffer.clone()) for name, buffer in buffers.items())
-
-    try:
-        with register_module_forward_pre_hook(note):
-            yield found
-    finally:
-        for module, name, buffer in saved:
-            module.get_buffer(name).data.copy_(buffer)
 
 
 @dataclass

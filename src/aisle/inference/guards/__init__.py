@@ -23,6 +23,7 @@ from aisle.inference.guards.further_losses import refusing_if_discrete
 from aisle.inference.guards.interaction import refuse_batch_norm, refuse_unsteady_density
 from aisle.inference.guards.invalid_draws import watching_draws
 from aisle.inference.guards.nesting import BIASED_BY_INNER_CALL, has_biased_inner_call, inner_calls
+from aisle.inference.guards.probing import modules_run
 from aisle.inference.guards.shared_parameters import has_one_objective, refuse_shared_parameters
 from aisle.inference.guards.switch import WrongGradient, is_checking, unchecked
 
@@ -42,6 +43,7 @@ __all__ = [
     "inner_calls",
     "is_checking",
     "joint_density",
+    "modules_run",
     "proposal_density",
     "refuse_batch_norm",
     "refuse_hard_edge",

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from aisle.inference.call import Call, Computed, Estimate
 from aisle.inference.estimators.base import ImpossiblePairing
-from aisle.inference.guards.edges import refuse_hard_edge
+from aisle.inference.guards.edges import refuse_hard_edge, refuse_moving_edge
 from aisle.inference.guards.further_losses import refusing_if_discrete
-from aisle.inference.guards.interaction import refuse_batch_norm
+from aisle.inference.guards.interaction import BATCH_NORM, particles_interact, refuse_batch_norm
 from aisle.inference.guards.nesting import (
     BIASED_BY_INNER_CALL,
     InnerCall,
@@ -23,12 +23,19 @@ from aisle.inference.guards.overflow import (
     can_overflow,
     widened,
 )
+from aisle.inference.guards.probing import probing
 from aisle.inference.guards.shared_parameters import has_one_objective, refuse_shared_entries
-from aisle.inference.guards.switch import is_checking
-from aisle.inference.latents import Latents, floats_in, tensors_in
+from aisle.inference.guards.switch import WrongGradient, is_checking
+from aisle.inference.latents import Latents, detached, floats_in, tensors_in
 from aisle.inference.proposals.precision import full_precision
 from aisle.inference.proposals.stratified import Stratified
-from aisle.inference.torch_compat import graph_behind, is_traced, parameters_behind, parameters_in
+from aisle.inference.torch_compat import (
+    batch_norms_in,
+    graph_behind,
+    is_traced,
+    parameters_behind,
+    parameters_in,
+)
 
 
 def guarded(compute: Callable[[Call], Computed], call: Call) -> Estimate:
@@ -48,10 +55,15 @@ def guarded(compute: Callable[[Call], Computed], call: Call) -> Estimate:
     if has_biased_inner_call(call, inner, z, result.losses):
         raise ImpossiblePairing(BIASED_BY_INNER_CALL)
     if is_checking():
-        _check_graph(call, z, log_q, log_gamma, inner)
+        density, shape = partial(_log_gamma, call), (call.K,)
+        has_probed = _check_graph(call, z, log_q, log_gamma, inner)
         if estimator.needs_rsample:
-            density = partial(_log_gamma, call)
-            refuse_hard_edge(estimator.name, result.log_weights, density, wide, (call.K,))
+            has_probed |= refuse_hard_edge(estimator.name, log_gamma, density, wide, shape)
+        else:
+            has_probed |= refuse_moving_edge(log_gamma, density, wide, z, shape)
+        if has_probed:  # whatever log_joint keeps for its caller must come from the real draws
+            with probing():
+                density(z if estimator.needs_rsample else detached(z))
     note(InnerCall(estimator, result.losses, (z, log_q), result.log_weights))
     particles = narrowed(z) if narrowed else refusing_if_discrete(q, z, log_q, estimator)
     return result if particles is z else replace(result, particles=particles)
@@ -59,14 +71,22 @@ def guarded(compute: Callable[[Call], Computed], call: Call) -> Estimate:
 
 def _check_graph(
     call: Call, z: Latents, log_q: Tensor, log_gamma: Tensor, inner: list[InnerCall]
-) -> None:
-    """Refuse batch norm over the draws, and parameters that get two objectives' gradients."""
-    draws = [part for part in floats_in(z) if part.requires_grad]
+) -> bool:
+    """Refuse batch norm over the draws, and parameters that get two objectives' gradients.
+
+    Returns whether it had to call log_joint.
+    """
+    draws, has_probed = [part for part in floats_in(z) if part.requires_grad], False
     model = graph_behind([log_gamma], stopping_at=[*draws, *outer_draws()])
-    if call.K > 1:
-        refuse_batch_norm(model, draws if call.estimator.needs_rsample else [], log_q.numel())
+    if call.K > 1 and call.estimator.needs_rsample:
+        refuse_batch_norm(model, draws, log_q.numel())
+    elif call.K > 1 and any(size % log_q.numel() == 0 for _, size in batch_norms_in(model)):
+        # The graph does not lead to these draws, and the norm may be over the data.
+        has_probed = True
+        if particles_interact(partial(_log_gamma, call), call.q, call.K):
+            raise WrongGradient(BATCH_NORM)
     if has_one_objective(call) or not (theta := parameters_in(model)):
-        return
+        return has_probed
     proposal = [log_q, *draws]
     if isinstance(call.q, Stratified) and call.q.logits is not None:
         proposal.append(call.q.logits)
@@ -75,6 +95,7 @@ def _check_graph(
         suspects -= parameters_behind(tensors_in(each.from_proposal), stopping_at=draws)
     if suspects:
         refuse_shared_entries(call, z, proposal, suspects)
+    return has_probed or bool(suspects)
 
 
 def _log_gamma(call: Call, z: Latents) -> Tensor:

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from aisle.inference.call import Call
 from aisle.inference.estimators.base import ImpossiblePairing, has
+from aisle.inference.guards.probing import probing
 from aisle.inference.latents import Latents, detached
-from aisle.inference.random_state import forked_random_state
 from aisle.inference.torch_compat import parameters_behind
 
 
@@ -35,7 +35,7 @@ def refuse_shared_entries(
 ) -> None:
     """Refuse if both sides use one entry of a suspect. They may have different parts of it."""
     leaves = list(suspects)
-    with forked_random_state():
+    with probing():
         returned = call.log_joint(detached(z))
         theta = _entries_behind([returned[0] if call.has_aux else returned], leaves)
         phi = _entries_behind(proposal, leaves)
@@ -59,5 +59,6 @@ def _entries_behind(outputs: list[Tensor], leaves: list[Tensor]) -> Sequence[Ten
 def _refusal(name: str, parameter: Tensor, cure: str) -> ImpossiblePairing:
     return ImpossiblePairing(
         f"The proposal uses a parameter of the model, of shape {tuple(parameter.shape)}, so "
-        f"under {name} its own fit would pull on the model. Detach it inside {cure}."
+        f"under {name} its own fit would pull on the model. Detach it inside {cure}. If it is "
+        "only an input, or you want no gradient, detach it altogether or use torch.no_grad."
     )

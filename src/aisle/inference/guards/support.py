@@ -18,14 +18,17 @@ from aisle.inference.random_state import forked_random_state
 from aisle.inference.torch_compat import parameters_behind
 
 NUDGE = 1e-4  # of the way from an edge to the middle
-ROUNDING = 1e-5  # of a slope that should be zero, as at the end of a spline
+# A slope that should be zero, as at the end of a spline, may be off by so much, and by so large a
+# share of the slope in the middle.
+ROUNDING, ROUNDING_SHARE = 1e-5, 0.05
+FADED_NATS = 6.0  # below a draw's density, an edge has too little mass to matter
 
 
 def refuse_moving_support(q: Proposal, estimator: Estimator, given: list[Tensor]) -> None:
     """Refuse an edge of q that moves other than by way of the draws that q is `given`."""
     if not is_checking() or has(estimator, "plain"):
         return
-    if any(_moves(edge, given) for edge in _edges(q)):
+    if any(_moves(*edge, given) for edge in _edges(q)):
         raise ImpossiblePairing(
             "The edge of the proposal's support moves with its parameters, which this estimator "
             "misses. Use estimator='iwae', or estimators.vr_iwae(1.0) for the ELBO, or a proposal "
@@ -33,17 +36,21 @@ def refuse_moving_support(q: Proposal, estimator: Estimator, given: list[Tensor]
         )
 
 
-def _moves(edge: Tensor, given: list[Tensor]) -> bool:
+def _moves(edge: Tensor, middle: Tensor | None, given: list[Tensor]) -> bool:
     """Whether a parameter moves it. A scale does not move an edge at zero."""
     if not (own := list(parameters_behind([edge], stopping_at=given))):
         return False
-    uneven = 2 + torch.arange(edge.numel(), device=edge.device).sin().view(edge.shape).to(edge)
-    slopes = torch.autograd.grad(edge, own, uneven, retain_graph=True, materialize_grads=True)
-    return any((slope.to_dense().abs() > ROUNDING).any() for slope in slopes)
+
+    def steepest(point: Tensor) -> float:
+        uneven = 2 + torch.arange(point.numel(), device=point.device).sin().view(point.shape)
+        slopes = torch.autograd.grad(point, own, uneven.to(point), True, materialize_grads=True)
+        return max(slope.to_dense().nan_to_num(0).abs().max().item() for slope in slopes)
+
+    return steepest(edge) > ROUNDING + (0 if middle is None else ROUNDING_SHARE * steepest(middle))
 
 
-def _edges(q: Any) -> Iterator[Tensor]:
-    """The finite ends of q's support that may depend on something."""
+def _edges(q: Any) -> Iterator[tuple[Tensor, Tensor | None]]:
+    """The finite ends of q's support, each with a point inside if transforms computed it."""
     if isinstance(q, MixtureSameFamily):
         yield from _edges(q.component_distribution)
     elif _is_only_transformed(q):
@@ -51,7 +58,7 @@ def _edges(q: Any) -> Iterator[Tensor]:
     elif hasattr(q, "base_dist") and not isinstance(q, TransformedDistribution):
         yield from _edges(q.base_dist)
     else:
-        yield from (bound for bound in _bounds(q) if isinstance(bound, Tensor))
+        yield from ((bound, None) for bound in _bounds(q) if isinstance(bound, Tensor))
 
 
 def _is_only_transformed(q: Any) -> bool:
@@ -66,8 +73,8 @@ def _bounds(q: Any) -> list[Any]:
     return [getattr(support, side, None) for side in ("lower_bound", "upper_bound")]
 
 
-def _transformed_edges(q: Any) -> Iterator[Tensor]:
-    """The images of the base's bounds, but for those that a transform sends to infinity."""
+def _transformed_edges(q: Any) -> Iterator[tuple[Tensor, Tensor]]:
+    """The images of the base's bounds, but for those that lie at infinity or have no density."""
     base = q
     transforms: list[Any] = []
     while _is_only_transformed(base) or isinstance(base, torch.distributions.Independent):
@@ -90,4 +97,10 @@ def _transformed_edges(q: Any) -> Iterator[Tensor]:
             near, middle = image(bound + NUDGE * reach), image(bound + reach)
             edge = image(bound)
             # A logit stops at the largest number that it can, which is still far from `near`.
-            yield edge[(edge - near).abs() < 0.1 * (near - middle).abs()]
+            is_edge = (edge - near).abs() < 0.1 * (near - middle).abs()
+            faded = base.log_prob(like) - base.log_prob(
+                torch.zeros_like(like) + bound + NUDGE * reach
+            )
+            if faded.shape == is_edge.shape:
+                is_edge &= faded < FADED_NATS
+            yield edge[is_edge], middle[is_edge]

@@ -80,7 +80,7 @@ def draw_groups(
             guards.refuse_batch_norm(model, paths, log_q.numel())
         if rule.needs_rsample:
             guards.refuse_hard_edge(
-                rule.name, log_weights, lambda z: log_groups(z, g), q, (local_K,), "estimator='rws'"
+                rule.name, log_gamma, lambda z: log_groups(z, g), q, (local_K,), "estimator='rws'"
             )
     return LocalDraws(z, log_weights, log_gamma, log_q, own_score, dials)
 

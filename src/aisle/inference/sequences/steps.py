@@ -136,7 +136,12 @@ class Stepper:
                 return value if q is None else value + f.log_prob(z)
 
             guards.refuse_hard_edge(
-                self.rule.name, growth, log_density, source, (), "estimator='rws'"
+                self.rule.name,
+                log_gamma if q is not None else likelihood,
+                log_density,
+                source,
+                (),
+                "estimator='rws'",
             )
         if self._two_copies:
             held_log_q = self._held_density(t, before, z)
