@@ -10,6 +10,15 @@ SCORES = ("tight", "gaps", "pareto_k", "gradients")
 ROWS = 200
 TIMES_K, FEWEST_PARTICLES = 10, 10_000
 _LEAST = {"chains": 2, "steps": 0}  # of the others, 1
+# As in docs/configuration.md, and within the library's own limits.
+_MOST = {
+    "rows": 10**8,
+    "chains": 10**6,
+    "steps": 10**6,
+    "leapfrogs": 10**4,
+    "particles": 10**8,
+    "refit_steps": 10**6,
+}
 
 
 def _option(default: Any, meaning: str) -> Any:
@@ -38,4 +47,9 @@ class Options:
             if value is not option.default and not (type(value) is int and value >= least):
                 raise InputError(
                     f"{option.name} must be a whole number of {least} or more, not {value!r}."
+                )
+            if type(value) is int and value > (most := _MOST[option.name]):
+                raise InputError(
+                    f"{option.name} may be at most {most:,}, not {value:,}: more would take too "
+                    f"much memory or time. Lower {option.name}."
                 )

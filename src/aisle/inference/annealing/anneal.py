@@ -15,7 +15,7 @@ from torch import Tensor
 from aisle.inference import guards
 from aisle.inference.annealing.moves import Chains
 from aisle.inference.annealing.states import Coordinates, Space
-from aisle.inference.checks import check_count, check_proposal
+from aisle.inference.checks import MOST_LEAPFROGS, MOST_STEPS, check_count, check_proposal
 from aisle.inference.drawing import draw_fixed
 from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.inference.latents import Latents, align_left, combine, map_tensors, tensors_in
@@ -126,7 +126,7 @@ def _start(
 ) -> tuple[Chains, Tensor]:
     """Draw the chains from q, and return them with the numbers of those that are no pilots."""
     check_count("K", K)
-    check_count("leapfrogs", leapfrogs)
+    check_count("leapfrogs", leapfrogs, MOST_LEAPFROGS)
     check_proposal(q)
     if torch.is_inference_mode_enabled():
         raise ValueError("Annealing needs gradients. Use torch.no_grad, not torch.inference_mode.")
@@ -150,7 +150,7 @@ def _temperatures(log_joint: LogJoint, q: Proposal, steps: int, leapfrogs: int) 
 
     The trial has chains of its own, and all the observations share its answer.
     """
-    check_count("steps", steps)
+    check_count("steps", steps, MOST_STEPS)
     if steps < FEWEST_TRIAL_STEPS:
         return _fine_at_both_ends(steps)
     chains, _ = _start(log_joint, q, PILOTS * count_strata(q), leapfrogs)

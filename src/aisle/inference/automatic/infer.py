@@ -22,7 +22,7 @@ from aisle.inference.automatic.density import FreeDensity
 from aisle.inference.automatic.progress import Progress
 from aisle.inference.automatic.refine import refined, widening
 from aisle.inference.automatic.starts import find_candidates
-from aisle.inference.checks import check_count
+from aisle.inference.checks import MOST_DRAWS, MOST_STEPS, check_count
 from aisle.inference.devices import CPU, default_device
 from aisle.inference.posterior.result import Posterior
 from aisle.inference.proposals.auto import AutoProposal, Layout, StudentT, default_df
@@ -81,8 +81,8 @@ def infer(
         >>> round(result.expectation()["mu"].item(), 1), result.warnings
         (3.0, ())
     """
-    check_count("draws", draws)
-    check_count("steps", steps)
+    check_count("draws", draws, MOST_DRAWS // 10)  # it may make several times as many
+    check_count("steps", steps, MOST_STEPS)
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         if seed is not None:

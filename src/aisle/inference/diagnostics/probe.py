@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from aisle.inference.checks import check_count
+from aisle.inference.checks import MOST_STEPS, check_count
 from aisle.inference.diagnostics.recording import leaving_no_trace, trainable
 from aisle.inference.diagnostics.signal_to_noise import Sample, with_errors
 from aisle.inference.estimate import estimate
@@ -87,7 +87,7 @@ def probe_gradients(
         raise TypeError("make_proposal must be a function, such as lambda: encoder(x).")
     if isinstance(K, int) or isinstance(estimators, str | Estimator):
         raise TypeError("K and estimators are lists, such as K=[1, 10], estimators=['iwae'].")
-    check_count("draws", draws)
+    check_count("draws", draws, MOST_STEPS)
     if draws < 4:
         raise ValueError(f"Standard errors need draws of at least 4, not {draws}.")
     parameters = trainable(module)

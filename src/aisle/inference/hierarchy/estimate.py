@@ -18,7 +18,7 @@ from torch import Tensor
 
 from aisle.inference import guards
 from aisle.inference.call import Estimate
-from aisle.inference.checks import check_count
+from aisle.inference.checks import UNLIMITED, check_count
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, coefficients, has
 from aisle.inference.estimators.table import find_valid
 from aisle.inference.hierarchy.groups import (
@@ -123,7 +123,7 @@ def estimate_hierarchy(
     check_count("K", K)
     check_count("local_K", local_K)
     if total_groups is not None:
-        check_count("total_groups", total_groups)
+        check_count("total_groups", total_groups, UNLIMITED)
     functions = {"log_prior": log_prior, "log_groups": log_groups, "local_q": local_q}
     for name, function in functions.items():
         if not callable(function) or isinstance(function, Joint):

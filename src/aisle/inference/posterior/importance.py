@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from aisle.inference import guards
-from aisle.inference.checks import check_count, check_proposal
+from aisle.inference.checks import MOST_STEPS, UNLIMITED, check_count, check_proposal
 from aisle.inference.devices import in_float64
 from aisle.inference.drawing import draw_any
 from aisle.inference.latents import detached
@@ -46,8 +46,9 @@ def log_evidence(log_joint: LogJoint, q: Proposal, *, K: int, chunk: int = 500) 
         >>> log_evidence(lambda z: q.log_prob(z) - 3, q, K=1001, chunk=100).round()
         tensor([-3., -3.])
     """
-    check_count("K", K)
-    check_count("chunk", chunk)
+    check_count("K", K, UNLIMITED)
+    check_count("chunk", chunk, UNLIMITED)
+    check_count("K / chunk", math.ceil(K / chunk), MOST_STEPS)
     chunk = max(chunk - chunk % count_strata(q), count_strata(q))
     total: Tensor | None = None
     for done in range(0, K, chunk):

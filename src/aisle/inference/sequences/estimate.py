@@ -153,6 +153,7 @@ def _steps(
         raise ValueError(f"length has shape {tuple(length.shape)}, but the batch has {batch}.")
     shortest, T = torch.stack(length.aminmax()).tolist()
     checks.check_count("length", shortest)
+    checks.check_count("length", T)
     batch = tuple(length.shape) if length.ndim else batch
     if shortest == T:
         return T, batch, None

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from aisle.inference.call import Estimate
-from aisle.inference.checks import check_count
+from aisle.inference.checks import MOST_STEPS, check_count, check_size
 from aisle.inference.latents import Latents, combine, detached, map_tensors, tensors_in
 from aisle.inference.posterior.result import Posterior
 from aisle.inference.sequences.dynamics import Dynamics
@@ -103,6 +103,7 @@ class SequenceEstimate(Estimate):
                 "raise K until `distinct_ancestors` is large at the steps that you need."
             )
         states = self._kept()[0]
+        check_size("draws", draws, self._step_size() // len(self.weights) * len(states))
         with torch.no_grad():
             self._dynamics.check_same_model("smooth")
             return simulate_backwards(self._dynamics, states, self._log_v, self._ended, draws)
@@ -114,7 +115,8 @@ class SequenceEstimate(Estimate):
         The weights have shape (K, *batch), so `resample` draws whole paths. It refuses a
         `transition` that has changed since the filter ran.
         """
-        check_count("steps", steps)
+        check_count("steps", steps, MOST_STEPS)
+        check_size("steps", steps, self._step_size())
         log_v = self._log_v[-1]
         lengths = torch.full(log_v.shape[1:], len(self._log_factors), device=log_v.device)
         if self._ended is not None:
@@ -124,6 +126,9 @@ class SequenceEstimate(Estimate):
             z, memory = detached(self.particles), self.model_memory
             paths = simulate_forwards(self._dynamics, z, memory, log_v, lengths, steps)
         return _Resampled(paths, self.log_weights)
+
+    def _step_size(self) -> int:
+        return sum(part.numel() for part in tensors_in(self.particles))
 
     def _kept(self) -> tuple[list[Latents], list[Parents]]:
         if self._history is None:
