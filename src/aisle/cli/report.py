@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from aisle.cli.failure import short_errors
 from aisle.cli.ui import UI_PORT
 from aisle.errors import InputError
+from aisle.experiment.store.address import without_secrets
 from aisle.experiment.store.location import StoreLocation
 from aisle.system.console import forgiving_output
 
@@ -80,7 +81,10 @@ def main() -> None:
         folder = arguments.out or joint_folder(experiments, store.experiments())
         if folder.is_file():
             raise InputError(f"--out must be a folder, and {folder} is a file.")
-        ui = arguments.ui or (str(location) if location.is_http else f"http://127.0.0.1:{UI_PORT}")
+        given = arguments.ui or (
+            location.uri if location.is_http else f"http://127.0.0.1:{UI_PORT}"
+        )
+        ui = without_secrets(given)
         implied = [] if arguments.experiment else [f"--experiment={experiments[0].name}"]
         options = ReportOptions(
             experiments,
@@ -93,7 +97,7 @@ def main() -> None:
             score=arguments.score,
             direction=arguments.direction,
             names=dict(arguments.name),
-            arguments=[*implied, *sys.argv[1:]],
+            arguments=[*implied, *(word.replace(given, ui) for word in sys.argv[1:])],
         )
         report = write_report(location, options)
 

@@ -7,13 +7,16 @@ import hashlib
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
+from urllib.parse import unquote, urlsplit
 
 from aisle.errors import InputError
 
 _SQLITE = "sqlite:///"
+_HIDDEN = "***"
 # MLflow opens these itself. Any other scheme names a server, or a plugin that speaks to one.
 _DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
 
@@ -25,7 +28,7 @@ class StoreAddress:
     The folder holds checkpoints and locks and, unless a server keeps them, the artifacts.
     """
 
-    uri: str
+    uri: str = field(repr=False)  # it may hold a password
     folder: Path
     database: Path | None
 
@@ -55,7 +58,7 @@ class StoreAddress:
         return self.scheme in ("http", "https")
 
     def __str__(self) -> str:
-        return str(self.database or re.sub(r"//[^/]*@", "//", self.uri))  # no passwords
+        return str(self.database or without_secrets(self.uri))
 
     @property
     def exists(self) -> bool:
@@ -79,6 +82,34 @@ class StoreAddress:
         """Where a new experiment's files go, or None if the server decides."""
         name = "aisle-" + hashlib.sha256(experiment.encode()).hexdigest()[:12]
         return None if self.is_server else (self.folder / "artifacts" / name).as_uri()
+
+
+def without_secrets(uri: str) -> str:
+    """The address as it may be shown: with no login and no query."""
+    scheme, login, place = _split_login(uri)
+    with suppress(ValueError):
+        if "?" not in login:  # or else its @ may lie in the query, and no part is safe to show
+            url = urlsplit(f"//{place}")
+            return scheme + url.netloc.rpartition("@")[2] + url.path
+    return scheme + _HIDDEN
+
+
+def hide_secrets(text: str, uri: str) -> str:
+    """A library's message without the address's secrets, or those of any address that it cites."""
+    text = re.sub(r"\w+://[^\s'\"]+", lambda found: without_secrets(found[0]), text)
+    login, query = _split_login(uri)[1], uri.partition("?")[2]
+    secrets = [login.split(":", 1)[-1], *(pair.split("=", 1)[-1] for pair in query.split("&"))]
+    # A library that misreads a password cites a piece of it, as the host or the port.
+    pieces = set(re.findall(r"[^\W_]+", " ".join([*secrets, *map(unquote, secrets)]).lower()))
+    return re.sub(r"[^\W_]+", lambda word: _HIDDEN if word[0].lower() in pieces else word[0], text)
+
+
+def _split_login(uri: str) -> tuple[str, str, str]:
+    """The scheme, the login and the rest. Parsers end a login early, at a password's / or @."""
+    rest = uri.split("://", 1)[-1]
+    login, _, place = rest.rpartition("@")
+    is_in_path = "/" in login and ":" not in login
+    return uri.removesuffix(rest), *(("", rest) if is_in_path else (login, place))
 
 
 def sqlite_uri(database: Path, options: Mapping[str, Any] | None = None) -> str:

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import re
 import shlex
 import tempfile
 from collections.abc import Callable, Iterator
@@ -12,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from aisle.errors import InputError, RunDeleted, Stopped, StoreError
-from aisle.experiment.store.address import StoreAddress
+from aisle.experiment.store.address import StoreAddress, hide_secrets
 from aisle.experiment.store.environment import mlflow_defaults
 from aisle.experiment.store.records import (
     AS_TYPED_TAG,
@@ -189,7 +188,7 @@ class Store:
         return request()
 
     def _describe(self, error: BaseException) -> str:
-        return f"The store at {self.location} failed: {short_cause(error)}."
+        return f"The store at {self.location} failed: {short_cause(error, self.location.uri)}."
 
     def _connect(self) -> Any:
         location = self.location
@@ -266,11 +265,11 @@ def root_cause(error: BaseException) -> BaseException:
     return error
 
 
-def short_cause(error: BaseException) -> str:
-    """The first line of the root cause, without passwords."""
+def short_cause(error: BaseException, uri: str) -> str:
+    """The first line of the root cause, without the secrets in the store's address."""
     root = root_cause(error)
     line = (str(root).strip() or type(root).__name__).splitlines()[0]
-    return re.sub(r"//[^/\s]*@", "//", line)[:LONGEST_CAUSE].rstrip(".")
+    return hide_secrets(line, uri)[:LONGEST_CAUSE].rstrip(".")
 
 
 def _as_experiment(found: Any) -> Experiment:

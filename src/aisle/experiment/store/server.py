@@ -121,10 +121,11 @@ def check_server(uri: str, shown: str) -> None:
     """Raise StoreError within seconds if the server gives no answer of any kind."""
 
     def describe(error: BaseException) -> str:
+        cause = short_cause(error, uri)
         if _is_untrusted(error):
-            return f"The MLflow server at {shown} failed: {short_cause(error)}. {_cure(error)}"
+            return f"The MLflow server at {shown} failed: {cause}. {_cure(error)}"
         return (
-            f"The MLflow server at {shown} does not answer ({short_cause(error)}). "
+            f"The MLflow server at {shown} does not answer ({cause}). "
             "Start it, or correct or unset MLFLOW_TRACKING_URI."
         )
 
