@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from aisle.errors import InputError
+from aisle.experiment.config.named_files import UsedFiles
 from aisle.experiment.config.params import flatten
 from aisle.experiment.config.schema import CODE_GROUPS, Config
 from aisle.experiment.config.user_files import watching
@@ -151,12 +152,18 @@ def option_values(config: Config) -> set[str]:
     return {value for name, value in options.items() if not name.endswith("_target_")}
 
 
+def used_files(config: Config) -> UsedFiles:
+    """Begin to follow the files of the user's code in this config."""
+    return UsedFiles(named_code(config), option_values(config))
+
+
 def named_code(config: Config) -> dict[str, Any]:
     """The config's sections that may name a user's code, with each such name as a `_target_`."""
     settings = config.optimiser
     named = [settings._target_, *filter(_is_own, (settings.schedule, settings.theta.schedule))]
     own = [name for name in named if name and not name.startswith("torch.optim.")]
-    optimiser = {index: {"_target_": name} for index, name in enumerate(own)}
+    optimiser: dict = {index: {"_target_": name} for index, name in enumerate(own)}
+    optimiser["options"] = list(settings.options.values())  # any of which may name a file
     schedules = {k: {"_target_": v} for k, v in config.schedules.items() if isinstance(v, str)}
     sections = {g: getattr(config, g) for g in (*CODE_GROUPS, "data")}
     return sections | {"optimiser": optimiser, "schedules": schedules}

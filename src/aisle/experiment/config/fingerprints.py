@@ -99,10 +99,11 @@ def reload_changed_reads() -> None:
         _drop_older_bytecode(path)
 
 
-def _targets(section: Any) -> Iterator[str]:
+def targets(section: Any) -> Iterator[str]:
+    """Each `_target_` in a section, at any depth."""
     if isinstance(section, dict):
         for key, value in section.items():
-            yield from [value] if key == "_target_" else _targets(value)
+            yield from [value] if key == "_target_" else targets(value)
 
 
 def _defining_module(target: str) -> str:
@@ -129,7 +130,7 @@ def _files(section: dict[str, Any], skips: Skips) -> dict[str, SourceFile]:
     """
     files: dict[str, SourceFile] = {}
     queue: list[tuple[str, Skips | None]] = [
-        (_defining_module(str(target)), None) for target in _targets(section)
+        (_defining_module(str(target)), None) for target in targets(section)
     ]
     for name, skipping in queue:
         is_new = name and name not in files and name.partition(".")[0] != "aisle"

@@ -2,6 +2,7 @@
 
 An audit hook sees each file that Python opens. A read is remembered for the module that made it,
 and not for one run, since a module reads its helpers only once and may cache anything else.
+The hook also sees paths that are computed, which `named_files` cannot find.
 """
 
 import ast
@@ -41,6 +42,7 @@ class _Read(NamedTuple):
 _reads: dict[Path, dict[Path, _Read]] = defaultdict(dict)  # by the module that made them
 _written: set[Path] = set()
 _named: set[Path] = set()  # a module that a config names is the user's, even if it is installed
+_named_files: dict[Path, str] = {}  # digests of what a module may have read unseen
 _thread = threading.local()
 
 
@@ -66,12 +68,30 @@ def note_import(importer: Path, module: Path) -> None:
         _reads[importer][module] = _Read(file_digest(module), frozenset())
 
 
+def note_named(modules: Iterable[Path], digests: dict[Path, str]) -> None:
+    """Record that these modules may hold what is in these files."""
+    for module in modules:
+        _reads.setdefault(module, {})
+    _named_files.update(digests | _named_files)
+
+
+def forget_named(outputs: Iterable[Path]) -> None:
+    """Let no module be reloaded for a change to these files."""
+    for path in outputs:
+        _named_files.pop(path, None)
+
+
+def note_written(paths: Iterable[Path]) -> None:
+    """Record writes that the hook did not see."""
+    _written.update(paths)
+
+
 def files_read_by(modules: Iterable[Path], options: Collection[str]) -> dict[Path, str]:
     """What these modules have read, directly or not, less what only other options named."""
     found, readers = {}, list(modules)
     for reader in readers:
         for path, read in _reads[reader].items():
-            if path not in found and not _is_written(path) and read.named_by <= set(options):
+            if path not in found and not is_written(path) and read.named_by <= set(options):
                 found[path] = read.digest
                 readers.append(path)
     return found
@@ -79,11 +99,13 @@ def files_read_by(modules: Iterable[Path], options: Collection[str]) -> dict[Pat
 
 def forget_changed_reads() -> set[Path]:
     """If a file has changed since it was read, return the modules to reload, and forget them."""
-    reads = [(path, read) for own in _reads.values() for path, read in own.items()]
-    if all(_is_written(path) or file_digest(path) == read.digest for path, read in reads):
+    reads = [(path, read.digest) for own in _reads.values() for path, read in own.items()]
+    reads += _named_files.items()
+    if all(is_written(path) or file_digest(path) == digest for path, digest in reads):
         return set()
     modules = {*_reads, *(path for path, _ in reads)}
     _reads.clear()
+    _named_files.clear()
     return modules
 
 
@@ -102,12 +124,20 @@ def by_name(digests: dict[Path, str]) -> Files:
 
 
 def file_digest(path: Path) -> str:
-    """A hash of the file as it is now, or nothing if it cannot be read."""
-    try:
-        with watching(None):
-            return _digest(path.resolve(), last_change(path), path.stat().st_size)
-    except OSError:
-        return ""
+    """A hash of the file or folder as it is now, or nothing if it cannot be read."""
+    with suppress(OSError), watching(None):
+        if now := version(path):
+            return _digest(path.resolve(), now)
+    return ""
+
+
+def version(path: Path) -> int | None:
+    """A number that changes when a file, or one in a folder, is written. None if there is none."""
+    with suppress(OSError):
+        files = [path] if path.is_file() else _files_in(path)
+        stamps = tuple((file, last_change(file), file.stat().st_size) for file in files)
+        return hash(stamps) if stamps else None
+    return None
 
 
 def code_digest(text: bytes) -> str:
@@ -132,7 +162,10 @@ class _Undocument(ast.NodeTransformer):
 
 
 @lru_cache(maxsize=4096)
-def _digest(path: Path, *version: int) -> str:
+def _digest(path: Path, version: int) -> str:
+    if path.is_dir():
+        digests = [(f.relative_to(path).as_posix(), file_digest(f)) for f in _files_in(path)]
+        return hashlib.sha256(repr(digests).encode()).hexdigest()[:12]
     if path.suffix == ".py":
         with suppress(SyntaxError):
             return code_digest(path.read_bytes())
@@ -140,7 +173,12 @@ def _digest(path: Path, *version: int) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()[:12]
 
 
-def _is_written(path: Path) -> bool:
+def _files_in(folder: Path) -> list[Path]:
+    found = folder.rglob("*") if folder.is_dir() else ()
+    return sorted(path for path in found if path.is_file() and is_users(path))
+
+
+def is_written(path: Path) -> bool:
     """Whether the user's code wrote this file, or made a temporary folder that holds it."""
     return not _written.isdisjoint([path, *path.parents])
 

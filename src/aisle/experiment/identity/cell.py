@@ -11,7 +11,6 @@ from aisle.experiment import legacy
 from aisle.experiment.config import components
 from aisle.experiment.config.fingerprints import (
     Code,
-    files_used,
     forget_source_files,
     read_code,
     reload_changed_reads,
@@ -89,10 +88,6 @@ class Cell:
     def watching(self) -> AbstractContextManager:
         """Record the files that the user's code reads for this cell."""
         return watching(components.option_values(self.config))
-
-    def files_used(self) -> Files:
-        """The user's files on which this cell has so far drawn."""
-        return files_used(self.imported_files, components.option_values(self.config))
 
     @property
     def simulates_own_data(self) -> bool:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from aisle.experiment import legacy
-from aisle.experiment.config.components import option_values
+from aisle.experiment.config.components import option_values, used_files
 from aisle.experiment.config.schema import Config
 from aisle.experiment.config.user_files import watching
 from aisle.experiment.identity.cell import Cell
@@ -36,8 +36,9 @@ class Identifier:
         """
         stored = self._stored(config.tracking.experiment)
         config = replace(config, tracking=replace(config.tracking, experiment=stored.name))
-        with watching(option_values(config)):
+        with used_files(config).importing():
             cell = check_cell(config, choices, self.gpu)
+        with watching(option_values(config)):
             # A shortcut: a finished run spares the rehearsal, unless that could change the key.
             found, run = (cell, None) if cell.simulates_own_data else stored.find(cell)
             if run and (not cell.may_be_revised or legacy.knows_all_revisions(run)):

@@ -14,7 +14,9 @@ from typing import Literal
 from omegaconf import OmegaConf
 
 from aisle.errors import InputError, RunDeleted, Stopped, StoreError, describe_error, is_full_disk
+from aisle.experiment.config.components import used_files
 from aisle.experiment.config.params import relabelled
+from aisle.experiment.config.user_files import version
 from aisle.experiment.identity.cell import Cell
 from aisle.experiment.runs.locks import Busy, cell_lock, lease_run
 from aisle.experiment.runs.stopping import STOP
@@ -102,6 +104,7 @@ class Runner:
         """Skip the cell if it is finished, resume it if it was begun, and else start it."""
         with self._stage():
             STOP.check()
+            self._files = used_files(self.cell.config)
             run = self._claim_run()
             if run.status == "FINISHED":
                 self._succeed("reused", run.metrics)
@@ -112,7 +115,11 @@ class Runner:
         """Measure, log and save what is due at this step."""
         if not self.ended:
             with self._stage():
+                saved = version(self.checkpoint)
                 self.training.catch_up(self.log.add)
+                if version(self.checkpoint) != saved:  # so that no log forbids resuming from it
+                    with suppress(StoreError):  # training outlasts a store's outage
+                        self._record_files()
 
     def publish_if_trained(self) -> None:
         """Store the parameters, then the scores, and last what a run can do without."""
@@ -250,9 +257,15 @@ class Runner:
     def _record_files(self) -> None:
         """Tag the run with the user's files that it has read so far."""
         assert self.run
-        if new := {p: d for p, d in self.cell.files_used().items() if p not in self.run.files}:
-            self.run.files.update(new)
-            self.store.set_tags(self.run, files_tags(self.run.files))
+        inputs, outputs, known = self._files.inputs(), self._files.outputs(), self.run.files
+        files = inputs | {
+            p: d for p, d in known.items() if p in inputs or Path(p).absolute() not in outputs
+        }
+        if files != known:
+            emptied = dict.fromkeys(files_tags(known), "{}")
+            self.store.set_tags(self.run, emptied | files_tags(files))
+            known.clear()
+            known.update(files)
 
     def _succeed(
         self, status: Status, metrics: dict[str, float], left_out: Sequence[str] = ()
