@@ -1,8 +1,11 @@
 """A run is reused exactly when the files that it read are the same."""
 
 import os
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 from workspace import TINY, interrupt_at
@@ -138,3 +141,80 @@ def load():
         Path("best.pt").symlink_to(target)
         mine.train(COMMAND)
     assert [run.metrics["value"] for run in mine.runs()] == [1, 2]
+
+
+UNSEEN = """
+import sqlite3, pandas as pd, pyarrow.parquet as pq
+from contextlib import closing
+from pathlib import Path
+
+def query(path, sql="SELECT * FROM t"):
+    with closing(sqlite3.connect(path, uri=True, isolation_level=None)) as database:
+        return database.execute(sql).fetchall()
+
+def log():
+    query("log.db", "CREATE TABLE IF NOT EXISTS t (v)"), query("log.db", "INSERT INTO t VALUES (1)")
+    with open("log.txt", "a") as file:
+        return file.write("1")
+"""
+BESIDE = "query(Path(__file__).parent / 'lib' / 'a.db')[0][0]"
+NAMED = {
+    "joined": ("", BESIDE, "lib/a.db", ""),
+    "folder": ("", "int(pd.read_parquet(weights).v[0])", "lib/0.parquet", "+model.weights=lib"),
+    "stem": ("", "query(f'lib/{weights}.db')[0][0]", "lib/a.db", "+model.weights=a"),
+    "address": ("", "query('file:a.db?mode=ro')[0][0]", "a.db", ""),
+    "at import": ("V = pq.read_table('a.parquet')['v'][0].as_py()", "V", "a.parquet", ""),
+}
+
+
+def write_table(path, value):
+    Path(path).parent.mkdir(exist_ok=True)
+    table = pd.DataFrame({"v": [value]})
+    if path.endswith(".parquet"):
+        table.to_parquet(path)
+        return
+    with closing(sqlite3.connect(path)) as database:
+        table.to_sql("t", database, if_exists="replace", index=False)
+
+
+@pytest.mark.parametrize("way", NAMED)
+@pytest.mark.slow_after(1)
+def test_an_edit_to_a_file_that_compiled_code_reads_trains_again(mine, way):
+    top, value, path, option = NAMED[way]
+    write_model(UNSEEN + top, value)
+    for number in (1, 2):
+        write_table(path, number)
+        for _ in range(2):
+            train(*f"{COMMAND} {option}".split())
+    assert [run.metrics["value"] for run in mine.runs()] == [1, 2]
+    mine.train("--cfg job")  # forgets the modules that were imported from this folder
+
+
+@pytest.mark.parametrize("when", ["import", "scoring"])
+def test_a_log_and_a_file_that_other_code_names_are_no_inputs(mine, when):
+    others = (
+        "def plot():\n    return 'other.db'\nif __name__ == '__main__':\n    query('other.db')\n"
+    )
+    write_model(UNSEEN + others + ("log()" if when == "import" else ""), BESIDE)
+    if when == "scoring":
+        Path("reads.py").write_text(Path("reads.py").read_text().replace("self.value}", "log()}"))
+    for path in ("lib/a.db", "log.db", "other.db"):
+        write_table(path, 1)
+    Path("log.txt").write_text("0")
+    interrupt_at(mine, 1, COMMAND)
+    assert "Resuming" in mine.train(COMMAND)
+    (run,) = mine.runs()
+    assert run.files.keys() == {"reads.py", "mine.py", "lib/a.db"}
+
+
+@pytest.mark.parametrize("value", ["torch.load('a' + '.pt')", BESIDE, "V"])
+@pytest.mark.slow_after(1)
+def test_an_own_score_is_done_again_after_an_edit_to_its_file(mine, value):
+    top = f"import torch\n{UNSEEN}\n" + ("V = torch.load('a' + '.pt')" if value == "V" else "")
+    Path("judge.py").write_text(f"{top}\ndef f(*_):\n    return {{'v': {value} * log()}}\n")
+    mine.train("model=mine steps=2")
+    for number in (1, 2):
+        write_value("a.pt", number), write_table("lib/a.db", number)
+        assert "1 added" in mine.score("judge.f")
+        assert "1 done before" in mine.score("judge.f")
+        assert mine.runs()[0].metrics["v/test"] == number

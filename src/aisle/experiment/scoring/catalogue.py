@@ -1,5 +1,6 @@
 """The scores: each takes a restored fit and its options, and returns metrics."""
 
+import json
 import math
 from collections.abc import Callable
 from functools import partial
@@ -10,11 +11,12 @@ import torch
 from aisle.data.rows import take
 from aisle.errors import InputError
 from aisle.experiment.config.components import locate
-from aisle.experiment.config.fingerprints import read_code
+from aisle.experiment.config.named_files import UsedFiles
+from aisle.experiment.config.user_files import are_unchanged, watching
 from aisle.experiment.scoring.options import ROWS, SCORES, Options
 from aisle.experiment.scoring.restored import RestoredRun, Scored
 from aisle.experiment.scoring.tight_score import score_tightly, tight_rows
-from aisle.experiment.store.records import Run, safe_names
+from aisle.experiment.store.records import LONGEST_VALUE, Run, safe_names
 from aisle.experiment.store.scores import EFFORT, read_record, score_tag
 from aisle.experiment.tasks.fit.metrics import is_built_in_metric
 from aisle.inference.estimators.base import ImpossiblePairing
@@ -41,7 +43,9 @@ class Score(NamedTuple):
 
     def is_done(self, run: Run) -> bool:
         record = self.record(run)
-        return bool(record) and self.options.items() <= record.items()
+        files = record.get("files", {})
+        has_its_files = isinstance(files, dict) and are_unchanged(files, {})
+        return bool(record) and self.options.items() <= record.items() and has_its_files
 
 
 def find_score(name: str, options: Options) -> Score:
@@ -59,10 +63,11 @@ def find_score(name: str, options: Options) -> Score:
     if "." not in name:
         raise InputError(f"Unknown score {name!r}. Choose {', '.join(SCORES)} or FILE.FUNCTION.")
     section = {"_target_": name}
-    code = read_code({"score": section}).get("score")
-    if not callable(function := locate("score", section)):
+    with (used := UsedFiles({"score": section}, set())).importing():
+        function = locate("score", section)
+    if not callable(function):
         raise InputError(f"{name} must be a function (model, proposal, x) that returns a dict.")
-    source = sorted(code.files.values()) if code else None
+    source = sorted(used.imported.values()) or None
     return Score(name, {"row_limit": options.rows, "source": source}, partial(_own, name, function))
 
 
@@ -109,8 +114,9 @@ def _gradients(restored: RestoredRun, options: dict[str, Any]) -> Scored:
 def _own(name: str, function: Callable, restored: RestoredRun, options: dict[str, Any]) -> Scored:
     problem, run = restored.fit.problem, restored.run
     metrics: dict[str, float] = {}
+    used = UsedFiles({"score": {"_target_": name}}, set())
     for split, x, _ in restored.splits(options["row_limit"], "scoring"):
-        with restored.fit.evaluating():
+        with restored.fit.evaluating(), watching(()):
             values = function(problem.model, problem.proposal, x)
         try:
             metrics |= {f"{stem}/{split}": float(value) for stem, value in values.items()}
@@ -120,7 +126,11 @@ def _own(name: str, function: Callable, restored: RestoredRun, options: dict[str
     others = run.metrics.keys() - Score(name, options, score_tightly).record(run).get("metrics", [])
     if taken := [metric for metric in metrics if metric in others or is_built_in_metric(metric)]:
         raise InputError(f"{name} would overwrite the metric {taken[0]}. Choose another name.")
-    return Scored(metrics, {"metrics": sorted(metrics.keys() | run.metrics.keys() - others)})
+    files = {path: digest for path, digest in used.inputs().items() if path not in used.imported}
+    details = {"metrics": sorted(metrics.keys() | run.metrics.keys() - others), "files": files}
+    # With more files than its tag can list, a score never counts as done.
+    is_too_long = len(json.dumps(options | details)) >= LONGEST_VALUE
+    return Scored(metrics, details | {"files": None} if is_too_long else details)
 
 
 def _check_independent(restored: RestoredRun) -> None:
