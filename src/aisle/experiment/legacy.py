@@ -14,15 +14,16 @@ import pandas as pd
 
 from aisle.data.dataset import Dataset, DataSummary
 from aisle.data.tables.spreadsheets import as_written
-from aisle.errors import InputError
+from aisle.errors import DamagedFile, InputError
 from aisle.experiment.config.components import named_code
 from aisle.experiment.config.fingerprints import Code, digest_with_libraries
 from aisle.experiment.config.params import null_options
 from aisle.experiment.config.quoting import hydras_reading
+from aisle.experiment.config.scheduled import Schedules
 from aisle.experiment.config.schema import Config
 from aisle.experiment.config.user_files import Files, are_unchanged
 from aisle.experiment.store.client import Store
-from aisle.experiment.store.formats import damage, read_artifact
+from aisle.experiment.store.formats import CURVES_FILE, damage, read_artifact
 from aisle.experiment.store.records import (
     KEY_TAG,
     NOTES_TAG,
@@ -34,6 +35,7 @@ from aisle.experiment.store.records import (
 from aisle.experiment.store.scores import TIGHT, read_record, score_tag
 from aisle.experiment.tasks import TASKS, Task
 from aisle.experiment.tasks.fit.built import SEPARATE_TRUTH
+from aisle.experiment.tasks.fit.early_stopping import is_out_of_patience, warm_up_steps
 from aisle.experiment.tasks.fit.task import Fit
 from aisle.exports.tables import IMPUTED_FILE, MEANS_FILE
 from aisle.inference.estimators import catalogue
@@ -45,6 +47,9 @@ from aisle.training.engines.choice import Advice
 # Raise this if only a built model tells which they are. A finished run with a lower one then has
 # its model built once more.
 REVISION = "1"
+# Up to 0.3.0, `patience` counted during a warm-up. A run that it did not cut short keeps its key,
+# so this param says nothing of a run's setting.
+PATIENCE_REVISION = "revision.patience"
 
 
 def is_revision(param: str) -> bool:
@@ -64,6 +69,12 @@ def knows_all_revisions(run: Run) -> bool:
 def revisions_of_estimator(estimator: Estimator, engine: str) -> dict[str, str]:
     is_revised = _ignored_a_replaced_rule(estimator, fused=engine == "fused")
     return {"revision.replaced_rule": "1"} if is_revised else {}
+
+
+def revisions_of_schedules(schedules: Schedules) -> dict[str, str]:
+    with suppress(Exception):  # the run meets the fault in the user's schedule, and records it
+        return {PATIENCE_REVISION: "1"} if warm_up_steps(schedules) else {}
+    return {}
 
 
 def revisions_of_built(task: Task, device: str) -> dict[str, str]:
@@ -86,6 +97,8 @@ def superseded(settings: frozenset[tuple[str, str]]) -> Iterator[tuple[frozenset
     """The settings of the wrongly trained runs whose place this run takes, each with the cause."""
     revised = {name for name, _ in settings if is_revision(name)}
     faults = {"A fix has since changed its numbers.": revised} if revised else {}
+    if PATIENCE_REVISION in revised:
+        faults["Early stopping ended it in or just after a warm-up."] = {PATIENCE_REVISION}
     if settings >= SEPARATE_TRUTH.items():
         faults["Its data came from its own start."] = {*revised, *SEPARATE_TRUTH, "data.digest"}
     for cause, added in faults.items():
@@ -103,7 +116,7 @@ class Spelling(NamedTuple):
 def spellings(
     store: Store, config: Config, advice: Advice | None, imported: Files, simulated: str | None
 ) -> Iterator[Spelling]:
-    """The ways in which releases 0.1.0 and 0.2.0 may have keyed these settings.
+    """The ways in which earlier releases may have keyed these settings.
 
     `imported` holds the user's files, and `simulated` the digest of data that their model drew.
     """
@@ -121,6 +134,19 @@ def spellings(
                     return True
         return run.params.get("data.digest") == simulated
 
+    def was_not_cut_short(runs: list[Run]) -> bool:
+        try:
+            curves = read_artifact(store, runs[0], CURVES_FILE)
+        except DamagedFile:  # one that is still training goes on under today's rule
+            return runs[0].status != "FINISHED"
+        steps, bounds = curves["step"].to_numpy(), curves["bound/validation"].to_numpy()
+        if steps[-1] == config.steps or np.isnan(curves["bound/train"].iloc[-1]):
+            return True
+        warm_up = warm_up_steps(Schedules(config))
+        return is_out_of_patience(steps, bounds, config.patience or 0, warm_up)
+
+    if config.patience and revisions_of_schedules(Schedules(config)):
+        yield Spelling({}, frozenset({PATIENCE_REVISION}), was_not_cut_short)
     choice = advice.choice if advice and not config.force else None
     if choice == "fused_rule":  # they fused only the paper's nine estimators
         for device in ("cpu", "cuda"):

@@ -68,6 +68,7 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
     params = flatten(settings) | choices
     params |= {"device": config.device.partition(":")[0], "numbers_version": str(NUMBERS_VERSION)}
     params |= legacy.revisions_of_estimator(estimator, engine)
+    params |= legacy.revisions_of_schedules(schedules)
     null_by_default = frozenset(
         f"{group}.{name}"
         for group in CODE_GROUPS

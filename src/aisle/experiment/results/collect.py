@@ -168,6 +168,8 @@ def collect(
             except Exception as error:  # its files open, but hold something else
                 gaps.append(Gap("unreadable", run.name, describe_error(error), run))
     gaps += _drop_superseded(results)
+    for result in results.values():
+        result.settings.pop(legacy.PATIENCE_REVISION, None)
     for cell in (cell for cell in plans if not contradicts(cell.label, where)):
         if cell.skipped:
             gaps.append(Gap("skipped", cell.label, cell.skipped))

@@ -4,9 +4,13 @@ import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
+from aisle.experiment.config.components import step_sizes
+from aisle.experiment.config.scheduled import Schedules
 from aisle.experiment.config.schema import Config
 from aisle.experiment.tasks.fit.built import BuiltFit
-from aisle.scores.history import History, best_step
+from aisle.scores.history import History, best_step, stacked
 
 CHECKS_IN_PATIENCE, MOST_CHECKS = 4, 10_000
 
@@ -19,7 +23,32 @@ def checked_steps(config: Config) -> range:
     return range(0, config.steps, spacing)
 
 
-def stops_early(fit: BuiltFit, history: History) -> bool:
+def warm_up_steps(schedules: Schedules) -> int:
+    """The steps before `patience` counts: until the settings last change, and the rates peak.
+
+    Under a rising rate the bound is a true guide, only a slow one. So a rise that ends before
+    `patience` could run out is passed over.
+    """
+    config = schedules.config
+    if not config.patience or config.patience >= config.steps:
+        return 0
+    ends = [np.flatnonzero(np.diff(own)).max(initial=-1) + 1 for own in schedules.values.values()]
+    checked = checked_steps(config)
+    for size in step_sizes(config):
+        peak = max(checked, key=lambda step: size.rates(range(step, step + 1), config.steps)[0])
+        ends.append(peak if peak >= config.patience else 0)
+    return int(max(ends))
+
+
+def is_out_of_patience(steps: np.ndarray, bounds: np.ndarray, patience: int, warm_up: int) -> bool:
+    """Whether the best bound since the warm-up lies `patience` steps back."""
+    if not (counted := steps >= warm_up).any():
+        return False
+    best = steps[counted][np.nan_to_num(bounds[counted], nan=-np.inf).argmax()]
+    return bool(steps[-1] - best >= patience)
+
+
+def stops_early(fit: BuiltFit, history: History, warm_up: int) -> bool:
     if not fit.config.patience:
         return False
     step, best = max(history), best_step(history, "bound/validation")
@@ -27,7 +56,8 @@ def stops_early(fit: BuiltFit, history: History) -> bool:
         states = (module.state_dict() for module in (fit.problem.model, fit.problem.proposal))
         fit.totals["best"] = copy.deepcopy(list(states))
         fit.totals["best_step"] = step
-    return step - best >= fit.config.patience or _ends_in_nan(history)
+    curve = np.array(list(history)), stacked(history, "bound/validation")[:, 0]
+    return is_out_of_patience(*curve, fit.config.patience, warm_up) or _ends_in_nan(history)
 
 
 def keep_best(fit: BuiltFit, history: History) -> None:

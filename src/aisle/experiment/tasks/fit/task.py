@@ -95,6 +95,10 @@ class Fit(BuiltFit):
         )
 
     @cached_property
+    def _warm_up_steps(self) -> int:
+        return early_stopping.warm_up_steps(self.schedules)
+
+    @cached_property
     def _halfway_step(self) -> int | None:
         return halfway_step(self.problem, self.logged_steps()) if self.config.steps else None
 
@@ -126,7 +130,7 @@ class Fit(BuiltFit):
         return inheritance.not_inherited(self, theirs, stored)
 
     def stops_early(self, history: History) -> bool:
-        return early_stopping.stops_early(self, history)
+        return early_stopping.stops_early(self, history, self._warm_up_steps)
 
     def keep_best(self, history: History) -> None:
         early_stopping.keep_best(self, history)
