@@ -7,7 +7,7 @@ import shlex
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from functools import cache
 from importlib.metadata import version
 from typing import Any
@@ -225,13 +225,14 @@ def _score_commands(
             if folder := result.run.tags.get(CONFIG_DIR_TAG):
                 flags.append(f"--config-dir={folder}")
             by_words[name, f"--experiment={experiment}", *flags].append(result)
-    keys = [key for key in telling_keys(tabulate(fits)) if not key.endswith("digest")]
+    trained = tabulate([replace(result, settings=result.own_settings) for result in fits])
+    keys = [key for key in telling_keys(trained) if not key.endswith("digest")]
     for words, scored in by_words.items():
         if len(scored) == len(fits):
             yield _score_command(words, list(map(str, where)))
             continue
         for result in scored:
-            own = [f"{key}={result.settings.get(key, 'null')}" for key in keys]
+            own = [f"{key}={result.own_settings.get(key, 'null')}" for key in keys]
             yield _score_command(words, [*map(str, where), *own])
 
 

@@ -3,7 +3,7 @@
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from aisle.experiment.config.params import flatten, relabelled
 from aisle.experiment.config.scheduled import CURVE_PREFIX, PARTICLES
 from aisle.experiment.identity.key import deciding_settings
 from aisle.experiment.results.filters import Condition, contradicts, matching, user_tags
+from aisle.experiment.results.lineage import Changes, changed, inherited
 from aisle.experiment.results.versions import outdated
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import (
@@ -59,6 +60,16 @@ class Result:
     curves: dict[str, np.ndarray] = field(default_factory=dict)
     errors: dict[int, np.ndarray] = field(default_factory=dict)  # each replicate's b_error
     finals: dict[str, np.ndarray] = field(default_factory=dict)  # its metrics at the last step
+    as_trained: dict[str, str] | None = None  # its own settings, if it ranks under a parent's
+
+    @property
+    def own_settings(self) -> dict[str, str]:
+        return self.as_trained or self.settings
+
+    def inheriting(self, changes: Changes | None) -> "Result":
+        if not changes:
+            return self
+        return replace(self, settings=changed(self.settings, changes), as_trained=self.settings)
 
     @property
     def labels(self) -> dict[str, str]:
@@ -104,6 +115,7 @@ class Gap:
     label: str
     detail: str = ""
     run: Run | None = None
+    inherited: Changes | None = field(default=None, compare=False)
 
 
 def choose_experiment(store: Store, name: str | None) -> Experiment:
@@ -140,6 +152,7 @@ def collect(
     labels = {cell.key: cell.label for cell in plans}
     wanted = matching(chosen.values(), where)
     newest = {_without_code(run): run for run in reversed(chosen.values()) if run.id not in old}
+    lineage = inherited(store, (r for r in chosen.values() if all_versions or r.id not in old))
     results: dict[frozenset, Result] = {}
     gaps = [Gap(UNREAD_PLAN, name, cause) for name, cause in unread.items()]
     for run in (run for run in reversed(chosen.values()) if run.id in wanted):
@@ -149,7 +162,7 @@ def collect(
             # Otherwise the user has since mended their code.
             if run.id not in old and newest[_without_code(run)] is run:
                 label = labels.get(run.key or "", run.name)
-                gaps.append(Gap(kind, label, run.tags.get(ERROR_TAG, ""), run))
+                gaps.append(Gap(kind, label, run.tags.get(ERROR_TAG, ""), run, lineage.get(run.id)))
         elif run.id in old and not all_versions:
             names = (f"{n}={run.params[n]}" if n in run.params else n for n in old[run.id])
             earlier = ", ".join(names)
@@ -175,14 +188,18 @@ def collect(
             gaps.append(Gap("skipped", cell.label, cell.skipped))
         elif cell.key not in keys:
             gaps.append(Gap("missing", cell.label))
-    return list(results.values()), gaps
+    return [r.inheriting(lineage.get(r.run.id)) for r in results.values()], gaps
 
 
 def failures(gaps: Sequence[Gap]) -> list[Result]:
     """The failed runs, as results that have settings and no steps."""
-    runs = [gap.run for gap in gaps if gap.kind == "failed" and gap.run]
-    runs = [run for run in runs if not _fault_in(run.params)]
-    return [Result(run, deciding_settings(relabelled(run.params)), {}, np.empty(0)) for run in runs]
+    results = []
+    for gap in gaps:
+        if gap.kind == "failed" and gap.run and not _fault_in(gap.run.params):
+            settings = deciding_settings(relabelled(gap.run.params))
+            settings.pop(legacy.PATIENCE_REVISION, None)
+            results.append(Result(gap.run, settings, {}, np.empty(0)).inheriting(gap.inherited))
+    return results
 
 
 def _fault_in(params: dict[str, str]) -> str | None:

@@ -62,7 +62,9 @@ def load_curves(
     ]
     if not curves:
         return pd.DataFrame(columns=["step", "replicate", "run_id"])
-    settings = _typed(pd.DataFrame([r.settings | r.labels | {"run_id": r.run.id} for r in results]))
+    settings = _typed(
+        pd.DataFrame([r.own_settings | r.labels | {"run_id": r.run.id} for r in results])
+    )
     # A sweep's curves have millions of rows, and few distinct settings.
     text = settings.select_dtypes(exclude=["number", "bool"]).columns
     return pd.concat(curves).merge(settings.astype(dict.fromkeys(text, "category")), on="run_id")
@@ -77,7 +79,7 @@ def summary_table(results: list[Result]) -> pd.DataFrame:
     """summary.csv: each run's settings, as text, and its final metrics."""
     finals = [{r.column_name(name): value for name, value in r.metrics.items()} for r in results]
     rows = [
-        r.settings | r.labels | final | {"run_id": r.run.id}
+        r.own_settings | r.labels | final | {"run_id": r.run.id}
         for r, final in zip(results, finals, strict=True)
     ]
     table = pd.DataFrame(rows, columns=None if rows else [*LEADING, "run_id"])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from aisle.errors import InputError
 from aisle.experiment.results.collect import Result
+from aisle.experiment.results.lineage import START_RUN, START_SEED
 from aisle.experiment.results.versions import is_simulated
 from aisle.report.analysis.grouping import (
     COMPARED,
@@ -28,7 +29,17 @@ from aisle.report.analysis.scores import (
 
 # These say who competes, or on which problem, so their values' scores are not rivals.
 _COMPETITORS = ("estimator", "estimator.name", "estimator._target_")
-_PROBLEM = ("seed", "task", "N", "replicates", "evaluation_K", "data", "data.")
+_PROBLEM = (
+    "seed",
+    "task",
+    "N",
+    "replicates",
+    "evaluation_K",
+    "data",
+    "data.",
+    START_SEED,
+    START_RUN,
+)
 _MAKE_SIMULATED_DATA = ("D", "model", "model.")
 
 
