@@ -18,7 +18,7 @@ from aisle.cli import report, score, train
 from aisle.experiment.identity.stored import StoredRuns
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.runs.training import Training
-from aisle.experiment.store.formats import read_curves
+from aisle.experiment.store.formats import CLOCKS, read_curves
 from aisle.experiment.store.location import StoreLocation
 
 ROOT = Path(__file__).parents[1]
@@ -98,7 +98,7 @@ class Workspace:
     def curves(self, run):
         """Without the clock, which no two runs share."""
         curves = read_curves(self.artifact(run, "curves.parquet"))
-        return curves.drop(columns="seconds/train", errors="ignore")
+        return curves.drop(columns=list(CLOCKS), errors="ignore")
 
     def parameters(self, run):
         state = torch.load(self.artifact(run, "parameters.pt"), weights_only=True)

@@ -115,7 +115,7 @@ def finished_curves(place: Path | str) -> dict[str | None, pd.DataFrame]:
     for run in (run for experiment in store.experiments() for run in store.runs(experiment)):
         assert run.status == "FINISHED" and run.key not in curves, f"{run.name} is {run.status}"
         with store.local_file(run, "curves.parquet") as path:
-            curves[run.key] = read_curves(path).drop(columns="seconds/train")
+            curves[run.key] = read_curves(path).filter(regex="^(?!seconds/)")
     return curves
 
 

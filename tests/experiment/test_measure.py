@@ -33,7 +33,7 @@ def test_measuring_changes_no_other_number(workspace):
     plain, measured = workspace.runs()
     scores = {name for name in measured.metrics if name.startswith("gradients/")}
     assert len(scores) == 12 and all(math.isfinite(measured.metrics[name]) for name in scores)
-    for name in plain.metrics.keys() - {"seconds/train"}:
+    for name in plain.metrics.keys() - {"seconds/train", "seconds/cpu"}:
         assert name.startswith("seconds") or measured.metrics[name] == plain.metrics[name]
     curves = workspace.curves(measured)
     assert curves["gradients/phi_snr"].notna().sum() == 3

@@ -39,7 +39,9 @@ def test_a_run_that_ends_after_training_is_completed_without_a_step(mine):
     shutil.rmtree("mlruns/checkpoints")  # as on another machine
     mine.train(command)
     run = mine.runs()[1]
-    np.testing.assert_equal(*(r.metrics | {"seconds/train": 0} for r in (run, whole)))
+    np.testing.assert_equal(
+        *(r.metrics | {"seconds/train": 0, "seconds/cpu": 0} for r in (run, whole))
+    )
     for name in ("parameters.pt", "posterior_means.csv", "figure-sound.png"):
         assert len({mine.artifact(r, name).read_bytes() for r in (run, whole)}) == 1
 

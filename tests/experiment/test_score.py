@@ -156,7 +156,7 @@ def test_the_check_never_fails_a_run_and_changes_none_of_its_numbers(workspace, 
     monkeypatch.setattr("aisle.experiment.tasks.fit.final_scores.Check", lambda *_: 1 / 0)
     assert "going on without checked_slack" in workspace.train(f"{TABLE} force=true")
     checked, unchecked = workspace.runs()
-    same = unchecked.metrics.keys() - {"seconds/train"}
+    same = unchecked.metrics.keys() - {"seconds/train", "seconds/cpu"}
     assert checked.metrics.keys() - unchecked.metrics.keys() == {
         "checked_slack",
         "checked_slack_se",

@@ -218,7 +218,7 @@ def test_the_loaders_give_the_stored_numbers(workspace, released, experiment):
         finals = finals.filter(regex=NOT_RESPELLED)
         if "step/best" in finals:  # the summary is of that step, and MLflow shows the last
             best = written.set_index("step").loc[finals["step/best"]]
-            finals.update(best.drop("seconds/train"))
+            finals.update(best.filter(regex="^(?!seconds/)"))
         assert dict(summary.loc[run.id, finals.index]) == pytest.approx(dict(finals))
 
 

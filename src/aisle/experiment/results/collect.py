@@ -17,9 +17,9 @@ from aisle.experiment.results.lineage import Changes, changed, inherited
 from aisle.experiment.results.versions import outdated
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.formats import (
+    CLOCKS,
     CONFIG_FILE,
     CURVES_FILE,
-    SECONDS,
     by_metric,
     load_plans,
     read_artifact,
@@ -236,7 +236,7 @@ def read_result(store: Store, run: Run) -> Result:
     void = void_metrics(run)
     metrics = {name: value for name, value in run.metrics.items() if name not in void}
     result = Result(run, _settings(store, run), metrics, steps)
-    seconds = values.pop(SECONDS, None)
+    clocks = {name: values.pop(name)[:, 0].copy() for name in CLOCKS if name in values}
     # Final values come from the curves, because MLflow holds neither infinities nor every name.
     if result.settings["task"] == "fit":
         result.curves = {name: column[:, 0].copy() for name, column in values.items()}
@@ -260,8 +260,7 @@ def read_result(store: Store, run: Run) -> Result:
             result.finals[name] = values[name][-1].copy()
             final = zip(QUARTILES, quartiles(result.finals[name]), strict=True)
             result.metrics |= {f"{name}/{label}": float(value) for label, value in final}
-    if seconds is not None:
-        result.curves[SECONDS] = seconds[:, 0].copy()
+    result.curves |= clocks
     return result
 
 

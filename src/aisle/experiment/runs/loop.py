@@ -8,6 +8,7 @@ import torch
 from aisle.experiment.runs.runner import Runner
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.runs.training import Training, time_left
+from aisle.experiment.store.formats import CPU_SECONDS, SECONDS
 
 # The engine returns about this often, which bounds how long a stop takes.
 SLICE_SECONDS = 2.0
@@ -54,7 +55,7 @@ def _still_training(runners: list[Runner]) -> list[Runner]:
 
 def _advance(runners: list[Runner], span: range) -> float:
     """Take the steps, and return their seconds. Each cell is charged an equal share."""
-    began, first = time.perf_counter(), runners[0].training
+    began, cpu_began, first = time.perf_counter(), time.process_time(), runners[0].training
     try:
         with first.explaining_memory():
             first.task.advance([runner.training.task for runner in runners], span)
@@ -66,8 +67,9 @@ def _advance(runners: list[Runner], span: range) -> float:
         runners[0].fail(error)
         return SLICE_SECONDS
     seconds = time.perf_counter() - began
+    took = {SECONDS: seconds, CPU_SECONDS: time.process_time() - cpu_began}
     for runner in runners:
-        runner.training.advanced(span, seconds / len(runners))
+        runner.training.advanced(span, {clock: t / len(runners) for clock, t in took.items()})
     return seconds
 
 
@@ -82,6 +84,6 @@ def _measure(trainings: list[Training], step: int) -> None:
 
 def _report(runner: Runner, cells: int) -> None:
     training, steps = runner.training, runner.cell.config.steps
-    left = time_left(training.step, steps, training.seconds * cells)
+    left = time_left(training.step, steps, training.seconds[SECONDS] * cells)
     others = f", with {cells - 1} other cells" if cells > 1 else ""
     training.report(f"Step {training.step:,} of {steps:,}{others}; about {left} left.")

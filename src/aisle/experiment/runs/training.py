@@ -12,7 +12,7 @@ from tqdm import tqdm
 from aisle.errors import DamagedFile, Stopped
 from aisle.experiment.config.limits import lower_the_largest
 from aisle.experiment.runs.stopping import STOP
-from aisle.experiment.store.formats import SECONDS, load_state, save_state
+from aisle.experiment.store.formats import CLOCKS, SECONDS, Times, load_state, save_state
 from aisle.experiment.tasks.state import Digests, changed, unsaved_state
 from aisle.experiment.tasks.task import ReportProgress, Task
 from aisle.inference.random_state import random_state, set_random_state
@@ -33,9 +33,12 @@ class Training:
     def __init__(self, task: Task, checkpoint: Path, say: Callable[[str], None]) -> None:
         self.task, self.checkpoint, self.say = task, checkpoint, say
         self.step = 0
-        self.seconds = 0.0
+        # A CPU's time is no measure of the work that an accelerator does.
+        self.seconds: Times = dict.fromkeys(
+            CLOCKS if task.config.device == "cpu" else [SECONDS], 0.0
+        )
         self.history: History = {}
-        self.elapsed: dict[int, float] = {}  # release 0.1.0's checkpoints lack it
+        self.elapsed: dict[int, Times] = {}
         self.unlogged = deque(task.logged_steps())
         self._saved_at = self._reported_at = time.monotonic()
         self._said: set[str] = set()
@@ -60,12 +63,13 @@ class Training:
             set_random_state(state["random"], self.task.device)
             self.task.totals = state["totals"]
         self.step, self.seconds, self.history = state["step"], state["seconds"], state["history"]
-        self.elapsed = state.get("elapsed", {})
+        self.elapsed = state["elapsed"]
         self.task.extras.faults |= state.get("faults", {})
         self.say(f"Resuming from step {self.step:,} of {problem.steps:,}.")
 
-    def advanced(self, span: range, seconds: float) -> None:
-        self.step, self.seconds = span.stop, self.seconds + seconds
+    def advanced(self, span: range, seconds: Times) -> None:
+        self.step = span.stop
+        self.seconds = {clock: total + seconds[clock] for clock, total in self.seconds.items()}
 
     def catch_up(self, log: Callable[[int, dict[str, float]], None]) -> None:
         """Measure, log and save what is due. Raises Stopped, after saving, if asked to stop."""
@@ -78,8 +82,7 @@ class Training:
                 self._say_notes()
             if step == self.step:
                 self.elapsed[step] = self.seconds
-            clock = {SECONDS: self.elapsed[step]} if step in self.elapsed else {}
-            log(step, self.task.summarise(self.history[step]) | clock)
+            log(step, self.task.summarise(self.history[step]) | self.elapsed.get(step, {}))
             if step == self.step and self.task.stops_early(self.history):
                 self.unlogged.clear()
         if self._attributes is None:  # only now, since a first call may fill a cache

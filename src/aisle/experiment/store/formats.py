@@ -25,10 +25,14 @@ from aisle.experiment.store.records import SIZES_TAG, Experiment, Run
 from aisle.scores.history import History, metric_names, stacked
 from aisle.system.files import write_atomically
 
-PARAMETERS_VERSION, CHECKPOINT_VERSION, CURVES_VERSION, PLAN_VERSION = 1, 2, 1, 1
+PARAMETERS_VERSION, CHECKPOINT_VERSION, CURVES_VERSION, PLAN_VERSION = 1, 3, 1, 1
 CONFIG_FILE, CURVES_FILE, PARAMETERS_FILE = "config.yaml", "curves.parquet", "parameters.pt"
 PLANS_FOLDER = "sweeps"
-INDEX, SECONDS = ("step", "replicate"), "seconds/train"  # columns of the curves
+INDEX = ("step", "replicate")  # columns of the curves, as are the clocks
+SECONDS, CPU_SECONDS = CLOCKS = "seconds/train", "seconds/cpu"
+
+# The seconds that training has taken, by each clock that has run since its first step.
+Times = dict[str, float]
 
 # Some logged steps, and each metric with a row for each of them.
 Stretch = tuple[list[int], dict[str, torch.Tensor]]
@@ -82,17 +86,22 @@ def load_state(path: Path) -> dict[str, Any]:
         raise InputError(f"A later release of aisle wrote {path}. Upgrade aisle-vi.")
     if isinstance(state.get("history"), list):  # version 1 held it unpacked
         state["history"] = _unpacked(state["history"])
+    if "history" in state and version < 3:  # they had one clock, and 0.1.0 only its last reading
+        state["seconds"] = {SECONDS: state["seconds"]}
+        state["elapsed"] = {step: {SECONDS: t} for step, t in state.get("elapsed", {}).items()}
     return state
 
 
-def write_curves(path: Path, history: History, elapsed: dict[int, float]) -> None:
+def write_curves(path: Path, history: History, elapsed: dict[int, Times]) -> None:
     """Write a row for each logged step and replicate, with a column for each metric."""
     columns = {name: stacked(history, name) for name in metric_names(history)}
     points, replicates = next(iter(columns.values())).shape
     index = np.repeat(list(history), replicates), np.tile(np.arange(replicates), points)
     flat = dict(zip(INDEX, index, strict=True))
     flat |= {name: values.ravel() for name, values in columns.items()}
-    flat[SECONDS] = np.repeat([elapsed.get(step, np.nan) for step in history], replicates)
+    for clock in sorted({SECONDS}.union(*elapsed.values()), key=CLOCKS.index):
+        readings = [elapsed.get(step, {}).get(clock, np.nan) for step in history]
+        flat[clock] = np.repeat(readings, replicates)
     pq.write_table(pa.table(flat, metadata={_CURVES_VERSION_KEY: str(CURVES_VERSION)}), path)
 
 
@@ -249,11 +258,12 @@ def salvage(store: Store, run: Run) -> None:
     with suppress(DamagedFile):
         state = read_artifact(store, run, PARAMETERS_FILE)
         steps, metrics = by_metric(read_artifact(store, run, CURVES_FILE))
-        seconds = metrics.pop(SECONDS, np.full((len(steps), 1), np.nan))[:, 0].tolist()
+        clocks = {name: metrics.pop(name)[:, 0].tolist() for name in CLOCKS if name in metrics}
         history = {
             int(step): {name: torch.tensor(values[i]) for name, values in metrics.items()}
             for i, step in enumerate(steps)
         }
-        trained = {"history": history, "seconds": run.metrics.get("seconds/train", 0.0)}
-        trained["elapsed"] = dict(zip(history, seconds, strict=True))
+        elapsed = {step: {n: own[i] for n, own in clocks.items()} for i, step in enumerate(history)}
+        seconds = {name: run.metrics.get(name, 0.0) for name in (SECONDS, *clocks)}
+        trained = {"history": history, "seconds": seconds, "elapsed": elapsed}
         save_state(store.location.checkpoint(run.id), state | trained)

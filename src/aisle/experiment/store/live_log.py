@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from aisle.errors import RunDeleted, StoreError
 from aisle.experiment.store.client import Store
-from aisle.experiment.store.formats import SECONDS
+from aisle.experiment.store.formats import CLOCKS
 from aisle.experiment.store.records import LoggedValue, Run, now_ms, safe_names
 
 BEAT_SECONDS, MOST_BEATS_TO_A_FLUSH = 5.0, 12
@@ -85,4 +85,4 @@ class LiveLog:
 def _identity(point: LoggedValue) -> tuple[str, int, float | None]:
     """What a point shares with its stored copy: neither its clock nor an infinite value."""
     name, step, value, _ = point
-    return name, step, value if math.isfinite(value) and name != SECONDS else None
+    return name, step, value if math.isfinite(value) and name not in CLOCKS else None

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from aisle.experiment.config.scheduled import CURVE_PREFIX, PARTICLES
 from aisle.experiment.results.collect import Result
-from aisle.experiment.store.formats import SECONDS
 from aisle.experiment.store.scores import CORRECTED, TIGHT
+from aisle.experiment.store.formats import CLOCKS, CPU_SECONDS, SECONDS
 from aisle.report.analysis.grouping import K_SCHEDULE, Runs, counts_particles
 from aisle.report.analysis.scores import (
     IN_NATS,
@@ -45,6 +45,8 @@ from aisle.report.figures.tuning import tuned_sentence, tuning_figures
 
 FIGURE_KEYS = ("K", "seed")
 MOST_PANELS = 8
+# A figure takes the first clock that all its runs have. A busy machine slows only the last.
+CLOCK_LABELS = {CPU_SECONDS: "training CPU time (s)", SECONDS: "training wall time (s)"}
 
 Panel = Callable[[Axes], None]
 
@@ -112,21 +114,21 @@ def _scores(title: str, lines: list[Line], runs: list[Result], Ks: list[int], sc
 
     finals = held(*(f"{score}/{split}" for split in reversed(SPLITS)))[:2]
     bound = held("bound/validation", "bound/train")[0]
-    timed = all(SECONDS in result.curves for result in runs)
+    clock = next((name for name in CLOCK_LABELS if all(name in r.curves for r in runs)), None)
     panels: list[Panel | None] = [
         partial(_final_panel, lines=lines, metric=m, Ks=Ks, named=m == finals[0]) for m in finals
     ]
-    if timed and len(finals) == 1:
+    if clock and len(finals) == 1:
         panels.append(None)  # steps and seconds stay side by side
     for K in Ks or (None,):
         curve = partial(_curve_panel, lines=lines, metric=bound, K=K)
-        panels += [curve, partial(curve, timed=True)] if timed else [curve]
+        panels += [curve, partial(curve, clock=clock)] if clock else [curve]
     return _draw(title, lines, panels)
 
 
 def _other_panels(lines: list[Line], runs: list[Result], Ks: list[int]) -> Iterator[Panel]:
     """For each other metric, panels of its final values and of its curves at the largest K."""
-    curves = dict.fromkeys(n for r in runs for n in r.curves if n not in (SECONDS, PARTICLES))
+    curves = dict.fromkeys(n for r in runs for n in r.curves if n not in (*CLOCKS, PARTICLES))
     tested = sorted({name for result in runs for name in result.metrics if name.endswith("/test")})
     names = [name for name in (*tested, *curves) if stem_and_split(name)[0] not in IN_NATS]
     K = Ks[-1] if Ks else None
@@ -191,9 +193,9 @@ def _final_panel(
 
 
 def _curve_panel(
-    axes: Axes, lines: Sequence[Line], metric: str, K: int | None, timed: bool = False
+    axes: Axes, lines: Sequence[Line], metric: str, K: int | None, clock: str | None = None
 ) -> None:
-    """Draw mean curves of the runs with this `K`, or of all; against seconds if `timed`."""
+    """Draw mean curves of the runs with this `K`, or of all; against the `clock`, if given."""
     shown = [
         [r for r in line.runs.index if K in (None, r.K) and metric in r.curves] for line in lines
     ]
@@ -201,18 +203,18 @@ def _curve_panel(
     work = {r: r.particles if in_particles else r.steps for runs in shown for r in runs}
     start = SKIPPED_SHARE * min((done[-1] for done in work.values()), default=0)
     for index, (line, runs) in enumerate(zip(lines, shown, strict=True)):
-        if not runs or (timed and any(SECONDS not in r.curves for r in runs)):
+        if not runs:
             continue
         curves = []
         for result in runs:
-            x, late = result.curves[SECONDS] if timed else work[result], work[result] >= start
+            x, late = result.curves[clock] if clock else work[result], work[result] >= start
             curves.append((x[late], result.curves[metric][late]))
         x, mean, error = mean_curve(curves)
         marked = few_markers(index, len(lines)) if np.isfinite(mean).sum() > 1 else None
         axes.plot(x, mean, markevery=marked, **line.style)
         axes.fill_between(x, mean - error, mean + error, color=line.style["color"], alpha=0.2, lw=0)
     unit = PARTICLES_LABEL if in_particles else "step"
-    axes.set(xlabel="training time (s)" if timed else unit, ylabel=axis_label(metric))
+    axes.set(xlabel=CLOCK_LABELS[clock] if clock else unit, ylabel=axis_label(metric))
     where = f"On {_rows_of(metric)}" + (f", K = {K}" if K else "")
     axes.set_title("As scheduled" if metric.startswith(CURVE_PREFIX) else where)
     axes.locator_params(axis="x", nbins=5)

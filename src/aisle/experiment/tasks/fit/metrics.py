@@ -8,7 +8,7 @@ from aisle.experiment.tasks.fit.built import BuiltFit
 from aisle.training.protocols import OptionalMethod, has_method
 
 _OWN_METRICS = re.compile(
-    r"ess|active_units|diverged|seconds/train|step/best|schedules/.+"
+    r"ess|active_units|diverged|seconds/(train|cpu)|step/best|schedules/.+"
     r"|(bound|log_likelihood)/(train|validation|test)(_se)?"
 )
 
