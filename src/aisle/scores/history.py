@@ -11,6 +11,7 @@ QUARTILES = ("q25", "median", "q75")
 # Below this a float64 error is rounding, and a log axis cannot show an exact 0.
 ERROR_FLOOR = 1e-17
 
+LEAST_FALL = 1  # nats; a smaller one is no divergence
 # The best of many noisy values lies well above their mean, and the last may lie well below it.
 NOISE_WIDTHS = 8
 # A diverged bound is noisy too, so noise excuses at most these nats, or this share of the best.
@@ -38,7 +39,7 @@ def has_blown_up(bounds: np.ndarray, log_likelihood: float) -> bool:
     best = bounds.max()
     with np.errstate(invalid="ignore"):  # a bound can be −inf throughout
         wobble = min(NOISE_WIDTHS * _noise(bounds), max(WOBBLE_NATS, WOBBLE_SHARE * abs(best)))
-        fell = best - bounds[-1] > max(1, wobble, min(abs(best), best - bounds[0]))
+        fell = best - bounds[-1] > max(LEAST_FALL, wobble, min(abs(best), best - bounds[0]))
     return bool(fell or not np.isfinite(log_likelihood))
 
 

@@ -82,9 +82,13 @@ class Training:
                 self._say_notes()
             if step == self.step:
                 self.elapsed[step] = self.seconds
-            log(step, self.task.summarise(self.history[step]) | self.elapsed.get(step, {}))
+            if self.history[step]:
+                log(step, self.task.summarise(self.history[step]) | self.elapsed.get(step, {}))
             if step == self.step and self.task.stops_early(self.history):
                 self.unlogged.clear()
+        if not self.unlogged:
+            with self.explaining_memory():
+                self.task.complete(self.history)
         if self._attributes is None:  # only now, since a first call may fill a cache
             self._attributes = unsaved_state(self.task.problem.modules)
         stopping, waited = STOP.requested, time.monotonic() - self._saved_at

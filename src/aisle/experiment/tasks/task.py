@@ -138,7 +138,13 @@ class Task(ABC):
     @classmethod
     @abstractmethod
     def measure(cls, group: Sequence[Self], step: int) -> list[dict[str, Tensor]]:
-        """Each task's metrics, as CPU tensors with one value for each replicate."""
+        """Each task's metrics, as CPU tensors with one value for each replicate.
+
+        A task that gives none has put the step off, and settles it in `complete`.
+        """
+
+    def complete(self, history: History) -> None:  # noqa: B027
+        """Measure or remove the steps that were put off. It is called after the last one."""
 
     def stops_early(self, history: History) -> bool:
         """Whether to stop here. It is asked after each measurement, before any further step."""

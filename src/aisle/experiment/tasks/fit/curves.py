@@ -17,8 +17,7 @@ def monitor(fit: BuiltFit, step: int) -> dict[str, float]:
             if name in fit.dataset.splits:
                 x = fit.rows(name, MONITORED_ROWS)
                 values[f"bound/{name}"], values["ess"] = bound_and_ess(problem, x)
-        for reason in without_maximum(fit):
-            fit.totals.setdefault("left_out_at", {}).setdefault(reason, step)
+        note_left_out(fit, step)
         if math.isnan(values["bound/train"]):
             raise FloatingPointError(
                 f"Training diverged: the bound is NaN at step {step}. Lower optimiser.rate."
@@ -30,3 +29,9 @@ def monitor(fit: BuiltFit, step: int) -> dict[str, float]:
     if "gradients" in (fit.config.measure or ()):
         values |= gradient_scores(problem.held_at(step), fit.config.seed)
     return values
+
+
+def note_left_out(fit: BuiltFit, step: int) -> None:
+    """Record the first step at which the model has given up each of its parts."""
+    for reason in without_maximum(fit):
+        fit.totals.setdefault("left_out_at", {}).setdefault(reason, step)

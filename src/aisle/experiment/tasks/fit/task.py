@@ -21,10 +21,11 @@ from aisle.experiment.config.components import (
 )
 from aisle.experiment.config.limits import known_length, lower_the_largest
 from aisle.experiment.config.schema import Config, WeightSettings
-from aisle.experiment.tasks.fit import early_stopping, exports, inheritance
+from aisle.experiment.tasks.fit import early_stopping, exports, inheritance, thinning
 from aisle.experiment.tasks.fit.built import EVALUATION_K, BuiltFit, check_patience
-from aisle.experiment.tasks.fit.curves import monitor
+from aisle.experiment.tasks.fit.curves import monitor, note_left_out
 from aisle.experiment.tasks.fit.final_scores import final_scores
+from aisle.experiment.tasks.fit.thinning import EVEN_INTERVALS
 from aisle.experiment.tasks.task import ReportProgress, refuse_key
 from aisle.inference import guards
 from aisle.scores.convergence import halfway_step, position
@@ -89,7 +90,7 @@ class Fit(BuiltFit):
         check_memory(needed, torch.device(config.device), cure)
 
     def logged_steps(self) -> list[int]:
-        evenly = {self.config.steps * i // 20 for i in range(20)}
+        evenly = {self.config.steps * i // EVEN_INTERVALS for i in range(EVEN_INTERVALS)}
         return sorted(
             evenly.union(early_stopping.checked_steps(self.config), super().logged_steps())
         )
@@ -99,21 +100,37 @@ class Fit(BuiltFit):
         return early_stopping.warm_up_steps(self.schedules)
 
     @cached_property
+    def _spare_steps(self) -> set[int]:
+        return thinning.spare_steps(self, self.logged_steps())
+
+    @cached_property
     def _halfway_step(self) -> int | None:
         return halfway_step(self.problem, self.logged_steps()) if self.config.steps else None
 
     @classmethod
     def measure(cls, group: Sequence[Self], step: int) -> list[dict[str, Tensor]]:
-        measured = []
+        measured: list[dict[str, Tensor]] = []
         for task in group:
-            values = {"bound/validation": math.nan, "bound/train": math.nan}
-            with early_stopping.outliving_divergence(task):
-                values = monitor(task, step)
+            if step and step in task._spare_steps:  # step 0 gives lazy modules their sizes
+                thinning.hold(task, step)
+                with task.evaluating():
+                    note_left_out(task, step)
+                measured.append({})
+            else:
+                measured.append(task._point(step))
             if step == task._halfway_step:
                 task.totals["halfway"] = position(task.problem)
-            values |= task.schedules.curves(step)
-            measured.append({k: torch.tensor(v, dtype=torch.float64) for k, v in values.items()})
         return measured
+
+    def _point(self, step: int) -> dict[str, Tensor]:
+        values = {"bound/validation": math.nan, "bound/train": math.nan}
+        with early_stopping.outliving_divergence(self):
+            values = monitor(self, step)
+        values |= self.schedules.curves(step)
+        return {name: torch.tensor(value, dtype=torch.float64) for name, value in values.items()}
+
+    def complete(self, history: History) -> None:
+        thinning.complete(self, history, self._point)
 
     @classmethod
     def advance(cls, group: Sequence[Self], span: range) -> None:
