@@ -3,7 +3,7 @@
     python scripts/benchmarks/short_fit.py OTHER_CHECKOUT [--rounds N] [--write]
 
 Each checkout trains the VAE of examples/comparison in a process of its own. They take turns, so
-that the machine's drift falls on both alike. A first fit, which loads the libraries, is not counted.
+that the machine's drift falls on both alike. A first fit, which loads libraries, is not counted.
 """
 
 import argparse

@@ -105,6 +105,17 @@ def test_seeds_are_averaged_at_equal_times():
     np.testing.assert_allclose(line.get_xydata(), [[2, 3], [4, 5], [6, 6]])
 
 
+def test_cpu_time_is_drawn_if_every_run_has_it():
+    wall = {"seconds/train": [0, 10, 20, 30]}
+    busy = fit(curves=wall | {"seconds/cpu": [0, 1, 2, 3]})
+    (picture,) = draw([busy])
+    (line,) = panel(picture, "On validation rows, K = 5", "CPU time").lines
+    assert line.get_xdata().tolist() == [1, 2, 3]
+    (picture,) = draw([busy, fit(curves=wall, estimator="rws")])
+    for line in panel(picture, "On validation rows, K = 5", "wall time").lines:
+        assert line.get_xdata().tolist() == [10, 20, 30]
+
+
 def test_each_metric_names_its_split_and_a_constant_has_no_panel():
     def run(seed):
         curves = {"active_units": [2] * 4, "ess": [1, 2, 3, 4 + seed], "seconds/train": STEPS}

@@ -86,7 +86,7 @@ def load_state(path: Path) -> dict[str, Any]:
         raise InputError(f"A later release of aisle wrote {path}. Upgrade aisle-vi.")
     if isinstance(state.get("history"), list):  # version 1 held it unpacked
         state["history"] = _unpacked(state["history"])
-    if "history" in state and version < 3:  # they had one clock, and 0.1.0 only its last reading
+    if "seconds" in state and version < 3:  # they had one clock, and 0.1.0 only its last reading
         state["seconds"] = {SECONDS: state["seconds"]}
         state["elapsed"] = {step: {SECONDS: t} for step, t in state.get("elapsed", {}).items()}
     return state

@@ -118,8 +118,8 @@ class Fit(BuiltFit):
                 measured.append({})
             else:
                 measured.append(task._point(step))
-            if step == task._halfway_step:
-                task.totals["halfway"] = position(task.problem)
+            if step == task._halfway_step:  # a resumed run passes a dropped step again
+                task.totals.setdefault("halfway", position(task.problem))
         return measured
 
     def _point(self, step: int) -> dict[str, Tensor]:
