@@ -30,7 +30,7 @@ def serve() -> None:
     from aisle.experiment import train
     from aisle.experiment.runs.runner import Runner
     from aisle.experiment.runs.training import Training
-    from aisle.experiment.tasks.fit.task import Fit
+    from aisle.experiment.tasks import TASKS
 
     gc.set_threshold(100_000)  # as aisle-train does
     seconds: Counter[str] = Counter()
@@ -44,7 +44,7 @@ def serve() -> None:
 
         return call
 
-    Fit.advance = staticmethod(timed("steps", Fit.advance))
+    TASKS["fit"].advance = staticmethod(timed("steps", TASKS["fit"].advance))
     Training.catch_up = timed("curves and checkpoints", Training.catch_up)
     Runner.begin = timed("start", Runner.begin)
     Runner.publish_if_trained = timed("scores and files", Runner.publish_if_trained)
