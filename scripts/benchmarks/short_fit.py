@@ -10,13 +10,13 @@ import argparse
 import gc
 import json
 import os
-import subprocess
 import sys
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack, redirect_stdout
 from pathlib import Path
+from subprocess import PIPE, Popen
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -33,7 +33,7 @@ def serve() -> None:
     from aisle.experiment.tasks import TASKS
 
     gc.set_threshold(100_000)  # as aisle-train does
-    seconds: Counter[str] = Counter()
+    seconds = defaultdict[str, float](float)
 
     def timed(part: str, function: Callable) -> Callable:
         def call(*arguments: Any) -> Any:
@@ -44,10 +44,14 @@ def serve() -> None:
 
         return call
 
-    TASKS["fit"].advance = staticmethod(timed("steps", TASKS["fit"].advance))
-    Training.catch_up = timed("curves and checkpoints", Training.catch_up)
-    Runner.begin = timed("start", Runner.begin)
-    Runner.publish_if_trained = timed("scores and files", Runner.publish_if_trained)
+    for part, owner, method in (
+        ("steps", TASKS["fit"], "advance"),
+        ("start", Runner, "begin"),
+        ("curves and checkpoints", Training, "catch_up"),
+        ("scores and files", Runner, "publish_if_trained"),
+    ):
+        call = timed(part, getattr(owner, method))
+        setattr(owner, method, staticmethod(call) if part == "steps" else call)
     for line in sys.stdin:
         seconds.clear()
         with redirect_stdout(None):
@@ -63,14 +67,15 @@ def main() -> None:
     options = parser.parse_args()
     with ExitStack() as stack:
 
-        def start(checkout: Path) -> subprocess.Popen:
+        def start(checkout: Path) -> Popen:
             store = f"sqlite:///{stack.enter_context(TemporaryDirectory())}/mlflow.db"
             env = os.environ | {"PYTHONPATH": str(checkout / "src"), "MLFLOW_TRACKING_URI": store}
-            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
             command, folder = [sys.executable, __file__, "--serve"], ROOT / "examples/comparison"
-            return stack.enter_context(subprocess.Popen(command, cwd=folder, env=env, **pipes))
+            worker = Popen(command, cwd=folder, env=env, stdin=PIPE, stdout=PIPE, text=True)
+            return stack.enter_context(worker)
 
-        def ask(worker: subprocess.Popen, overrides: str) -> list:
+        def ask(worker: Popen, overrides: str) -> list:
+            assert worker.stdout
             print(overrides, file=worker.stdin, flush=True)
             return json.loads(worker.stdout.readline())
 

@@ -95,9 +95,9 @@ def test_a_checkpoint_of_either_version_gives_back_its_curves_as_they_were(tmp_p
     values = torch.arange(6, dtype=torch.float64)
     history = {step: {"a": values + step, "diverged": values > step} for step in range(3)}
     history |= {5: {"b": values[0], "a": values}, 7: {"b": values[1].float(), "a": values}, 9: {}}
-    save_state(tmp_path / "2.pt", {"history": history})
+    save_state(tmp_path / f"{CHECKPOINT_VERSION}.pt", {"history": history})
     torch.save({"version": 1, "history": history}, tmp_path / "1.pt")
-    for version in (1, 2):
+    for version in (1, CHECKPOINT_VERSION):
         state = load_state(tmp_path / f"{version}.pt")
         torch.testing.assert_close(state["history"], history, rtol=0, atol=0)
         order = [(step, list(metrics)) for step, metrics in state["history"].items()]
