@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from aisle.experiment.config.scheduled import CURVE_PREFIX, PARTICLES
 from aisle.experiment.results.collect import Result
-from aisle.experiment.store.scores import CORRECTED, TIGHT
 from aisle.experiment.store.formats import CLOCKS, CPU_SECONDS, SECONDS
+from aisle.experiment.store.scores import CORRECTED, TIGHT
 from aisle.report.analysis.grouping import K_SCHEDULE, Runs, counts_particles
 from aisle.report.analysis.scores import (
     IN_NATS,
