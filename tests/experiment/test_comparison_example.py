@@ -25,13 +25,13 @@ def test_the_example_ranks_its_own_estimator(workspace):
     assert ranking["optimiser.rate"].tolist() == [0.03] * 2 and ranking["rank"].tolist() == [1, 2]
     for row in ranking.to_dict("records"):
         own = summary[(summary.estimator == row["estimator"]) & (summary["optimiser.rate"] == 0.03)]
-        assert row["mean"] == pytest.approx(own["log_likelihood/test"].mean())
-        assert row["se"] == pytest.approx(own["log_likelihood/test"].sem())
+        assert row["mean"] == pytest.approx(own[row["score"]].mean())
+        assert row["se"] == pytest.approx(own[row["score"]].sem())
     assert "halfway" in Path("out/ranking.tex").read_text()
     assert "figure-latents.png" in workspace.store.file_sizes(workspace.runs()[0])
 
     workspace.score("tight --rows 10 --steps 10 --leapfrogs 2")
-    workspace.report("--tune optimiser.rate --out out")
+    workspace.report("--tune optimiser.rate --out out --score tight_log_likelihood")
     summary, ranking = pd.read_csv("out/summary.csv"), pd.read_csv("out/ranking.csv")
     tight = summary[summary["optimiser.rate"] == 0.03].groupby("estimator")
     means = tight["tight_log_likelihood/test"].mean().sort_values(ascending=False)

@@ -27,6 +27,7 @@ from aisle.models.mixture import Mixture
 from aisle.scores.bounds import log_likelihoods
 from aisle.scores.gaps import Refittable, elbos
 from aisle.scores.slack import checked_slack, corrected
+from aisle.scores.starts import has_wrong_density
 from aisle.scores.tight import (
     Effort,
     Tight,
@@ -365,3 +366,14 @@ def test_a_few_rows_slack_corrects_the_bound_of_all():
     value, error = corrected(few, wild[:50], wild.mean().item(), 5000)
     assert value == pytest.approx(truth[:50].mean().item())
     assert error == pytest.approx(20 / 50**0.5, rel=0.3)
+
+
+@pytest.mark.parametrize("missing", [0, 3])
+def test_a_discrete_proposals_wrong_density_is_seen(missing):
+    class Bits(Independent):
+        def log_prob(self, z):
+            return super().log_prob(z) - missing
+
+    x = torch.randn(30, 20)
+    problem = problem_of(Linear(), lambda x: Bits(Bernoulli(logits=2 * x), 1), x)
+    assert has_wrong_density(problem, x) == bool(missing)

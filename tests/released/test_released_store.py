@@ -19,6 +19,7 @@ FINISHED = {
 }
 NOT_RESPELLED = "^(?!error _V_)"  # as MLflow spells the own model's metric "error (V)"
 NOT_TRAINED = re.compile("seconds/|tight_|slack/|entropy/")  # the clock, and aisle-score's metrics
+SAMPLED = ("posterior_means.csv", "imputed.csv")  # each release may use other draws for these
 REUSED_QUICKLY = ["own_estimator", "early_stopped", "typed_table", "sequence", "grouped_table"]
 
 
@@ -83,8 +84,10 @@ def test_a_fresh_run_has_the_same_metrics_and_files(workspace, released, name):
             continue
         fresh = workspace.artifact(new, path.name)
         if path.suffix == ".csv":
-            table = pd.read_csv(path)
-            pd.testing.assert_frame_equal(pd.read_csv(fresh)[list(table)], table, atol=1e-4)
+            table, close = pd.read_csv(path), {"atol": 1e-4}
+            if path.name in SAMPLED:
+                close = {"atol": 0.25, "rtol": 0.05}
+            pd.testing.assert_frame_equal(pd.read_csv(fresh)[list(table)], table, **close)
 
 
 @for_runs(
@@ -247,7 +250,10 @@ REPORTS = {
 @pytest.mark.slow
 def test_the_store_is_reported(workspace, released, release):
     phrases, figures = REPORTS[release]
-    text = workspace.report("--experiment released --out out --ui http://127.0.0.1:5001")
+    # By the bound, as these releases ranked, so that no score is added.
+    text = workspace.report(
+        f"--experiment released --out out --ui http://127.0.0.1:5001 --score log_likelihood"
+    )
     for phrase in phrases:
         assert phrase in text
     expected, found = (
@@ -263,9 +269,23 @@ def test_the_store_is_reported(workspace, released, release):
         fits = written[written["se_over"] == "seeds"].reset_index(drop=True)
         assert len(fits) < len(written)  # these releases left the untuned study out
         # The study's blank cells make pandas read a column of whole numbers as floats.
-        pd.testing.assert_frame_equal(fits[list(ranking)], ranking, check_dtype=False)
+        same = ranking["score"].str.startswith("log_likelihood/")
+        columns = ranking.columns.drop("warnings", errors="ignore")
+        pd.testing.assert_frame_equal(
+            fits.loc[same, columns], ranking.loc[same, columns], check_dtype=False
+        )
     pd.testing.assert_frame_equal(found[list(expected)], expected, rtol=1e-12)
     page = Path("out/index.html").read_text()
     assert all(f"/runs/{run_id}" in page for run_id in expected.index)
     for figure in figures:
         assert Path(f"out/{figure}.png").exists() and Path(f"out/{figure}.pdf").exists()
+
+
+@pytest.mark.parametrize("release", ["0.3.0"])
+def test_a_first_tight_score_is_kept_when_the_run_is_scored_again(workspace, released):
+    (before,) = [run for run in workspace.runs() if "aisle.score.tight" in run.tags]
+    name = "tight_log_likelihood/test"
+    workspace.score(f"tight --experiment released --rows 7 --where model={before.params['model']}")
+    after = workspace.store.run(before.id)
+    assert after.metrics[f"v1/{name}"] == before.metrics[name] != after.metrics[name]
+    assert after.tags["aisle.v1.tight"] == before.tags["aisle.score.tight"]

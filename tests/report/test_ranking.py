@@ -52,6 +52,8 @@ def fits(estimator, rate, validation, test=None, first_seed=0, exact=True, **set
         finished = result(own, metrics | {"diverged": v == -np.inf})
         if exact and v not in (None, -np.inf):
             scored(finished, v, t)
+        if v == -np.inf:
+            finished.run.tags["aisle.beyond_scoring"] = "NaN"
         made.append(result(own, {}, steps=()) if v is None else finished)
     return made
 

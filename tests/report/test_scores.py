@@ -214,3 +214,33 @@ def test_tight_scores_of_unequal_work_or_below_the_bound_are_doubted():
             run.run.tags["aisle.score.tight"] = json.dumps(options)
     rows, _ = judged(having(a, slack__test=-1.0, slack__test_se=0.1) + b)
     assert "unequal work" in rows.warnings["b"] and "below the plain bound: 2" in rows.warnings["b"]
+
+
+def test_a_few_rows_settle_no_rank_that_a_rare_rows_slack_could_turn():
+    how = {"rows": 16, "of": 2500, "error": 0.01, "method": "annealing"}
+    runs = tightened(checked("a", 1, -11, 0), -10, **how) + tightened(
+        checked("b", 1, -11, 0), -10.4, **how
+    )
+    assert not needed(runs, ())
+    assert len(needed(having(runs, log_likelihood__test_se=0.1), ())) == 2
+
+
+@pytest.mark.parametrize("fault", ["diverged", "impossible_bound"])
+def test_a_bound_that_says_nothing_leaves_every_rank_undecided(fault):
+    odd = having(
+        checked("b", 1, -50 if fault == "diverged" else -1, 0), diverged=fault == "diverged"
+    )
+    for run in odd:
+        run.run.tags["aisle.check"] = json.dumps({"is_thorough": True, fault: True})
+    runs = tightened(checked("a", 1, -8, 0), -8) + odd
+    rows, _ = judged(runs)
+    assert rows["rank"].isna().all() and rows["mean"].isna().tolist() == [False, True]
+
+
+def test_a_diverged_run_that_is_beyond_scoring_is_lost():
+    blown = having(checked("b", 1, -50, 0), diverged=1)
+    for run in blown:
+        run.run.tags["aisle.beyond_scoring"] = "NaN"
+    runs = tightened(checked("a", 1, -8, 0), -8) + blown
+    assert not needed(runs)
+    assert judged(runs)[0]["rank"].fillna(0).tolist() == [1, 0]

@@ -96,7 +96,10 @@ def _is_ragged(rows: Rows) -> TypeGuard[Packed]:
     return isinstance(rows, Packed) and rows.sizes.ndim == 1
 
 
-def spread(total: int, wanted: int | None) -> Tensor:
-    """The indices of `wanted` rows or of all, evenly spaced in case the rows are sorted."""
+def spread(total: int, wanted: int | None, shift: int = 0) -> Tensor:
+    """The indices of `wanted` rows or of all, evenly spaced in case the rows are sorted.
+
+    Each `shift` gives other rows, as far as there is room between them.
+    """
     rows = min(total, wanted or total)
-    return torch.arange(rows, device="cpu") * total // rows
+    return torch.arange(rows, device="cpu") * total // rows + shift % max(1, total // max(1, rows))

@@ -219,7 +219,8 @@ def _score_commands(
             record = result.score_options(name)
             if record.get("automatic"):  # the fit or the report makes it again
                 continue
-            options = record | {"rows": record.get("row_limit")}  # "rows" is how many there were
+            # Its "rows" is how many there were, and a report may have added to them.
+            options = record | {"rows": record.get("row_limit", record.get("asked_rows"))}
             given = [o.name for o in fields(Options) if options.get(o.name) is not None]
             flags = [f"--{option.replace('_', '-')}={options[option]}" for option in given]
             if folder := result.run.tags.get(CONFIG_DIR_TAG):

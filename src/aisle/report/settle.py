@@ -2,7 +2,9 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 
+from aisle.errors import InputError, StoreError
 from aisle.experiment.results.collect import Result, read_result
 from aisle.experiment.scoring.on_demand import Scorer, Wanted
 from aisle.experiment.store.client import Store
@@ -29,7 +31,7 @@ def settle(store: Store, location: StoreLocation, tuned: Callable[[], Tuning]) -
                 _say(f"  No score can be stored. {answer.fault}")
                 return dict.fromkeys(tuning.finished.index, answer.fault)
             before = tight_splits(result).get(split)
-            if not answer.fault:
+            with suppress(InputError, StoreError):  # it may have been deleted
                 fresh = read_result(store, store.run(result.run.id))
                 result.run, result.metrics = fresh.run, fresh.metrics
             record = tight_splits(result).get(split)

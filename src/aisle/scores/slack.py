@@ -90,5 +90,6 @@ def corrected(tight: Tight, bounds: Tensor, whole_bound: float, rows: int) -> tu
     if not math.isfinite(whole_bound + gap):
         return mean, error
     if gap < 0 and tight.method not in EXACT and not tight.has_wrong_proposal:
-        return whole_bound, gap_error  # it is the tighter of two lower bounds
+        # The bound is the tighter of the two, unless the proposal is wrong in a way not yet seen.
+        return whole_bound, math.hypot(gap_error, gap)
     return (whole_bound + gap, gap_error) if scored < rows and gap_error < error else (mean, error)

@@ -12,7 +12,6 @@ from torch.distributions import Distribution
 from aisle.data.rows import Rows, count, spread, take
 from aisle.inference.annealing.free_normal import FreeNormal
 from aisle.inference.annealing.states import Space, drawn_space
-from aisle.inference.drawing import draw_fixed
 from aisle.inference.proposals.precision import full_precision
 from aisle.inference.proposals.stratified import Stratified
 from aisle.inference.protocols import Proposal
@@ -52,18 +51,26 @@ def shared_starts(problem: Problem, x: Rows) -> Iterator[Start]:
 def has_wrong_density(problem: Problem, x: Rows) -> bool:
     """Whether the proposal's log_prob is clearly too low for its draws, which inflates its bound.
 
-    For any other density r, the mean of r / q over q's draws is at most 1. Here r is a normal that
-    is fitted to other draws.
+    For any other density r, the mean of r / q over q's draws is at most 1. Here r has independent
+    coordinates, and is fitted to other draws.
     """
     with suppress(*REFUSALS):
         if problem.kind.independent:
-            space = _own_draws(problem, x)
-            if space.shapes and not isinstance(q := space.q, Stratified):
-                sd, middle = torch.std_mean(space.start.position, 0)
-                z = draw_fixed(q, (POOLED_DRAWS,))
-                ratios = FreeNormal(q, middle, sd).log_prob(z) - q.log_prob(z)
-                return is_impossible_excess(log_mean(ratios))
+            seen, fresh = _own_draws(problem, x), _own_draws(problem, x)
+            if not isinstance(q := fresh.q, Stratified):
+                middle = seen.start.position.mean(0)
+                sd = (seen.start.position - middle).square().mean(0).sqrt()
+                log_r = FreeNormal(q, middle, sd).log_prob(fresh.z) + _over_uniform(seen, fresh)
+                return is_impossible_excess(log_mean(log_r - fresh.log_q))
     return False
+
+
+def _over_uniform(seen: Space, fresh: Space) -> Tensor:
+    """How much likelier the fresh discrete latents are by the seen frequencies than by chance."""
+    sites = fresh.start.sites
+    counts = sites.new_tensor(fresh.counts)
+    times = sum((sites == draw for draw in seen.start.sites), torch.zeros_like(sites))
+    return ((counts * times + 1) / (len(seen.start.sites) + 1)).log().sum(-1)
 
 
 def is_impossible_excess(excess: Tensor) -> bool:

@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
@@ -23,7 +24,7 @@ from aisle.experiment.scoring.restored import code_folders, restore, scoring_loc
 from aisle.experiment.scoring.tight_score import score_further
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.records import CONFIG_DIR_TAG, KEY_TAG, Run
-from aisle.experiment.store.scores import read_record, score_tag
+from aisle.experiment.store.scores import BEYOND_TAG, read_record, score_tag
 from aisle.experiment.sweeps.from_python import separate_torch
 from aisle.system.console import forgiving_output
 from aisle.training.devices import has_usable_gpu
@@ -60,7 +61,13 @@ class Scorer:
             if workers > 1 and self.seconds_each * len(rest) > WORTH_WORKERS_SECONDS:
                 pool = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
                 job = joblib.delayed(_in_worker)
-                yield from pool(job(self.location, each, Path.cwd()) for each in rest)
+                waiting = {each.run.id: each for each in rest}
+                try:
+                    for answer in pool(job(self.location, each, Path.cwd()) for each in rest):
+                        del waiting[answer.wanted.run.id]
+                        yield answer
+                except BrokenExecutor:  # most often for want of memory, which one process may have
+                    yield from (_answer(self.location, each) for each in waiting.values())
                 return
             yield (answer := _answer(self.location, each))
             self.seconds_each = max(self.seconds_each, answer.seconds)
@@ -86,8 +93,13 @@ def _answer(location: StoreLocation, wanted: Wanted) -> Answer:
                 return Answer(wanted)  # another command has just scored it
             _refuse_foreign_code(stored_config(store, now))
             restored, began = restore(store, now, "auto"), time.monotonic()
-            with restored.repeatably():
-                scored = score_further(restored, split)
+            try:
+                with restored.repeatably():
+                    scored = score_further(restored, split)
+            except (ValueError, RuntimeError, FloatingPointError) as error:
+                if now.metrics.get("diverged") and not isinstance(error, StoreError):
+                    store.set_tags(run, {BEYOND_TAG: describe_error(error)})
+                raise
             restored.log("tight", scored.metrics, scored.details)
             return Answer(wanted, time.monotonic() - began)
     except (Exception, SystemExit) as error:

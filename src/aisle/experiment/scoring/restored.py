@@ -50,12 +50,12 @@ class RestoredRun:
     afresh: bool  # whether to ignore the rows' stored tight scores
     made: set[str] = field(default_factory=set)  # the files of those that this command wrote
 
-    def rows(self, split: str, limit: int | None) -> Rows:
+    def rows(self, split: str, limit: int | None, shift: int = 0) -> Rows:
         """At most `limit` of a split's rows, which are the same for every run on these data."""
         whole = self.fit.dataset.splits[split]
         with separate_stream(torch_seed(0, Stream.SPLIT), torch.device("cpu")):
             return self.fit.placed(
-                self.fit.problem.prepare(take(whole, spread(count(whole), limit)))
+                self.fit.problem.prepare(take(whole, spread(count(whole), limit, shift)))
             )
 
     def splits(self, limit: int | None, doing: str) -> Iterator[tuple[str, Rows, OnProgress]]:

@@ -49,22 +49,29 @@ def score_further(restored: RestoredRun, split: str) -> Scored:
     before = read_record(restored.run, score_tag("tight"))
     before = before if before.get("version") == TIGHT_VERSION else {}
     effort = {key: before.get(key, getattr(Options, key)) for key in EFFORT}
-    problem, x = restored.fit.problem, restored.rows(split, 2)
     with restored.fit.evaluating():
-        is_exact = exact_method(problem, x) == FORMULA
-    is_cheap = problem.kind.independent and effort["steps"]
-    first = max(FIRST_ROWS, free_rows(problem, x, effort["chains"]) if is_cheap else 0)
+        is_exact = exact_method(restored.fit.problem, restored.rows(split, 2)) == FORMULA
+    first = _first_rows(restored, split, effort)
     had = before.get("splits", {}).get(split, {}).get("rows", 0)
     limit = None if is_exact else first if had < first else TIMES_MORE * first
-    metrics, record = _score_split(restored, split, effort | {"row_limit": limit})
-    splits = before.get("splits", {}) | {split: record | {"is_last": limit != first}}
-    return Scored(metrics, effort | tight_record(splits) | {"automatic": True})
+    # Each seed gets other rows, so that the interval over seeds includes the choice of rows.
+    options = effort | {"row_limit": limit, "shift": restored.fit.config.seed}
+    metrics, record = _score_split(restored, split, options)
+    origin = {"automatic": before.get("automatic", not before)}
+    origin["asked_rows"] = before.get("row_limit", before.get("asked_rows"))
+    return Scored(
+        metrics, effort | tight_record(before.get("splits", {}) | {split: record}) | origin
+    )
 
 
 def tight_rows(restored: RestoredRun, split: str, options: Record) -> tuple[Tight, torch.Tensor]:
     """A split's tight scores and bounds. The run keeps them, so that it is annealed once."""
     store, run, table = restored.store, restored.run, None
-    own = [TIGHT_VERSION, *(options[key] for key in ("row_limit", *EFFORT))]
+    own = [
+        TIGHT_VERSION,
+        options.get("shift", 0),
+        *(options[key] for key in ("row_limit", *EFFORT)),
+    ]
     name = f"tight_{split}_{zlib.crc32(repr(own).encode()):08x}.csv"
     if not restored.afresh or name in restored.made:
         with suppress(DamagedFile):
@@ -86,11 +93,23 @@ def _score_split(
     tight, bounds = tight_rows(restored, split, options)
     rows = count(restored.fit.dataset.splits[split])
     whole_bound = restored.run.metrics.get(f"log_likelihood/{split}", math.nan)
-    return tight_metrics(split, tight, bounds, whole_bound, rows), split_record(tight, bounds, rows)
+    is_last = len(bounds) >= TIMES_MORE * _first_rows(restored, split, options)
+    record = split_record(tight, bounds, rows) | {"is_last": is_last}
+    return tight_metrics(split, tight, bounds, whole_bound, rows), record
+
+
+def _first_rows(restored: RestoredRun, split: str, effort: Record) -> int:
+    """The rows of a report's first score: a few, or as many as cost little more than one."""
+    problem = restored.fit.problem
+    if not (problem.kind.independent and effort["steps"]):
+        return FIRST_ROWS
+    return max(FIRST_ROWS, free_rows(problem, restored.rows(split, 2), effort["chains"]))
 
 
 def _score_rows(restored: RestoredRun, split: str, options: Record) -> pd.DataFrame:
-    fit, K, x = restored.fit, restored.fit.evaluation_K, restored.rows(split, options["row_limit"])
+    fit, K = restored.fit, restored.fit.evaluation_K
+    chosen = options["row_limit"], options.get("shift", 0)
+    x = restored.rows(split, *chosen)
     particles = options["particles"] or max(TIMES_K * K, FEWEST_PARTICLES)
     effort = Effort(options["chains"], options["steps"], options["leapfrogs"], particles)
     progress = partial(restored.report, f"scoring the {split} rows")
@@ -102,7 +121,7 @@ def _score_rows(restored: RestoredRun, split: str, options: Record) -> pd.DataFr
             f"By {tight.method}, {undefined:,} of {len(bounds):,} {split} rows get NaN or +inf. "
             "Check the model's density away from the proposal's draws."
         )
-    rows = spread(count(fit.dataset.splits[split]), options["row_limit"])
+    rows = spread(count(fit.dataset.splits[split]), *chosen)
     columns = {"row": rows, "tight": tight.values, "se": tight.errors, "bound": bounds}
     how = {"method": tight.method, "start": tight.start, "wrong_proposal": tight.has_wrong_proposal}
     return pd.DataFrame({"split": split, **columns, **how})

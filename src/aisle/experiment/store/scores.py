@@ -7,6 +7,7 @@ from typing import Any
 from aisle.experiment.store.records import Run, safe_names
 
 SCORE_TAG, CHECK_TAG = "aisle.score.", "aisle.check"
+BEYOND_TAG = "aisle.beyond_scoring"  # why a diverged run has no tight score
 TIGHT, CORRECTED = "tight_log_likelihood", "corrected_log_likelihood"
 EFFORT = ("chains", "steps", "leapfrogs", "particles")  # the options that set a row's work
 

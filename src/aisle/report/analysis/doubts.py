@@ -1,5 +1,6 @@
 """Which runs need a tight score, or a better one, before a choice or a rank is settled."""
 
+import math
 from collections.abc import Collection, Iterator, Sequence
 from itertools import combinations
 
@@ -7,7 +8,7 @@ from scipy.special import stdtrit
 
 from aisle.experiment.results.collect import Result
 from aisle.report.analysis.grouping import Runs, alike_except, free_keys
-from aisle.report.analysis.likelihood import Lead, lead, likelihood
+from aisle.report.analysis.likelihood import Lead, lead, likelihood, needs_a_score, unseen_slack
 from aisle.report.analysis.scores import has_failed, split_of
 from aisle.report.analysis.tuning import Tuning
 
@@ -67,7 +68,12 @@ def _for_ranks(
         return
     for one, other in combinations(methods, 2):
         found = lead(one, other, split)
-        if found and _would_gain(found):
+        if found is None:
+            continue
+        # A few rows may all miss the rare ones that hold most of a bound's slack.
+        unseen = max(unseen_slack(result, split) for result in (*one, *other))
+        found = found._replace(scoring_error=math.hypot(found.scoring_error, unseen))
+        if _would_gain(found):
             margin = stdtrit(found.seeds - 1, 0.975) * found.seed_error  # NaN for one seed
             if is_within_scoring_error(found) or abs(found.mean) <= margin:
                 yield from _improvable([*one, *other], split, given_up)
@@ -84,7 +90,7 @@ def _unscored(
     groups: Sequence[list[Result]], split: str, given_up: Collection[Result]
 ) -> list[Result]:
     runs = (result for runs in groups for result in runs)
-    return [result for result in runs if result not in given_up and not likelihood(result, split)]
+    return [result for result in runs if result not in given_up and needs_a_score(result, split)]
 
 
 def _improvable(runs: list[Result], split: str, given_up: Collection[Result]) -> list[Result]:

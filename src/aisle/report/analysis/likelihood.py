@@ -8,7 +8,7 @@ import numpy as np
 
 from aisle.experiment import legacy
 from aisle.experiment.results.collect import Result
-from aisle.experiment.store.scores import CHECK_TAG, CORRECTED, Record, read_record
+from aisle.experiment.store.scores import BEYOND_TAG, CHECK_TAG, CORRECTED, Record, read_record
 from aisle.scores.tight import TIGHT_VERSION
 
 # A fit's check is brief, so its error is taken to be larger than it says.
@@ -42,6 +42,20 @@ def likelihood(result: Result, split: str) -> Likelihood | None:
         error = CHECK_ERRORS * error + CHECK_SHARE * abs(slack) + CHECK_NATS
         return Likelihood(value, error, True) if math.isfinite(value + error) else None
     return None
+
+
+def needs_a_score(result: Result, split: str) -> bool:
+    """Whether a finished run has only its bound. One that is beyond scoring is lost instead."""
+    return not (likelihood(result, split) or BEYOND_TAG in result.run.tags)
+
+
+def unseen_slack(result: Result, split: str) -> float:
+    """How far the score would move if a row as rare as one in those scored had an odd slack."""
+    record = tight_splits(result).get(split)
+    if not record or record["rows"] == record["of"]:
+        return 0.0
+    over_rows = result.metrics.get(f"log_likelihood/{split}_se", 0) * math.sqrt(record["of"])
+    return float(over_rows / record["rows"])
 
 
 def is_scored_whole(result: Result, split: str) -> bool:

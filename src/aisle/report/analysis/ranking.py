@@ -25,7 +25,12 @@ from aisle.report.analysis.grouping import (
     telling_settings,
     titles,
 )
-from aisle.report.analysis.likelihood import bound_is_wrong, lead, likelihood, was_improving
+from aisle.report.analysis.likelihood import (
+    bound_is_wrong,
+    lead,
+    needs_a_score,
+    was_improving,
+)
 from aisle.report.analysis.scores import (
     LIKELIHOOD,
     STUDY_SCORE,
@@ -208,8 +213,7 @@ def _doubts_of_choice(
 
 
 def _has_only_a_bound(result: Result, split: str) -> bool:
-    """Whether the run lacks a tight score. One that blew up may be beyond scoring, and is lost."""
-    return not (has_failed(result) or has_diverged(result) or likelihood(result, split))
+    return not has_failed(result) and needs_a_score(result, split)
 
 
 def _bound_notes(chosen: list[Result]) -> Iterator[str]:

@@ -68,8 +68,11 @@ class Criterion:
         """A fit's value of the metric that ranks or of the one that chooses."""
         if self.is_likelihood and without_split(metric) in (TIGHT, CORRECTED):
             split = split_of(metric)
-            found = likelihood(result, split)
-            return found.value if found else result.metrics.get(f"{LIKELIHOOD}/{split}", math.nan)
+            if found := likelihood(result, split):
+                return found.value
+            metric = f"{LIKELIHOOD}/{split}"
+        if self.is_likelihood and (has_diverged(result) or bound_is_wrong(result)):
+            return math.nan
         return result.metrics.get(metric, math.nan)
 
     def choosing(self, result: Result) -> float:
@@ -183,7 +186,7 @@ def _usual_score(results: Sequence[Result], keys: Sequence[str]) -> Criterion:
     """The study's error, or the best estimate that the fits have of their true likelihood."""
     if is_study(results[0]):
         return Criterion(STUDY_SCORE, STUDY_ERROR if keys else "", -1)
-    sound = [result for result in results if not has_diverged(result)]
+    sound = [result for result in results if not has_diverged(result)] or results
     split = split_of(_shared(sound, [f"{LIKELIHOOD}/{split}" for split in SPLITS]) or "test")
 
     def name(split: str) -> str:
@@ -257,7 +260,7 @@ def _doubts_of_tightness(results: Sequence[Result]) -> Iterator[str]:
     if loose := sum(mean < -3 * error for mean, error in slacks):
         yield (
             f"Tight scores that lie below the plain bound: {loose}. Run {TIGHT_COMMAND} with more "
-            "--steps."
+            "--steps. If they stay below, the proposal's log_prob is wrong."
         )
     efforts = {tuple(map(r.score_options("tight").get, EFFORT)) for r in estimated}
     if len(efforts) > 1:
