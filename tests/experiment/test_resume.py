@@ -40,10 +40,7 @@ def test_a_resumed_run_ends_with_the_same_numbers(workspace, settings):
         sorted(repr(point[:3]) for point in workspace.store.logged_points(run))
         for run in (whole, resumed)
     ]
-    untimed = [
-        [point for point in own if not {"seconds/train", "seconds/cpu"} & set(point)]
-        for own in points
-    ]
+    untimed = [[point for point in own if "seconds/" not in point] for own in points]
     assert untimed[0] and untimed[0] == untimed[1]
     assert list(Path("mlruns/checkpoints").iterdir()) == []
 

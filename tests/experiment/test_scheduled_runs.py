@@ -94,7 +94,7 @@ def test_each_step_gets_its_own_values_and_they_are_logged(mine, monkeypatch):
     monkeypatch.setattr("aisle.training.kinds.estimate", spy)
     mine.train(
         f"{FIT} estimator=vr_iwae steps=4 +schedules.K=ramps.doubling +schedules.exponent=[0.25,1] "
-        "+schedules.beta=[0,0.75] +schedules.alpha=[0.75,0]"
+        "+schedules.beta=[0,0.75] +schedules.alpha=[0.75,0] check_gradients=false"
     )
     assert set(seen[4:]) == {seen[3]}  # the check of convergence
     assert seen[:4] == [

@@ -273,7 +273,7 @@ def folded_rows(rows, D):
 @pytest.mark.parametrize(
     ("model", "D"), [(Folded, 2), (FoldedWithPrior, 6), (Folded, 6), (FoldedWithPrior, 2)]
 )
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 def test_the_modes_that_a_proposal_lost_are_counted(model, D):
     x = folded_rows(60, D)
     problem, exact = problem_of(model(), one_mode, x), model().exact(x)

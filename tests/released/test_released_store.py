@@ -252,7 +252,7 @@ def test_the_store_is_reported(workspace, released, release):
     phrases, figures = REPORTS[release]
     # By the bound, as these releases ranked, so that no score is added.
     text = workspace.report(
-        f"--experiment released --out out --ui http://127.0.0.1:5001 --score log_likelihood"
+        "--experiment released --out out --ui http://127.0.0.1:5001 --score log_likelihood"
     )
     for phrase in phrases:
         assert phrase in text

@@ -70,7 +70,7 @@ class Tight(NamedTuple):
     method: str
     values: Tensor
     errors: Tensor
-    start: str = ""  # "proposal", "shared" or "both"
+    start: str = "neither"  # or "proposal", "shared" or "both"
     has_wrong_proposal: bool = False  # its log_prob is not the density of its draws
 
 

@@ -83,7 +83,7 @@ def tight_rows(restored: RestoredRun, split: str, options: Record) -> tuple[Tigh
             store.upload(run, Path(folder))
         restored.made.add(name)
     values, errors, bounds = torch.tensor(table[["tight", "se", "bound"]].to_numpy(float)).T
-    method, start, is_wrong = table[["method", "start", "wrong_proposal"]].fillna("").iloc[0]
+    method, start, is_wrong = table[["method", "start", "wrong_proposal"]].iloc[0]
     return Tight(method, values, errors, start, bool(is_wrong)), bounds
 
 
