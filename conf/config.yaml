@@ -7,6 +7,7 @@ defaults:
   - data: synthetic
   - model: gaussian_diagonal
   - estimator: aisle_kl
+  - sampler: independent
   - optimiser: adam
   - weights: standard
   - variant: null

@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from aisle import estimators
+from aisle import estimators, samplers
 
 PAGE = Path(__file__).resolve().parents[1] / "docs/api.md"
 INTRODUCTION = """\
@@ -19,16 +19,17 @@ INTRODUCTION = """\
 
 These are all the public names. Bad arguments raise `ValueError` or `TypeError`.
 [The idea and the words](concepts.md) explains the terms and the shapes. The examples assume
-`import torch`, `from torch import nn` and `from aisle import *`.
+`import torch`, `from torch import nn`, `from aisle import *` and `from aisle.samplers import *`.
 """
 # You get these from a function, and never build one.
 RESULTS = {"Estimate", "SequenceEstimate", "HierarchyEstimate", "Posterior", "GradientStatistics"}
 RESULTS |= {"Weights", "Sleep", "LoadedRun", "Summary"}
 # The library's modules call these on one another's classes.
 INTERNAL = {"draw_parts", "conditional", "pack", "weighing_density", "log_shares"}
+INTERNAL |= {"check", "draw", "cost", "get_extra_state", "set_extra_state"}
 SECTIONS = {
     "Losses": "estimate Estimate estimate_sequence inference.sequences.result.SequenceEstimate "
-    "estimate_hierarchy inference.hierarchy.estimate.HierarchyEstimate",
+    "estimate_hierarchy inference.hierarchy.estimate.HierarchyEstimate estimate_batch",
     "Models and proposals": "Joint AutoProposal Layered Stratified",
     "Scores and posteriors": "infer log_evidence posterior anneal evidence_bracket Posterior "
     "inference.posterior.summary.Summary pareto_k",
@@ -37,6 +38,7 @@ SECTIONS = {
     "Estimators": "Estimator Weights alpha_divergence f_divergence "
     + " ".join(f"estimators.{name}" for name in estimators.__all__)
     + " inference.estimators.catalogue.Sleep",
+    "Samplers": " ".join(f"samplers.{name}" for name in samplers.__all__),
     "Experiments": "experiment.train experiment.load_summary experiment.load_curves "
     "experiment.load_run experiment.LoadedRun experiment.score",
 }

@@ -54,11 +54,11 @@ def parameters(problem):
     return torch.cat([p.detach().flatten(1) for p in problem.proposal.parameters()], 1)
 
 
-def fused_noise(K, N, replicates, D, step, seed=0, stream=Stream.PARTICLES):
+def fused_noise(K, N, replicates, D, step, seed=0, stream=Stream.PARTICLES, antithetic=False):
     """Shape (K, N, replicates, D)."""
     keys = to_blocks(replicate_keys(seed, stream, replicates), np.uint32)
     out = zeros(np.float32, len(keys), N, K * D + K * D % 2)
     for key, block in zip(keys, out, strict=True):
-        draw_noise(key, step, N, block)
+        draw_noise(key, step, N, block, antithetic)
     noise = from_blocks(out, replicates)[..., : K * D].reshape(replicates, N, D, K)
     return torch.from_numpy(noise).permute(3, 1, 0, 2).double()

@@ -47,7 +47,9 @@ COMMANDS = {
     for block in blocks(page, "sh")
     for line in block.splitlines()
     if line.startswith("aisle-train ")
-    and not re.search("slurm|optuna|counts|comparison", line)  # those have tests of their own
+    and not re.search(
+        "slurm|optuna|counts|comparison|baseline,|dais|tempered", line
+    )  # those have tests of their own
 }
 PRESETS = {f"experiment={path.stem}" for path in (ROOT / "conf/experiment").glob("*.yaml")}
 
@@ -73,8 +75,10 @@ def test_the_api_page_is_up_to_date_whole_and_runs():
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     assert page == runpy.run_path(ROOT / "scripts/write_api.py")["page"](), "Run write_api.py."
     public = {*aisle.__all__, *aisle.estimators.__all__, *aisle.experiment.__all__}
-    assert public - set(re.findall(r"### (\w+)", page)) == {"estimators"}
+    public |= set(aisle.samplers.__all__)
+    assert public - set(re.findall(r"### (\w+)", page)) == {"estimators", "samplers"}
     names = {"torch": torch, "nn": torch.nn} | {n: getattr(aisle, n) for n in aisle.__all__}
+    names |= {name: getattr(aisle.samplers, name) for name in aisle.samplers.__all__}
     examples = "\n".join(blocks(ROOT / "docs/api.md", "pycon"))
     test = doctest.DocTestParser().get_doctest(examples, names, "api.md", None, 0)
     failed, attempted = doctest.DocTestRunner().run(test)

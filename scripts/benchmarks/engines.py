@@ -91,7 +91,10 @@ def measure(D: int, K: int, many: int, few: int) -> dict[str, str]:
         ),
     }
     contenders: Contenders = {
-        "noise alone": (lambda: [draw_noise(key, 0, N * many, buffer) for key in keys], many),
+        "noise alone": (
+            lambda: [draw_noise(key, 0, N * many, buffer, False) for key in keys],
+            many,
+        ),
         "fused": (fused(1), many),
         "fused, regularised weights": (fused(1, ess_target=0.8), many),
         "fused, two threads": (lambda: on_two_cores(two_threads), many),

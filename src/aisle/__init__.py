@@ -13,6 +13,8 @@ _HOMES = {
     "evidence_bracket": "inference.annealing.anneal",
     "check_gradients": "inference.diagnostics.check_gradients",
     "estimators": "estimators",
+    "samplers": "samplers",
+    "estimate_batch": "training.kinds",
     "alpha_divergence": "inference.divergences",
     "f_divergence": "inference.divergences",
     "Estimate": "inference.call",

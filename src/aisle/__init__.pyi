@@ -1,4 +1,5 @@
 from . import estimators as estimators
+from . import samplers as samplers
 from .inference.annealing.anneal import anneal as anneal
 from .inference.annealing.anneal import evidence_bracket as evidence_bracket
 from .inference.automatic.infer import infer as infer
@@ -21,5 +22,6 @@ from .inference.proposals.layered import Layered as Layered
 from .inference.proposals.stratified import Stratified as Stratified
 from .inference.sequences.estimate import estimate_sequence as estimate_sequence
 from .inference.weights import Weights as Weights
+from .training.kinds import estimate_batch as estimate_batch
 
 __version__: str

@@ -27,6 +27,7 @@ class Stream(IntEnum):
     PERTURBATION = 8
     REDRAWN_ROWS = 9
     NUMPY_AND_RANDOM = 10
+    METHOD_START = 11
 
 
 def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:

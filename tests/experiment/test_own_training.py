@@ -44,7 +44,7 @@ def test_clipping_bounds_the_whole_step(labelled):
 def test_each_replicate_is_clipped_by_its_own_norm():
     a, b = torch.nn.Parameter(torch.zeros(2, 1)), torch.nn.Parameter(torch.zeros(2))
     a.grad, b.grad = torch.tensor([[3.0], [0.3]]), torch.tensor([4.0, 0.4])
-    clip_gradients(torch.optim.SGD([a, b]), 1.0, replicates=2)
+    clip_gradients([a, b], 1.0, replicates=2)
     torch.testing.assert_close(
         torch.cat([a.grad[:, 0], b.grad]), torch.tensor([0.6, 0.3, 0.8, 0.4])
     )

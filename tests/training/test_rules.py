@@ -20,6 +20,7 @@ from aisle.training.engines.autograd import AutogradEngine
 from aisle.training.engines.choice import why_not_fused
 from aisle.training.engines.fused.engine import FusedEngine
 from aisle.training.engines.fused.gpu import EmulatedCard
+from aisle.training.engines.rule_probe import refuse_state
 from aisle.training.optimisers import OptimiserChoice
 from aisle.training.problem import StepSettings
 
@@ -203,7 +204,6 @@ def late_switch():
         (lambda w: w.log.clamp(max=w.log.amax(2, keepdim=True) - 1), "each observation apart"),
         (lambda w: w.normalised / w.log.shape[1], "each observation apart"),
         (lambda w: w.normalised * torch.rand_like(w.log), "called again"),
-        (late_switch(), "keeps state"),
         (lambda w: w.normalised * torch.ones(25, 1), "RuntimeError"),
     ],
 )
@@ -233,8 +233,10 @@ def test_a_count_of_calls_is_found_in_an_array_or_a_class():
             type(self).calls += 1
             return w.normalised ** (1 + (self.calls > 1000))
 
-    for rule in (in_array, InClass()):
-        assert "keeps state" in obstacle(aisle.Estimator("counting", path=rule)).reason
+    for rule in (in_array, InClass(), late_switch()):
+        with pytest.raises(InputError, match="keeps state"):
+            refuse_state(aisle.Estimator("counting", path=rule), 10)
+    refuse_state(aisle.Estimator("noisy", score=lambda w: torch.rand_like(w.log)), 10)
 
 
 def test_an_object_without_state_is_fused():

@@ -6,7 +6,7 @@ from dataclasses import fields
 
 from aisle.cli.failure import short_errors
 from aisle.errors import IncompleteSweep
-from aisle.experiment.scoring.options import SCORES, Options
+from aisle.experiment.scoring.options import SCORES, WORDS, Options
 from aisle.experiment.store.location import StoreLocation
 from aisle.system.console import forgiving_output
 
@@ -28,7 +28,7 @@ def main() -> None:
     for option in fields(Options):
         parser.add_argument(
             f"--{option.name.replace('_', '-')}",
-            type=str if option.name == "device" else int,
+            type=str if option.name in WORDS else int,
             default=option.default,
             help=option.metadata["help"] + (" (default: %(default)s)" if option.default else ""),
         )

@@ -59,6 +59,7 @@ def load_images(
     binarisation: str = "dynamic",
     validation_rows: int = 400,
     test_rows: int | None = None,
+    train_rows: int | None = None,
 ) -> Dataset:
     """Load images, with the last training ones for validation and the first test ones for test."""
     if binarisation not in BINARISATIONS:
@@ -81,8 +82,11 @@ def load_images(
         raise InputError(f"data.test_rows must be from 1 to {len(test)}, or null for all.")
 
     kept = len(train) - validation_rows
+    if train_rows is not None and not 1 <= train_rows <= kept:
+        raise InputError(f"data.train_rows must be from 1 to {kept}, or null for all.")
+    used = train[: train_rows or kept]
     return Dataset(
-        train[:kept] if binarisation == "dynamic" else _binarise(train[:kept], binarisation, 0),
+        used if binarisation == "dynamic" else _binarise(used, binarisation, 0),
         _binarise(train[kept:], binarisation, 1),
         _binarise(test, binarisation, 2)[:test_rows],
         binarise_afresh=binarisation == "dynamic",

@@ -9,6 +9,7 @@ from aisle.inference.estimators.base import Estimator
 from aisle.inference.latents import Latents
 from aisle.inference.protocols import LogJoint, Proposal
 from aisle.inference.regularisation import Regularisation
+from aisle.inference.sampling import Sampler
 
 
 class Call(NamedTuple):
@@ -20,6 +21,7 @@ class Call(NamedTuple):
     estimator: Estimator
     regularisation: Regularisation
     has_aux: bool
+    sampler: Sampler
 
     @property
     def two_passes(self) -> bool:
@@ -40,7 +42,8 @@ class Estimate:
         ess: the raw weights' effective sample size, from 1 to K, or 0 if every weight is zero;
             shape (*batch).
         exponent: the α in w^α, which is 1 without regularisation; shape (*batch).
-        particles: the draws z. A further loss on them gets its true gradient.
+        particles: the draws z. A further loss on them gets its true gradient. Retained and
+            annealed particles are constants.
         aux: with `has_aux`, the second thing that `log_joint` returned; the same holds for it.
     """
 

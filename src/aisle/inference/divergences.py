@@ -97,4 +97,4 @@ def _derivatives(f: Callable[[Tensor], Tensor], y: Tensor) -> tuple[Tensor, Tens
 
 
 def _descending(name: str, **rules: Any) -> Estimator:
-    return Estimator(name, _traits=("own_divergence",), **rules)
+    return Estimator(name, _traits=("own_divergence", "coupled"), **rules)

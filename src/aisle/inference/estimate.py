@@ -22,10 +22,12 @@ from aisle.inference.joint import Joint, add_prior, prior_terms
 from aisle.inference.proposals.stratified import check_strata, share_terms, weigh
 from aisle.inference.protocols import LogJoint, Proposal
 from aisle.inference.regularisation import Regularisation
+from aisle.inference.samplers.independent import INDEPENDENT
+from aisle.inference.sampling import Sampler
 from aisle.inference.surrogate import Term, with_gradient
-from aisle.inference.terms import dial_terms, evaluate_joint, propose
+from aisle.inference.terms import density_at, dial_terms, evaluate_joint
 from aisle.inference.torch_compat import is_traced
-from aisle.inference.weights import effective_sample_size, log_mean, normalise, temper
+from aisle.inference.weights import effective_sample_size, normalise, temper
 
 # `check_gradients` puts its own function here, to see every call within a user's loss.
 INTERCEPTOR: ContextVar[Callable[[Call], Estimate] | None] = ContextVar("interceptor", default=None)
@@ -37,6 +39,7 @@ def estimate(
     *,
     K: int,
     estimator: str | Estimator = "aisle_kl",
+    sampler: Sampler | None = None,
     ess_target: float | None = None,
     exponent: float | None = None,
     regularise: str = "both",
@@ -51,6 +54,7 @@ def estimate(
             a tuple or dict of tensors.
         K: the number of particles.
         estimator: a name, such as "iwae", "iwae_dreg", "aisle_kl" or "rws", or an `Estimator`.
+        sampler: one of `aisle.samplers`, or None for independent draws.
         ess_target: use w^α, with the largest α ≤ 1 whose ESS is at least this fraction of K.
         exponent: use w^α with this fixed α.
         regularise: "both" uses w^α for θ and φ; "proposal" keeps the raw weights for θ.
@@ -73,7 +77,10 @@ def estimate(
     check_proposal(q)
     check_particles(estimator, K)
     check_strata(q, estimator, regularisation.active)
-    call = Call(log_joint, q, K, estimator, regularisation, has_aux)
+    if sampler is not None:
+        _check_sampler(sampler)
+        sampler.check(estimator, K, regularisation.active)
+    call = Call(log_joint, q, K, estimator, regularisation, has_aux, sampler or INDEPENDENT)
     return run_call(call) if is_traced() else (INTERCEPTOR.get() or run_call)(call)
 
 
@@ -90,14 +97,18 @@ def run_call(call: Call) -> Estimate:
 
 def _estimate(call: Call, joint: Joint | None) -> Computed:
     """Draw, weigh, and give log Ẑ the surrogate's gradient."""
-    log_joint, q, K, estimator, regularisation, has_aux = call
+    log_joint, q, K, estimator, regularisation, has_aux, sampler = call
     beta = 1.0 if joint is None else joint.beta
 
-    z, log_q = propose(q, K, estimator)
+    particles = sampler.draw((lambda z: log_joint(z)[0]) if has_aux else log_joint, q, K, estimator)
+    z, log_q = particles.z, density_at(particles, q, K, estimator)
     log_gamma = evaluate_joint(log_joint, z, log_q.value, estimator, has_aux, call.two_passes)
-    raw = normalise(weigh(q, log_gamma.value, log_q.value, beta))
+    log_weights = particles.log_weights
+    if log_weights is None:
+        log_weights = weigh(q, log_gamma.value, log_q.value, beta)
+    raw = normalise(log_weights)
     alpha = regularisation.choose_exponent(raw.log)
-    objective = log_evidence = log_mean(raw.log)
+    objective = log_evidence = sampler.conclude(z, raw)
 
     if torch.is_grad_enabled():
         weights = temper(raw, alpha) if regularisation.active else raw
@@ -115,3 +126,13 @@ def _estimate(call: Call, joint: Joint | None) -> Computed:
     losses, ess = -objective, effective_sample_size(raw)
     result = Estimate(losses.mean(), losses, log_evidence, raw.log, ess, alpha, z, log_gamma.aux)
     return Computed(result, log_q.value, log_gamma.value)
+
+
+def _check_sampler(sampler: object) -> None:
+    if not isinstance(sampler, Sampler):
+        raise TypeError(
+            "sampler must be Antithetic(), Sobol() or Annealed(steps) from aisle.samplers, or "
+            f"kept(rows) for kept = Retained(N), and not {sampler!r}."
+        )
+    if is_traced():
+        raise ValueError("A sampler cannot run under torch.compile or torch.func. Leave one out.")

@@ -25,6 +25,7 @@ from aisle.inference.latents import (
 )
 from aisle.inference.proposals.stratified import Stratified, weighing_density
 from aisle.inference.protocols import LogJoint, Proposal
+from aisle.inference.sampling import Particles
 from aisle.inference.surrogate import Term, copy_with_dial
 from aisle.inference.torch_compat import is_traced, under_torch_func, unwrapped
 
@@ -71,8 +72,13 @@ class JointDensity(NamedTuple):
 def propose(q: Proposal, K: int, estimator: Estimator) -> tuple[Latents, ProposalDensity]:
     """K draws in the way that the estimator needs, and their density."""
     z, watch = guards.draw(q, (K,), way_of_drawing(estimator), estimator)
-    log_q = _proposal_density(q, z, K, estimator)
-    return z, log_q._replace(value=watch.spoil(log_q.value))
+    return z, density_at(Particles(z, watch.spoil), q, K, estimator)
+
+
+def density_at(particles: Particles, q: Proposal, K: int, estimator: Estimator) -> ProposalDensity:
+    """The proposal's density at the particles."""
+    log_q = _proposal_density(q, particles.z, K, estimator)
+    return log_q._replace(value=particles.spoil(log_q.value))
 
 
 def evaluate_joint(

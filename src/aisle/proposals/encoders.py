@@ -21,6 +21,17 @@ class Encoder(nn.Module):
         return self.layer(self.standardise(x))
 
 
+class SmallEncoder(nn.Module):
+    """A diagonal Gaussian proposal for simulated rows that have a column for each latent."""
+
+    def __init__(self, D: int, hidden: int = 32) -> None:
+        super().__init__()
+        self.layer = GaussianLayer(D, hidden, D)
+
+    def forward(self, x: Tensor) -> Distribution:
+        return self.layer(x.asinh())
+
+
 class TwoLayerEncoder(nn.Module):
     """The proposal q(lower | x) q(upper | lower), for the two-layer VAE."""
 

@@ -34,9 +34,9 @@ HEADER = """\
 """
 REPORT_PACKAGES = ("pandas", "scipy", "matplotlib", "seaborn")
 # Commands that differ in one of these alone are joined into a sweep.
-SWEPT = ("seed", "optimiser.rate", "K", "D", "estimator", "weights", "optimiser")
+SWEPT = ("seed", "optimiser.rate", "K", "D", "estimator", "sampler", "weights", "optimiser")
 # In the order in which conf/config.yaml composes them.
-COMPOSED = ("proposal", "data", "model", "estimator", "optimiser", "weights")
+COMPOSED = ("proposal", "data", "model", "estimator", "sampler", "optimiser", "weights")
 _SECTIONS = (*GROUPS, "optimiser.theta", "optimiser.options", "schedules")
 _INTERPOLATION = re.compile(r"\$\\?\{")  # a sweep escapes the brace
 _NOT_SETTINGS = ("tracking", "force", "defaults")

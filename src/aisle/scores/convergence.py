@@ -42,7 +42,7 @@ def is_improving(problem: Problem, earlier: list[Tensor], seed: int) -> bool:
     points = count(problem.x) * problem.kind.length(problem.model, problem.x)
     large = np.array([LARGE_GAIN, max(LARGE_GAIN, LARGE_PROPOSAL_GAIN * points)])
     slopes: list = []
-    with differentiating(problem, seed):
+    with differentiating(problem, seed) as problem:
         while len(slopes) < MOST_DRAWS:
             slopes += [_slopes(problem, earlier) for _ in range(DRAWS_AT_ONCE)]
             if not np.isfinite(slopes).all():
@@ -58,8 +58,8 @@ def is_improving(problem: Problem, earlier: list[Tensor], seed: int) -> bool:
 def _slopes(problem: Problem, earlier: list[Tensor]) -> tuple[float, float]:
     """One batch's estimate of the slope along the move, for θ and for φ, in nats on all rows."""
     (theta, phi), rows = problem.theta_and_phi(), count(problem.x)
-    batch = take(problem.x, torch.randperm(rows)[: problem.batch_size].to(problem.device))
-    loss = problem.loss(problem.prepare(batch))
+    batch = torch.randperm(rows)[: problem.batch_size].to(problem.device)
+    loss = problem.loss(problem.prepare(take(problem.x, batch)), rows=batch)
     gradients = torch.autograd.grad(loss, theta + phi, materialize_grads=True)
     parts = [
         rows * float((gradient.conj() * (then.to(now) - now.detach())).sum().real)

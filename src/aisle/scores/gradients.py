@@ -1,18 +1,14 @@
 """The `gradients` score: the signal-to-noise ratio, variance and bias of any model's gradient.
 
-θ's reference is ∇ log p(x). φ's is the gradient of the divergence that the estimator names, or else
-of the inclusive KL: a bound's own gradient vanishes as K grows, so its limit could be no reference.
-Both come from many more particles, with standard weights. docs/signal-to-noise.md has the rest.
-
-A task that monitors it adds this to each measurement. One seed for every step keeps a curve smooth:
-
-    if "gradients" in (config.measure or ()):
-        values |= gradient_scores(problem, config.seed)
+By default, θ's reference is ∇ log p(x). φ's is the gradient of the divergence that the estimator
+names, or else of the inclusive KL: a bound's own gradient vanishes as K grows, so its limit could
+be no reference. Both come from many more particles, with standard weights. docs/signal-to-noise.md
+has the references that a user can choose.
 """
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -41,10 +37,17 @@ PIECE_BYTES, ROW_BYTES = 2**28, 2**31
 EVIDENCE = Estimator("evidence", score=lambda w: torch.zeros_like(w.log), _traits=TRAITS["rws"])
 
 Parts = dict[str, list[nn.Parameter]]
-Gradient = Callable[[Rows, list[nn.Parameter]], Tensor]
+Gradient = Callable[[Rows, list[nn.Parameter]], Tensor]  # from (x, its row numbers) and the leaves
+
+# The estimators of φ's reference, on many particles.
+LIMITS = {"kl": "rws", "chi2": "aisle_chi2_norep"}
+# Unbiased estimators of a bound's gradient. The first that suits the model is used.
+BOUNDS = {"elbo": ("elbo", "reinforce"), "iwae": ("iwae_dreg", "vimco", "reinforce")}
 
 
-def gradient_scores(problem: Problem, seed: int, draws: int = DRAWS) -> dict[str, float]:
+def gradient_scores(
+    problem: Problem, seed: int, draws: int = DRAWS, reference: str | None = None
+) -> dict[str, float]:
     """Measure `gradients/{theta,phi}_{snr,variance,bias}`, each with `_se`, on a fixed batch.
 
     A part with no parameters has no metrics, and a bias that has no reference is NaN. The modules
@@ -53,21 +56,31 @@ def gradient_scores(problem: Problem, seed: int, draws: int = DRAWS) -> dict[str
     if draws < BLOCKS:
         raise InputError(f"The gradients' standard errors need {BLOCKS} draws, not {draws}.")
     parts = _parts(problem)
-    with differentiating(problem, seed):
-        x = _fixed_batch(problem)
-        row_bytes = _bytes_per_row(problem, x)
-        batch = pieces(x, max(1, PIECE_BYTES // row_bytes))
-        found = _sample(lambda x, leaves: _flat(problem.loss(x), leaves), batch, parts, draws)
-        references = {name: _reference(problem, x, row_bytes, name, parts[name]) for name in parts}
+    with differentiating(problem, seed) as problem:
+        whole = _fixed_batch(problem)
+        row_bytes = _bytes_per_row(problem, whole)
+        batch = pieces(whole, max(1, PIECE_BYTES // row_bytes))
+
+        def gradient(piece: Rows, leaves: list[nn.Parameter]) -> Tensor:
+            return _flat(problem.loss(piece[0], rows=piece[1]), leaves)
+
+        found = _sample(gradient, batch, parts, draws, bool(problem.training_modules))
+        if reference in BOUNDS:
+            references = _bound_references(problem, batch, parts, reference, draws)
+        else:
+            references = {
+                name: _reference(problem, whole, row_bytes, name, parts[name], reference)
+                for name in parts
+            }
 
     statistics: dict[str, Tensor] = {}
     for name, parameters in parts.items():
-        own, reference = found[name], references[name]
+        own, aim = found[name], references.get(name)
         unknown = torch.full_like(own.variance, math.nan)
         statistics |= {
             f"gradients/{name}_snr_squared": own.squared_snr(),
             f"gradients/{name}_variance": own.variance / sum(p.numel() for p in parameters),
-            f"gradients/{name}_bias_squared": own.squared_bias(reference) if reference else unknown,
+            f"gradients/{name}_bias_squared": own.squared_bias(aim) if aim else unknown,
         }
     return with_errors(statistics)
 
@@ -78,8 +91,11 @@ def _parts(problem: Problem) -> Parts:
 
 
 @contextmanager
-def differentiating(problem: Problem, seed: int) -> Iterator[None]:
-    """Differentiate in eval mode, in which rows are independent and so can be taken in pieces."""
+def differentiating(problem: Problem, seed: int) -> Iterator[Problem]:
+    """Differentiate in eval mode, in which rows are independent and so can be taken in pieces.
+
+    It yields the problem with a copy of any method or sampler, which acts as it does in training.
+    """
     seed = torch_seed(seed, Stream.EVALUATION, 1)
     # cuDNN differentiates a recurrent layer only in training mode. Its `flags` would raise once
     # the user has set an `fp32_precision`.
@@ -87,29 +103,29 @@ def differentiating(problem: Problem, seed: int) -> Iterator[None]:
     enabled, cudnn.enabled = cudnn.enabled, False
     try:
         with leaving_no_trace(problem.modules, seed), problem.in_eval_mode(), guards.unchecked():
-            yield
+            yield problem.for_measuring()
     finally:
         cudnn.enabled = enabled
 
 
 def _fixed_batch(problem: Problem) -> Rows:
-    """Training rows, spread over the split in case it is sorted."""
+    """Training rows, spread over the split in case it is sorted, and their numbers."""
     total = count(problem.x)
     size = min(ROWS, total)
     with separate_stream(0, problem.device):
         rows = torch.arange(size, device=problem.device) * total // size
-        return problem.prepare(take(problem.x, rows))
+        return problem.prepare(take(problem.x, rows)), rows
 
 
-def _bytes_per_row(problem: Problem, x: Rows) -> int:
+def _bytes_per_row(problem: Problem, batch: Rows) -> int:
     """All that the loss allocates for a row, less what it would for any number of them."""
+    x, numbers = batch
 
     def allocated(copies: int) -> int:
-        rows = take(
-            typical(x, 2), torch.arange(min(2, count(x)), device=problem.device).repeat(copies)
-        )
+        chosen = torch.arange(min(2, count(x)), device=problem.device).repeat(copies)
+        rows, trial = take(typical(x, 2), chosen), problem.for_measuring()
         with Meter() as meter:
-            problem.loss(rows)
+            trial.loss(rows, rows=numbers[chosen])
         return int(meter.total)
 
     allocated(1)  # a model may fill a cache on its first call
@@ -119,10 +135,15 @@ def _bytes_per_row(problem: Problem, x: Rows) -> int:
 
 
 def _reference(
-    problem: Problem, x: Rows, row_bytes: int, part: str, parameters: list[nn.Parameter]
+    problem: Problem,
+    x: Rows,
+    row_bytes: int,
+    part: str,
+    parameters: list[nn.Parameter],
+    chosen: str | None,
 ) -> LeftOut | None:
     """Sample the gradient that a part aims at. None if it is too large, or cannot be estimated."""
-    options: dict[str, Any] = {"estimator": _reference_estimator(problem, part)}
+    options: dict[str, Any] = {"estimator": _reference_estimator(problem, part, chosen)}
     options |= vars(Regularisation()) if problem.kind.independent else {}
     levels = {"K": problem.K} | ({"local_K": problem.local_K} if problem.local_K else {})
     needed = row_bytes
@@ -141,20 +162,36 @@ def _reference(
         return None
 
 
-def _reference_estimator(problem: Problem, part: str) -> Estimator:
+def _bound_references(
+    problem: Problem, batch: list[Rows], parts: Parts, bound: str, draws: int
+) -> dict[str, LeftOut | None]:
+    """Sample a bound's gradient without bias. A particle filter has no such estimator."""
+    options: dict[str, Any] = vars(Regularisation()) if problem.kind.independent else {}
+    for estimator in BOUNDS[bound]:
+        # reinforce follows the bound at its K, which at K = 1 is the ELBO.
+        K = 1 if (bound, estimator) == ("elbo", "reinforce") else problem.K
+        gradient = partial(_pooled_gradient, problem, options | {"estimator": estimator, "K": K}, 1)
+        with suppress(ImpossiblePairing):
+            return dict(_sample(gradient, batch, parts, 4 * draws))
+    return {}
+
+
+def _reference_estimator(problem: Problem, part: str, chosen: str | None) -> Estimator:
     own = problem.estimator
     if part == "theta":
         return EVIDENCE
+    if chosen:
+        return find_estimator(LIMITS[chosen])
     return own if has(own, "own_divergence") or has(own, "elbo") else find_estimator("rws")
 
 
 def _pooled_gradient(
-    problem: Problem, options: dict[str, Any], chunks: int, x: Rows, leaves: list[nn.Parameter]
+    problem: Problem, options: dict[str, Any], chunks: int, piece: Rows, leaves: list[nn.Parameter]
 ) -> Tensor:
     """The gradient from all the chunks' particles. Several need one row, and a rule linear in v."""
     slopes, log_weights = [], []
     for _ in range(chunks):
-        result = problem.estimate(x, **options)
+        result = problem.estimate(piece[0], **options)
         slopes.append(_flat(result.losses.mean(0).sum(), leaves))
         log_weights.append(result.log_evidence.detach().sum())
     if chunks == 1:
@@ -162,16 +199,21 @@ def _pooled_gradient(
     return torch.stack(log_weights).softmax(0).to(slopes[0]) @ torch.stack(slopes)
 
 
-def _sample(gradient: Gradient, batch: list[Rows], parts: Parts, draws: int) -> dict[str, LeftOut]:
-    """Draw the gradient of the mean loss over a batch, which comes in pieces."""
+def _sample(
+    gradient: Gradient, batch: list[Rows], parts: Parts, draws: int, dependent: bool = False
+) -> dict[str, LeftOut]:
+    """Draw the gradient of the mean loss over a batch, which comes in pieces.
+
+    If each draw may depend on the last, a block holds draws that follow one another.
+    """
     leaves, rows = [p for own in parts.values() for p in own], sum(map(count, batch))
     lengths = [sum(p.numel() for p in own) for own in parts.values()]
     samples = [Sample(length) for length in lengths]
-    for _ in range(draws):
+    for draw in range(draws):
         mean = sum(count(x) / rows * gradient(x, leaves) for x in batch)
         for sample, own in zip(samples, torch.as_tensor(mean).split(lengths), strict=True):
-            sample.add(own)
-    return {name: sample.left_out() for name, sample in zip(parts, samples, strict=True)}
+            sample.add(own, draw * BLOCKS // draws if dependent else None)
+    return {name: sample.left_out(dependent) for name, sample in zip(parts, samples, strict=True)}
 
 
 def _flat(loss: Tensor, leaves: list[nn.Parameter]) -> Tensor:

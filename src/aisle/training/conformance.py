@@ -10,11 +10,18 @@ from aisle.models.factor import Factor
 from aisle.models.gaussian import Gaussian
 from aisle.models.linear_gaussian import LinearGaussian
 from aisle.models.mixture import Mixture
+from aisle.models.non_gaussian import Folded, GammaPoisson
 from aisle.models.random_intercept import RandomIntercept, TwoLevelIntercept
 from aisle.models.vae import VAE, TwoLayerVAE
 from aisle.models.volatility import Volatility
 from aisle.proposals.affine import Affine
-from aisle.proposals.encoders import BinaryEncoder, ComponentEncoder, Encoder, TwoLayerEncoder
+from aisle.proposals.encoders import (
+    BinaryEncoder,
+    ComponentEncoder,
+    Encoder,
+    SmallEncoder,
+    TwoLayerEncoder,
+)
 from aisle.proposals.experts import Experts
 from aisle.proposals.intercepts import InterceptProposal, TwoLevelProposal
 from aisle.proposals.steps import Bootstrap, Lookahead, Sites
@@ -34,6 +41,8 @@ FILTER_STEPS: list[type[Batched]] = [distributions.Normal]
 
 JOINT_MODELS: list[type[JointModel]] = [
     Factor,
+    Folded,
+    GammaPoisson,
     Gaussian,
     Mixture,
     RandomIntercept,
@@ -49,6 +58,7 @@ ROW_PROPOSALS: list[type[RowProposal]] = [
     Encoder,
     Experts,
     InterceptProposal,
+    SmallEncoder,
     TwoLayerEncoder,
 ]
 

@@ -166,6 +166,15 @@ def kind_of(model: Any) -> Kind:
     return next((kind for kind in KINDS if follows(model, kind.protocol)), KINDS[0])
 
 
+def estimate_batch(model: Any, proposal: Any, x: Rows, **options: Any) -> Estimate:
+    """Estimate on a batch x, for a sweep's model and proposal of any kind.
+
+    It calls `estimate`, `estimate_sequence` or `estimate_hierarchy`, with the model's methods and
+    with the `options`, such as `K` and `estimator`.
+    """
+    return kind_of(model).estimate(model, proposal, x, **options)
+
+
 def joint_of(model: ModelInParts, x: Rows, beta: float | None = None) -> Joint:
     """The joint density of a model that gives its prior and likelihood apart."""
     return Joint(model.prior(x), lambda z: model.log_likelihood(z, x), 1 if beta is None else beta)

@@ -66,8 +66,14 @@ class OptimiserChoice:
         for name in own.keys() & self.options.keys():
             raise InputError(f"Set optimiser.{own[name]}, and not optimiser.options.{name}.")
 
-    def build(self, groups: ParameterGroups, replicates: int) -> tuple[Optimizer, list[StepSize]]:
-        """Build the optimiser, and return it with the step size of each of its groups."""
+    def build(
+        self, groups: ParameterGroups, replicates: int, apart: ParameterGroups | None = None
+    ) -> tuple[Optimizer, list[StepSize]]:
+        """Build the optimiser, and return it with the step size of each of its groups.
+
+        Each group in `apart` belongs to one replicate, and so has no axis for them. Those go first.
+        """
+        groups = [*(apart or ()), *groups]
         if not isinstance(self.kind, str) and len({size for _, size in groups}) == 1:
             groups = [([p for own, _ in groups for p in own], groups[0][1])]  # some take only one
         try:
@@ -76,6 +82,9 @@ class OptimiserChoice:
             raise InputError(
                 f"The optimiser cannot be built: {error}. Check optimiser.options."
             ) from error
+        if isinstance(optimiser, NormalisedGradient):
+            for group in optimiser.param_groups[: len(apart or ())]:
+                group["replicates"] = 1
         return optimiser, [size for _, size in groups]
 
     def couples_replicates(self) -> bool:
@@ -133,10 +142,9 @@ def close_gaps(optimiser: Optimizer) -> bool:
 
 
 @torch.no_grad()
-def clip_gradients(optimiser: Optimizer, largest: float, replicates: int) -> None:
+def clip_gradients(parameters: list[nn.Parameter], largest: float, replicates: int) -> None:
     """Limit each replicate's gradient, of θ and φ together, to the Euclidean norm `largest`."""
-    every = [p.grad for group in optimiser.param_groups for p in group["params"]]
-    if gradients := [gradient for gradient in every if gradient is not None]:
+    if gradients := [p.grad for p in parameters if p.grad is not None]:
         norms = torch.stack([g.reshape(replicates, -1).norm(dim=1) for g in gradients]).norm(dim=0)
         factors = (largest / norms).clamp(max=1)
         for g in gradients:

@@ -17,10 +17,14 @@ from aisle.inference.call import Estimate
 from aisle.inference.estimators.base import Estimator
 from aisle.inference.estimators.catalogue import Sleep
 from aisle.inference.regularisation import Regularisation
+from aisle.inference.samplers.moved import Retained
+from aisle.inference.sampling import Sampler
 from aisle.streams import Stream, generator
 from aisle.training.kinds import Kind, kind_of
+from aisle.training.method import Method
 from aisle.training.optimisers import OptimiserChoice, close_gaps
 from aisle.training.schedules import StepSize
+from aisle.training.state import copied
 
 
 class StepSettings(NamedTuple):
@@ -39,6 +43,7 @@ class Problem:
 
     Engines update the modules' parameters and `optimiser` in place, so a checkpoint is the same
     thing from either. Rows of `x` lie along its first axis, and `prepare` maps them to a batch.
+    A `method` gives the training loss in place of `estimator` and `sampler`.
     Training follows `at`. Scores use the fields `K` and `estimator`, which never change, and no β.
     """
 
@@ -61,6 +66,8 @@ class Problem:
     local_K: int | None = None
     beta: float = 1.0
     schedule: Callable[[int], StepSettings] | None = None
+    sampler: Sampler | Retained | None = None
+    method: Method | None = None
     optimiser: torch.optim.Optimizer = field(init=False)
     step_sizes: list[StepSize] = field(init=False)
     had_sliced_parameter: bool = field(init=False)
@@ -70,12 +77,26 @@ class Problem:
         groups = [group for group in ((phi, self.phi), (theta, self.theta)) if group[0]]
         if not groups:
             raise InputError("Neither the model nor the proposal has a parameter to train.")
-        self.optimiser, self.step_sizes = self.optimiser_choice.build(groups, self.replicates)
+        copies = map(_trainable, self.method.copies) if self.method else ()
+        apart = [(own, self.phi) for own in copies if own]
+        self.optimiser, self.step_sizes = self.optimiser_choice.build(
+            groups, self.replicates, apart
+        )
         self.had_sliced_parameter = close_gaps(self.optimiser)
 
     @property
     def modules(self) -> nn.Module:
         return nn.ModuleDict({"model": self.model, "proposal": self.proposal})
+
+    @property
+    def training_modules(self) -> dict[str, nn.Module]:
+        """What training alone uses and changes: a user's method, or the retained particles."""
+        parts = {"method": self.method, "sampler": self.sampler}
+        return {name: part for name, part in parts.items() if isinstance(part, nn.Module)}
+
+    @property
+    def saved_modules(self) -> dict[str, nn.Module]:
+        return {"model": self.model, "proposal": self.proposal} | self.training_modules
 
     @property
     def device(self) -> torch.device:
@@ -101,6 +122,12 @@ class Problem:
         held = copy.copy(self)
         vars(held).update(self.at(step)._asdict(), schedule=None)
         return held
+
+    def for_measuring(self) -> Self:
+        """A view with the same model and proposal, whose `loss` leaves no trace on training."""
+        view = copy.copy(self)
+        vars(view).update(copied(self.training_modules))
+        return view
 
     @contextmanager
     def in_eval_mode(self) -> Iterator[None]:
@@ -128,11 +155,17 @@ class Problem:
         options |= vars(now.regularisation) if now.regularisation != Regularisation() else {}
         return self.kind.estimate(self.model, self.proposal, x, **options | overrides)
 
-    def loss(self, x: Rows, now: StepSettings | None = None) -> Tensor:
-        """What a step differentiates on a batch that `prepare` has made, with any sleep phase."""
+    def loss(self, x: Rows, now: StepSettings | None = None, rows: Any = None) -> Tensor:
+        """What a step differentiates on a batch that `prepare` has made, with any sleep phase.
+
+        The `training_modules` need the batch's row numbers.
+        """
         now = now or self.at(self.steps)
+        if self.method is not None:
+            return self.method.forward(self.model, self.proposal, x, now.K, rows)
+        options = {} if self.sampler is None else {"sampler": for_rows(self.sampler, rows)}
         # Replicates share no parameter, so their sum gives each its own gradient.
-        loss = self.estimate(x, now).losses.mean(0).sum()
+        loss = self.estimate(x, now, **options).losses.mean(0).sum()
         if now.sleep is None:
             return loss
         with (
@@ -150,6 +183,10 @@ class Problem:
     def rows(self, span: range) -> np.ndarray:
         """The row numbers of each step's batch."""
         return batch_rows(self.seed, count(self.x), self.batch_size, span)
+
+
+def for_rows(sampler: Sampler | Retained, rows: Any) -> Sampler:
+    return sampler.forward(rows) if isinstance(sampler, Retained) else sampler
 
 
 def _trainable(module: nn.Module) -> list[nn.Parameter]:

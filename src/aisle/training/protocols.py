@@ -77,6 +77,13 @@ class HierarchyProposal(_Module, Protocol):
         """q(g), with batch shape (batch,), and a function from g to q(z | g)."""
 
 
+class LossModule(_Module, Protocol):
+    """What `estimator._target_` may name in place of an estimator. It suits any kind of model."""
+
+    def forward(self, model: Any, proposal: Any, x: Rows, *, K: int, rows: Tensor) -> Tensor:
+        """The mean loss of the batch x, which has these numbers among the training rows."""
+
+
 class OptionalMethods(Protocol):
     """What a model may add. Ask for each with `has_method`."""
 

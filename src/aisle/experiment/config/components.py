@@ -1,4 +1,4 @@
-"""Build the model, proposal, estimator and optimiser's settings that a config names."""
+"""Build the model, proposal, estimator, sampler and optimiser's settings that a config names."""
 
 import inspect
 import pkgutil
@@ -9,6 +9,7 @@ from typing import Any, Unpack, get_args, get_origin
 import torch
 from torch import nn
 
+from aisle.data.dataset import DataSummary
 from aisle.errors import InputError
 from aisle.experiment.config.named_files import UsedFiles
 from aisle.experiment.config.params import flatten
@@ -19,11 +20,16 @@ from aisle.inference.estimators.base import Estimator
 from aisle.inference.estimators.catalogue import Sleep
 from aisle.inference.estimators.table import find_estimator
 from aisle.inference.regularisation import Regularisation
+from aisle.inference.samplers.coupled import Antithetic, Sobol
+from aisle.inference.samplers.moved import Annealed, Retained
+from aisle.inference.sampling import Sampler
 from aisle.training.kinds import complete
+from aisle.training.method import Method
 from aisle.training.optimisers import OPTIMISERS, OptimiserChoice
 from aisle.training.schedules import StepSize
 
 REQUIRED = inspect.Parameter.empty
+SAMPLERS = {"antithetic": Antithetic, "sobol": Sobol, "retained": Retained, "annealed": Annealed}
 
 _ACCEPTED_TYPES: dict[Any, tuple[type, ...]] = {
     int: (int,),
@@ -93,6 +99,11 @@ def _arguments(
     return arguments
 
 
+def offered_to_modules(D: int | None, summary: DataSummary | None) -> dict[str, Any]:
+    """The constructor arguments that a model or proposal gets by naming them."""
+    return {"D": D, "features": summary and summary.features, "data": summary}
+
+
 def build_model(section: dict[str, Any], offered: dict[str, Any]) -> Any:
     model = call("model", _module_class("model", section), _options(section), offered)
     complete(model)
@@ -114,11 +125,17 @@ def estimator_maker(section: dict[str, Any]) -> Callable[[dict], tuple[Estimator
     target = estimator_target(section)
     if not callable(target):
         raise InputError("estimator._target_ must name an Estimator, or a function that makes one.")
+    if is_method(section):  # scores still make particles, and rws suits every model
+        return lambda changes: (find_estimator("rws"), None)
+    if isinstance(target, nn.Module):
+        raise InputError("Let estimator._target_ name the module's class, and not an instance.")
     arguments = _arguments("estimator", target, _options(section), {})
 
     def make(changes: dict) -> tuple[Estimator, Sleep | None]:
         try:
             made = target(**arguments | changes)
+            if isinstance(made, nn.Module):
+                raise TypeError("Let estimator._target_ name the module's class, not a function.")
             return (made.wake, made) if isinstance(made, Sleep) else (find_estimator(made), None)
         except (ValueError, TypeError) as error:
             raise InputError(str(error)) from error
@@ -128,6 +145,43 @@ def estimator_maker(section: dict[str, Any]) -> Callable[[dict], tuple[Estimator
             ) from error
 
     return make
+
+
+def is_method(section: dict[str, Any]) -> bool:
+    """Whether the estimator's section names a module that returns the loss."""
+    target = estimator_target(section)
+    return isinstance(target, type) and issubclass(target, nn.Module)
+
+
+def build_method(
+    section: dict[str, Any], offered: dict[str, Any], replicates: int
+) -> Method | None:
+    if not is_method(section):
+        return None
+    target = estimator_target(section)
+    try:
+        inspect.signature(target.forward).bind(*range(4), K=1, rows=0)  # type: ignore[attr-defined]
+        if target.forward is nn.Module.forward:  # type: ignore[attr-defined]
+            raise TypeError("it has none")
+    except TypeError as error:
+        raise InputError(
+            f"{target.__name__} needs a method forward(self, model, proposal, x, *, K, rows) that "
+            f"returns the loss: {error}."
+        ) from error
+    return Method(lambda: call("estimator", target, _options(section), offered), replicates)
+
+
+def build_sampler(section: dict[str, Any], N: int = 1) -> Sampler | Retained | None:
+    """The sampler for N training rows, or None for independent draws."""
+    if not section:
+        return None
+    options = dict(section)
+    check_choice("sampler", name := options.pop("name", None), SAMPLERS)
+    try:
+        sampler: Sampler | Retained = call("sampler", SAMPLERS[name], options, {"N": N})
+    except (TypeError, ValueError) as error:
+        raise InputError(f"sampler: {error}") from error
+    return sampler
 
 
 def build_regularisation(config: Config) -> Regularisation:

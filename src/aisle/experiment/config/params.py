@@ -5,7 +5,7 @@ from typing import Any, cast
 
 from omegaconf import OmegaConf
 
-from aisle.experiment.config.schema import CODE_GROUPS, GROUPS, config_folder
+from aisle.experiment.config.schema import CODE_GROUPS, DEFAULT_SAMPLER, GROUPS, config_folder
 
 
 def flatten(section: dict[str, Any], prefix: str = "") -> dict[str, str]:
@@ -21,7 +21,7 @@ def flatten(section: dict[str, Any], prefix: str = "") -> dict[str, str]:
 
 def relabelled(params: dict[str, str]) -> dict[str, str]:
     """Correct each built-in choice that an override, such as `optimiser.name`, made untrue."""
-    labels = {}
+    params, labels = {"sampler": DEFAULT_SAMPLER} | params, {}
     for group in GROUPS:
         options, ran = _built_in_options(group), _traits(group, params)
         if options.get(params.get(group, ""), ran) != ran:

@@ -16,7 +16,9 @@ from aisle.experiment.config.schema import SCHEDULED, Config
 from aisle.inference.estimators.base import ImpossiblePairing, check_particles, has
 from aisle.inference.estimators.catalogue import with_beta
 from aisle.inference.regularisation import Regularisation
-from aisle.training.problem import StepSettings
+from aisle.inference.samplers.independent import INDEPENDENT
+from aisle.inference.sampling import Sampler
+from aisle.training.problem import StepSettings, for_rows
 
 CURVE_PREFIX = "schedules/"
 PARTICLES = f"{CURVE_PREFIX}particles"
@@ -31,6 +33,7 @@ class Schedules:
         self.config = config
         self.arguments = [name for name in config.schedules if name not in SCHEDULED]
         self._make = components.estimator_maker(config.estimator)
+        self._sampler = _sampler_of(config)
         self._made = dict[str, float](), self._make({})
         self.values = {name: _values(config, name, config.steps) for name in config.schedules}
 
@@ -50,7 +53,9 @@ class Schedules:
         index = min(step, self.config.steps - 1)
         values = {CURVE_PREFIX + name: float(own[index]) for name, own in self.values.items()}
         if "K" in self.values:
-            values[PARTICLES] = float(self.values["K"][:step].sum())
+            values[PARTICLES] = float(self._sampler.cost(self.values["K"][:step]).sum())
+        elif (cost := self._sampler.cost(self.config.K)) != self.config.K:
+            values[PARTICLES] = float(cost * step)
         return values
 
     def check(self) -> None:
@@ -61,7 +66,8 @@ class Schedules:
         for step in self._steps_to_check():
             where = f"At step {step:,} of the schedules: " if self.values else ""
             try:
-                _check_step(self(step))
+                _check_step(now := self(step))
+                self._sampler.check(now.estimator, now.K, now.regularisation.active)
             except ImpossiblePairing as pairing:
                 raise ImpossiblePairing(f"{where}{pairing}") from None
             except (ValueError, InputError) as error:
@@ -97,11 +103,12 @@ def at_largest_K(config: Config) -> Config:
 
 
 def within_budget(config: Config) -> Config:
-    """Set `steps` so that the steps' K sum to `particle_budget`, as nearly as whole steps can."""
+    """Set `steps` so that they take `particle_budget` particles, as nearly as whole steps can."""
     if (budget := config.particle_budget) is None:
         return config
+    cost = _sampler_of(config).cost
     if "K" not in config.schedules:
-        if not 1 <= (steps := round(budget / config.K)) <= LARGEST["steps"]:
+        if not 1 <= (steps := round(budget / cost(config.K))) <= LARGEST["steps"]:
             raise InputError(
                 f"particle_budget={budget:,} gives {steps:,} steps at K={config.K:,}. It must "
                 f"give from 1 to {LARGEST['steps']:,}."
@@ -109,7 +116,7 @@ def within_budget(config: Config) -> Config:
         return replace(config, steps=steps)
     steps = 1000  # not config.steps, on which the result must not depend
     for _ in range(BUDGET_TRIES):
-        K = _values(config, "K", steps)
+        K = cost(_values(config, "K", steps))
         if abs(K.sum() - budget) <= K.max():
             return replace(config, steps=steps)
         steps = max(1, round(steps * budget / K.sum()))
@@ -129,6 +136,11 @@ def overruled_keys(config: Config) -> Iterator[tuple[str, str]]:
             yield f"estimator.{name.removeprefix('estimator.')}", f"beside schedules.{name}"
         elif name != "K" or config.task == "study":  # a fit's bounds still use K
             yield name, f"beside schedules.{name}"
+
+
+def _sampler_of(config: Config) -> Sampler:
+    sampler = components.build_sampler(config.sampler)
+    return INDEPENDENT if sampler is None else for_rows(sampler, [0])
 
 
 def _check_step(now: StepSettings) -> None:

@@ -7,9 +7,11 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-GROUPS = ("model", "proposal", "estimator", "optimiser", "weights", "data")
+GROUPS = ("model", "proposal", "estimator", "sampler", "optimiser", "weights", "data")
 CODE_GROUPS = ("model", "proposal", "estimator")
 PRESET_GROUPS = ("variant", "experiment")
+DEFAULT_SAMPLER = "independent"  # it leaves no param, so that runs keep their keys
+REFERENCES = ("kl", "chi2", "elbo", "iwae")
 SCHEDULED = ("K", "exponent", "ess_target", "beta")  # besides an estimator's own arguments
 
 
@@ -66,6 +68,7 @@ class Config:
     patience: int | None = None
     start_from: str | None = None
     measure: list[str] | None = None
+    reference: str | None = None
     particle_budget: int | None = None
     beta: float | None = None
     schedules: dict[str, Any] = field(default_factory=dict)
@@ -78,10 +81,11 @@ class Config:
     engine: str = "auto"
     task: str = "fit"
     force: bool = False
-    # These four are checked against the signature of whatever they name.
+    # These five are checked against the signature of whatever they name.
     model: dict[str, Any] = field(default_factory=dict)
     proposal: dict[str, Any] = field(default_factory=dict)
     estimator: dict[str, Any] = field(default_factory=dict)
+    sampler: dict[str, Any] = field(default_factory=dict)
     data: dict[str, Any] = field(default_factory=dict)
     optimiser: Optimiser = field(default_factory=Optimiser)
     weights: WeightSettings = field(default_factory=WeightSettings)

@@ -11,7 +11,15 @@ from omegaconf import DictConfig, OmegaConf
 from aisle.errors import InputError
 from aisle.experiment.config.limits import check_limits
 from aisle.experiment.config.quoting import by_column
-from aisle.experiment.config.schema import GROUPS, PRESET_GROUPS, SCHEDULED, Config, schema
+from aisle.experiment.config.schema import (
+    DEFAULT_SAMPLER,
+    GROUPS,
+    PRESET_GROUPS,
+    REFERENCES,
+    SCHEDULED,
+    Config,
+    schema,
+)
 
 DTYPES = ("float32", "float64", "mixed")
 ENGINES = ("auto", "fused", "autograd")
@@ -49,6 +57,7 @@ def read_config(composed: DictConfig) -> Config:
     check_choice("engine", config.engine, ENGINES)
     for name in config.measure or ():
         check_choice("measure", name, MEASURES)
+    check_choice("reference", config.reference or REFERENCES[0], REFERENCES)
     # One spelling, so that equal requests have one key.
     config = dataclasses.replace(
         config,
@@ -100,7 +109,10 @@ def unknown_key(key: str, siblings: Collection[str]) -> InputError:
 
 
 def group_choices(choices: Any) -> dict[str, str]:
-    return {group: choices[group] for group in (*GROUPS, *PRESET_GROUPS) if choices.get(group)}
+    chosen = {group: choices[group] for group in (*GROUPS, *PRESET_GROUPS) if choices.get(group)}
+    if chosen.get("sampler") == DEFAULT_SAMPLER:
+        del chosen["sampler"]
+    return chosen
 
 
 def _read_schedules(section: dict[str, Any]) -> dict[str, Any]:

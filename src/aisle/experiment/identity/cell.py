@@ -103,6 +103,7 @@ class Cell:
         usual |= {
             group: labels.get(group) for group in ("model", "optimiser", "weights", "variant")
         }
+        usual |= {"sampler": labels["sampler"] if config.sampler else None}
         usual |= {"seed": config.seed and f"seed={config.seed}"}
         varied = {word.lstrip("+").partition("=")[0]: word.lstrip("+") for word in self.varied}
         words = dict.fromkeys(["estimator", *varied]) | usual | varied

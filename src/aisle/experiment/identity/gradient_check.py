@@ -7,7 +7,7 @@ import torch
 
 from aisle.data.rows import count, take
 from aisle.errors import InputError
-from aisle.experiment.config.components import build_estimator
+from aisle.experiment.config.components import build_estimator, is_method
 from aisle.experiment.identity.cell import Cell
 from aisle.experiment.tasks.fit.footprint import Footprint
 from aisle.experiment.tasks.fit.task import Fit
@@ -36,7 +36,8 @@ class GradientCheck:
             return
         rule = build_estimator(c.estimator)[0]
         traits = [has(rule, trait) for trait in ("plain", "one_objective", "mixture")]
-        family = (rule.needs_rsample, traits, c.weights, c.K == 1, bool(c.schedules))
+        family: tuple = (rule.needs_rsample, traits, c.weights, c.K == 1, bool(c.schedules))
+        family += (is_method(c.estimator) and c.estimator,)
         tried = repr((c.model, c.proposal, c.data, c.D, c.N, c.dtype, family))
         if tried not in self._refusals:
             self._refusals[tried] = _refusal(cell)
@@ -68,11 +69,17 @@ def _refusal(cell: Cell) -> str:
 def _faults(problem: Problem, footprint: Footprint | None) -> list[str]:
     """Take a step's loss under the guards, and then look further by experiment."""
     now, rows = problem.at(problem.steps), min(MOST_ROWS, count(problem.x))
+    if problem.method is not None:  # its own calls of `estimate` are guarded as it trains
+        if not problem.kind.independent:
+            return []
+        now = now._replace(estimator=ESTIMATORS["reinforce"])  # which asks the least of a model
     if not problem.kind.independent:  # the guards are all that there is for these
         x = problem.prepare(take(problem.x, slice(2)))
         problem.estimate(x, K=min(now.K, 2), **problem.kind.trial_options(problem.model, x, 2))
         return []
     strata = count_strata(problem.proposal(problem.prepare(take(problem.x, slice(2)))))
+    if problem.method is not None and strata > 1:  # which reinforce does not suit
+        return []
     unit = math.lcm(strata, groups_of(now.estimator))
     least = max(FEWEST_PARTICLES, now.estimator.min_particles)
     now = now._replace(K=min(now.K, unit * math.ceil(least / unit)))

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import torch
 
-from aisle.data.rows import Rows, take
+from aisle.data.rows import Rows, count, take
 from aisle.errors import InputError
 from aisle.experiment import legacy
-from aisle.experiment.config.components import build_estimator, locate
+from aisle.experiment.config.components import build_estimator, is_method, locate
 from aisle.experiment.config.limits import lower_the_largest
 from aisle.experiment.config.scheduled import particle_counts
 from aisle.experiment.identity.cell import Cell
@@ -58,7 +58,9 @@ class Rehearsal:
         optimiser = (c.optimiser._target_, named, options)
         start = c.start_from and (c.start_from, c.replicates, c.seed)
         # For independent draws, one draw tells of every estimator.
-        tried = not kind_of(locate("model", c.model)).independent and (c.estimator, c.weights)
+        tried: Any = not kind_of(locate("model", c.model)).independent and (c.estimator, c.weights)
+        if c.sampler or is_method(c.estimator):
+            tried = (c.estimator, c.sampler, c.K)
         parts = (c.task, c.model, c.proposal, c.data, c.D, c.N, c.dtype, optimiser, start, tried)
         built_from = repr((parts, needs_parts(c) and c.estimator, c.device == "cpu"))
         if built_from not in self._findings:
@@ -102,7 +104,10 @@ class Rehearsal:
                     findings = findings._replace(footprint=footprint)
             if needs_parts(config) or _changes_parts_alone(problem.model):
                 _try_parts(problem, x, findings.strata)
-            if problem.kind.independent:
+            if problem.method is not None or problem.sampler is not None:
+                with budget(limit), guards.unchecked():
+                    problem.loss(x, rows=torch.arange(count(x)))
+            elif problem.kind.independent:
                 draw_reparametrised(q, (findings.strata,))
             else:
                 problem.trial(x, min(config.K, 2), 2)

@@ -9,13 +9,14 @@ from aisle.experiment.config.fingerprints import (
 )
 from aisle.experiment.config.params import flatten
 from aisle.experiment.config.scheduled import Schedules, within_budget
-from aisle.experiment.config.schema import CODE_GROUPS, Config
+from aisle.experiment.config.schema import CODE_GROUPS, Config, WeightSettings
 from aisle.experiment.config.validation import check_choice
 from aisle.experiment.identity.cell import Cell, data_digests
 from aisle.experiment.identity.key import NUMBERS_VERSION
 from aisle.experiment.tasks import TASKS
 from aisle.inference.estimators.base import ImpossiblePairing, check_particles, has
 from aisle.training.engines.choice import place, why_not_fused
+from aisle.training.engines.rule_probe import refuse_state
 from aisle.training.kinds import DENSITIES, has_parts, is_outdated, kind_of
 from aisle.training.protocols import has_method
 
@@ -33,8 +34,18 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
     optimiser = components.optimiser_choice(config)
     estimator, sleep = components.build_estimator(config.estimator)
     model, proposal = (components.locate(g, getattr(config, g)) for g in ("model", "proposal"))
+    sampler = components.build_sampler(config.sampler)
+    is_module = components.is_method(config.estimator)
+    if is_module:
+        _check_method(config)
+    if sampler is not None and not kind_of(model).independent:
+        raise ImpossiblePairing(
+            "A particle filter and a hierarchy make their own particles. Use sampler=independent."
+        )
     config = TASKS[config.task].settle(within_budget(config))
     (schedules := Schedules(config)).check()
+    for now in schedules.sample():
+        refuse_state(now.estimator, now.K)
     if not kind_of(model).independent:  # its scores use the estimator too
         check_particles(estimator, config.K)
     kind_of(model).check_estimator(estimator)
@@ -52,7 +63,7 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
         )
     learn = bool(config.model.get("learn"))
     found = (
-        why_not_fused(model, learn, proposal, now.estimator, optimiser, now.K)
+        why_not_fused(model, learn, proposal, now.estimator, optimiser, now.K, sampler, is_module)
         for now in schedules.sample()
     )
     obstacle = min(filter(None, found), key=lambda obstacle: obstacle.gpu_only, default=None)
@@ -78,6 +89,21 @@ def check_cell(config: Config, choices: dict[str, str], gpu: bool | None) -> Cel
     )
     digests = {f"{group}.source_digest": own.text_digest for group, own in code.items()}
     return Cell(config, params | digests | data, code, lines, null_by_default, advice)
+
+
+def _check_method(config: Config) -> None:
+    """Refuse the settings that never reach a module's own loss."""
+    given = {
+        "sampler": config.sampler,
+        "weights": config.weights != WeightSettings(),
+        "beta": config.beta is not None,
+        **{f"schedules.{name}": name != "K" for name in config.schedules},
+    }
+    for key in filter(given.get, given):
+        raise ImpossiblePairing(
+            f"A module makes its own loss, so {key} would be ignored. Leave it out, and make that "
+            "choice in the module's forward."
+        )
 
 
 def needs_parts(config: Config) -> bool:

@@ -24,6 +24,7 @@ LEADING = (
     "data.path",
     "variant",
     "estimator",
+    "sampler",
     "optimiser",
     "weights",
     "K",

@@ -98,9 +98,10 @@ def _of_generation(
 
 
 def _joint_keys(settings: Iterable[Settings]) -> list[list[str]]:
-    """The keys that may pass to a child. An estimator's mean nothing apart, and pass together."""
+    """The keys that may pass to a child. An estimator's pass together, as do a sampler's."""
     joint = defaultdict(list)
     for key in sorted(set().union(*settings)):
         if key not in _INCIDENTAL and not legacy.is_revision(key):
-            joint["estimator" if key.startswith("estimator.") else key].append(key)
+            group = key.partition(".")[0]
+            joint[group if group in ("estimator", "sampler") else key].append(key)
     return list(joint.values())

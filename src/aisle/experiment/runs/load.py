@@ -14,7 +14,12 @@ from aisle.data.tables.formats import opened, sheet_from_frame
 from aisle.data.tables.load import rows_like
 from aisle.data.tables.sheet import Reading
 from aisle.errors import InputError
-from aisle.experiment.config.components import build_model, build_proposal, parameter_dtype
+from aisle.experiment.config.components import (
+    build_model,
+    build_proposal,
+    offered_to_modules,
+    parameter_dtype,
+)
 from aisle.experiment.config.folders import importing_from
 from aisle.experiment.legacy import with_column_names
 from aisle.experiment.runs.restore import restore_data, stored_config
@@ -25,7 +30,6 @@ from aisle.experiment.store.formats import (
 )
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.records import Run
-from aisle.experiment.tasks.fit.built import offered_to_modules
 from aisle.experiment.tasks.fit.data import forget_data
 from aisle.inference.random_state import forked_random_state
 from aisle.scores.bounds import score_rows

@@ -39,8 +39,8 @@ def restore_fit(store: Store, run: Run, config: Config) -> tuple[Fit, int]:
     fit = Fit(config)
     _check_data(store, run, config, fit.dataset, fit.data_params)
     state = read_artifact(store, run, PARAMETERS_FILE)
-    fit.problem.model.load_state_dict(state["model"])
-    fit.problem.proposal.load_state_dict(state["proposal"])
+    for name, module in fit.problem.saved_modules.items():
+        module.load_state_dict(state[name])
     return fit, state["step"]
 
 

@@ -13,11 +13,11 @@ from aisle.errors import DamagedFile, Stopped
 from aisle.experiment.config.limits import lower_the_largest
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.store.formats import CLOCKS, SECONDS, Times, load_state, save_state
-from aisle.experiment.tasks.state import Digests, changed, unsaved_state
 from aisle.experiment.tasks.task import ReportProgress, Task
 from aisle.inference.random_state import random_state, set_random_state
 from aisle.scores.history import History
 from aisle.system.memory import is_out_of_memory
+from aisle.training.state import Digests, changed, unsaved_state
 
 REPORT_SECONDS = 30.0
 TRAINING_SIZES = ("K", "local_K", "batch_size", "D", "replicates")
@@ -56,8 +56,8 @@ class Training:
             self.say(f"The checkpoint {damage} This cell starts again from step 0.")
             return
         problem = self.task.problem
-        problem.model.load_state_dict(state["model"])
-        problem.proposal.load_state_dict(state["proposal"])
+        for name, module in problem.saved_modules.items():
+            module.load_state_dict(state[name])
         if "optimiser" in state:  # else it was salvaged from a finished run
             problem.optimiser.load_state_dict(state["optimiser"])
             set_random_state(state["random"], self.task.device)
@@ -129,7 +129,7 @@ class Training:
         return [*self.task.notes, *self._warnings.values(), *self.task.extras.warnings]
 
     def parameters(self) -> dict[str, Any]:
-        modules = {"model": self.task.problem.model, "proposal": self.task.problem.proposal}
+        modules = self.task.problem.saved_modules
         states = {name: module.state_dict() for name, module in modules.items()}
         return {"step": self.step} | states | self.task.origins()
 

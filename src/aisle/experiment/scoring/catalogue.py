@@ -45,7 +45,8 @@ class Score(NamedTuple):
         record = self.record(run)
         files = record.get("files", {})
         has_its_files = isinstance(files, dict) and are_unchanged(files, {})
-        return bool(record) and self.options.items() <= record.items() and has_its_files
+        is_alike = all(record.get(name) == value for name, value in self.options.items())
+        return bool(record) and is_alike and has_its_files
 
 
 def find_score(name: str, options: Options) -> Score:
@@ -56,7 +57,7 @@ def find_score(name: str, options: Options) -> Score:
         Score("tight", rows | effort, score_tightly),
         Score("gaps", rows | effort | {"refit_steps": options.refit_steps}, _gaps),
         Score("pareto_k", rows, _pareto_k),
-        Score("gradients", {"draws": DRAWS}, _gradients),
+        Score("gradients", {"draws": DRAWS, "reference": options.reference}, _gradients),
     ]
     if found := next((score for score in built_in if score.name == name), None):
         return found
@@ -108,7 +109,8 @@ def _gradients(restored: RestoredRun, options: dict[str, Any]) -> Scored:
     fit = restored.fit
     # The step whose parameters were kept, which after early stopping is not the last.
     problem = fit.problem.held_at(int(restored.run.metrics.get("step/best", fit.config.steps)))
-    return Scored(gradient_scores(problem, fit.config.seed, options["draws"]), {})
+    reference = options["reference"] or fit.config.reference
+    return Scored(gradient_scores(problem, fit.config.seed, options["draws"], reference), {})
 
 
 def _own(name: str, function: Callable, restored: RestoredRun, options: dict[str, Any]) -> Scored:

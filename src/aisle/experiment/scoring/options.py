@@ -5,8 +5,10 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from aisle.errors import InputError
+from aisle.experiment.config.schema import REFERENCES
 
 SCORES = ("tight", "gaps", "pareto_k", "gradients")
+WORDS = ("reference", "device")  # the other options are counts
 ROWS = 200
 TIMES_K, FEWEST_PARTICLES = 10, 10_000
 _LEAST = {"chains": 2, "steps": 0}  # of the others, 1
@@ -37,12 +39,19 @@ class Options:
         None, f"of a larger K (default: {TIMES_K} times evaluation_K, or {FEWEST_PARTICLES:,})"
     )
     refit_steps: int = _option(300, "in which gaps refits q to a row")
+    reference: str | None = _option(
+        None, f"for the gradients' bias: {', '.join(REFERENCES)} (default: the run's own)"
+    )
     device: str = _option("auto", "auto, cpu, cuda or cuda:N")
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", str(self.device)):
             raise InputError(f"Unknown device {self.device!r}. Choose auto, cpu, cuda or cuda:N.")
-        for option in (option for option in fields(self) if option.name != "device"):
+        if self.reference not in (None, *REFERENCES):
+            raise InputError(
+                f"Unknown reference {self.reference!r}. Choose {', '.join(REFERENCES)}."
+            )
+        for option in (option for option in fields(self) if option.name not in WORDS):
             value, least = getattr(self, option.name), _LEAST.get(option.name, 1)
             if value is not option.default and not (type(value) is int and value >= least):
                 raise InputError(

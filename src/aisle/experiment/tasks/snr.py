@@ -4,7 +4,7 @@ Every replicate holds the same data and parameters, and each step draws one more
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -16,12 +16,14 @@ from aisle.experiment.config.schema import Config
 from aisle.experiment.tasks.study import Study
 from aisle.experiment.tasks.task import ReportProgress, refuse_key
 from aisle.inference.diagnostics.signal_to_noise import LeftOut, leave_out, with_errors
+from aisle.inference.regularisation import Regularisation
 from aisle.proposals.affine import exact_divergences
 from aisle.scores.history import History
-from aisle.streams import Stream, generator
+from aisle.streams import Stream, generator, separate_stream, torch_seed
 
 PERTURBATION = 0.01  # Rainforth et al. (2018)
-DIVERGENCES = {"bias_kl": "kl_inclusive", "bias_chi2": "chi2"}
+# The references that have a closed form. The first two are always measured.
+DIVERGENCES = {"kl": "kl_inclusive", "chi2": "chi2", "elbo": "kl_exclusive"}
 
 
 class SignalToNoise(Study):
@@ -61,9 +63,10 @@ class SignalToNoise(Study):
         engines, totals = [task.engine for task in group], [dict(task.totals) for task in group]
         for step in span:
             for own, parts in zip(totals, engines[0].sample_gradients(engines, step), strict=True):
-                gradient = torch.cat([part.flatten(1) for part in parts.values()], 1).cpu().double()
-                own["sum"] = own.get("sum", 0) + gradient
-                own["squares"] = own.get("squares", 0) + gradient.square()
+                _add(own, "", parts.values())
+            for task, own in zip(group, totals, strict=True):
+                if task.config.reference == "iwae":
+                    _add(own, "bound_", task._bound_ascent(step))
         for task, own in zip(group, totals, strict=True):
             task.totals = own
 
@@ -74,12 +77,26 @@ class SignalToNoise(Study):
     def _left_out_statistics(self, step: int) -> dict[str, Tensor]:
         """Each statistic with one replicate left out, for the jackknife."""
         sums, squares = self.totals["sum"], self.totals["squares"]
-        found = leave_out(sums, squares, sums.new_full((len(sums),), step))
+        counts, chosen = sums.new_full((len(sums),), step), self.config.reference
+        found = leave_out(sums, squares, counts, dependent=bool(self.problem.training_modules))
         values = {"snr_squared": found.squared_snr(), "variance": found.variance / sums.shape[1]}
-        for name, divergence in DIVERGENCES.items():
-            exact = LeftOut.exact(self._exact_ascent(divergence))
-            values[f"{name}_squared"] = found.squared_bias(exact)
+        for name in dict.fromkeys(["kl", "chi2", chosen or "kl"]):
+            if name in DIVERGENCES:
+                reference = LeftOut.exact(self._exact_ascent(DIVERGENCES[name]))
+            else:
+                reference = leave_out(
+                    self.totals["bound_sum"], self.totals["bound_squares"], counts
+                )
+            values[f"bias_{name}_squared"] = found.squared_bias(reference)
         return values
+
+    def _bound_ascent(self, step: int) -> Sequence[Tensor]:
+        """An independent draw of the gradient of the bound at this K, by its quietest estimator."""
+        problem = self.problem
+        trained = [p for p in problem.proposal.parameters() if p.requires_grad]
+        with separate_stream(torch_seed(problem.seed, Stream.EVALUATION, step), problem.device):
+            result = problem.estimate(problem.x, estimator="iwae_dreg", **vars(Regularisation()))
+        return torch.autograd.grad(-result.losses.mean(0).sum(), trained)
 
     def summarise(self, measured: dict[str, Tensor]) -> dict[str, float]:
         return with_errors(measured)
@@ -95,3 +112,9 @@ class SignalToNoise(Study):
         trained = [p for p in self.exact_proposal.parameters() if p.requires_grad]
         gradient = torch.cat([g[0].flatten() for g in torch.autograd.grad(-value, trained)])
         return gradient if value.isfinite() else gradient * math.nan
+
+
+def _add(totals: dict[str, Tensor], prefix: str, parts: Iterable[Tensor]) -> None:
+    gradient = torch.cat([part.flatten(1) for part in parts], 1).cpu().double()
+    for name, value in ((f"{prefix}sum", gradient), (f"{prefix}squares", gradient.square())):
+        totals[name] = totals.get(name, 0) + value

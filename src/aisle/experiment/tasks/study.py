@@ -22,7 +22,6 @@ from aisle.experiment.config.components import (
 from aisle.experiment.config.limits import lower_the_largest
 from aisle.experiment.config.scheduled import CURVE_PREFIX, at_largest_K
 from aisle.experiment.config.schema import Config
-from aisle.experiment.tasks.state import fixed_state
 from aisle.experiment.tasks.task import ReportProgress, Task, refuse_key
 from aisle.exports.plots import CURVES_PLOT, plot_curves
 from aisle.models.gaussian import Gaussian
@@ -30,6 +29,7 @@ from aisle.proposals.affine import Affine, exact_divergences, parameter_errors
 from aisle.scores.history import QUARTILES, History, quartiles
 from aisle.training.devices import check_memory
 from aisle.training.engines.base import WeightSummary
+from aisle.training.state import fixed_state
 
 # A diverged replicate stays in every quantile, with the worst value that the metric can take.
 WORST = {"ess": 0.0, "exponent": 0.0}
@@ -79,6 +79,8 @@ class Study(Task):
         refuse_key(config, "local_K", "the Gaussian models have one level")
         refuse_key(config, "patience", "the Gaussian models have no validation rows")
         refuse_key(config, "measure", "task=snr measures the Gaussian models' gradients")
+        if config.task == "study":
+            refuse_key(config, "reference", "only task=snr and measure=[gradients] measure a bias")
         if config.beta is not None or "beta" in config.schedules:
             raise InputError(
                 "The Gaussian study is scored against the exact posterior, which a beta other "
@@ -122,7 +124,7 @@ class Study(Task):
         c = config
         # A schedule depends on the run's length too.
         K = (str(c.schedules["K"]), c.steps) if "K" in c.schedules else c.K
-        shape = (K, c.D, c.N, c.batch_size, c.replicates)
+        shape = (K, c.D, c.N, c.batch_size, c.replicates, c.sampler.get("name"))
         return (
             (c.task, c.seed, shape, c.dtype, c.device, c.threads) if c.engine == "fused" else None
         )

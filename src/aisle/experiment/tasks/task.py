@@ -13,7 +13,10 @@ from aisle.data.rows import Rows, count, placed
 from aisle.errors import InputError
 from aisle.experiment.config.components import (
     build_estimator,
+    build_method,
     build_regularisation,
+    build_sampler,
+    offered_to_modules,
     optimiser_choice,
     parameter_dtype,
     step_sizes,
@@ -23,7 +26,7 @@ from aisle.experiment.config.schema import Config
 from aisle.exports.files import Extras
 from aisle.inference.random_state import seed_torch
 from aisle.scores.history import History
-from aisle.streams import Stream, torch_seed
+from aisle.streams import Stream, every_generator_from, torch_seed
 from aisle.training.engines.autograd import AutogradEngine
 from aisle.training.engines.base import Engine
 from aisle.training.engines.choice import make_engine
@@ -167,6 +170,12 @@ class Task(ABC):
     def _set_problem(self, model: Any, proposal: Any, x: Rows, **extra: Any) -> None:
         config, dtype = self.config, parameter_dtype(self.config.dtype)
         (phi, theta), (estimator, sleep) = step_sizes(config), build_estimator(config.estimator)
+        row_width = x.shape[-1] if isinstance(x, Tensor) and x.ndim > 1 else None
+        offered = offered_to_modules(config.D, self.summary)
+        offered |= {"features": offered["features"] or row_width, "N": count(x)}
+        offered |= {"local_K": config.local_K, "seed": config.seed}
+        with every_generator_from(torch_seed(config.seed, Stream.METHOD_START)):
+            method = build_method(config.estimator, offered, config.replicates or 1)
         self.problem = Problem(
             model.to(self.device, dtype),
             proposal.to(self.device, dtype),
@@ -184,6 +193,8 @@ class Task(ABC):
             local_K=config.local_K,
             beta=1.0 if config.beta is None else config.beta,
             schedule=self.schedules if config.schedules else None,
+            sampler=build_sampler(config.sampler, count(x)),
+            method=method and method.to(self.device, dtype),
             **extra,
         )
 

@@ -112,10 +112,10 @@ def evidence_bracket(
 
 @torch.no_grad()
 def anneal_briefly(
-    log_joint: LogJoint, q: Proposal, K: int, steps: int, leapfrogs: int
+    log_joint: LogJoint, q: Proposal, K: int, steps: int, leapfrogs: int, pilots: int = BRIEF_PILOTS
 ) -> Posterior:
-    """`anneal` for many chains from a fitted q without strata: more pilots, and no trial."""
-    chains, kept = _start(log_joint, q, K, leapfrogs, BRIEF_PILOTS)
+    """`anneal` from a fitted q without strata, with no trial to space the steps."""
+    chains, kept = _start(log_joint, q, K, leapfrogs, pilots)
     log_weights = _traverse(chains, _fine_at_both_ends(steps, power=1.5))
     z, _ = chains.space.latents(chains.point.at)
     return Posterior(map_tensors(lambda part: part[kept], z), log_weights[kept])

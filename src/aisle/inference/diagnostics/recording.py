@@ -18,6 +18,7 @@ from aisle.inference.joint import Joint
 from aisle.inference.latents import Latents, map_tensors, tensors_in
 from aisle.inference.proposals.precision import autocast_dtypes, full_precision
 from aisle.inference.random_state import forked_random_state
+from aisle.inference.samplers.independent import INDEPENDENT
 from aisle.inference.torch_compat import parameters_behind
 
 Parameters = nn.Module | Mapping[str, Tensor] | Iterable[Tensor] | Iterable[tuple[str, Tensor]]
@@ -69,6 +70,7 @@ class Subject:
 
         def intercept(call: Call) -> Estimate:
             nonlocal depth
+            call = call._replace(sampler=INDEPENDENT)  # a retained particle would leave a trace
             if depth > 0:
                 return run_call(call)
             seen: list[Tensor] = []

@@ -59,28 +59,35 @@ class Sample:
             bits = torch.randint(2, (length,), generator=fixed, dtype=torch.int8, device="cpu")
             self._signs = 2 * bits - 1
 
-    def add(self, gradient: Tensor) -> None:
+    def add(self, gradient: Tensor, block: int | None = None) -> None:
+        """Add a draw to a block. By default the blocks take turns."""
         flat = gradient.flatten().cpu().double()
         if self._signs is not None:
             padded = torch.nn.functional.pad(flat * self._signs, (0, -len(flat) % LONGEST))
             flat = padded.view(-1, LONGEST).sum(0)
-        block = self.draws % BLOCKS
+        block = self.draws % BLOCKS if block is None else block
         self.sums[block] += flat
         self.squares[block] += flat.square()
         self.counts[block] += 1
         self.draws += 1
 
-    def left_out(self) -> LeftOut:
+    def left_out(self, dependent: bool = False) -> LeftOut:
         filled = slice(self.draws)
-        return leave_out(self.sums[filled], self.squares[filled], self.counts[filled])
+        return leave_out(self.sums[filled], self.squares[filled], self.counts[filled], dependent)
 
 
-def leave_out(sums: Tensor, squares: Tensor, counts: Tensor) -> LeftOut:
-    """The statistics of blocks with these sums, of shape (blocks, coordinates), and these sizes."""
+def leave_out(sums: Tensor, squares: Tensor, counts: Tensor, dependent: bool = False) -> LeftOut:
+    """The statistics of blocks with these sums, of shape (blocks, coordinates), and these sizes.
+
+    If a block's draws are `dependent`, the mean's noise is told from the spread between blocks.
+    """
     draws = counts.sum() - counts
     mean, square = ((total.sum(0) - total) / draws[:, None] for total in (sums, squares))
     variance = (square - mean.square()).clamp(min=0).sum(1) * draws / (draws - 1)
-    return LeftOut(mean, variance, variance / draws)
+    if not dependent:
+        return LeftOut(mean, variance, variance / draws)
+    means = sums / counts[:, None]
+    return LeftOut(mean, variance, leave_out(means, means.square(), torch.ones_like(counts)).noise)
 
 
 def with_errors(statistics: Mapping[str, Tensor]) -> dict[str, float]:

@@ -32,7 +32,9 @@ Trait = Literal[
     "sequence",  # it is valid on a particle filter,
     "hierarchy",  # on two levels,
     "mixture",  # on stratified draws from a mixture,
-    "labels",  # and on stratified draws with labels
+    "labels",  # on stratified draws with labels,
+    "coupled",  # on antithetic and Sobol draws,
+    "moved",  # and on retained and annealed particles
 ]
 
 
@@ -53,6 +55,9 @@ class Estimator:
             bounded as t → 0: it needs one backward pass.
         theta: the rule for t, or None for the normalised weight v.
         min_particles: the smallest K that the rules allow.
+        independent: False declares that the rules hold for particles that depend on one another.
+            They may then go with antithetic and Sobol draws. Without a path, they may also go with
+            the other samplers and with a particle filter, whose final weights they get.
 
     Example:
         >>> dreg = Estimator("my_dreg", path_over_weight=lambda w: w.normalised)
@@ -67,6 +72,7 @@ class Estimator:
     path_over_weight: Rule | None = None
     theta: Rule | None = None
     min_particles: int = 1
+    independent: bool = True
     _traits: tuple[Trait, ...] = field(default=(), repr=False)
     # For path, score, path_over_weight and theta, the number of which K must be a multiple.
     _multiples: tuple[int, ...] = field(default=(1, 1, 1, 1), repr=False)
@@ -102,6 +108,8 @@ def is_original(estimator: Estimator) -> bool:
 
 
 def has(estimator: Estimator, trait: Trait) -> bool:
+    if not estimator.independent and trait in ("coupled", "moved", "sequence"):
+        return trait == "coupled" or not estimator.needs_rsample
     is_role = trait in ("wake", "own_divergence")  # which stays when a rule is replaced
     return trait in estimator._traits and (is_role or is_original(estimator))
 

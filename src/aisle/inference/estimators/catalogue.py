@@ -56,7 +56,7 @@ def grouped(estimator: str | Estimator, groups: int) -> Estimator:
         path=_by_group(lambda w: _path_of(base, w), groups) if base.needs_rsample else None,
         score=base.score and _by_group(base.score, groups),
         min_particles=groups * base.min_particles,
-        _traits=("plain",) if has(base, "plain") else (),
+        _traits=_traits_among(base, "plain", "coupled"),
         _multiples=(*[groups * groups_of(base)] * 3, multiples_of(base)[3]),
         _own_objective=objective and _by_group(objective, groups),
     )
@@ -115,7 +115,10 @@ def jackknife(dreg: bool = False) -> Estimator:
 
         return rule
 
-    return replace(_ascending("jackknife", None, moment(1), dreg, path=moment(2)), min_particles=2)
+    estimator = _ascending("jackknife", None, moment(1), dreg, path=moment(2))
+    # It cancels the bias of independent draws.
+    traits = tuple(trait for trait in estimator._traits if trait != "coupled")
+    return replace(estimator, min_particles=2, _traits=traits)
 
 
 def dreg_alpha(alpha: float) -> Estimator:
@@ -212,7 +215,7 @@ def sleep(wake: str | Estimator = "rws", share: float = 0.5) -> Sleep:
         score=rest("score"),
         path_over_weight=rest("path_over_weight"),
         min_particles=base.min_particles,
-        _traits=("wake", "plain") if has(base, "plain") else ("wake",),
+        _traits=("wake", *_traits_among(base, "plain", "coupled", "moved")),
         _multiples=multiples_of(base),
     )
     return Sleep(awake, share, share)
@@ -264,8 +267,12 @@ def _ascending(
         theta=slope,
         path_over_weight=lambda w: torch.ones_like(w.log),
         score=lambda w: -slope(w),
-        _traits=(*traits, "plain", "unscaled"),
+        _traits=(*traits, "plain", "unscaled", "coupled"),
     )
+
+
+def _traits_among(estimator: Estimator, *traits: Trait) -> tuple[Trait, ...]:
+    return tuple(trait for trait in traits if has(estimator, trait))
 
 
 def _path_of(estimator: Estimator, weights: Weights) -> Tensor:

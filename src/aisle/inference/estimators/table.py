@@ -1,6 +1,7 @@
 """The estimators that have a name: their rules, and what each can do."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -9,20 +10,20 @@ from torch import Tensor
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, Trait, has, rules_of
 from aisle.inference.weights import Weights, log_mean_of, log_sum_of_others
 
-_ANY_DRAWS: tuple[Trait, ...] = ("sequence", "hierarchy", "mixture", "labels")
+_ANY_DRAWS: tuple[Trait, ...] = ("sequence", "hierarchy", "mixture", "labels", "coupled")
 TRAITS: dict[str, tuple[Trait, ...]] = {
     "iwae": (*_ANY_DRAWS, "unscaled", "one_objective", "plain", "autograd"),
     "aisle_kl": (*_ANY_DRAWS, "unscaled", "elbo_at_one"),
     "iwae_stl": (*_ANY_DRAWS, "unscaled", "elbo_at_one"),
     "iwae_dreg": ("hierarchy", "labels", "one_objective"),
     "iwae_gdreg": ("one_objective", "redraws_prior"),
-    "rws": _ANY_DRAWS,
+    "rws": (*_ANY_DRAWS, "moved"),
     "rws_dreg": ("labels",),
-    "aisle_kl_norep": _ANY_DRAWS,
-    "aisle_chi2": ("own_divergence",),
-    "aisle_chi2_norep": ("own_divergence",),
-    "exclusive_kl": ("elbo", "elbo_at_one"),
-    "elbo": ("hierarchy", "elbo", "elbo_at_one", "one_objective", "unscaled"),
+    "aisle_kl_norep": (*_ANY_DRAWS, "moved"),
+    "aisle_chi2": ("own_divergence", "coupled"),
+    "aisle_chi2_norep": ("own_divergence", "coupled"),
+    "exclusive_kl": ("elbo", "elbo_at_one", "coupled"),
+    "elbo": ("hierarchy", "elbo", "elbo_at_one", "one_objective", "unscaled", "coupled"),
     "reinforce": ("labels", "one_objective"),
     "vimco": ("labels", "one_objective"),
 }
@@ -124,8 +125,16 @@ def find_valid(estimator: str | Estimator, draws: Trait, complaint: str) -> Esti
     if not has(rule, draws):
         valid = [name for name, traits in TRAITS.items() if draws in traits]
         use = "Use the built-in" if rule.name in valid else "Use"  # a user's own may share a name
-        raise ImpossiblePairing(f"{rule.name} {complaint}. {use} {', '.join(valid)}.")
+        cure = f"{use} {', '.join(valid)}."
+        if _is_users(rule) and has(replace(rule, independent=False), draws):
+            cure += " If your rule holds on such particles, give its Estimator independent=False."
+        raise ImpossiblePairing(f"{rule.name} {complaint}. {cure}")
     return rule
+
+
+def _is_users(estimator: Estimator) -> bool:
+    rules = filter(None, rules_of(estimator))
+    return any(not getattr(rule, "__module__", "aisle.").startswith("aisle.") for rule in rules)
 
 
 def _sum_of_others(values: Tensor) -> Tensor:

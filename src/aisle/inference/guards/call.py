@@ -65,6 +65,8 @@ def guarded(compute: Callable[[Call], Computed], call: Call) -> Estimate:
             with probing():
                 density(z if estimator.needs_rsample else detached(z))
     note(InnerCall(estimator, result.losses, (z, log_q), result.log_weights))
+    if not call.sampler.draws_from_proposal:
+        return result
     particles = narrowed(z) if narrowed else refusing_if_discrete(q, z, log_q, estimator)
     return result if particles is z else replace(result, particles=particles)
 

@@ -56,7 +56,7 @@ def estimate_sequence(
         proposal: like `transition`. None draws from `transition`: the bootstrap filter.
         length: the number of steps, or an integer tensor of the batch's shape.
         K: the number of particles.
-        estimator: "aisle_kl", "rws" or "iwae".
+        estimator: "aisle_kl", "rws", "iwae", or your own with no path and `independent=False`.
         batch_shape: by default, the shape of `length` or else of the first distributions.
         model_memory: maps (t, z, h) to the model's recurrent state for step t, from the last
             step's z and h. All three functions above get it as a further argument.
@@ -94,7 +94,7 @@ def estimate_sequence(
         log_factors = log_factors.masked_fill(ended, 0)
     objective = log_evidence = log_factors.sum(0)
     if torch.is_grad_enabled():
-        terms = _terms(rule, record, ended, stepper.last_proposal)
+        terms = _terms(rule, record, ended, stepper.last_proposal, log_evidence + math.log(K))
         objective = with_gradient(log_evidence, terms, [])
     concentration = torch.stack(record.concentrations, -1)
     step_ess = torch.where(concentration == 0, 0.0, concentration.reciprocal())
@@ -160,7 +160,9 @@ def _steps(
     return T, batch, (torch.arange(T, device=length.device) >= length[..., None]).movedim(-1, 0)
 
 
-def _terms(rule: Estimator, record: Record, ended: Tensor | None, q: Proposal | None) -> list[Term]:
+def _terms(
+    rule: Estimator, record: Record, ended: Tensor | None, q: Proposal | None, log_total: Tensor
+) -> list[Term]:
     """The surrogate's terms for a filter's record. Every tensor has shape (K, *batch, T)."""
     log_gamma, log_q, held_log_q = (
         None if steps[0] is None else torch.stack(steps).movedim(0, -1)
@@ -183,7 +185,7 @@ def _terms(rule: Estimator, record: Record, ended: Tensor | None, q: Proposal | 
     if has(rule, "plain"):
         stacked = _stacked_coefficients(rule, _at_next_resampling(record))
     else:
-        final = _stacked_coefficients(rule, record.log_weights[-1])
+        final = _stacked_coefficients(rule, record.log_weights[-1], log_total)
         stacked = credit_ancestors(final, record.ancestry).movedim(0, -2)
     if ended is not None:
         padding = ended.movedim(0, -1)
@@ -201,9 +203,9 @@ def _terms(rule: Estimator, record: Record, ended: Tensor | None, q: Proposal | 
     return terms + density.terms(p, s)
 
 
-def _stacked_coefficients(rule: Estimator, log_v: Tensor) -> Tensor:
-    """t, p and s, along a new last axis."""
-    t, p, s, _ = coefficients(rule, Weights(log_v, log_v, log_v.exp()))
+def _stacked_coefficients(rule: Estimator, log_v: Tensor, log_total: Tensor | float = 0) -> Tensor:
+    """t, p and s, along a new last axis, for weights that sum to exp(`log_total`)."""
+    t, p, s, _ = coefficients(rule, Weights(log_v + log_total, log_v, log_v.exp()))
     return torch.stack([torch.zeros_like(t) if c is None else c for c in (t, p, s)], -1)
 
 

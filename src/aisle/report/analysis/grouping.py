@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from aisle.experiment.config.schema import GROUPS
+from aisle.experiment.config.schema import DEFAULT_SAMPLER, GROUPS
 from aisle.experiment.identity.key import IMPORT_PATHS
 from aisle.experiment.results.collect import Result
 from aisle.experiment.results.versions import DATA_DIGEST
@@ -24,6 +24,7 @@ UNSET = "unset"
 COMPARED = ("estimator",)
 # A method can decide the engine, and with it the device, so these belong to every method.
 PLACE_KEYS = ("engine", "device", "threads")
+SAMPLER_KEYS = ("sampler", "sampler.")  # they go with the estimator
 OPTIMISER_KEYS = ("optimiser", "optimiser.name")
 WEIGHT_KEYS = ("weights", "weights.")
 # With either of these, a step is no measure of the work done.
@@ -72,7 +73,8 @@ def free_keys(keys: Sequence[str]) -> tuple[str, ...]:
 
 def method_keys(compared: Sequence[str] = COMPARED) -> tuple[str, ...]:
     """Every key in which the methods of one setting may differ."""
-    return (*free_keys(compared), *PLACE_KEYS)
+    sampler = SAMPLER_KEYS if "estimator" in compared else ()
+    return (*free_keys(compared), *sampler, *PLACE_KEYS)
 
 
 def split(runs: Runs, keys: Sequence[str]) -> dict[tuple, Runs]:
@@ -148,6 +150,9 @@ def variant_keys(runs: Runs, free: Sequence[str], compared: Sequence[str] = COMP
     """The keys besides the `compared` ones that tell the methods among these runs apart."""
     patterns, parts = method_keys(compared), split(runs, compared).values()
     found = {key for part in parts for key in differing_keys(part, free) if matches(key, patterns)}
+    is_named = matches("sampler", patterns) and not matches("sampler", (*free, *compared))
+    if is_named and set(runs.get("sampler", ())) - {DEFAULT_SAMPLER}:  # even if all have the same
+        found.add("sampler")
     return sorted(found)
 
 
@@ -161,16 +166,20 @@ def method_labels(
         keys = [*others, *variant_keys(own, free, compared)]
         for values, variant in split(own, keys).items():
             pairs = zip(keys, values, strict=True)
-            told = (pair for pair in pairs if is_worth_naming(pair[0], variant))
+            told = (pair for pair in pairs if is_worth_naming(pair[0], variant, compared))
             detail = describe((key.removeprefix("estimator."), value) for key, value in told)
             label = f"{name} ({detail})" if name and detail else name or detail
             labels.loc[variant.index] = label or "no schedule"
     return labels
 
 
-def is_worth_naming(key: str, method: Runs) -> bool:
-    """Whether a method's label gives this setting. The lack of a schedule goes without saying."""
+def is_worth_naming(key: str, method: Runs, compared: Sequence[str] = COMPARED) -> bool:
+    """Whether a method's label gives this setting. Having no schedule or sampler goes unsaid."""
     settings = method.index[0].settings
+    if key == "sampler":
+        return key in compared or settings.get(key, DEFAULT_SAMPLER) != DEFAULT_SAMPLER
+    if key.startswith("sampler."):
+        return key in settings and key != "sampler.name"
     if key == "K" and K_SCHEDULE in settings:  # only a fit's bounds still use K
         return settings["task"] != "study"
     return key in settings or not (key.startswith("schedules.") or f"schedules.{key}" in settings)

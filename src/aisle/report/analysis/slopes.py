@@ -16,6 +16,8 @@ STATISTICS = {
     "variance": "variance",
     "bias_kl": "relative bias against −∇KL(π‖q)",
     "bias_chi2": "relative bias against −∇χ²(π‖q)",
+    "bias_elbo": "relative bias against ∇ELBO",
+    "bias_iwae": "relative bias against the bound's gradient",
 }
 ROW_KEYS = ("K", *method_keys())
 SMALLEST_K = 10  # the rates are limits for large K
@@ -34,13 +36,18 @@ def slope_table(runs: Runs) -> pd.DataFrame:
     rows, labels = [], method_labels(runs)
     for group, title in titled(alike_except(runs, ROW_KEYS), ROW_KEYS):
         for label, line in group.groupby(labels, sort=False):
-            slopes = {name: fit_slope(line.index, name) for name in STATISTICS}
+            slopes = {name: fit_slope(line.index, name) for name in measured(line)}
             row: dict[str, object] = {"settings": title, "estimator": label}
             for name, slope in slopes.items():
                 row[name] = slope.value if slope else None
                 row[f"{name}_margin"] = slope.high - slope.value if slope else None
             rows.append(row | {"snr does not decay": no_decay_verdict(slopes["snr"])})
     return pd.DataFrame(rows)
+
+
+def measured(runs: Runs) -> list[str]:
+    """The statistics that all these runs have. The last two need a `reference`."""
+    return [name for name in STATISTICS if all(name in r.metrics for r in runs.index)]
 
 
 def is_resolved(result: Result, name: str) -> bool:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from aisle.experiment.store.records import shortened
 from aisle.report.analysis.grouping import (
     COMPARED,
+    SAMPLER_KEYS,
     UNSET,
     Runs,
     alike_except,
@@ -49,10 +50,11 @@ def figure_groups(
     The runs of a figure differ only in their method, the `varied` keys and the tuned ones, and in
     their rates if each estimator has just one.
     """
-    varied = (*varied, *tuning.method_keys, "estimator", "estimator.")
+    varied = (*varied, *tuning.method_keys, "estimator", "estimator.", *SAMPLER_KEYS)
     free, groups = (*varied, *free_keys(tuning.keys)), []
     for group in alike_except(tuning.chosen, (*free, *RATE_KEYS)):
-        mixed = any(differing_keys(own, free) for own in split(group, ["estimator"]).values())
+        methods = split(group, ["estimator", "sampler"]).values()
+        mixed = any(differing_keys(own, free) for own in methods)
         groups += alike_except(group, free) if mixed else [group]
     for group, title in titled(groups, (*varied, *tuning.keys), always):
         rates = [key for key in RATE_KEYS if key in differing_keys(group, tuning.compared)]
@@ -72,7 +74,9 @@ def line_sets(
         name, runs = styles.name(estimator), by_estimator[estimator]
         keys = [*others, *variant_keys(runs, free_keys(own), [*COMPARED, *others])]
         for members in split_by_size(runs, keys).values():
-            variant = [_setting(key, members) for key in keys if is_worth_naming(key, members)]
+            variant = [
+                _setting(key, members) for key in keys if is_worth_naming(key, members, compared)
+            ]
             chosen = [_setting(key, members) for key in own if values_of(members, key)]
             style = styles.line(estimator, ", ".join(variant))
             lines.append(
@@ -131,10 +135,10 @@ def seeds_sentence(counts: Iterable[int], marks: str) -> str:
 
 def _setting(key: str, runs: Runs) -> str:
     """A line's values of `key`, for the legend. A tuned key can have another in each panel."""
-    name = key.removeprefix("estimator.").removeprefix("optimiser.")
+    name = key.removeprefix("estimator.").removeprefix("sampler.").removeprefix("optimiser.")
     values = [shortened(value, LONGEST_VALUE) for value in values_of(runs, key)] or [UNSET]
     if len(values) == 1:
-        return f"{name} {values[0]}"
+        return values[0] if key == "sampler" else f"{name} {values[0]}"
     pairs = list(split_by_size(runs, ["K", key]))
     if len(pairs) == len(dict(pairs)) <= MOST_LISTED:
         Ks, in_order = zip(*pairs, strict=True)

@@ -17,6 +17,7 @@ from aisle.report.analysis.slopes import (
     STATISTICS,
     fit_slope,
     is_resolved,
+    measured,
 )
 from aisle.report.analysis.tuning import Tuning
 from aisle.report.figures.canvas import log_x, log_y, new_panels, wrapped
@@ -38,7 +39,7 @@ def snr_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
         title = ", ".join(filter(None, ["The gradient against K", setting]))
         for lines in line_sets(group, styles):
             parts = titled(alike_except(runs_of(lines), ROW_KEYS), ROW_KEYS, always=("weights",))
-            panels = list(product(STATISTICS, parts))
+            panels = list(product(measured(group), parts))
             height = max(2, 0.6 + 0.135 * len(lines))
             figure, places = new_panels(title, lines, len(panels), height=height)
             for axes, (statistic, (part, name)) in zip(places, panels, strict=True):

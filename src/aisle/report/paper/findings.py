@@ -198,8 +198,9 @@ def _compare(better: Errors, worse: Errors, claim: Claim) -> dict[str, Any]:
 
 
 def _as_in_the_paper(runs: Runs) -> Runs:
-    """The runs that the claims are about: those with a set number of steps, and no schedule."""
-    others = [any(matches(k, (BUDGET, "schedules.")) for k in r.settings) for r in runs.index]
+    """The runs that the claims are about: with a set number of steps, no schedule or sampler."""
+    keys = (BUDGET, "schedules.", "sampler.")
+    others = [any(matches(k, keys) for k in r.settings) for r in runs.index]
     return runs.loc[[not other for other in others]]
 
 

@@ -20,7 +20,7 @@ class WeightSummary(NamedTuple):
 class Engine(ABC):
     """Trains one problem. Each method takes a group of engines, which may share their noise.
 
-    A group has one seed, precision and shape, and each member gets the numbers that it would alone.
+    A group has one seed, sampler, precision and shape. Each member gets the numbers it would alone.
     """
 
     name: str

@@ -8,6 +8,7 @@ import torch
 from aisle.errors import InputError
 from aisle.inference.estimators.base import Estimator, has
 from aisle.inference.estimators.table import quadratic_form
+from aisle.inference.samplers.coupled import Antithetic
 from aisle.models.gaussian import Gaussian
 from aisle.proposals.affine import Affine
 from aisle.training.devices import has_usable_gpu
@@ -91,6 +92,8 @@ def why_not_fused(
     estimator: Estimator,
     optimiser: OptimiserChoice,
     K: int | None = None,
+    sampler: object = None,
+    is_module: bool = False,
 ) -> Obstacle | None:
     """What keeps the fused engine from this run, or None. A rule is tried at `K`, if given."""
     # Exact types: a subclass may change the formulas that the kernel has built in.
@@ -102,6 +105,10 @@ def why_not_fused(
         return Obstacle("it knows only the proposals affine and affine_fixed")
     if optimiser not in (OptimiserChoice("sga"), OptimiserChoice("adam")):
         return Obstacle("it knows only sga and adam, with no options and no clipping")
+    if is_module:
+        return Obstacle("it cannot run a module's own loss", is_surprising=True)
+    if sampler not in (None, Antithetic()):
+        return Obstacle("it draws only independent and antithetic particles", is_surprising=True)
     if has(estimator, "wake"):
         return Obstacle(f"{estimator.name} has a sleep phase", is_surprising=True)
     if quadratic_form(estimator):

@@ -1,10 +1,13 @@
-"""Try an estimator's rules on made-up weights, to see whether the fused engine can run them.
+"""Try an estimator's rules on made-up weights, to see whether a sweep can run them.
 
-That engine calls a rule on a part of a batch at a time, from several threads, and in no set order.
+A rule may keep no state, since no checkpoint would hold it. The fused engine also calls a rule on a
+part of a batch at a time, from several threads, and in no set order.
 """
 
 import inspect
 import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -12,28 +15,76 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from aisle.inference.estimators.base import Estimator, groups_of, proposal_coefficients, rules_of
+from aisle.errors import InputError
+from aisle.inference.estimators.base import (
+    Estimator,
+    coefficients,
+    groups_of,
+    proposal_coefficients,
+    rules_of,
+)
 from aisle.inference.random_state import forked_random_state
 from aisle.inference.weights import normalise
+from aisle.streams import every_generator_from
 
 _DEPTH = 8  # how far to look for a rule's state, in references
 _LARGEST_K = 10**5  # a trial comes before the run's memory is judged, so it must be small
 
 
+def refuse_state(estimator: Estimator, K: int) -> None:
+    """Raise InputError if the rules remember anything from one call to the next."""
+    log_w = _log_weights(_trial_size(estimator, K))
+
+    def call(log_w: Tensor) -> list[Tensor]:
+        with every_generator_from(0), torch.no_grad():
+            found = coefficients(estimator, normalise(log_w.clone()))
+        return [coefficient.nan_to_num() for coefficient in found if coefficient is not None]
+
+    try:
+        first = call(log_w)  # it may fill a cache
+        state = _state(rules_of(estimator))
+        call(log_w / 2)
+        has_changed = _state(rules_of(estimator)) != state
+        has_changed |= not all(map(torch.equal, first, call(log_w)))
+    except Exception:  # the run meets a real fault again, and reports it in full
+        return
+    if has_changed:
+        raise _keeps_state(estimator)
+
+
+@contextmanager
+def refusing_changes(estimator: Estimator) -> Iterator[None]:
+    """Raise InputError if the block changes anything that the rules can reach."""
+    state = _state(rules_of(estimator))
+    yield
+    if _state(rules_of(estimator)) != state:
+        raise _keeps_state(estimator)
+
+
+def _keeps_state(estimator: Estimator) -> InputError:
+    return InputError(
+        f"A rule of the estimator {estimator.name} keeps state from one call to the next, which "
+        "would pass between runs and be lost on resuming. Let estimator._target_ name a "
+        "torch.nn.Module that holds the state, and whose forward(model, proposal, x, *, K, rows) "
+        "returns the loss. docs/methods.md has an example."
+    )
+
+
+def _trial_size(estimator: Estimator, K: int | None) -> int:
+    if K is None or K > _LARGEST_K:
+        return groups_of(estimator) * max(estimator.min_particles, 10)
+    return K
+
+
 def why_not_in_tiles(estimator: Estimator, K: int | None = None) -> str | None:
     """Why the rules cannot be given a part of a batch at a time, or None if they can."""
-    if K is None or K > _LARGEST_K:
-        K = groups_of(estimator) * max(estimator.min_particles, 10)
-    log_w = _log_weights(K)
+    log_w = _log_weights(_trial_size(estimator, K))
     same = partial(torch.allclose, rtol=1e-9, atol=1e-12, equal_nan=True)
     try:
         with forked_random_state():
             whole = _coefficients(estimator, log_w)
-            state = _state(rules_of(estimator))  # only now, since a first call may fill a cache
             if not same(_coefficients(estimator, log_w), whole):
                 return f"{estimator.name} gives other coefficients when it is called again"
-            if _state(rules_of(estimator)) != state:
-                return f"{estimator.name} keeps state from one call to the next"
             for part in (slice(1), slice(1, None), slice(-1, None)):
                 for at in ((..., part), (..., part, slice(None))):
                     if not same(_coefficients(estimator, log_w[at]), whole[at]):

@@ -9,28 +9,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from aisle.data.dataset import Dataset, DataSummary
+from aisle.data.dataset import Dataset
 from aisle.data.own import simulate
 from aisle.data.rows import Rows, count, placed, take
 from aisle.errors import InputError
-from aisle.experiment.config.components import build_model, build_proposal, parameter_dtype
+from aisle.experiment.config.components import (
+    build_model,
+    build_proposal,
+    offered_to_modules,
+    parameter_dtype,
+)
 from aisle.experiment.config.schema import Config
 from aisle.experiment.tasks.fit.data import given_data
-from aisle.experiment.tasks.state import fixed_state
 from aisle.experiment.tasks.task import Task
 from aisle.exports.files import valid_draws
+from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.models.networks import Standardiser
 from aisle.streams import Stream, every_generator_from, separate_stream, torch_seed
+from aisle.training.state import fixed_state
 
 MONITORED_ROWS = 1000
 EVALUATION_K = 5000
 # A param of runs whose data come from another copy of the model than the one that is trained.
 SEPARATE_TRUTH = {"data.truth": "separate"}
-
-
-def offered_to_modules(D: int | None, summary: DataSummary | None) -> dict[str, Any]:
-    """The constructor arguments that a model or proposal gets by naming them."""
-    return {"D": D, "features": summary and summary.features, "data": summary}
 
 
 class BuiltFit(Task):
@@ -57,6 +58,11 @@ class BuiltFit(Task):
         extra: dict[str, Any] = {"prepare": torch.bernoulli} if dataset.binarise_afresh else {}
         if redraw := dataset.redraw:
             extra["redraw"] = lambda indices: self.placed(redraw(indices))
+        if extra and config.sampler.get("name") == "retained":
+            raise ImpossiblePairing(
+                "A retained particle needs rows that stay the same, and these are drawn afresh at "
+                "each visit. For images, use data.binarisation=static."
+            )
         self._set_problem(model, proposal, dataset.train, **extra)
         self.problem.batch_size = min(self.problem.batch_size, count(dataset.train))
         self.as_built = fixed_state(self.problem.modules)

@@ -27,7 +27,9 @@ def monitor(fit: BuiltFit, step: int) -> dict[str, float]:
         values |= own_metrics(fit, "metrics", x)
         values |= held_out_metrics(fit, "validation", MONITORED_ROWS)
     if "gradients" in (fit.config.measure or ()):
-        values |= gradient_scores(problem.held_at(step), fit.config.seed)
+        values |= gradient_scores(
+            problem.held_at(step), fit.config.seed, reference=fit.config.reference
+        )
     return values
 
 

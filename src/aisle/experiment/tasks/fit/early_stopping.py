@@ -53,7 +53,7 @@ def stops_early(fit: BuiltFit, history: History, warm_up: int) -> bool:
         return False
     step, best = max(history), best_step(history, "bound/validation")
     if best == step:
-        states = (module.state_dict() for module in (fit.problem.model, fit.problem.proposal))
+        states = (module.state_dict() for module in fit.problem.saved_modules.values())
         fit.totals["best"] = copy.deepcopy(list(states))
         fit.totals["best_step"] = step
     curve = np.array(list(history)), stacked(history, "bound/validation")[:, 0]
@@ -64,7 +64,7 @@ def keep_best(fit: BuiltFit, history: History) -> None:
     if not fit.config.patience:
         return
     # A run that is being mended has its best parameters in place already.
-    modules = (fit.problem.model, fit.problem.proposal)
+    modules = fit.problem.saved_modules.values()
     for module, state in zip(modules, fit.totals.get("best", ()), strict=False):
         module.load_state_dict(state)
     if _ends_in_nan(history):

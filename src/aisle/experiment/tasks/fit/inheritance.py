@@ -8,8 +8,8 @@ from torch import Tensor
 
 from aisle.data.rows import take
 from aisle.experiment.tasks.fit.built import BuiltFit
-from aisle.experiment.tasks.state import changed, digest, fixed_state
 from aisle.streams import every_generator_from
+from aisle.training.state import changed, digest, fixed_state
 
 
 def origins(fit: BuiltFit) -> dict[str, Any]:

@@ -51,6 +51,8 @@ class Fit(BuiltFit):
     @classmethod
     def settle(cls, config: Config) -> Config:
         refuse_key(config, "replicates", "this model trains one fit to a run; sweep over seed")
+        if not config.measure:
+            refuse_key(config, "reference", "it needs measure=[gradients]")
         taken = defaults_of("model", config.model) | defaults_of("proposal", config.proposal)
         if "replicates" in taken:
             raise InputError(

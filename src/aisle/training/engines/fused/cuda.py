@@ -17,8 +17,8 @@ DRAWING_THREADS = 64
 
 @cuda.jit(cache=True, lto=False)  # through PTX, which is the route that CI compiles
 @versioned
-def draw_kernel(keys: Any, first_step: int, noise: Any) -> None:
-    draw_stream(cuda.grid(1), keys, first_step, noise)
+def draw_kernel(keys: Any, first_step: int, noise: Any, antithetic: bool) -> None:
+    draw_stream(cuda.grid(1), keys, first_step, noise, antithetic)
 
 
 @cuda.jit(cache=True, lto=False, launch_bounds=WIDTH * MOST_SLOTS)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from aisle.errors import InputError
 from aisle.inference.estimators.table import quadratic_form
+from aisle.inference.samplers.coupled import Antithetic
 from aisle.models.gaussian import LOG_2PI
 from aisle.streams import Stream
 from aisle.training.engines.base import Engine, WeightSummary
@@ -68,6 +69,8 @@ class FusedEngine(Engine):
     def _prepare(self, now: StepSettings) -> None:
         """Refuse settings that the kernel would get wrong, and compile before the clock starts."""
         why = "it has no sleep phase and no β" if now.sleep or now.beta != 1 else None
+        if self.problem.method is not None or self.problem.sampler not in (None, Antithetic()):
+            why = "it has no module's loss, and no sampler but the antithetic one"
         if not (why or quadratic_form(now.estimator)):
             why = why_not_in_tiles(now.estimator, now.K)
             if not why and self.x.dtype == np.float32:
@@ -251,7 +254,9 @@ def _run(
         pairs = list(zip(member.state, _state_arrays(cells), strict=True))
         for parts, array in pairs if rates.size else pairs[:1]:
             pack(parts, array[:, index])
-    job = Pass(members[0].plan[0].K, first.keys[stream], first_step, rows, rates)
+    # The curves are measured on independent draws, whatever training uses.
+    antithetic = first.problem.sampler is not None and stream == Stream.PARTICLES
+    job = Pass(members[0].plan[0].K, first.keys[stream], first_step, rows, rates, antithetic)
     if not (with_rules and _needs_torch(members[0])):
         first.processor.run(cells, job)
     elif isinstance(first.processor, Threads):

@@ -42,7 +42,7 @@ def count_slots(batch_size: int) -> int:
 
 
 @inline
-def draw_stream(thread: int, keys: Any, first_step: int, noise: Any) -> None:
+def draw_stream(thread: int, keys: Any, first_step: int, noise: Any, antithetic: bool) -> None:
     """Draw one replicate's noise for one step, which is a serial stream across its observations.
 
     `noise` has shape (steps, blocks, observations, length, WIDTH).
@@ -51,7 +51,7 @@ def draw_stream(thread: int, keys: Any, first_step: int, noise: Any) -> None:
     if i < len(noise):
         state = start_stream(lanes(keys[block], lane), first_step + i)
         for n in range(noise.shape[2]):
-            state = fill_normal(state, lanes(noise[i, block, n], lane))
+            state = fill_normal(state, lanes(noise[i, block, n], lane), antithetic)
 
 
 @inline
@@ -110,7 +110,7 @@ class Card(ABC):
             rows, rates = (
                 self.send(part.copy()) for part in (work.rows[span], work.rates[:, span])
             )
-            self.draw(at_once * blocks * WIDTH, keys, first_step, noise)
+            self.draw(at_once * blocks * WIDTH, keys, first_step, noise, work.antithetic)
             self.step(
                 (blocks, count), (WIDTH, slots), there, scratches, noise, first_step, rows, rates
             )
@@ -136,9 +136,9 @@ class Card(ABC):
 
 
 @compiled
-def _draw(threads: int, keys: Any, first_step: int, noise: Any) -> None:
+def _draw(threads: int, keys: Any, first_step: int, noise: Any, antithetic: bool) -> None:
     for thread in range(threads):
-        draw_stream(thread, keys, first_step, noise)
+        draw_stream(thread, keys, first_step, noise, antithetic)
 
 
 @compiled

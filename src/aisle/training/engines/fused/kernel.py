@@ -89,6 +89,7 @@ def run_block(
     first_step: int,
     rows: np.ndarray,
     rates: np.ndarray,
+    antithetic: bool,
 ) -> None:
     """Take a step for each batch of `rows`. With no `rates`, only measure.
 
@@ -102,7 +103,7 @@ def run_block(
         for start in range(0, batch_size, len(noise)):
             tile = rows[i, start : start + len(noise)]
             for n in range(len(tile)):
-                state = fill_normal(state, noise[n])
+                state = fill_normal(state, noise[n], antithetic)
             for index in chosen:
                 cell = cell_at(cells, block, index, None)
                 if start == 0:
@@ -118,8 +119,10 @@ def run_block(
 
 
 @compiled
-def draw_noise(key: np.ndarray, step: int, observations: int, out: np.ndarray) -> None:
+def draw_noise(
+    key: np.ndarray, step: int, observations: int, out: np.ndarray, antithetic: bool
+) -> None:
     """Fill `out` with `run_block`'s noise, reusing its rows. For tests and benchmarks."""
     state = start_stream(lanes(key, None), step)
     for n in range(observations):
-        state = fill_normal(state, lanes(out[n % len(out)], None))
+        state = fill_normal(state, lanes(out[n % len(out)], None), antithetic)

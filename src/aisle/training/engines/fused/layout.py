@@ -70,6 +70,7 @@ class Pass(NamedTuple):
     rows: np.ndarray  # (steps, batch size)
     # Each step's rate, ess_target and exponent: (cells, steps, 3). If empty, it only measures.
     rates: np.ndarray
+    antithetic: bool
 
 
 @inline

@@ -49,9 +49,11 @@ def start_stream(key: LaneArray, step: int) -> Generator:
 
 
 @inline
-def fill_normal(state: Generator, out: LaneArray) -> Generator:
-    """Fill a float32 array of even length. Three short loops pipeline better than one long one."""
-    pairs = len(out) // 2
+def fill_normal(state: Generator, out: LaneArray, antithetic: bool) -> Generator:
+    """Fill a float32 array of even length. Antithetic noise has each number beside its negative."""
+    half = len(out) // 2
+    pairs = (half + 1) // 2 if antithetic else half
+    # Three short loops pipeline better than one long one.
     for i in range(pairs):
         radius_bits, state = _next_bits(state)
         angle_bits, state = _next_bits(state)
@@ -66,4 +68,8 @@ def fill_normal(state: Generator, out: LaneArray) -> Generator:
         radius = float_from_bits(bits_of(sqrt(out[2 * i])) ^ (bits << 31))
         sine, cosine = sine_cosine(signed_to_float(bits) * (math.pi / 2**32))
         out[2 * i], out[2 * i + 1] = radius * cosine, radius * sine
+    if antithetic:
+        for i in range(half - 1, -1, -1):
+            value = out[i]
+            out[2 * i], out[2 * i + 1] = value, value * -1.0
     return state

@@ -63,6 +63,7 @@ def weigh_tile(
     rates: np.ndarray,
     i: int,
     draw: bool,
+    antithetic: bool,
     peaks: np.ndarray,
     factor: np.ndarray,
 ) -> None:
@@ -88,7 +89,7 @@ def weigh_tile(
             own.linear[d] = 1 / like(cell.sigma[d], own.linear)
         for n in range(len(noise)):
             if draw:
-                state = fill_normal(state, noise[n])
+                state = fill_normal(state, noise[n], antithetic)
             row, scratch = rows[i, tile.start + n], Scratch(own.particles, linear[n], own.moments)
             set_linear_term(cell, scratch, cell.x[row])
             largest, exponent = weigh(cell, scratch, noise[n], tempering)

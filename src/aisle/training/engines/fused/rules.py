@@ -87,7 +87,8 @@ def _run_strip(
     chosen: range,
 ) -> None:
     """Take all the steps of these cells, on these blocks."""
-    (K, keys, first_step, rows, rates), D, dtype = work, cells.x.shape[3], cells.x.dtype
+    K, keys, first_step, rows, rates, antithetic = work
+    D, dtype = cells.x.shape[3], cells.x.dtype
     scratch = Scratch._make(zeros(dtype, *shape) for shape in scratch_shapes(1, K, D))
     streams, width = zeros(np.uint32, len(blocks), 4), len(blocks)
     memory = {
@@ -104,8 +105,8 @@ def _run_strip(
         for tile, weights in zip(tiles, views, strict=True):
             for index in chosen:
                 estimators, constant, widen = ruled[index]
-                draw = index == chosen.start
-                weigh_tile(cells, index, tile, scratch, keys, step, rows, rates, i, draw, *constant)
+                how = index == chosen.start, antithetic, *constant  # the first cell draws
+                weigh_tile(cells, index, tile, scratch, keys, step, rows, rates, i, *how)
                 found = proposal_coefficients(
                     estimators[i], _widened(weights) if widen else weights
                 )

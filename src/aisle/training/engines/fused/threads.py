@@ -42,9 +42,8 @@ class Threads:
             block, chosen = piece
             scratch = Scratch._make(zeros(cells.x.dtype, *s) for s in scratch_shapes(1, work.K, D))
             buffer, key = zeros(np.float32, tile, length), work.keys[block]
-            run_block(
-                cells, block, chosen, key, scratch, buffer, work.first_step, work.rows, work.rates
-            )
+            steps = work.first_step, work.rows, work.rates, work.antithetic
+            run_block(cells, block, chosen, key, scratch, buffer, *steps)
 
         pieces = product(range(blocks), map(np.array, share_cells(count, blocks, self.threads)))
         list((_pool(self.threads).map if self.threads > 1 else map)(run, pieces))

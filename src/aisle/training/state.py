@@ -1,17 +1,21 @@
-"""Tell which parts of a model's and a proposal's state change, and whether those are saved."""
+"""Tell which parts of a module's state change, and whether those are saved."""
 
+import copy
 import hashlib
 import random
 from collections import deque
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 # A digest of each part, under a name such as `model.norm.running_mean`.
 Digests = dict[str, Any]
+
+T = TypeVar("T")
 
 _TORCHS_OWN = frozenset(vars(nn.Module()))
 
@@ -24,7 +28,7 @@ def fixed_state(modules: nn.Module) -> Digests:
 
 def unsaved_state(modules: nn.Module) -> Digests:
     """The plain attributes, apart from those of a module that has a `get_extra_state`."""
-    digests = {name: digest(value) for name, value in _plain_attributes(modules, "")}
+    digests = {name: digest(value) for name, value in plain_attributes(modules)}
     return {name: value for name, value in digests.items() if value is not None}
 
 
@@ -61,7 +65,8 @@ def digest(value: Any) -> Any:
     return None
 
 
-def _plain_attributes(module: nn.Module, prefix: str) -> Iterator[tuple[str, Any]]:
+def plain_attributes(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The names and values of the attributes that no state_dict holds."""
     if type(module).get_extra_state is not nn.Module.get_extra_state:
         return
     # weight_norm and its kin compute `weight` from parameters such as `weight_g`.
@@ -69,4 +74,21 @@ def _plain_attributes(module: nn.Module, prefix: str) -> Iterator[tuple[str, Any
     for name in vars(module).keys() - _TORCHS_OWN - computed:
         yield prefix + name, vars(module)[name]
     for name, child in module.named_children():
-        yield from _plain_attributes(child, f"{prefix}{name}.")
+        yield from plain_attributes(child, f"{prefix}{name}.")
+
+
+def copied(value: T, device: torch.device | None = None) -> T:
+    """A deep copy, even of something that holds on to a step's graph."""
+    with _CopyingDetached(device):
+        return copy.deepcopy(value)
+
+
+class _CopyingDetached(TorchFunctionMode):
+    def __init__(self, device: torch.device | None) -> None:
+        super().__init__()
+        self.device = device
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.__deepcopy__:
+            return args[0].detach().to(self.device or args[0].device, copy=True)
+        return func(*args, **(kwargs or {}))

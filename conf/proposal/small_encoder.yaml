@@ -1,0 +1,2 @@
+_target_: aisle.proposals.encoders.SmallEncoder
+hidden: 32

@@ -1,0 +1,3 @@
+name: annealed
+steps: 4
+leapfrogs: 2

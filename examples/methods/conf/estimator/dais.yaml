@@ -1,0 +1,2 @@
+_target_: dais.DAIS
+steps: 4

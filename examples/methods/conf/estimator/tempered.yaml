@@ -1,0 +1,2 @@
+_target_: tempered.Tempered
+start: 0.5

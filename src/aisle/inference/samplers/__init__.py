@@ -1,0 +1,1 @@
+"""The samplers. `inference/sampling.py` is their contract."""
