@@ -15,5 +15,5 @@ hydra:
   sweeper:
     params:
       estimator: iwae,iwae_dreg,aisle_kl,rws
-      optimiser.rate: 0.04,0.16,0.64
+      optimiser.rate: 0.04,0.16,0.64,2.56
       sampler: independent,antithetic,sobol,retained,annealed

@@ -97,6 +97,15 @@ def estimate(make, device):
     return toy.differentiated(aisle.estimate(joint, toy.q(), K=4, estimator=make()))
 
 
+@check("library", **{name: name for name in aisle.samplers.__all__})
+def sampler(name, device):
+    toy, kind = Toy(device), getattr(aisle.samplers, name)
+    made = kind(6)(torch.arange(6, device=device)) if name == "Retained" else kind()
+    for _ in range(2):
+        result = aisle.estimate(toy, toy.q(), K=4, estimator="rws", sampler=made)
+    return toy.differentiated(result)
+
+
 @check(
     "library",
     ess_target={"ess_target": 0.8},
