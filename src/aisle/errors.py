@@ -18,6 +18,10 @@ class InputError(ValueError):
     """Something that the user can put right. The message names the cause and the cure."""
 
 
+class AllSkipped(InputError):
+    """No cell of a command can run, since its method does not suit its model."""
+
+
 class StoreError(RuntimeError):
     """The store cannot be read or written just now."""
 

@@ -1,7 +1,11 @@
 """Users' modules that return a loss, and rules that keep state."""
 
+import copy
 import math
+import random
+from collections import deque
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -92,3 +96,53 @@ instance = Plain()
 
 def shaped():
     return aisle.Estimator("average", score=Average((20,)))
+
+
+class Holder:
+    value = 0.0
+
+
+class Hoarding(nn.Module):
+    """Its state lies in a closure, a helper, a deque, three generators and a late buffer."""
+
+    def __init__(self, seed):
+        super().__init__()
+        self.helper, self.window, self.lazy = Holder(), deque(maxlen=3), nn.LazyLinear(1)
+        self.generators = np.random.default_rng(seed), torch.Generator(), random.Random(seed)
+        self.register_buffer("late", None)
+
+        def score(w):
+            self.helper.value = 0.5 * self.helper.value + w.log.mean().item()
+            self.window.append(self.helper.value)
+            self.late = w.log.mean() if self.late is None else self.late / 2
+            first, second, third = self.generators
+            noise = first.normal() + torch.randn((), generator=second) + third.random()
+            return w.log - sum(self.window) - self.late - noise
+
+        self.rule = aisle.Estimator("hoarding", score=score)
+
+    def forward(self, model, proposal, x, *, K, rows):
+        result = aisle.estimate_batch(model, proposal, x, K=K, estimator=self.rule)
+        return result.loss + self.lazy(x).square().mean()
+
+
+class BatchMean(nn.Module):
+    def forward(self, model, proposal, x, *, K, rows):
+        rule = aisle.Estimator("centred", score=lambda w: w.log - w.log.mean())
+        return aisle.estimate_batch(model, proposal, x, K=K, estimator=rule).loss
+
+
+class Teacher(Plain):
+    def forward(self, model, proposal, x, *, K, rows):
+        self.teacher = copy.deepcopy(proposal)
+        return super().forward(model, proposal, x, K=K, rows=rows)
+
+
+def windowed():
+    window = deque(maxlen=50)
+
+    def score(w):
+        window.append(w.log.mean())
+        return w.log - (sum(window) / 50 if len(window) == 50 else 0)
+
+    return aisle.Estimator("windowed", score=score)

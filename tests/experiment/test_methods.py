@@ -14,6 +14,7 @@ from workspace import ROOT, interrupt_at
 import aisle
 from aisle.experiment import load_summary
 from aisle.proposals.affine import Affine
+from aisle.training.state import digest
 
 FIT = "model=gamma_poisson D=2 N=40 batch_size=20 steps=12 K=4 evaluation_K=10"
 STUDY = "D=2 N=6 replicates=3 steps=12 K=4"
@@ -63,10 +64,11 @@ def test_a_module_trains_a_hierarchy(folder):
     torch.testing.assert_close(*map(folder.parameters, folder.runs()))
 
 
-@pytest.mark.slow_after(2)
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize(
     "settings",
     [
+        f"{FIT} {own('Hoarding')} patience=100",
         f"{FIT} {own('Remembering')}",
         f"{FIT} estimator=rws sampler=retained",
         f"{STUDY} {own('Remembering')} optimiser=sga",
@@ -81,7 +83,8 @@ def test_resuming_is_exact(folder, settings):
     assert "Resuming from step" in folder.train(f"{settings} tracking.experiment=broken")
     whole, resumed = (stored(folder, run) for run in folder.runs())
     for name in whole.keys() & {"model", "proposal", "method", "sampler"}:
-        torch.testing.assert_close(resumed[name], whole[name], rtol=0, atol=0)
+        assert digest(resumed[name]) == digest(whole[name])
+    pd.testing.assert_frame_equal(*map(folder.curves, folder.runs()))
 
 
 def test_a_cell_depends_on_nothing_but_its_settings(folder):
@@ -90,13 +93,13 @@ def test_a_cell_depends_on_nothing_but_its_settings(folder):
     folder.train(f"{settings} seed=1 steps=1")
     folder.train(f"{settings} seed=1 tracking.experiment=alone")
     _, after, start, alone = (stored(folder, run)["method"] for run in folder.runs())
-    torch.testing.assert_close(after, alone, rtol=0, atol=0)
+    assert digest(after) == digest(alone)
     assert after["copies.0.visits"].tolist() == [6] * 40  # only training's steps reached it
     assert abs(after["copies.0.learned"] - start["copies.0.learned"]) > 0.05
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [own("Remembering"), "estimator=rws sampler=retained"])
+@pytest.mark.parametrize("method", [own("Hoarding"), "estimator=rws sampler=retained"])
 def test_measuring_the_gradients_changes_nothing(folder, method):
     folder.train(f"{FIT} {method} steps=2")
     folder.train(f"{FIT} {method} steps=2 measure=[gradients] reference=iwae")
@@ -108,7 +111,7 @@ def test_measuring_the_gradients_changes_nothing(folder, method):
 
 
 @pytest.mark.slow_after(1)
-@pytest.mark.parametrize("name", ["RunningMean", "Remembering"])
+@pytest.mark.parametrize("name", ["BatchMean", "RunningMean", "Remembering"])
 def test_replicates_share_no_state(folder, name):
     """The second replicate's start is spoiled in one run, which the first must not notice."""
     folder.train(f"{STUDY} {own(name)}")
@@ -151,6 +154,8 @@ def test_the_gradients_score_takes_a_reference(folder):
     ("settings", "message"),
     [
         (own("shared"), "keeps state"),
+        (own("windowed"), "keeps state"),
+        (own("Teacher"), "makes its teacher during training"),
         (own("instance"), "module's class"),
         (own("NoRows"), "forward(self, model, proposal, x, *, K, rows)"),
         (own("ForEachRow"), "must return one number"),

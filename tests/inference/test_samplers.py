@@ -343,3 +343,32 @@ def test_bad_input_names_its_cure():
     }.items():
         with pytest.raises((ValueError, TypeError), match=message):
             call()
+
+
+def test_noise_whose_first_axis_is_not_the_particles_is_left_alone():
+    class Transposed:
+        def rsample(self, shape):
+            return torch.randn(4, *shape).T
+
+        def log_prob(self, z):
+            return D.Normal(0.0, 1.0).log_prob(z).sum(-1)
+
+    q = Transposed()
+    with pytest.raises(ImpossiblePairing, match="cannot reach"):
+        aisle.estimate(q.log_prob, q, K=4, estimator="rws", sampler=Antithetic())
+
+
+@pytest.mark.parametrize("make", [Annealed, lambda: Retained(3)(range(3))])
+def test_moved_particles_refuse_dropout(make):
+    q = D.Normal(torch.zeros(3), 1.0)
+    with pytest.raises(ImpossiblePairing, match="dropout"):
+        aisle.estimate(torch.nn.Dropout(), q, K=8, estimator="rws", sampler=make())
+
+
+def test_a_retained_particle_keeps_the_loss_finite_at_an_edge():
+    q, kept = D.Normal(torch.zeros(100), 1.0), Retained(100)(range(100))
+    for _ in range(20):
+        result = aisle.estimate(
+            lambda z: torch.where(z > 0, -z, -math.inf), q, K=2, estimator="rws", sampler=kept
+        )
+    assert result.loss.isfinite() and result.log_evidence.isneginf().any()

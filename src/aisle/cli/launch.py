@@ -24,4 +24,6 @@ def _missing_packages() -> list[str]:
     return [name for name in names if not any(metadata.distributions(name=name))]
 
 
-train, report, score, ui = (partial(_launch, name) for name in ("train", "report", "score", "ui"))
+train, report, score, bench, ui = (
+    partial(_launch, name) for name in ("train", "report", "score", "bench", "ui")
+)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from aisle.cli.failure import short_errors
-from aisle.cli.ui import UI_PORT
+from aisle.cli.ui import ui_address
 from aisle.errors import InputError
 from aisle.experiment.store.address import without_secrets
 from aisle.experiment.store.location import StoreLocation
@@ -81,9 +81,7 @@ def main() -> None:
         folder = arguments.out or joint_folder(experiments, store.experiments())
         if folder.is_file():
             raise InputError(f"--out must be a folder, and {folder} is a file.")
-        given = arguments.ui or (
-            location.uri if location.is_http else f"http://127.0.0.1:{UI_PORT}"
-        )
+        given = arguments.ui or ui_address(location)
         ui = without_secrets(given)
         implied = [] if arguments.experiment else [f"--experiment={experiments[0].name}"]
         options = ReportOptions(

@@ -9,6 +9,7 @@ from contextlib import suppress
 
 from aisle.cli.failure import short_errors
 from aisle.errors import InputError
+from aisle.experiment.store.address import without_secrets
 from aisle.experiment.store.environment import mlflow_defaults
 from aisle.experiment.store.location import StoreLocation
 from aisle.experiment.store.records import runs_page
@@ -56,3 +57,8 @@ def _check_port(port: int) -> None:
         socket.create_server(("127.0.0.1", port)).close()
     except (OSError, OverflowError) as error:
         raise InputError(f"Cannot use port {port}: {error}. Choose another with --port.") from error
+
+
+def ui_address(location: StoreLocation) -> str:
+    """Where a report's links expect MLflow's UI to show this store."""
+    return without_secrets(location.uri) if location.is_http else f"http://127.0.0.1:{UI_PORT}"

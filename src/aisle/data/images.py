@@ -68,8 +68,7 @@ def load_images(
     pixels, notes = [], []
     for name, checksum in zip(FILES, images.checksums, strict=True):
         if folder is None:
-            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "aisle"
-            content = _download(cache / images.name / name, images.mirrors, checksum)
+            content = _download(cache_folder(images) / name, images.mirrors, checksum)
         else:
             content = _read_local(Path(str(folder)).expanduser(), name)
             if _sha256(content) != checksum:
@@ -93,6 +92,11 @@ def load_images(
         image_shape=(pixels[0].shape[1], pixels[0].shape[2]),
         notes=notes,
     )
+
+
+def cache_folder(images: ImageSet) -> Path:
+    """Where these images are downloaded to."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "aisle" / images.name
 
 
 def _download(path: Path, mirrors: Sequence[str], sha256: str) -> bytes:

@@ -27,7 +27,7 @@ from aisle.inference.sampling import Sampler
 from aisle.inference.surrogate import Term, with_gradient
 from aisle.inference.terms import density_at, dial_terms, evaluate_joint
 from aisle.inference.torch_compat import is_traced
-from aisle.inference.weights import effective_sample_size, normalise, temper
+from aisle.inference.weights import effective_sample_size, log_mean, normalise, temper
 
 # `check_gradients` puts its own function here, to see every call within a user's loss.
 INTERCEPTOR: ContextVar[Callable[[Call], Estimate] | None] = ContextVar("interceptor", default=None)
@@ -109,6 +109,8 @@ def _estimate(call: Call, joint: Joint | None) -> Computed:
     raw = normalise(log_weights)
     alpha = regularisation.choose_exponent(raw.log)
     objective = log_evidence = sampler.conclude(z, raw)
+    if not sampler.draws_from_proposal:  # a retained particle may be the only one with a weight
+        objective = torch.where(log_evidence.isneginf(), log_mean(raw.log), log_evidence)
 
     if torch.is_grad_enabled():
         weights = temper(raw, alpha) if regularisation.active else raw
@@ -121,7 +123,7 @@ def _estimate(call: Call, joint: Joint | None) -> Computed:
         terms += share_terms(q, estimator, weights, beta)
         if has(estimator, "redraws_prior"):
             terms += prior_terms(joint, q, z, t, second_pass, regularisation.active)
-        objective = with_gradient(log_evidence, terms + second_pass, dials)
+        objective = with_gradient(objective, terms + second_pass, dials)
 
     losses, ess = -objective, effective_sample_size(raw)
     result = Estimate(losses.mean(), losses, log_evidence, raw.log, ess, alpha, z, log_gamma.aux)

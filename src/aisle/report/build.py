@@ -4,9 +4,10 @@ import base64
 import gc
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -83,10 +84,11 @@ class ReportOptions:
     direction: str = ""
     names: Mapping[str, str] = field(default_factory=dict)
     arguments: Sequence[str] = ()  # as they were typed
+    heading: str = ""  # in place of the experiments' names
 
     @property
     def title(self) -> str:
-        return " + ".join(experiment.name for experiment in self.experiments)
+        return self.heading or " + ".join(experiment.name for experiment in self.experiments)
 
 
 @dataclass(frozen=True)
@@ -111,24 +113,37 @@ class Omissions(list[str]):
             self.append(f"{part} could not be made. {describe_error(error)}")
 
 
+@dataclass(frozen=True)
+class Analysis:
+    """The runs that a report shows, tuned and ranked."""
+
+    results: list[Result]  # the finished ones
+    gaps: list[Gap]
+    tunings: list[Tuning]  # each of one task, with figures of its own
+    rankings: list[Ranking]
+    commands: Callable[[], str]  # gives reproduce.sh
+    omissions: Omissions = field(default_factory=Omissions)
+    notes: Sequence[str] = ()  # for the top of the page
+
+    def of_task(self, task: str) -> list[Tuning]:
+        return [tuning for tuning in self.tunings if tuning.task == task]
+
+
 def write_report(location: StoreLocation, options: ReportOptions) -> Report:
-    store, folder, where = location.open(), options.folder, options.where
+    store, where = location.open(), options.where
     results, gaps = _gather(store, options)
     if where and not results and any(gap.kind == "outdated" for gap in gaps):
         raise InputError("--where leaves only runs of earlier code or data. Add --all-versions.")
     failed = failures(gaps)
     options = replace(options, compared=_with_each_schedule(options.compared, results))
-    tunings, unscored = _tunings(results, failed, options), {}
+    tuned = partial(_tunings, results, failed, options)
+    tunings, unscored, omissions = tuned(), {}, Omissions()
     if "fit" in tunings and needs(tunings["fit"], ()):
         from aisle.report.settle import settle  # only now, since scoring imports much
 
-        unscored = settle(store, location, lambda: _tunings(results, failed, options)["fit"])
-        tunings = _tunings(results, failed, options)
-    summary, omissions = summary_table(results), Omissions()
-    names = {experiment.id: experiment.name for experiment in options.experiments}
-    stored = {result.run.id: result.run for result in results}
-    if len(names) > 1:
-        summary["tracking.experiment"] = [names[stored[id].experiment_id] for id in summary.run_id]
+        fits = list(tunings["fit"].finished.index)
+        unscored = settle(store, fits, lambda given_up: needs(tuned()["fit"], given_up))
+        tunings = tuned()
     if unreadable := sum(gap.kind == "unreadable" for gap in gaps):
         omissions.append(
             f"{unreadable} of the finished runs could not be read, and no table or figure has them."
@@ -137,15 +152,36 @@ def write_report(location: StoreLocation, options: ReportOptions) -> Report:
     for task, tuning in tunings.items():
         with omissions.attempt(f"The ranking of task={task}"):
             rankings += rank(tuning, unscored)
+    parts = {
+        experiment.name: [r for r in (*results, *failed) if r.run.experiment_id == experiment.id]
+        for experiment in options.experiments
+    }
+    commands = partial(script, store, parts, where, options.arguments)
+    analysis = Analysis(results, gaps, list(tunings.values()), rankings, commands, omissions)
+    return write_analysis(store, options, analysis)
+
+
+def write_analysis(store: Store, options: ReportOptions, analysis: Analysis) -> Report:
+    """Write the page, the tables and the figures."""
+    folder, results, gaps = options.folder, analysis.results, analysis.gaps
+    rankings, omissions = analysis.rankings, analysis.omissions
+    summary = summary_table(results)
+    names = {experiment.id: experiment.name for experiment in options.experiments}
+    stored = {result.run.id: result.run for result in results}
+    if len(names) > 1:
+        summary["tracking.experiment"] = [
+            names.get(stored[id].experiment_id) for id in summary.run_id
+        ]
     shown_rankings = list(map(shown, rankings))
     joined = overview(rankings, options.compared or COMPARED, options.names) if rankings else None
     slopes = comparisons = tuned_comparisons = pd.DataFrame()
-    if snr := tunings.get("snr"):
+    if snr := analysis.of_task("snr"):
         with omissions.attempt("The slopes against K"):
-            slopes = slope_table(snr.finished)
-    if study := tunings.get("study"):
+            slopes = pd.concat([slope_table(tuning.finished) for tuning in snr])
+    if studies := analysis.of_task("study"):
         with omissions.attempt("The paper's findings"):
-            comparisons, tuned_comparisons = compare_findings(study.finished), compare_tuned(study)
+            comparisons = pd.concat([compare_findings(study.finished) for study in studies])
+            tuned_comparisons = pd.concat(map(compare_tuned, studies))
     final = _at_last_step(comparisons)
     tables = {
         "ranking.csv": ranking_table(rankings),
@@ -167,21 +203,19 @@ def write_report(location: StoreLocation, options: ReportOptions) -> Report:
         (folder / "overview.tex").write_text(joined.latex(), encoding="utf-8")
         (folder / "ranking.tex").write_text(latex_tables(shown_rankings), encoding="utf-8")
     with omissions.attempt("The commands and versions"):
-        everything = [*results, *failed]
-        parts = {n: [r for r in everything if r.run.experiment_id == id] for id, n in names.items()}
-        commands = script(store, parts, where, options.arguments)
-        (folder / "reproduce.sh").write_text(commands, encoding="utf-8")
+        (folder / "reproduce.sh").write_text(analysis.commands(), encoding="utf-8")
         (folder / "versions.txt").write_text(versions([r.run for r in results]), encoding="utf-8")
 
     diverged = [result for result in results if result.metrics.get("diverged")]
     styles = Styles(options.names, {result.estimator for result in results})
-    pictures = _pictures(store, tunings, joined, styles, omissions)
+    pictures = _pictures(store, analysis.tunings, joined, styles, omissions)
     path = folder / "index.html"
     write_page(
         path,
         options=options,
         store=store.location,
         stored=stored,
+        notes=analysis.notes,
         overview=joined,
         rankings=shown_rankings,
         figures=_write_figures(pictures, folder, omissions),
@@ -275,7 +309,7 @@ def _write_figures(
 
 def _pictures(
     store: Store,
-    tunings: dict[str, Tuning],
+    tunings: list[Tuning],
     joined: Overview | None,
     styles: Styles,
     omissions: Omissions,
@@ -283,9 +317,9 @@ def _pictures(
     if joined:
         with omissions.attempt("The figure of methods and problems"):
             yield from overview_figures(joined, styles)
-    for task, tuning in tunings.items():
-        with omissions.attempt(f"Some figures of task={task}"):
-            yield from FIGURES[task](tuning, styles)
+    for tuning in tunings:
+        with omissions.attempt(f"Some figures of task={tuning.task}"):
+            yield from FIGURES[tuning.task](tuning, styles)
         with omissions.attempt("Some response curves"):
             yield from response_figures(store, tuning.finished)
 

@@ -8,33 +8,34 @@ from torch import Tensor, nn
 
 from aisle.data.rows import Rows
 from aisle.errors import InputError
-from aisle.inference.random_state import forked_random_state
-from aisle.streams import keeping_numpy_and_random
+from aisle.streams import every_generator_from, separate_stream
+from aisle.training.attributes import NotRestorable, restored, saved
 from aisle.training.protocols import LossModule
-from aisle.training.state import copied, digest, fixed_state, plain_attributes, unsaved_state
+from aisle.training.state import copied, digest, plain_attributes
 
 
 class Method(nn.Module):
-    """A user's module, with one copy for each replicate.
+    """A user's module, with one copy for each replicate. Every copy is built from the same seed.
 
-    The study's replicates must share nothing. So a module that learns or remembers is called on
-    one replicate at a time, and any other on all of them at once.
+    The study's replicates must share nothing. So a module is called on one replicate at a time,
+    unless a trial shows that it neither learns, nor remembers, nor mixes them.
     """
 
-    place: Tensor
+    place: Tensor  # it has the device and the dtype
 
-    def __init__(self, build: Callable[[], nn.Module], replicates: int = 1) -> None:
+    def __init__(self, build: Callable[[], nn.Module], seed: int, replicates: int = 1) -> None:
         super().__init__()
-        self.copies = nn.ModuleList(build() for _ in range(replicates))
+        self._recipe, self.copies = (build, seed), nn.ModuleList()
+        for _ in range(replicates):
+            with every_generator_from(seed):
+                self.copies.append(build())
         self.register_buffer("place", torch.zeros(0), persistent=False)
-        self._as_built = unsaved_state(self.copies)
-        self._is_apart = bool(list(self.parameters())) and replicates > 1
-        self._untried = [copied(self.copies[0])] if replicates > 1 and not self._is_apart else []
+        self._is_apart: bool | None = None if replicates > 1 else False
 
     def forward(self, model: Any, proposal: Any, x: Rows, K: int, rows: Tensor) -> Tensor:
         """The sum of the replicates' losses."""
-        if self._untried:
-            self._is_apart = _changes(self._untried.pop().to(x), model, proposal, x, K, rows)
+        if self._is_apart is None:
+            self._is_apart = self._must_be_apart(model, proposal, x, K, rows)
         if not self._is_apart:
             return len(self.copies) * _loss(self.copies[0], model, proposal, x, K, rows)
         pair, losses = _Pair(model, proposal), []
@@ -45,19 +46,73 @@ class Method(nn.Module):
             losses.append(torch.func.functional_call(pair, own, arguments))
         return torch.stack(losses).sum()
 
+    def twin(self) -> "Method":
+        """One in the same state. It is built afresh, as a deep copy would share any closure."""
+        twin = self._fresh(len(self.copies))
+        now, then = (dict(each.named_modules()).keys() for each in (self, twin))
+        for name in sorted(now - then):
+            raise _made_late(name)
+        twin.load_state_dict(copied(self.state_dict()))
+        return twin
+
     def get_extra_state(self) -> dict[str, Any]:
-        """The plain attributes that training has changed, such as a running mean in a float."""
-        now = plain_attributes(self.copies)
-        return {
-            name: copied(value)
-            for name, value in now
-            if digest(value) not in (None, self._as_built.get(name))
-        }
+        """All that the copies' own state_dicts may lack, such as a running mean in a float."""
+        attributes = {name: saved(value) for name, value in self._attributes().items()}
+        return {"attributes": attributes, "buffers": dict(self.copies.named_buffers())}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        for name, value in copied(state, self.place.device).items():
-            owner, _, attribute = name.rpartition(".")
-            setattr(self.copies.get_submodule(owner), attribute, value)
+        """Runs before the copies load their own state, so a buffer may be new or of a new size."""
+        device, current = self.place.device, self._attributes()
+        for name in current.keys() - state["attributes"].keys():
+            delattr(*self._owner(name))
+        for name, value in state["attributes"].items():
+            try:
+                setattr(*self._owner(name), restored(value, current.get(name), device))
+            except NotRestorable:
+                raise _made_late(name) from None
+        buffers = dict(self.copies.named_buffers())
+        for name in buffers.keys() - state["buffers"].keys():
+            setattr(*self._owner(name), None)
+        for name, value in state["buffers"].items():
+            owner, attribute = self._owner(name)
+            if name in buffers and buffers[name].shape == value.shape:
+                buffers[name].detach().copy_(value)
+            else:
+                owner.register_buffer(attribute, value.detach().to(device, copy=True))
+
+    def _attributes(self) -> dict[str, Any]:
+        """The plain attributes by name, but for those of torch's own layers."""
+        found = dict(plain_attributes(self.copies))
+        owners = {name: type(self._owner(name)[0]).__module__ for name in sorted(found)}
+        return {name: found[name] for name, of in owners.items() if not of.startswith("torch.")}
+
+    def _owner(self, name: str) -> tuple[nn.Module, str]:
+        path, _, attribute = name.rpartition(".")
+        return self.copies.get_submodule(path), attribute
+
+    def _fresh(self, replicates: int) -> "Method":
+        return Method(*self._recipe, replicates).to(self.place)
+
+    def _must_be_apart(self, model: Any, proposal: Any, x: Tensor, K: int, rows: Tensor) -> bool:
+        """Whether a call changes the module, or one replicate's data change another's gradient."""
+        if list(self.parameters()):
+            return True
+        trial, slopes = self._fresh(1), []
+        before = digest(trial.state_dict())
+        trained = [p for p in _Pair(model, proposal).parameters() if p.requires_grad]
+        for others in (x[:, 1:], 3 * x[:, 1:] + 10):
+            with separate_stream(0, x.device):
+                loss = trial(model, proposal, torch.cat([x[:, :1], others], 1), K, rows)
+            found = torch.autograd.grad(loss, trained, materialize_grads=True)
+            slopes.append(torch.cat([slope[0].flatten() for slope in found]))
+        return digest(trial.state_dict()) != before or not torch.allclose(slopes[0], slopes[1])
+
+
+def _made_late(name: str) -> InputError:
+    return InputError(
+        f"The method makes its {name.rpartition('.')[2]} during training, so no resumed run could "
+        "have it. Make that object in __init__, or keep only tensors, numbers, lists and dicts."
+    )
 
 
 class _Pair(nn.Module):
@@ -67,14 +122,6 @@ class _Pair(nn.Module):
 
     def forward(self, module: LossModule, x: Rows, K: int, rows: Tensor) -> Tensor:
         return _loss(module, self.model, self.proposal, x, K, rows)
-
-
-def _changes(module: Any, *arguments: Any) -> bool:
-    """Whether a call changes the module."""
-    before = fixed_state(module), unsaved_state(module)
-    with forked_random_state(), keeping_numpy_and_random():
-        _loss(module, *arguments)
-    return (fixed_state(module), unsaved_state(module)) != before
 
 
 def _loss(module: Any, model: Any, proposal: Any, x: Rows, K: int, rows: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from aisle.data.rows import Rows, count, device_of
+from aisle.data.rows import Rows, count, device_of, take
 from aisle.errors import InputError
 from aisle.inference import guards
 from aisle.inference.call import Estimate
@@ -19,7 +19,7 @@ from aisle.inference.estimators.catalogue import Sleep
 from aisle.inference.regularisation import Regularisation
 from aisle.inference.samplers.moved import Retained
 from aisle.inference.sampling import Sampler
-from aisle.streams import Stream, generator
+from aisle.streams import Stream, generator, separate_stream
 from aisle.training.kinds import Kind, kind_of
 from aisle.training.method import Method
 from aisle.training.optimisers import OptimiserChoice, close_gaps
@@ -73,6 +73,8 @@ class Problem:
     had_sliced_parameter: bool = field(init=False)
 
     def __post_init__(self) -> None:
+        if self.method and any(map(nn.parameter.is_lazy, self.method.parameters())):
+            self._size_lazy_layers(self.method)
         theta, phi = self.theta_and_phi()
         groups = [group for group in ((phi, self.phi), (theta, self.theta)) if group[0]]
         if not groups:
@@ -126,7 +128,7 @@ class Problem:
     def for_measuring(self) -> Self:
         """A view with the same model and proposal, whose `loss` leaves no trace on training."""
         view = copy.copy(self)
-        vars(view).update(copied(self.training_modules))
+        view.sampler, view.method = copied(self.sampler), self.method and self.method.twin()
         return view
 
     @contextmanager
@@ -179,6 +181,13 @@ class Problem:
         """A cheap estimate, with at most `size` steps or local particles."""
         with guards.unchecked():
             return self.estimate(x, K=K, **self.kind.trial_options(self.model, x, size))
+
+    def _size_lazy_layers(self, method: Method) -> None:
+        """Call the method once, and then undo all but the making of its parameters."""
+        state, rows = copied(method.get_extra_state()), torch.arange(count(self.x))[:2]
+        with separate_stream(self.seed, self.device), self.in_eval_mode(), guards.unchecked():
+            self.loss(self.prepare(take(self.x, slice(2))), rows=rows.to(self.device))
+        method.set_extra_state(state)
 
     def rows(self, span: range) -> np.ndarray:
         """The row numbers of each step's batch."""

@@ -16,7 +16,7 @@ from aisle.experiment.config.params import flatten
 from aisle.experiment.config.schema import CODE_GROUPS, Config
 from aisle.experiment.config.user_files import watching
 from aisle.experiment.config.validation import check_choice, unknown_key
-from aisle.inference.estimators.base import Estimator
+from aisle.inference.estimators.base import Estimator, ImpossiblePairing
 from aisle.inference.estimators.catalogue import Sleep
 from aisle.inference.estimators.table import find_estimator
 from aisle.inference.regularisation import Regularisation
@@ -95,6 +95,8 @@ def _arguments(
     for name, parameter in named.items():
         if name not in arguments and parameter.default is parameter.empty:
             key = name if name in offered else f"{group}.{name}"
+            if group == "estimator" and name in offered:
+                raise ImpossiblePairing(f"This method needs {name}, and this model has none.")
             raise InputError(f"This {group} needs a value for {key}.")
     return arguments
 
@@ -154,7 +156,7 @@ def is_method(section: dict[str, Any]) -> bool:
 
 
 def build_method(
-    section: dict[str, Any], offered: dict[str, Any], replicates: int
+    section: dict[str, Any], offered: dict[str, Any], seed: int, replicates: int
 ) -> Method | None:
     if not is_method(section):
         return None
@@ -168,7 +170,7 @@ def build_method(
             f"{target.__name__} needs a method forward(self, model, proposal, x, *, K, rows) that "
             f"returns the loss: {error}."
         ) from error
-    return Method(lambda: call("estimator", target, _options(section), offered), replicates)
+    return Method(lambda: call("estimator", target, _options(section), offered), seed, replicates)
 
 
 def build_sampler(section: dict[str, Any], N: int = 1) -> Sampler | Retained | None:

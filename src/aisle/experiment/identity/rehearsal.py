@@ -107,6 +107,7 @@ class Rehearsal:
             if problem.method is not None or problem.sampler is not None:
                 with budget(limit), guards.unchecked():
                     problem.loss(x, rows=torch.arange(count(x)))
+                    problem.for_measuring()  # which refuses a state that cannot be restored
             elif problem.kind.independent:
                 draw_reparametrised(q, (findings.strata,))
             else:

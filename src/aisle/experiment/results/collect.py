@@ -196,10 +196,14 @@ def failures(gaps: Sequence[Gap]) -> list[Result]:
     results = []
     for gap in gaps:
         if gap.kind == "failed" and gap.run and not _fault_in(gap.run.params):
-            settings = deciding_settings(relabelled(gap.run.params))
-            settings.pop(legacy.PATIENCE_REVISION, None)
-            results.append(Result(gap.run, settings, {}, np.empty(0)).inheriting(gap.inherited))
+            results.append(failed_result(gap.run).inheriting(gap.inherited))
     return results
+
+
+def failed_result(run: Run) -> Result:
+    settings = deciding_settings(relabelled(run.params))
+    settings.pop(legacy.PATIENCE_REVISION, None)
+    return Result(run, settings, {}, np.empty(0))
 
 
 def _fault_in(params: dict[str, str]) -> str | None:

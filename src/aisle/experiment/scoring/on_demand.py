@@ -20,6 +20,7 @@ from aisle.experiment.config.schema import Config
 from aisle.experiment.identity.cell import forget_inputs
 from aisle.experiment.identity.key import names_code
 from aisle.experiment.runs.restore import stored_config
+from aisle.experiment.scoring.options import Options
 from aisle.experiment.scoring.restored import code_folders, restore, scoring_lock
 from aisle.experiment.scoring.tight_score import score_further
 from aisle.experiment.store.location import StoreLocation
@@ -38,6 +39,8 @@ class Wanted(NamedTuple):
 
     run: Run
     split: str
+    # The rows and the work, from a command that has just made the run and so trusts its code.
+    options: Options | None = None
 
 
 class Answer(NamedTuple):
@@ -80,7 +83,7 @@ def _in_worker(location: StoreLocation, wanted: Wanted, folder: Path) -> Answer:
 
 
 def _answer(location: StoreLocation, wanted: Wanted) -> Answer:
-    run, split = wanted
+    run, split, options = wanted
     try:
         store = location.open()
         store.set_tags(run, {KEY_TAG: run.key or ""})  # a read-only store refuses before the work
@@ -91,11 +94,12 @@ def _answer(location: StoreLocation, wanted: Wanted) -> Answer:
         with lock, separate_torch(), importing_from(code_folders(run.tags.get(CONFIG_DIR_TAG))):
             if _rows(now := store.run(run.id), split) != _rows(run, split):
                 return Answer(wanted)  # another command has just scored it
-            _refuse_foreign_code(stored_config(store, now))
+            if options is None:
+                _refuse_foreign_code(stored_config(store, now))
             restored, began = restore(store, now, "auto"), time.monotonic()
             try:
                 with restored.repeatably():
-                    scored = score_further(restored, split)
+                    scored = score_further(restored, split, options)
             except (ValueError, RuntimeError, FloatingPointError) as error:
                 if now.metrics.get("diverged") and not isinstance(error, StoreError):
                     store.set_tags(run, {BEYOND_TAG: describe_error(error)})

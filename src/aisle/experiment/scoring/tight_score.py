@@ -44,16 +44,19 @@ def score_tightly(restored: RestoredRun, options: Record) -> Scored:
     return Scored(metrics, tight_record(splits), _warning(metrics, splits))
 
 
-def score_further(restored: RestoredRun, split: str) -> Scored:
-    """Score one split on more rows than it has had, with the work that its record names."""
+def score_further(restored: RestoredRun, split: str, asked: Options | None = None) -> Scored:
+    """Score one split as `asked`, or else on more rows than before, with the same work."""
     before = read_record(restored.run, score_tag("tight"))
     before = before if before.get("version") == TIGHT_VERSION else {}
     effort = {key: before.get(key, getattr(Options, key)) for key in EFFORT}
+    if asked:
+        effort = {key: getattr(asked, key) for key in EFFORT}
     with restored.fit.evaluating():
         is_exact = exact_method(restored.fit.problem, restored.rows(split, 2)) == FORMULA
     first = _first_rows(restored, split, effort)
     had = before.get("splits", {}).get(split, {}).get("rows", 0)
     limit = None if is_exact else first if had < first else TIMES_MORE * first
+    limit = asked.rows if asked else limit
     # Each seed gets other rows, so that the interval over seeds includes the choice of rows.
     options = effort | {"row_limit": limit, "shift": restored.fit.config.seed}
     metrics, record = _score_split(restored, split, options)

@@ -1,6 +1,6 @@
 """aisle-train as a function."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -26,6 +26,24 @@ def train(*overrides: str, config_dir: str | Path | None = None) -> pd.DataFrame
     cell fails, the others go on, and RuntimeError is raised at the end. `config_dir` is the
     command's `--config-dir`.
     """
+    conclusions = sweep(overrides, config_dir)
+    if not conclusions:
+        raise IncompleteSweep(
+            "That sweeper's jobs ran in other processes. load_summary() has their runs."
+        )
+    for conclusion in conclusions:
+        if not (conclusion.complete or conclusion.tuned):
+            raise IncompleteSweep(
+                "\n".join([f"The sweep is incomplete: {conclusion.counts()}.", *conclusion.faults])
+            )
+    runs = [
+        o.run_id for conclusion in conclusions for _, o in conclusion.outcomes if o and o.succeeded
+    ]
+    return summarise_runs(list(dict.fromkeys(runs)))
+
+
+def sweep(overrides: Sequence[str], config_dir: str | Path | None) -> list[Conclusion]:
+    """Run a sweep in this process, and tell how its cells ended."""
     if not all(isinstance(override, str) for override in overrides):
         raise TypeError('Give each override as a string of its own: train("K=1,10", "D=2").')
     if config_dir and not Path(config_dir).is_dir():
@@ -41,19 +59,7 @@ def train(*overrides: str, config_dir: str | Path | None = None) -> pd.DataFrame
 
     with forgiving_output(), separate_torch():
         multirun(Command(conclude), arguments, user_folder)
-    if not conclusions:
-        raise IncompleteSweep(
-            "That sweeper's jobs ran in other processes. load_summary() has their runs."
-        )
-    for conclusion in conclusions:
-        if not (conclusion.complete or conclusion.tuned):
-            raise IncompleteSweep(
-                "\n".join([f"The sweep is incomplete: {conclusion.counts()}.", *conclusion.faults])
-            )
-    runs = [
-        o.run_id for conclusion in conclusions for _, o in conclusion.outcomes if o and o.succeeded
-    ]
-    return summarise_runs(list(dict.fromkeys(runs)))
+    return conclusions
 
 
 @contextmanager

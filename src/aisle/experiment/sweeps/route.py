@@ -10,7 +10,7 @@ from typing import Any
 
 from hydra.types import RunMode
 
-from aisle.errors import InputError
+from aisle.errors import AllSkipped, InputError
 from aisle.experiment.config.folders import importing_from
 from aisle.experiment.identity.cell import Cell, forget_inputs
 from aisle.experiment.runs.locks import drop_deleted_checkpoints
@@ -69,7 +69,7 @@ def follow(
         forget_inputs()
         plan = make_plan(requests, location, launcher.requests_gpu, remote=on_cluster and not alone)
         if not plan.cells and not (alone and in_sweep):
-            raise InputError(next(iter(plan.skipped.values())))
+            raise AllSkipped(next(iter(plan.skipped.values())))
         progress, store = Tally(plan, alone), location.open(create=True)
         for name in dict.fromkeys(cell.experiment for cell in plan.cells.values()):
             store.mark_used(experiment := store.ensure_experiment(name))

@@ -26,7 +26,7 @@ from aisle.experiment.config.schema import Config
 from aisle.exports.files import Extras
 from aisle.inference.random_state import seed_torch
 from aisle.scores.history import History
-from aisle.streams import Stream, every_generator_from, torch_seed
+from aisle.streams import Stream, torch_seed
 from aisle.training.engines.autograd import AutogradEngine
 from aisle.training.engines.base import Engine
 from aisle.training.engines.choice import make_engine
@@ -174,8 +174,8 @@ class Task(ABC):
         offered = offered_to_modules(config.D, self.summary)
         offered |= {"features": offered["features"] or row_width, "N": count(x)}
         offered |= {"local_K": config.local_K, "seed": config.seed}
-        with every_generator_from(torch_seed(config.seed, Stream.METHOD_START)):
-            method = build_method(config.estimator, offered, config.replicates or 1)
+        seed = torch_seed(config.seed, Stream.METHOD_START)
+        method = build_method(config.estimator, offered, seed, config.replicates or 1)
         self.problem = Problem(
             model.to(self.device, dtype),
             proposal.to(self.device, dtype),

@@ -20,7 +20,11 @@ from aisle.inference.guards.densities import (
 from aisle.inference.guards.draws import Drawn, draw, refuse_rounded_draw
 from aisle.inference.guards.edges import refuse_hard_edge
 from aisle.inference.guards.further_losses import refusing_if_discrete
-from aisle.inference.guards.interaction import refuse_batch_norm, refuse_unsteady_density
+from aisle.inference.guards.interaction import (
+    particles_interact,
+    refuse_batch_norm,
+    refuse_unsteady_density,
+)
 from aisle.inference.guards.invalid_draws import watching_draws
 from aisle.inference.guards.nesting import BIASED_BY_INNER_CALL, has_biased_inner_call, inner_calls
 from aisle.inference.guards.probing import modules_run
@@ -44,6 +48,7 @@ __all__ = [
     "is_checking",
     "joint_density",
     "modules_run",
+    "particles_interact",
     "proposal_density",
     "refuse_batch_norm",
     "refuse_hard_edge",

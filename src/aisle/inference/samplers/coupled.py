@@ -59,7 +59,9 @@ class Antithetic(Coupled):
     def check(self, estimator: Estimator, K: int, regularised: bool) -> None:
         super().check(estimator, K, regularised)
         if K % 2:
-            raise ImpossiblePairing(f"Antithetic draws come in pairs, so K must be even, not {K}.")
+            raise ImpossiblePairing(
+                f"Antithetic draws come in pairs, so K must be even, not {K}. Sobol takes any K."
+            )
 
     def _uniforms(self, shape: tuple[int, int, int], used: int, like: Tensor) -> Tensor:
         K, *rest = shape  # a stratum's share of K may be odd

@@ -73,7 +73,7 @@ class Annealed(Moved):
 
     def draw(self, log_joint: LogJoint, q: Proposal, K: int, estimator: Estimator) -> Particles:
         start = self._start(log_joint, q, K, estimator)  # for the guards; the chains draw anew
-        guards.refuse_unsteady_density(log_joint, q, K)
+        _refuse_noise(log_joint, q, K)
         chains = anneal_briefly(log_joint, q, K, self.steps, self.leapfrogs, PILOTS)
         torch.clear_autocast_cache()  # it may hold weights that were cast without a gradient
         return Particles(chains.particles, start.spoil, chains.log_weights)
@@ -137,6 +137,7 @@ class _Visit(Moved):
         fresh = tensors_in(drawn.z)
         self._check_shapes(fresh)
         if not self.memory._kept:
+            _refuse_noise(log_joint, q, K)
             return drawn
         self.memory._kept = [part.to(fresh[0].device) for part in self.memory._kept]
         is_kept, *kept = (part[self.rows.to(part.device)] for part in self.memory._kept)
@@ -178,3 +179,11 @@ class _Visit(Moved):
         kept = [part.shape[1:] for part in self.memory._kept[1:]]
         if kept and kept != [part.shape[2:] for part in fresh]:
             raise ValueError("Retained holds latents of another shape. Give each model its own.")
+
+
+def _refuse_noise(log_joint: LogJoint, q: Proposal, K: int) -> None:
+    if guards.particles_interact(log_joint, q, K, with_noise=True):
+        raise ImpossiblePairing(
+            "log_joint gave two values for one z, as dropout does, so a retained or annealed "
+            "particle has no true weight. Take out that noise, or leave out the sampler."
+        )

@@ -69,9 +69,19 @@ class SuppliedNoise(TorchFunctionMode):
     def draw(self, how: Draw, q: Proposal, shape: Shape) -> Latents:
         """`how(q, shape)` on this noise. A later layer's K is the first axis of its own batch."""
         if is_batched(q):
-            self._lead = torch.Size((*shape, *q.batch_shape))
-        else:
-            self._lead = q.log_prob(draw_fixed(q, shape)).shape
+            return self._draw(how, q, shape, torch.Size((*shape, *q.batch_shape)))
+        lead, before = q.log_prob(draw_fixed(q, shape)).shape, self.supplied
+        z = self._draw(how, q, shape, lead)
+        if shape:  # another axis of the noise may have the length K by chance
+            trial, more = SuppliedNoise(self._uniforms), shape[0] + 1
+            trial._draw(draw_fixed, q, (more,), torch.Size((more, *lead[1:])))
+            if trial.supplied != self.supplied - before:
+                self.supplied = before
+                return how(q, shape)
+        return z
+
+    def _draw(self, how: Draw, q: Proposal, shape: Shape, lead: torch.Size) -> Latents:
+        self._lead = lead
         with self:
             return how(q, shape)
 

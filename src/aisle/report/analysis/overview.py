@@ -20,7 +20,7 @@ from aisle.report.analysis.ranking import AT_ROUNDING_NOTE, LEVEL, Ranking
 from aisle.report.analysis.tables import latex_table, means, score_columns
 from aisle.report.analysis.verdicts import UNDECIDED
 
-EXPERIMENT = "experiment"
+EXPERIMENT, TRACK = "experiment", "track"
 # A problem is called by as few of its settings as tell it from the others, and by these first.
 NAMING_KEYS = ("model", "data", "data.path", EXPERIMENT, "D", "K", "N")
 DOUBTED, INCOMPLETE, ROUNDED, UNCONVERGED, LOST = "†", "‡", "°", "*", "lost"
@@ -158,6 +158,8 @@ def _method_labels(rankings: Sequence[Ranking], compared: Sequence[str]) -> list
 
 
 def _problem_labels(rankings: Sequence[Ranking]) -> list[str]:
+    if all(TRACK in ranking.setting for ranking in rankings):
+        return [ranking.setting[TRACK] for ranking in rankings]
     settings = []
     for ranking in rankings:
         names = {result.run.params.get("tracking.experiment", "") for result in ranking.runs.index}

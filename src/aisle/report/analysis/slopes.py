@@ -32,7 +32,9 @@ class Slope(NamedTuple):
 
 
 def slope_table(runs: Runs) -> pd.DataFrame:
-    """slopes.csv: each statistic's slope, for each method in each setting."""
+    """slopes.csv: each statistic's slope against K, for each method in each setting."""
+    if axis_of(runs) != "K":
+        return pd.DataFrame()
     rows, labels = [], method_labels(runs)
     for group, title in titled(alike_except(runs, ROW_KEYS), ROW_KEYS):
         for label, line in group.groupby(labels, sort=False):
@@ -45,6 +47,11 @@ def slope_table(runs: Runs) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def axis_of(runs: Runs) -> str:
+    """The setting against which the statistics are drawn: K, unless D alone varies."""
+    return "D" if runs["K"].nunique() == 1 < runs["D"].nunique() else "K"
+
+
 def measured(runs: Runs) -> list[str]:
     """The statistics that all these runs have. The last two need a `reference`."""
     return [name for name in STATISTICS if all(name in r.metrics for r in runs.index)]
@@ -55,15 +62,15 @@ def is_resolved(result: Result, name: str) -> bool:
     return result.metrics[name] > RESOLVED_ERRORS * result.metrics[f"{name}_se"] > 0
 
 
-def fit_slope(results: Iterable[Result], name: str) -> Slope | None:
-    """Least squares of log(statistic) on log K, with a 95% interval from the sampling errors."""
-    used = [r for r in results if r.K >= SMALLEST_K and is_resolved(r, name)]
-    if len({r.K for r in used}) < 2:
+def fit_slope(results: Iterable[Result], name: str, axis: str = "K") -> Slope | None:
+    """Least squares of log(statistic) on log K or D, with a 95% interval for sampling error."""
+    used = [r for r in results if (axis == "D" or r.K >= SMALLEST_K) and is_resolved(r, name)]
+    log_size = np.log([int(r.settings[axis]) for r in used])
+    if len(set(log_size)) < 2:
         return None
-    log_K = np.log([r.K for r in used])
     value, error = (np.array([r.metrics[key] for r in used]) for key in (name, f"{name}_se"))
     # Unweighted: the precise points at small K would otherwise decide a large-K rate.
-    leverage = (log_K - log_K.mean()) / np.square(log_K - log_K.mean()).sum()
+    leverage = (log_size - log_size.mean()) / np.square(log_size - log_size.mean()).sum()
     slope, spread = leverage @ np.log(value), 1.96 * math.hypot(*(leverage * error / value))
     return Slope(float(slope), float(slope - spread), float(slope + spread))
 

@@ -59,6 +59,10 @@ class Tuning:
     def method_keys(self) -> tuple[str, ...]:
         return method_keys(self.compared)
 
+    @property
+    def task(self) -> str:
+        return str(self.runs["task"].iloc[0])
+
     def has_chosen(self, runs: Runs) -> bool:
         return any(result in self.chosen.index for result in runs.index)
 

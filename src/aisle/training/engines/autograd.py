@@ -74,7 +74,7 @@ class AutogradEngine(Engine):
                 group["lr"] = group_rates[i]
             self._steps_taken += 1
             # A rule that failed on the trial's made-up weights shows its state only on real ones.
-            is_watched = self._steps_taken == 2 and problem.at(step).K == problem.at(step - 1).K
+            is_watched = self._steps_taken <= 2
             with refusing_changes(problem.at(step).estimator) if is_watched else nullcontext():
                 self._take_step(batch, step)
 
@@ -91,7 +91,7 @@ class AutogradEngine(Engine):
             """Differentiate from the same start, for an optimiser such as L-BFGS."""
             set_random_state(noise, problem.device)
             for part, state in states.items():
-                moving = dict(part.named_parameters())
+                moving = dict(part.named_parameters(remove_duplicate=False))
                 part.load_state_dict({n: v for n, v in state.items() if n not in moving}, False)
             return self._differentiate(batch, step)
 

@@ -6,6 +6,7 @@ part of a batch at a time, from several threads, and in no set order.
 
 import inspect
 import itertools
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -41,8 +42,7 @@ def refuse_state(estimator: Estimator, K: int) -> None:
         return [coefficient.nan_to_num() for coefficient in found if coefficient is not None]
 
     try:
-        first = call(log_w)  # it may fill a cache
-        state = _state(rules_of(estimator))
+        state, first = _state(rules_of(estimator)), call(log_w)
         call(log_w / 2)
         has_changed = _state(rules_of(estimator)) != state
         has_changed |= not all(map(torch.equal, first, call(log_w)))
@@ -66,7 +66,7 @@ def _keeps_state(estimator: Estimator) -> InputError:
         f"A rule of the estimator {estimator.name} keeps state from one call to the next, which "
         "would pass between runs and be lost on resuming. Let estimator._target_ name a "
         "torch.nn.Module that holds the state, and whose forward(model, proposal, x, *, K, rows) "
-        "returns the loss. docs/methods.md has an example."
+        "returns the loss. docs/methods.md has an example. For a mere cache, use functools.cache."
     )
 
 
@@ -138,10 +138,11 @@ def _state(value: Any, depth: int = _DEPTH) -> Any:
         parts = [value.__func__, value.__self__]
     elif isinstance(value, partial):
         parts = [value.func, value.args, value.keywords]
-    elif isinstance(value, dict | list | tuple | set):
+    elif isinstance(value, dict | list | tuple | set | deque):
         parts = list(value.values() if isinstance(value, dict) else value)
     else:
         parts = list(getattr(value, "__dict__", {}).values())
+        parts += [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
         if callable(value) and inspect.isfunction(call := type(value).__call__):
             parts += [call, type(value)]
     return [_state(part, depth - 1) for part in parts]

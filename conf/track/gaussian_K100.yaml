@@ -1,0 +1,13 @@
+question: How near does the proposal come to its optimum on the paper's hardest Gaussian model, with K = 100?
+stands_for: a correlated Gaussian posterior, with many particles
+settings:
+  - model=gaussian_correlated
+  - D=10
+  - K=100
+  - replicates=32
+  - dtype=float32
+  - particle_budget=300000
+rates: [0.16, 0.64, 2.56]
+seeds: 1
+quick:
+  settings: [replicates=16, particle_budget=40000]
