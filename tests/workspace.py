@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 import torch
 
-from aisle.cli import report, score, train
+from aisle.cli import bench, report, score, train
 from aisle.experiment.identity.stored import StoredRuns
 from aisle.experiment.runs.stopping import STOP
 from aisle.experiment.runs.training import Training
@@ -44,6 +44,9 @@ class Workspace:
 
     def score(self, arguments, code=0):
         return self._run(score.main, arguments, code)
+
+    def bench(self, arguments, code=0):
+        return self._run(bench.main, arguments, code)
 
     def planned_keys(self, arguments, simulated_data=True):
         """Each label's key, or None if it is skipped. A sweep stores these before it trains.

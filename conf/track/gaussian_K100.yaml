@@ -7,7 +7,7 @@ settings:
   - replicates=32
   - dtype=float32
   - particle_budget=300000
-rates: [0.16, 0.64, 2.56]
+rates: [0.16, 0.48, 1.44]
 seeds: 1
 quick:
   settings: [replicates=16, particle_budget=40000]

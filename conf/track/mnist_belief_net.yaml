@@ -12,11 +12,11 @@ settings:
   - batch_size=50
   - evaluation_K=100
   - particle_budget=8000
-rates: [0.03, 0.09, 0.27]
+rates: [0.01, 0.03, 0.09]
 images: true
 scoring: {rows: 100}
 quick:
   settings: [particle_budget=1200, data.train_rows=2000, data.validation_rows=50, data.test_rows=100]
   seeds: 2
   scoring: {rows: 16}
-  rates: [0.1, 0.3, 0.9]
+  rates: [0.03, 0.09, 0.27]

@@ -11,3 +11,4 @@ score: kl_inclusive
 quick:
   settings: [particle_budget=480]
   seeds: 2
+  rates: [0.03, 0.09, 0.27]

@@ -33,7 +33,7 @@ names = {}
 exec("\n".join(block for block in blocks if "pyro" not in block), names)
 assert names["encoder"].weight.grad is not None and names["posterior"].log_evidence.isfinite()
 END
-for command in aisle-train aisle-report "aisle-score tight" aisle-ui; do
+for command in aisle-train aisle-report "aisle-score tight" "aisle-bench rws" aisle-ui; do
   $command 2>said && exit 1
   grep -q "needs packages that are not installed: .*mlflow" said || { cat said && exit 1; }
 done
@@ -41,6 +41,9 @@ echo "The library works beside torch alone, and the commands say what they lack.
 
 install dist/*.whl
 sweep_and_report wheel
+mkdir bench
+cp "$checkout/examples/comparison/halfway.py" bench
+(cd bench && aisle-bench halfway.halfway --quick | tail -n 3 && grep -q iwae_dreg report/bench/ranking.csv)
 
 pip uninstall --quiet --yes aisle-vi
 install "git+file://$checkout"

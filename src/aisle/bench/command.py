@@ -140,7 +140,8 @@ def _checked(options: BenchOptions) -> tuple[list[Contestant], list[Track]]:
 def _images(given: Path | None) -> Path | None:
     """The folder that holds MNIST: the given one, or that of an earlier download."""
     if given:
-        load_images(MNIST, str(given))  # a wrong folder is refused now, and not after an hour
+        # A wrong folder is refused now, and not after the other tracks.
+        load_images(MNIST, str(given), validation_rows=0, test_rows=1)
         return given.expanduser().resolve()
     return cache_folder(MNIST) if all((cache_folder(MNIST) / f).exists() for f in FILES) else None
 
