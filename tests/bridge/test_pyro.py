@@ -72,9 +72,8 @@ def seeded(elbo, *arguments, **keywords):
     return with_gradient(elbo.differentiable_loss(*arguments, **keywords))
 
 
-def by_hand(estimator, K, beta=1.0, row_weights=1.0, skipped=0, **options):
+def by_hand(estimator, K, beta=1.0, row_weights=1.0, **options):
     torch.manual_seed(1)
-    torch.randn(skipped)
     joint = aisle.Joint(
         dist.Normal(pyro.param("mean"), 1.0), lambda z: dist.Normal(z, 1.0).log_prob(X), beta
     )
@@ -114,7 +113,7 @@ def test_estimators_match_a_port_by_hand(name):
 def test_a_shared_scale_stays_outside_the_weights_and_a_kl_weight_inside(name, beta, scale):
     scaled = [poutine.scale(f, scale=scale) for f in (model, guide)]
     found = seeded(ELBO(6, name), *scaled, X, beta)
-    assert_close(found, by_hand(name, 6, beta, scale, skipped=4))  # one run reads the scales
+    assert_close(found, by_hand(name, 6, beta, scale))
 
 
 def test_a_kl_weight_is_refused_where_estimate_refuses_it():
@@ -338,10 +337,18 @@ def test_masks():
     keep = torch.tensor([True, False, True, True])
     masked = [poutine.mask(f, mask=keep) for f in (model, exact_guide)]
     assert_close(ELBO(4).loss(*masked, X), -evidence(X[keep]).sum().item())
-    with pytest.raises(ValueError, match="model masks site 'z'"):
-        ELBO(4).loss(poutine.mask(model, mask=X < 9), exact_guide, X)
-    with pytest.raises(ValueError, match="depends on draws that the guide masks"):
+    # The guide still draws the masked row, whose prior integrates to 1.
+    assert_close(ELBO(20_000).loss(masked[0], guide, X), -evidence(X[keep]).sum().item(), 0.03)
+    with pytest.raises(ValueError, match="guide masks site 'z'"):
         ELBO(4).loss(model, masked[1], X)
+
+    def reading(x):
+        with pyro.plate("rows", 4):
+            z = pyro.sample("z", dist.Normal(0.0, 1.0).mask(keep))
+            pyro.sample("x", dist.Normal(z, 1.0), obs=x)
+
+    with pytest.raises(ValueError, match="'x' depends on masked draws of 'z'"):
+        ELBO(4).loss(reading, masked[1], X)
 
 
 def test_obs_mask():
@@ -633,18 +640,27 @@ def test_check_gradients_sees_a_converted_model():
         lambda z: z.sum(),
         lambda z: z - z.mean(0),
         lambda z: z.reshape(4),
-        lambda z: nn.functional.dropout(z + z.mean(), 0.5),
-        lambda z: nn.functional.batch_norm(z.reshape(-1, 1), None, None, training=True).view_as(z),
+        lambda z: torch.stack([z[i - 1] for i in range(4)]),
     ],
 )
-def test_a_model_that_does_not_broadcast_is_refused(mean):
+@pytest.mark.parametrize("K", [4, 50_000])
+def test_a_model_need_not_broadcast(mean, K):
     def careless(x):
         with pyro.plate("rows", 4):
             z = pyro.sample("z", dist.Normal(0.0, 1.0))
             pyro.sample("x", dist.Normal(mean(z), 1.0), obs=x)
 
-    with pytest.raises(ValueError, match=r"ite '[xz]'.*from the right"):
-        ELBO(4).loss(careless, guide, X)
+    A = torch.stack([mean(unit).expand(4) for unit in torch.eye(4)], 1)
+    covariance = (A.T @ A + torch.eye(4)).inverse()
+
+    def exact(x):
+        latent = dist.MultivariateNormal(covariance @ A.T @ x, covariance)
+        drawn = pyro.sample("all", latent, infer=AUXILIARY)
+        with pyro.plate("rows", 4):
+            pyro.sample("z", dist.Delta(drawn))
+
+    found = ELBO(K).loss(careless, exact if K == 4 else guide, X)
+    assert_close(found, -gaussian_evidence(X, 1, A @ A.T), 0.06)
 
 
 def half_of_eight(x):

@@ -10,7 +10,6 @@ import torch
 from pyro import poutine
 from pyro.infer import SVI, RenyiELBO, Trace_ELBO, TraceEnum_ELBO, config_enumerate
 from pyro.infer.autoguide import AutoDelta, AutoMultivariateNormal, AutoNormal
-from pyro.nn import PyroModule, PyroSample
 from torch import nn
 
 from aisle.pyro import ELBO
@@ -181,10 +180,10 @@ def test_a_semi_supervised_vae_that_enumerates_is_refused():
         ELBO(K=5).loss(vae.model, config_enumerate(vae.guide), pixels(20, 6))
 
 
-def test_a_semi_supervised_vae_that_concatenates_without_broadcasting_is_refused():
+def test_a_semi_supervised_vae_may_concatenate_without_broadcasting():
     vae = SemiSupervised(lambda *parts: torch.cat(parts, -1))
-    with pytest.raises(ValueError, match="broadcast"):
-        ELBO(K=5).loss(vae.model, vae.guide, pixels(20, 6), labels(20))
+    program = vae.model, vae.guide, pixels(20, 6)
+    assert_like(Trace_ELBO(num_particles=12), ELBO(K=300, estimator="elbo"), *program, labels(20))
 
 
 def regression(county, floor, y, pick=lambda effects, county: effects[..., county]):
@@ -233,26 +232,17 @@ def test_a_hierarchical_regression_has_the_elbos_gradient(model):
     assert_like(many(Trace_ELBO), loss, model, guide, *houses())
 
 
-@pytest.mark.parametrize("K", [4, 12, 16])  # as many as counties, as houses, and neither
-def test_a_hierarchical_regression_that_indexes_from_the_left_is_refused(K):
+@pytest.mark.parametrize("K", [4, 12])  # as many as counties, and as houses
+def test_a_hierarchical_regression_may_index_from_the_left(K):
     def model(*data):
         regression(*data, pick=lambda effects, county: effects[county])
 
-    with pytest.raises(ValueError, match="broadcast"):
-        ELBO(K=K).loss(model, AutoNormal(model), *houses())
-
-
-def test_a_regression_through_a_linear_layer_with_drawn_weights_is_refused():
-    layer = PyroModule[nn.Linear](1, 1, bias=False)
-    layer.weight = PyroSample(dist.Normal(torch.zeros(1, 1), 1.0).to_event(2))
-
-    def model(county, floor, y):
-        mean = layer(floor[:, None]).squeeze(-1)
-        with pyro.plate("houses", len(y)):
-            pyro.sample("y", dist.Normal(mean, 1.0), obs=y)
-
-    with pytest.raises(ValueError, match="broadcast"):
-        ELBO(K=5).loss(model, AutoNormal(model), *houses())
+    data, guide, found = houses(), AutoNormal(regression, init_scale=0.5), []
+    guide(*data)
+    for each in (model, regression):
+        torch.manual_seed(0)
+        found.append(gradients(ELBO(K=K), each, guide, *data, repeats=1))
+    torch.testing.assert_close(*found)
 
 
 POINTS = torch.tensor([-2.1, -1.4, -0.2, 0.9, 1.6, 2.4])

@@ -8,6 +8,7 @@ members are optional, and this file alone asks whether a proposal has them:
     mean          for counting active units, which are otherwise found by sampling
     base_dist     the distribution that it wraps, as in `Independent`
     named_parts   if it draws a dict: for each name, something with that entry's fixed `support`
+    runs_each_particle   True if it and its model are run for one particle at a time
 
 A proposal that is made of others, such as `Layered`, subclasses `drawing.Composite`.
 """
@@ -81,6 +82,10 @@ def has_rsample(q: Density) -> TypeGuard[Reparametrised]:
 def only_samples(q: Density) -> TypeGuard[Sampled]:
     """Whether q has `sample`, and does not claim `has_rsample`."""
     return not getattr(q, "has_rsample", not hasattr(q, "sample"))
+
+
+def runs_each_particle(q: Density) -> bool:
+    return getattr(q, "runs_each_particle", False)
 
 
 def support_of(q: Density) -> Any:

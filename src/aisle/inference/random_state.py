@@ -55,11 +55,12 @@ def has_drawn_since(state: list[Tensor], device: torch.device | None = None) -> 
     return len(now) != len(state) or not all(map(torch.equal, state, now))
 
 
-def set_random_state(state: list[Tensor], device: torch.device) -> None:
+def set_random_state(state: list[Tensor], device: torch.device | None = None) -> None:
     """Put back what `random_state(device)` gave."""
     torch.set_rng_state(state[0])
-    if module := accelerator(device):
-        module.set_rng_state(state[1], device)
+    if len(state) > 1 and (module := accelerator(device)):
+        for own, each in zip(state[1:], [device] if device else devices_in_use(), strict=True):
+            module.set_rng_state(own, each)
 
 
 def seed_torch(seed: int, device: torch.device) -> None:

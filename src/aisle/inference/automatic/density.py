@@ -30,7 +30,6 @@ class FreeDensity:
         device: where it gets them: the first device in use on which it works. All else is on the
             CPU, so make and call this object with the CPU as the default device.
         has_gradient: whether log_joint's value depends differentiably on the latents.
-        is_real: which free values have no constraint.
         failures: how many draws have made it raise an error, of which `error` is the latest.
     """
 
@@ -45,8 +44,6 @@ class FreeDensity:
         # No axis of a latent has this length, and few data do, so nothing broadcasts by accident.
         lengths = {length for shape in layout.shapes.values() for length in shape}
         self.odd_K = next(K for K in count(37, 2) if K not in lengths)
-        far = torch.full_like(layout.centre, 1e3)
-        self.is_real = layout.free(layout.constrain(far)[0]) == far
         self._try_out()
 
     def __call__(self, free: Tensor) -> Tensor:
@@ -72,7 +69,7 @@ class FreeDensity:
         reach = 100 ** (2 * torch.rand(K, 1, dtype=torch.float64) - 1).clamp(min=0)
         offsets = reach * (4 * torch.rand(K, layout.size, dtype=torch.float64) - 2)
         # Far out, exp and sigmoid saturate, so a constrained value goes only a little further.
-        return layout.centre + layout.scale * offsets.where(self.is_real, offsets.asinh() * 1.4)
+        return layout.centre + layout.scale * offsets.where(layout.is_real, offsets.asinh() * 1.4)
 
     def refuse_mixing(self, free: Tensor) -> None:
         """Refuse a log_joint whose value at one of these draws depends on the others or on luck."""

@@ -9,7 +9,6 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -88,9 +87,9 @@ def infer(
         if seed is not None:
             stack.enter_context(forked_random_state(seed))
         shown = stack.enter_context(closing(Progress(progress)))
-        named: Callable = getattr(latents, "constrained", lambda z: z)
-        if hasattr(latents, "constrained"):
-            log_joint, latents = _from_guide(log_joint, latents)
+        named: Callable = dict
+        if hasattr(latents, "unconstrained"):  # a Pyro program
+            log_joint, latents, named = latents.unconstrained(log_joint)
         layout, users_default = Layout(latents), torch.get_default_device()
         stack.enter_context(default_device(CPU))
         with torch.enable_grad():
@@ -107,21 +106,6 @@ def infer(
         warnings.warn(doubt, stacklevel=2)
     dtype = torch.float64 if density.device == CPU else density.dtype
     return Posterior(z, result.log_weights.to(density.device, dtype), warnings=doubts)
-
-
-def _from_guide(log_joint: LogJoint, q: Any) -> tuple[LogJoint, dict[str, Any]]:
-    """A converted Pyro program's density, with its rows summed, and its latents."""
-    supports = {name: part.support for name, part in q.named_parts.items()}
-    latents = {
-        name: SimpleNamespace(
-            support=supports[name],
-            batch_shape=(),
-            event_shape=draw.shape[1:],
-            sample=lambda shape, name=name: q.sample(shape)[name],
-        )
-        for name, draw in q.sample((2,)).items()
-    }
-    return lambda z: (value := log_joint(z)).reshape(len(value), -1).sum(-1), latents
 
 
 def _fit(density: FreeDensity, proposal: nn.Module | None) -> tuple[ProposalMixture, int, float]:

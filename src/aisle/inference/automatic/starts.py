@@ -80,7 +80,7 @@ def _strays(density: FreeDensity, ends: Tensor, heights: Tensor) -> Tensor:
     They start where the slope leads away from the top, and a short climb leaves them apart.
     """
     free = density.scattered(SCOUTS)
-    free[::4] = free[::4].where(~density.is_real, 10 * free[::4] - 9 * density.layout.centre)
+    free[::4] = free[::4].where(~density.layout.is_real, 10 * free[::4] - 9 * density.layout.centre)
     to_top = ends[heights.argmax()] - free
     cosines = torch.cosine_similarity(density.with_slope(free)[1], to_top, eps=1e-300)
     lowest, rows = cosines.nan_to_num(0).topk(min(len(ends), 8), largest=False)

@@ -77,11 +77,13 @@ def improper(density: FreeDensity, q: StudentT, result: Posterior) -> str | None
     # A tail with finite mass falls faster than one over the distance.
     is_flat = density(q.loc + rays) > density(q.loc[None]) - math.log(FAR_SDS)
     # A plateau may lie far under the peak. It is sought short of where exp overflows.
-    rays = rays / ((rays * ~density.is_real).abs().amax(1, keepdim=True) / LARGEST_LOG).clamp(min=1)
+    rays = rays / (
+        (rays * ~density.layout.is_real).abs().amax(1, keepdim=True) / LARGEST_LOG
+    ).clamp(min=1)
     heights = torch.stack([density(q.loc + rays / shrink) for shrink in (4, 2, 1)])
     is_flat |= (heights.diff(dim=0).abs() < math.log(2)).all(0)
     back = layout.free(layout.constrain(free)[0])
-    is_lost = ~((back - free).abs() < 0.01) | ((free.abs() > LARGEST_LOG) & ~density.is_real)
+    is_lost = ~((back - free).abs() < 0.01) | ((free.abs() > LARGEST_LOG) & ~density.layout.is_real)
     lost = result.log_weights.softmax(0) @ is_lost.double()
     if is_flat.any():
         name = layout.name_at(rays[is_flat][0].abs().argmax())

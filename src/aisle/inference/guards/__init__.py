@@ -27,7 +27,7 @@ from aisle.inference.guards.interaction import (
 )
 from aisle.inference.guards.invalid_draws import watching_draws
 from aisle.inference.guards.nesting import BIASED_BY_INNER_CALL, has_biased_inner_call, inner_calls
-from aisle.inference.guards.probing import modules_run
+from aisle.inference.guards.probing import modules_run, without_trace
 from aisle.inference.guards.shared_parameters import has_one_objective, refuse_shared_parameters
 from aisle.inference.guards.switch import WrongGradient, is_checking, unchecked
 
@@ -58,4 +58,5 @@ __all__ = [
     "refusing_if_discrete",
     "unchecked",
     "watching_draws",
+    "without_trace",
 ]

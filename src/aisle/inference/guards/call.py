@@ -23,12 +23,13 @@ from aisle.inference.guards.overflow import (
     can_overflow,
     widened,
 )
-from aisle.inference.guards.probing import probing
+from aisle.inference.guards.probing import without_trace
 from aisle.inference.guards.shared_parameters import has_one_objective, refuse_shared_entries
 from aisle.inference.guards.switch import WrongGradient, is_checking
 from aisle.inference.latents import Latents, detached, floats_in, tensors_in
 from aisle.inference.proposals.precision import full_precision
 from aisle.inference.proposals.stratified import Stratified
+from aisle.inference.protocols import runs_each_particle
 from aisle.inference.torch_compat import (
     batch_norms_in,
     graph_behind,
@@ -62,7 +63,7 @@ def guarded(compute: Callable[[Call], Computed], call: Call) -> Estimate:
         else:
             has_probed |= refuse_moving_edge(log_gamma, density, wide, z, shape)
         if has_probed:  # whatever log_joint keeps for its caller must come from the real draws
-            with probing():
+            with without_trace():
                 density(z if estimator.needs_rsample else detached(z))
     note(InnerCall(estimator, result.losses, (z, log_q), result.log_weights))
     if not call.sampler.draws_from_proposal:
@@ -80,9 +81,10 @@ def _check_graph(
     """
     draws, has_probed = [part for part in floats_in(z) if part.requires_grad], False
     model = graph_behind([log_gamma], stopping_at=[*draws, *outer_draws()])
-    if call.K > 1 and call.estimator.needs_rsample:
+    may_mix = call.K > 1 and not runs_each_particle(call.q)
+    if may_mix and call.estimator.needs_rsample:
         refuse_batch_norm(model, draws, log_q.numel())
-    elif call.K > 1 and any(size % log_q.numel() == 0 for _, size in batch_norms_in(model)):
+    elif may_mix and any(size % log_q.numel() == 0 for _, size in batch_norms_in(model)):
         # The graph does not lead to these draws, and the norm may be over the data.
         has_probed = True
         if particles_interact(partial(_log_gamma, call), call.q, call.K):

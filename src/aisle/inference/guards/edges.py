@@ -17,7 +17,7 @@ from torch.overrides import TorchFunctionMode
 
 from aisle.inference.drawing import draw_fixed
 from aisle.inference.estimators.base import ImpossiblePairing
-from aisle.inference.guards.probing import probing
+from aisle.inference.guards.probing import without_trace
 from aisle.inference.guards.switch import WrongGradient, is_checking
 from aisle.inference.latents import Latents, align_left, detached, floats_in, select, with_floats
 from aisle.inference.protocols import Proposal, Shape
@@ -66,7 +66,7 @@ def refuse_moving_edge(
     """
     if not log_gamma.requires_grad or (floor := _floor(log_gamma, q)) is None:
         return False
-    with probing(), _Comparisons() as comparisons:
+    with without_trace(), _Comparisons() as comparisons:
         again = log_density(detached(z))
     is_beyond = again <= floor
     moves = any(_explains(outcome, is_beyond) for outcome in comparisons.outcomes)
@@ -97,7 +97,7 @@ def _floor(log_gamma: Tensor, q: Proposal) -> float | None:
 def _has_edge(log_density: LogDensity, q: Proposal, shape: Shape, floor: float, size: int) -> bool:
     rounds = min(max(ENOUGH_DRAWS // size, FEWEST_ROUNDS), MOST_ROUNDS)
     # A line between two draws may leave a support that is not convex, such as a sphere.
-    with probing(), suppress(ValueError):
+    with without_trace(), suppress(ValueError):
         draws = [draw_fixed(q, shape) for _ in range(rounds)]
         torch.clear_autocast_cache()  # it may hold weights that were cast without a gradient
         return _bisect(lambda z: log_density(z).detach(), draws, floor)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from aisle.inference.drawing import draw_fixed
-from aisle.inference.guards.probing import probing
+from aisle.inference.guards.probing import without_trace
 from aisle.inference.guards.switch import WrongGradient
 from aisle.inference.latents import Latents, select
 from aisle.inference.protocols import Proposal
@@ -37,7 +37,7 @@ def particles_interact(
     log_joint: Callable[[Latents], Tensor], q: Proposal, K: int, with_noise: bool = False
 ) -> bool:
     """Whether redrawing every other particle changes the rest's density; noise may count too."""
-    with probing():
+    with without_trace():
         z, other = draw_fixed(q, (K,)), draw_fixed(q, (K,))
         with nullcontext() if with_noise else forked_random_state():
             before = log_joint(z)

@@ -12,7 +12,7 @@ from aisle.inference.random_state import forked_random_state
 
 
 @contextmanager
-def probing() -> Iterator[None]:
+def without_trace() -> Iterator[None]:
     """A block after which the random state and every module's buffers are as they were."""
     with forked_random_state(), modules_run(), unchecked():
         yield

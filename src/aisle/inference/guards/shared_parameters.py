@@ -7,7 +7,7 @@ from torch import Tensor
 
 from aisle.inference.call import Call
 from aisle.inference.estimators.base import ImpossiblePairing, has
-from aisle.inference.guards.probing import probing
+from aisle.inference.guards.probing import without_trace
 from aisle.inference.latents import Latents, detached
 from aisle.inference.torch_compat import parameters_behind
 
@@ -35,7 +35,7 @@ def refuse_shared_entries(
 ) -> None:
     """Refuse if both sides use one entry of a suspect. They may have different parts of it."""
     leaves = list(suspects)
-    with probing():
+    with without_trace():
         returned = call.log_joint(detached(z))
         theta = _entries_behind([returned[0] if call.has_aux else returned], leaves)
         phi = _entries_behind(proposal, leaves)

@@ -19,7 +19,7 @@ from aisle.inference.latents import (
 )
 from aisle.inference.proposals.precision import full_precision
 from aisle.inference.proposals.stratified import Stratified
-from aisle.inference.protocols import Proposal
+from aisle.inference.protocols import Proposal, runs_each_particle
 from aisle.inference.surrogate import Term
 from aisle.inference.terms import dial_terms
 from aisle.inference.torch_compat import graph_behind, is_traced
@@ -75,7 +75,7 @@ def draw_groups(
     log_weights = watch.spoil(log_ratio(log_gamma, log_q))
     if guards.is_checking():
         paths = [part for part in floats_in(z) if part.requires_grad]
-        if len(log_q) * len(like) > 1:
+        if len(log_q) * len(like) > 1 and not runs_each_particle(q):
             model = graph_behind([log_gamma], stopping_at=floats_in((z, g)))
             guards.refuse_batch_norm(model, paths, log_q.numel())
         if rule.needs_rsample:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.distributions import Chi2, Transform, biject_to, constraints
 
 from aisle.inference.checks import check_number
+from aisle.inference.protocols import elementwise
 from aisle.inference.random_state import forked_random_state
 
 Values = dict[str, Tensor]
@@ -29,7 +30,7 @@ class Layout:
                 "{'mu': (constraints.real, ()), 'tau': HalfCauchy(5.0)}."
             )
         self.supports, self.shapes, self.free_shapes = {}, {}, {}
-        starts = []
+        starts, reals = [], []
         for name, entry in latents.items():
             support, shape = _support_and_shape(name, entry)
             try:
@@ -48,8 +49,12 @@ class Layout:
             self.supports[name], self.shapes[name] = support, shape
             self.free_shapes[name] = torch.Size(bijection.inverse_shape(shape))
             starts.append(_start(entry, bijection, self.free_shapes[name].numel()))
+            reals.append(elementwise(getattr(entry, "stands_for", support)) is constraints.real)
         self.sizes = [shape.numel() for shape in self.free_shapes.values()]
         self.size = sum(self.sizes)
+        # Which free values belong to a latent that has no constraint.
+        flags = [real for real, size in zip(reals, self.sizes, strict=True) for _ in range(size)]
+        self.is_real = torch.tensor(flags, device="cpu")
         self.centre, self.scale = torch.cat(starts, -1)
 
     def constrain(self, free: Tensor) -> tuple[Values, Tensor]:

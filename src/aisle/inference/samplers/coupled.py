@@ -16,7 +16,7 @@ from aisle.inference import guards
 from aisle.inference.drawing import way_of_drawing
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing
 from aisle.inference.estimators.table import find_valid
-from aisle.inference.protocols import LogJoint, Proposal
+from aisle.inference.protocols import LogJoint, Proposal, runs_each_particle
 from aisle.inference.samplers.noise import SuppliedNoise
 from aisle.inference.sampling import Particles, Sampler
 
@@ -33,6 +33,8 @@ class Coupled(Sampler):
         find_valid(estimator, "coupled", f"needs independent draws, and {name}'s are not")
 
     def draw(self, log_joint: LogJoint, q: Proposal, K: int, estimator: Estimator) -> Particles:
+        if runs_each_particle(q):
+            raise ImpossiblePairing("A Pyro guide makes its own noise. Leave out the sampler.")
         noise = SuppliedNoise(self._uniforms)
         z, watch = guards.draw(q, (K,), partial(noise.draw, way_of_drawing(estimator)), estimator)
         if not noise.supplied:
