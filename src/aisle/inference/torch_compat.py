@@ -108,7 +108,7 @@ def unwrapped(q: Any) -> Any:
 
 def beta_as_dirichlet(distribution: Any) -> Any:
     """The Dirichlet through which a Beta draws. Any other distribution is returned as it is."""
-    return distribution._dirichlet if isinstance(distribution, Beta) else distribution
+    return distribution._dirichlet if type(distribution) is Beta else distribution
 
 
 def depends_on(outputs: Iterable[Tensor], inputs: Iterable[Tensor]) -> bool:

@@ -154,7 +154,7 @@ class ELBO(pyro.infer.ELBO):
             warnings.warn(
                 f"{cause} Importance weights would be wrong there, so this loss is the plain "
                 f"ELBO, averaged over {self.K} draws. Give estimator='elbo' to silence this.",
-                stacklevel=2,
+                stacklevel=4,
             )
         loss = (
             self._elbo(bridge, known) if cause or _is_elbo(rule) else self._weighted(bridge, rule)

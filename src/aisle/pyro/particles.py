@@ -8,23 +8,23 @@ import math
 import operator
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from typing import Any
 
 import pyro
 import torch
 from torch import Tensor
-from torch.distributions import Dirichlet
+from torch.distributions import Dirichlet, Distribution
+from torch.nn.functional import binary_cross_entropy_with_logits
 from torch.overrides import TorchFunctionMode
 
-from aisle.inference.protocols import with_bases
-from aisle.inference.torch_compat import beta_as_dirichlet
 from aisle.pyro.program import Values
 
 DrawFrom = Callable[[Any], Tensor]
 OfOne = Callable[[Values, DrawFrom], Values]
 
+LARGE = 10_000  # entries of one particle, from which a step outside vmap repays its fixed cost
 _IN_PLACE = {"normal_", "uniform_", "exponential_", "cauchy_", "log_normal_", "geometric_"}
 _MADE = {"rand": "uniform_", "rand_like": "uniform_", "randn": "normal_", "randn_like": "normal_"}
 _OF_TENSORS = {"bernoulli", "poisson", "normal", "binomial", "_standard_gamma"}
@@ -59,19 +59,19 @@ def for_each(function: OfOne, z: Values, count: int, looped: set[str], part: str
 
 def _mapped(function: OfOne, z: Values, count: int) -> Values:
     def one(number: Tensor, z: Values) -> Values:
-        return function(z, partial(_own_draw, number))
+        with _Rewritten(number) if z else nullcontext():
+            return function(z, partial(_own_draw, number, count))
 
     results: Values = torch.func.vmap(one, randomness="same")(torch.arange(count), z)
     return results
 
 
-def _own_draw(number: Tensor, fn: Any) -> Tensor:
-    noise = _OwnNoise(number)
+def _own_draw(number: Tensor, count: int, fn: Any) -> Tensor:
+    noise = _OwnNoise(number, count)
     with ExitStack() as stack:
-        for layer in map(beta_as_dirichlet, with_bases(fn)):
-            if isinstance(layer, Dirichlet):  # whose own autograd.Function cannot run under vmap
-                vars(layer)["rsample"] = partial(noise.dirichlet, layer)
-                stack.callback(vars(layer).pop, "rsample")
+        for inner in _dirichlets_in(fn):  # whose own autograd.Function cannot run under vmap
+            vars(inner)["rsample"] = partial(noise.dirichlet, inner)
+            stack.callback(vars(inner).pop, "rsample")
         with noise:
             value: Tensor = fn()
     if not noise.is_used:
@@ -79,26 +79,52 @@ def _own_draw(number: Tensor, fn: Any) -> Tensor:
     return value
 
 
-class _OwnNoise(TorchFunctionMode):
-    """Makes each of torch's samplers give every particle its own numbers."""
+def _dirichlets_in(fn: Any) -> set[Dirichlet]:
+    parts = (part for part in vars(fn).values() if isinstance(part, Distribution))
+    return {fn} if isinstance(fn, Dirichlet) else set().union(*map(_dirichlets_in, parts))
+
+
+class _Rewritten(TorchFunctionMode):
+    """Replaces the step of Multinomial's density that `vmap` refuses, and Bernoulli's slow one."""
 
     def __init__(self, number: Tensor) -> None:
         super().__init__()
-        self.number, self.is_used, self.is_paused = number, False, False
+        self.number = number
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is Tensor.__setitem__ and isinstance(args[2], int | float):
+            target, where, number = args
+            if getattr(where, "dtype", None) == torch.bool and where.shape == target.shape:
+                return target.masked_fill_(where, number)
+        is_plain = [option for option in kwargs.values() if option is not None] == ["none"]
+        if func is binary_cross_entropy_with_logits and is_plain and args[0].numel() > LARGE:
+            return _OnAllParticles.apply(partial(func, **kwargs), self.number, *args)
+        return func(*args, **kwargs)
+
+
+class _OwnNoise(TorchFunctionMode):
+    """Makes each of torch's samplers give every particle its own numbers."""
+
+    def __init__(self, number: Tensor, count: int) -> None:
+        super().__init__()
+        self.number, self.count, self.is_used, self.is_paused = number, count, False, False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = "" if self.is_paused else getattr(func, "__name__", ""), kwargs or {}
         if name == "new" and isinstance(args[-1], torch.Size):
             return args[0].new_empty(args[-1])
+        if name == "clamp_":  # which vmap would run for each particle in turn
+            return args[0].copy_(torch.clamp(*args, **kwargs))
         if name in _MADE:
             name, args, kwargs = _MADE[name], [func(*args, **kwargs)], {}
         if name in _IN_PLACE:
             # The result is a new tensor. NaN shows if a sampler reads the old one instead.
             like, *rest = args
             like.fill_(math.nan)
-            return self._stacked(
-                lambda t: getattr(t.new_empty(t.shape), name)(*rest, **kwargs), like
-            )
+            self.is_used = True
+            every = torch.empty(self.count, *like.shape, dtype=like.dtype, device=like.device)
+            return getattr(every, name)(*rest, **kwargs)[self.number]
         if name in _OF_TENSORS and not kwargs:
             return self._stacked(func, *torch.broadcast_tensors(*args))
         if name == "multinomial":
