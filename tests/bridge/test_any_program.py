@@ -1,8 +1,10 @@
 """Programs that do not broadcast, or that hide a link, a mini-batch or a bound."""
 
 import math
+import warnings
 from functools import partial
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -329,6 +331,10 @@ def test_a_flow_with_no_inverse_trains_where_it_can():
         ELBO(8).loss(banana, guide)
 
 
+def mixed():
+    pyro.sample("z", dist.Normal(pyro.sample("coin", dist.Bernoulli(0.5)), 1.0))
+
+
 def branching():
     if pyro.sample("coin", dist.Bernoulli(pyro.param("p", torch.tensor(0.5)))):
         pyro.sample("z", dist.Normal(0.0, 1.0))
@@ -339,6 +345,7 @@ def branching():
     [
         lambda: (branching, branching),
         lambda: (banana, lambda: None),
+        lambda: (mixed, mixed),
         lambda: (banana, autoguide.AutoNormalMessenger(banana)),
         lambda: [
             partial(pyro.sample, "z", kind(ONES[0], ONES[0]))
@@ -442,3 +449,77 @@ def test_infer_gives_deterministic_and_reparametrised_sites():
         "z": 2.0,
         "half": 1.0,
     }
+
+
+@pytest.mark.parametrize("way", ["index", "closure", "wrapped"])
+def test_changing_data_are_seen_however_they_arrive(way):
+    loss, step = ELBO(4), 0
+
+    def model(index):
+        rows = Y[10 * (index if way == "index" else step) :][:10]
+        by_factor(rows)
+
+    guide = guide_for(by_factor)
+    with pytest.warns(UserWarning, match="data change"):
+        for step in range(2):
+            now = poutine.scale(model, 1.0) if way == "wrapped" else model
+            loss.differentiable_loss(now, guide, step if way == "index" else None)
+
+
+@pytest.mark.parametrize("choose", [np.random.choice, np.random.default_rng(0).choice])
+def test_a_subsample_from_numpy(choose):
+    x = 10 * Y[:, 0]
+
+    def model():
+        with pyro.plate("rows", 200) as rows:
+            z = pyro.sample("z", dist.Normal(0.0, 1.0).mask(False))
+            pyro.sample("x", dist.Normal(z, 1.0), obs=x[rows])
+
+    def guide():
+        rows = torch.as_tensor(choose(200, 50))
+        with pyro.plate("rows", 200, subsample=rows):
+            pyro.sample("z", dist.Normal(x[rows], 1.0))
+
+    with warnings.catch_warnings(action="ignore"):
+        assert ELBO(4, "elbo").loss(model, guide) == pytest.approx(0, abs=1e-2)
+
+
+def test_a_scaled_guides_own_noise_is_not_its_draws():
+    def model():
+        with pyro.plate("rows", 4096), poutine.scale(scale=1 / 4096):
+            z = pyro.sample("z", dist.Normal(0.0, 1.0))
+            pyro.sample("x", dist.Normal(z, 1.0), obs=torch.zeros(4096))
+
+    def guide():
+        noisy = torch.randn(4096)
+        with pyro.plate("rows", 4096), poutine.scale(scale=1 / 4096):
+            pyro.sample("z", dist.Normal(noisy, 1.0))
+
+    exact = 1.5 + 0.5 * math.log(2 * math.pi)
+    assert ELBO(1, "iwae").loss(model, guide) == pytest.approx(exact, abs=0.15)
+
+
+def test_a_converted_guide_gets_new_dropout_at_each_step():
+    def guide():
+        pyro.sample("z", dist.Normal(nn.functional.dropout(torch.ones(40)), 1e-3).to_event(1))
+
+    _, q = convert(guide, guide)
+    assert (q.rsample((1,))["z"] - q.rsample((1,))["z"]).abs().max() > 1
+
+
+def test_bad_data_are_refused_between_surveys():
+    def model(y):
+        with pyro.plate("rows", 3):
+            pyro.sample("y", dist.Bernoulli(logits=pyro.sample("z", dist.Normal(0.0, 1.0))), obs=y)
+
+    loss, guide = ELBO(2), autoguide.AutoNormal(model)
+    for _ in range(3):
+        loss.differentiable_loss(model, guide, ONES)
+    with pytest.raises(ValueError, match="site 'y' lie outside"):
+        loss.differentiable_loss(model, guide, -99 * ONES)
+
+
+def test_a_flow_can_be_saved_after_a_step(tmp_path):
+    guide = autoguide.AutoIAFNormal(banana)
+    assert gradients(ELBO(4, "iwae"), banana, guide, repeats=3).isfinite().all()
+    torch.save(guide, tmp_path / "guide.pt")

@@ -72,7 +72,7 @@ def load_tracks(names: Sequence[str], quick: bool, user_folder: Path | None = No
 
 def _read(path: Path, quick: bool) -> Track:
     try:
-        given = dict(yaml.safe_load(path.read_bytes())) | {"name": path.stem}
+        given: dict[str, Any] = dict(yaml.safe_load(path.read_bytes())) | {"name": path.stem}
         changes = dict(given.get("quick") or {})
         more = [*given.get("settings", ()), *changes.get("settings", ())]
         # Both forms are checked, so that a fault shows whichever is run first.

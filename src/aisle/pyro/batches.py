@@ -1,117 +1,89 @@
 """Tell when a global latent meets other data at each step.
 
 Its likelihood is then a mini-batch's, which may be scaled where no handler shows it. Such a scale
-is unbiased for the ELBO, and wrong inside an importance weight.
+is unbiased for the ELBO, and wrong inside an importance weight. However the data reach the program,
+they have changed if its terms differ at the same parameters and the same draws.
 """
 
-from contextlib import suppress
 from dataclasses import replace
-from operator import call
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from aisle.inference.random_state import forked_random_state
-from aisle.pyro.program import Program, Tape, given_or_drawn, subsample_scale
+from aisle.pyro.program import Values, given_or_drawn, subsample_scale
 from aisle.pyro.survey import Survey, differs
+
+MOST_KEPT = 8
+
+
+class _Seen(NamedTuple):
+    parameters: dict[Tensor, Tensor]
+    observed: Values
+    latent: Values
 
 
 class DataWatch:
-    """Compares the data of one survey with those of the last."""
+    """Compares each survey with the first that had some of the same parameters."""
 
     def __init__(self) -> None:
-        self.cause: str | None = None
-        self._last: dict[Any, Any] | None = None
+        self._seen: list[_Seen] = []
 
-    def look(self, survey: Survey) -> None:
-        plan, program = survey.plan, survey.program
+    def cause(self, survey: Survey) -> str | None:
+        """A sentence on a latent that stayed as it was while the data changed, if there is one."""
+        plan, parameters = survey.plan, set(survey.parameters)
         plates = {p.name: p for site in plan.latents.values() for p in site.plates if p.vectorized}
         subsampled = {name for name, plate in plates.items() if subsample_scale(plate) != 1}
-        if self.cause or plan.groups in subsampled:  # which leaves the global level unweighted
-            return
-        now = {path: _fingerprint(value) for path, value in _arrays((program.args, program.kwargs))}
-        with survey.experimenting():
-            now["observed"] = [
-                _fingerprint(s.value)
-                for s in survey.sites_at(survey.z)
-                if s.role == "observed" and not plates
-            ]
-            last, self._last = self._last or now, now
-            if changed := {path for path in now if now[path] != last.get(path)} - {"observed"}:
-                following = _latents_that_follow(program, changed)
-                local = subsampled.union(*(plan.latents[name].dims for name in following))
-            elif now != last or (not plates and _draws_its_data(survey)):
-                following, local = set(), set()
-            else:
-                return
+        if plan.groups in subsampled:  # which leaves the global level unweighted
+            return None
+        first = next((seen for seen in self._seen if parameters & seen.parameters.keys()), None)
+        with survey.experimenting(first.parameters if first else {}):
+            if first is None:
+                kept = {parameter: parameter.detach().clone() for parameter in parameters}
+                first = _Seen(kept, *_terms(survey))
+                self._seen = [*self._seen[-MOST_KEPT:], first]
+            observed, latent = _terms(survey)  # a model may also draw its own batch
+        if not _changed(first.observed, observed):
+            return None
+        following = _changed(first.latent, latent)
+        local = subsampled.union(*(plan.latents[name].dims for name in following))
         for name, site in plan.latents.items():
             if name not in following and not local & site.dims.keys():
-                self.cause = f"Site {name!r} is global, and the data change from step to step."
+                return f"Site {name!r} is global, and the data change from step to step."
+        return None
 
 
-def _latents_that_follow(program: Program, paths: set) -> set[str]:
-    """The latents whose distribution changes when these arguments' rows change places."""
+def _terms(survey: Survey) -> tuple[Values, Values]:
+    """The observations' densities and the latents' values and densities, at seeded draws."""
 
-    def draws(program: Program) -> dict[str, tuple[Tensor, Tensor]]:
+    def draw(fn: Any) -> Tensor:
         with forked_random_state(0):
-            sites = program.run(True, given_or_drawn({}, call), Tape())
-        return {s.name: (s.value, s.density()) for s in sites if s.role == "latent"}
+            value: Tensor = fn()
+        return value
 
-    args, kwargs = _rolled((program.args, program.kwargs), paths)
-    before, after = draws(program), {}
-    with suppress(Exception):  # a guide that cannot take them does read them
-        after = draws(replace(program, args=args, kwargs=kwargs))
-    same = (
-        n
-        for n in before
-        if n in after
-        and not any(differs(*pair).any() for pair in zip(before[n], after[n], strict=True))
-    )
-    return before.keys() - same
+    program = replace(survey.program, subsamples={}, tape={})
+    with _WithoutDropout():
+        sites = program.run(True, given_or_drawn({}, draw), program.tape)
+        sites += program.run(False, given_or_drawn({s.name: s.value for s in sites}, draw), {})
+    observed = {site.name: site.density() for site in sites if site.role == "observed"}
+    drawn = (site for site in sites if site.role == "latent")
+    return observed, {s.name: torch.cat([s.value.flatten(), s.density().flatten()]) for s in drawn}
 
 
-def _draws_its_data(survey: Survey) -> bool:
-    """Whether the model's terms are random, other than by dropout."""
-    found = []
-    for _ in range(2):
-        survey.tapes[1].clear()
-        with _WithoutDropout():
-            found.append(survey.terms(survey.z))
-    return any(differs(found[0][i], found[1][i]).any() for i in found[0])
+def _changed(then: Values, now: Values) -> set[str]:
+    return {
+        name
+        for name, value in now.items()
+        if name not in then
+        or then[name].shape != value.shape
+        or differs(then[name].to(value), value).any()
+    }
 
 
 class _WithoutDropout(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return (
-            args[0] if "dropout" in getattr(func, "__name__", "") else func(*args, **kwargs or {})
-        )
-
-
-def _arrays(value: Any, path: tuple = ()) -> list[tuple[tuple, Any]]:
-    """The tensors and arrays of several numbers within lists and dicts, each with its place."""
-    if isinstance(value, dict | list | tuple):
-        items = value.items() if isinstance(value, dict) else enumerate(value)
-        return [found for key, part in items for found in _arrays(part, (*path, key))]
-    return [(path, value)] if getattr(value, "ndim", 0) else []
-
-
-def _rolled(value: Any, paths: set, path: tuple = ()) -> Any:
-    if path in paths and isinstance(value, Tensor):
-        return value.roll(1, 0) if len(value) > 1 else value.roll(1)
-    if path in paths:
-        return value[::-1].copy()
-    if isinstance(value, dict):
-        return {key: _rolled(part, paths, (*path, key)) for key, part in value.items()}
-    if isinstance(value, list | tuple):
-        parts = [_rolled(part, paths, (*path, key)) for key, part in enumerate(value)]
-        return getattr(value, "_make", type(value))(parts)
-    return value
-
-
-def _fingerprint(value: Any) -> Any:
-    with suppress(Exception):  # such as for an array of text
-        numbers = torch.as_tensor(value).detach().cpu().flatten().double().nan_to_num(0, 0, 0)
-        return value.shape, float(numbers @ torch.arange(len(numbers), device="cpu").double().cos())
-    return value.shape
+        if "dropout" in getattr(func, "__name__", ""):
+            return args[0]
+        return func(*args, **kwargs or {})

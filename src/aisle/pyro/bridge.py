@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from operator import call
 from typing import Any, cast
 
@@ -16,9 +16,17 @@ from aisle.inference import guards
 from aisle.inference.drawing import Composite, draw_fixed, no_path
 from aisle.inference.estimators.base import Estimator, ImpossiblePairing, has
 from aisle.inference.protocols import Draw, Shape, is_straight_through
-from aisle.inference.random_state import forked_random_state
 from aisle.pyro.particles import DrawFrom, OfOne, for_each
-from aisle.pyro.program import Choose, Program, Site, Tape, Values, given_or_drawn, subsample_scale
+from aisle.pyro.program import (
+    Choose,
+    Program,
+    Site,
+    Tape,
+    Values,
+    given_or_drawn,
+    other_noise,
+    subsample_scale,
+)
 from aisle.pyro.survey import Plan, differs
 
 NO_INVERSE = (
@@ -42,7 +50,7 @@ class Bridge:
     beta: float = 1.0
     rows: Any = None  # the batch's plates and the groups', as the latest run had them
     outside: Any = None  # the sum of the terms that depend on no latent
-    tape: Tape = field(default_factory=dict)  # the guide's
+    has_run: bool = False  # whether the guide has, in this step
 
     @property
     def batch_scale(self) -> float:
@@ -50,9 +58,9 @@ class Bridge:
         return math.prod(subsample_scale(self.rows[name]) for name in self.plan.batch)
 
     def guide(self, choose: Choose) -> list[Site]:
-        is_repeat = self.tape and self.plan.has_buffers and self.rule
+        is_repeat, self.has_run = self.has_run and self.plan.has_buffers and self.rule, True
         with guards.modules_run() if is_repeat else nullcontext():  # which restores batch norm's
-            sites = self.plan.checked(self.program.run(True, choose, self.tape), True)
+            sites = self.plan.checked(self.program.run(True, choose, self.program.tape), True)
         self.rows = {plate.name: plate for site in sites for plate in site.plates}
         return sites
 
@@ -67,8 +75,11 @@ class Bridge:
 
     def pilot(self) -> list[Site]:
         """The sites of one more particle, which leaves the random state alone."""
-        with guards.without_trace():
-            return [site for site in self.sites({}, call, {}) if site.role != "deterministic"]
+        has_run = self.has_run
+        with guards.without_trace(), other_noise():
+            sites = self.sites({}, call, {})
+        self.has_run = has_run
+        return [site for site in sites if site.role != "deterministic"]
 
     def each(self, function: OfOne, z: Values, shape: Shape, part: str) -> Values:
         """`function` of each particle's values, in Pyro's layout. The particles have `shape`."""
@@ -85,12 +96,14 @@ class Bridge:
         plan, shape, tape = self.plan, self.shape_of(z), Tape()
 
         def one(values: Values, draw: DrawFrom) -> Values:
-            inside, outside = [], []
+            inside, outside, valid = [], [], {}
             for site in self.sites(values, draw, tape):
                 if site.name in plan.unused and site.role == "prior" and not self.scaled:
                     site = site.unmasked()  # the prior integrates to 1 where the guide still draws
                 if site.role in ("latent", "deterministic"):
                     continue
+                if self.rule and site.name in plan.checked_data:  # validation is off in here
+                    valid[f"site {site.name!r}"] = site.fn.support.check(site.value).all()
                 if not plan.is_inside(site):
                     outside.append(site.sign * site.density(scaled=True).sum())
                 elif (self.groups in site.dims) == (given is not None):
@@ -98,9 +111,12 @@ class Bridge:
                     term = self.by_rows(site, site.density(self.scaled))
                     inside.append(term if factor == 1 else factor * term)
             sums = {"inside": inside, "outside": outside}
-            return {name: sum(terms[1:], terms[0]) for name, terms in sums.items() if terms}
+            return valid | {name: sum(each[1:], each[0]) for name, each in sums.items() if each}
 
         found = self.each(one, self.with_given(z, given, shape), shape, "model")
+        for name in found.keys() - {"inside", "outside"}:
+            if not found[name].all():
+                raise ValueError(f"The data at {name} lie outside its support. Check them.")
         # Within a step the first run's is kept, since a guard's later runs have no gradient.
         if given is None and (self.rule is None or self.outside is None):
             self.outside = found["outside"].mean() if "outside" in found else 0.0
@@ -258,5 +274,6 @@ class Guide(Composite):
             except ImpossiblePairing as error:
                 raise ImpossiblePairing(f"At site {name!r}: {error}") from None
 
-        with forked_random_state(), guards.modules_run(), pyro.validation_enabled(False):
-            self.bridge.plan.checked(self.bridge.program.run(True, guarded, {}), True)
+        program = self.bridge.program
+        with other_noise(), guards.modules_run(), pyro.validation_enabled(False):
+            self.bridge.plan.checked(program.run(True, guarded, program.tape), True)

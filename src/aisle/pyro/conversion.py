@@ -67,6 +67,8 @@ class Converted(Guide):
     def draw_parts(self, draw: Draw, shape: Shape) -> Values:
         bridge, is_training = self.bridge, torch.is_grad_enabled() and draw is not draw_fixed
         self._steps += is_training
+        if is_training:
+            bridge.program.tape.clear()  # so that each step has its own dropout
         if is_training and bridge.plan.batch and self._steps > 2 and is_due(self._steps):
             now = Survey(bridge.program, bridge.plan.looped).complete(set())
             if set(bridge.plan.batch) - set(now.batch):

@@ -22,8 +22,7 @@ from aisle.inference.joint import Joint
 from aisle.inference.regularisation import Regularisation
 from aisle.pyro.batches import DataWatch
 from aisle.pyro.bridge import NO_INVERSE, Bridge, Guide
-from aisle.pyro.particles import Changed
-from aisle.pyro.program import Program, subsample_scale
+from aisle.pyro.program import Changed, Program, subsample_scale
 from aisle.pyro.survey import Enumerated, Plan, Survey, is_due
 
 MOST_PLANS = 200  # a sequence model needs one for each length
@@ -38,17 +37,17 @@ class _Known:
     plans: list[Plan] = field(default_factory=list)  # the latest last
     linked: set[str] = field(default_factory=set)
     looped: set[str] = field(default_factory=set)
-    data: DataWatch = field(default_factory=DataWatch)
+    cause: str | None = None  # why its data forbid weights
     steps: int = 0
     needs_score: bool = False  # whether the ELBO's gradient must keep the score of a path's draws
     needs_pyro: bool = False  # whether only Trace_ELBO can run it
 
-    def plan_of(self, program: Program) -> Plan:
+    def plan_of(self, program: Program, data: DataWatch) -> Plan:
         survey = Survey(program, self.looped)
         alike = [plan for plan in self.plans if plan.outlines == survey.plan.outlines]
         plan = alike[0] if alike else survey.complete(self.linked)
         if not alike and plan.latents and torch.is_grad_enabled():
-            self.data.look(survey)
+            self.cause = self.cause or data.cause(survey)
         self.plans = [*(other for other in self.plans[-MOST_PLANS:] if other is not plan), plan]
         return plan
 
@@ -93,6 +92,7 @@ class ELBO(pyro.infer.ELBO):
         self.K, self.estimator, self.local_K = K, estimator, local_K
         self.regularisation = Regularisation(ess_target, exponent, regularise)
         self._known: dict[tuple, _Known] = {}
+        self._data = DataWatch()  # for all programs, since a model may be wrapped anew at each step
 
     def differentiable_loss(self, model: Any, guide: Any, /, *args: Any, **kwargs: Any) -> Tensor:
         """The loss as a tensor, whose gradient is the estimator's."""
@@ -127,7 +127,8 @@ class ELBO(pyro.infer.ELBO):
         return loss.item()
 
     def __getstate__(self) -> dict:
-        return vars(self) | {"_known": {}}  # their keys may be functions that cannot be pickled
+        # What it knows is of functions, which may not be pickled.
+        return vars(self) | {"_known": {}, "_data": DataWatch()}
 
     def _get_trace(self, model: Any, guide: Any, args: Any, kwargs: Any) -> Any:
         raise NotImplementedError("aisle's ELBO keeps no traces.")
@@ -139,7 +140,7 @@ class ELBO(pyro.infer.ELBO):
         if known.plans:
             with suppress(Changed):
                 return self._loss(Bridge(program, known.plans[-1], rule), known, rule)
-        return self._loss(Bridge(program, known.plan_of(program), rule), known, rule)
+        return self._loss(Bridge(program, known.plan_of(program, self._data), rule), known, rule)
 
     def _loss(self, bridge: Bridge, known: _Known, rule: Estimator) -> Tensor:
         plan = bridge.plan
@@ -149,7 +150,10 @@ class ELBO(pyro.infer.ELBO):
                 s.sign * s.density(scaled=True).sum() for s in sites if s.role != "deterministic"
             ]
             return -sum(terms, torch.zeros(()))
-        cause = plan.subsampled_within(*plan.batch, plan.groups) or known.data.cause
+        has_some_path = plan.groups or any(site.fn.has_rsample for site in plan.latents.values())
+        if _is_elbo(rule) and has_some_path and not plan.has_path:
+            raise ImpossiblePairing("it gives discrete and other sites each their own gradient")
+        cause = plan.subsampled_within(*plan.batch, plan.groups) or known.cause
         if cause and not _is_elbo(rule):
             warnings.warn(
                 f"{cause} Importance weights would be wrong there, so this loss is the plain "
@@ -160,6 +164,11 @@ class ELBO(pyro.infer.ELBO):
             self._elbo(bridge, known) if cause or _is_elbo(rule) else self._weighted(bridge, rule)
         )
         plan.is_guarded = torch.is_grad_enabled() or plan.is_guarded
+        if (
+            plan.has_flow
+        ):  # whose caches could not be saved or copied while they hold vmap's tensors
+            with torch.no_grad():
+                bridge.pilot()
         return loss
 
     def _weighted(self, bridge: Bridge, rule: Estimator) -> Tensor:

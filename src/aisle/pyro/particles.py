@@ -19,7 +19,7 @@ from torch.distributions import Dirichlet, Distribution
 from torch.nn.functional import binary_cross_entropy_with_logits
 from torch.overrides import TorchFunctionMode
 
-from aisle.pyro.program import Values
+from aisle.pyro.program import Changed, Values
 
 DrawFrom = Callable[[Any], Tensor]
 OfOne = Callable[[Values, DrawFrom], Values]
@@ -28,10 +28,6 @@ LARGE = 10_000  # entries of one particle, from which a step outside vmap repays
 _IN_PLACE = {"normal_", "uniform_", "exponential_", "cauchy_", "log_normal_", "geometric_"}
 _MADE = {"rand": "uniform_", "rand_like": "uniform_", "randn": "normal_", "randn_like": "normal_"}
 _OF_TENSORS = {"bernoulli", "poisson", "normal", "binomial", "_standard_gamma"}
-
-
-class Changed(ValueError):
-    """A run's sites differ from those that were surveyed."""
 
 
 def for_each(function: OfOne, z: Values, count: int, looped: set[str], part: str) -> Values:

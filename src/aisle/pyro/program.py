@@ -1,11 +1,14 @@
 """Run a model or a guide once, as its author wrote it, and record its sites."""
 
 import math
-from collections.abc import Callable
+import random
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from pyro.distributions import Delta, ImproperUniform, Independent, MaskedDistribution, Normal, Unit
 from pyro.distributions import TransformedDistribution as Transformed
@@ -17,13 +20,17 @@ from torch.distributions import biject_to
 
 from aisle.inference.proposals.precision import full_precision
 from aisle.inference.protocols import elementwise, support_of, with_bases
-from aisle.inference.random_state import random_state, set_random_state
+from aisle.inference.random_state import forked_random_state, random_state, set_random_state
 
 Values = dict[str, Tensor]
 Choose = Callable[[str, Any], Tensor]  # from a site's name and distribution to its value
 # The random state at a run's start and after each of its draws. Runs that share one also share
 # all their other noise, such as dropout.
-Tape = dict[str, list[Tensor]]
+Tape = dict[str, tuple]
+
+
+class Changed(ValueError):
+    """A run's sites differ from those that were surveyed."""
 
 
 class Site(NamedTuple):
@@ -74,20 +81,33 @@ class Site(NamedTuple):
     def density(self, scaled: bool = False) -> Tensor:
         log_prob = self.fn.log_prob(self.value)
         # Validation is off, and outside their bounds many densities give an ordinary number.
-        support = support_of(self.fn) if self.sign > 0 else None
-        bounds = [
-            getattr(elementwise(support), f"{side}_bound", None) for side in ("lower", "upper")
-        ]
-        if any(
-            isinstance(b, Tensor if self.role == "observed" else Tensor | float) for b in bounds
-        ):
-            is_inside = support.check(self.value) | self.value.isnan().any()
-            log_prob = torch.where(is_inside | (log_prob == 0), log_prob, -math.inf)
+        kinds = Tensor if self.role == "observed" else Tensor | float
+        bounds = _bounds(support_of(self.fn) if self.sign > 0 else None)
+        for bound, is_beyond in zip(bounds, (torch.lt, torch.gt), strict=True):
+            if isinstance(bound, kinds):
+                beyond = is_beyond(self.value, bound)
+                beyond = beyond.flatten(-self.fn.event_dim).any(-1) if self.fn.event_dim else beyond
+                log_prob = torch.where(beyond & (log_prob != 0), -math.inf, log_prob)
         masked: Tensor = scale_and_mask(log_prob, self.scale if scaled else 1.0, self.mask)
         return masked
 
+    def is_checked(self) -> bool:
+        """Whether Pyro checks these data against a support that no parameter moves."""
+        *outer, inner = with_bases(self.fn)
+        support = support_of(self.fn) if self.role == "observed" and not _is_void(outer) else None
+        is_fixed = not any(isinstance(bound, Tensor) for bound in _bounds(support))
+        return support is not None and is_fixed and getattr(inner, "_validate_args", False)
+
     def unmasked(self) -> "Site":
         return self._replace(fn=_unmasked(self.fn), mask=None)
+
+
+def _bounds(support: Any) -> list[Any]:
+    return [getattr(elementwise(support), f"{side}_bound", None) for side in ("lower", "upper")]
+
+
+def _is_void(layers: list[Any]) -> bool:
+    return any(getattr(layer, "_mask", None) is False for layer in layers)
 
 
 def given_or_drawn(values: Values, draw: Callable[[Any], Tensor]) -> Choose:
@@ -115,7 +135,7 @@ def drawable(fn: Any) -> Any:
 
 @dataclass
 class Program:
-    """A model and a guide, with one step's arguments and subsamples."""
+    """A model and a guide, with one step's arguments, subsamples and noise."""
 
     model: Callable
     guide: Callable
@@ -123,6 +143,7 @@ class Program:
     kwargs: dict
     from_prior: bool = False  # whether the guide is the model without its observations
     subsamples: Values = field(default_factory=dict)
+    tape: Tape = field(default_factory=dict)  # the guide's
 
     def run(self, is_guide: bool, choose: Choose, tape: Tape) -> list[Site]:
         with (recorder := _Recorder(self, is_guide, choose, tape)):
@@ -134,33 +155,56 @@ class Program:
         return list(recorder.sites.values())
 
 
+@contextmanager
+def other_noise() -> Iterator[None]:
+    """A block that leaves the random state alone, and whose noise is not that of later draws."""
+    with forked_random_state(), forked_random_state(int(torch.randint(2**62, (), device="cpu"))):
+        yield
+
+
+def _noise_state() -> tuple:
+    return random_state(), np.random.get_state(), random.getstate()
+
+
+def _set_noise_state(of_torch: list[Tensor], of_numpy: Any, of_python: tuple) -> None:
+    set_random_state(of_torch)
+    np.random.set_state(of_numpy)
+    random.setstate(of_python)
+
+
 class _Recorder(Messenger):
     def __init__(self, program: Program, is_guide: bool, choose: Choose, tape: Tape) -> None:
         super().__init__()
         self.program, self.is_guide, self.choose, self.tape = program, is_guide, choose, tape
         self.sites: dict[str, Site] = {}
-        self._own_state: list[Tensor] | None = None
+        self._own_state: tuple | None = None
 
     def play(self, after: str) -> None:
         """Go on with the tape's noise from this place, or else record it."""
         if after in self.tape:
-            self._own_state = random_state()
-            set_random_state(self.tape[after])
+            self._own_state = _noise_state()
+            _set_noise_state(*self.tape[after])
         else:
-            self.tape[after] = random_state()
+            self.tape[after] = _noise_state()
 
     def pause(self) -> None:
         if self._own_state:
-            set_random_state(self._own_state)
+            _set_noise_state(*self._own_state)
         self._own_state = None
 
     def _pyro_sample(self, message: Any) -> None:
         name, role = message["name"], self._role(message)
         if site_is_subsample(message):
+            given = message["value"]
             if name not in self.program.subsamples:
-                given = message["value"]
                 self.program.subsamples[name] = message["fn"]() if given is None else given
-            message["value"] = self.program.subsamples[name]
+            message["value"] = kept = self.program.subsamples[name]
+            is_own = self.is_guide and given is not None and given is not kept
+            if is_own and not torch.equal(torch.as_tensor(given), torch.as_tensor(kept)):
+                raise Changed(
+                    f"The guide gives plate {name!r} another subsample each time that it runs. "
+                    "Choose the rows outside it, and pass them as an argument."
+                )
             self.pause()
             self.play(f"plate {name} {len(self.sites)}")
         elif role == "latent" and message["value"] is None:
@@ -185,8 +229,7 @@ class _Recorder(Messenger):
         *outer, fn = with_bases(message["fn"])
         is_point = isinstance(fn, Delta)
         # Both pyro.deterministic and a reparametrisation leave an observed point with no density.
-        is_void = any(getattr(layer, "_mask", None) is False for layer in outer)
-        if message["is_observed"] and is_point and is_void:
+        if message["is_observed"] and is_point and _is_void(outer):
             return "deterministic"
         if self.is_guide and (is_point or (isinstance(fn, Unit) and fn.has_rsample)):
             return "point"

@@ -13,10 +13,19 @@ from pyro.util import check_site_shape
 from torch import Tensor
 
 from aisle.inference import guards
-from aisle.inference.protocols import elementwise, is_straight_through
+from aisle.inference.protocols import elementwise, is_straight_through, with_bases
 from aisle.inference.torch_compat import parameters_behind
-from aisle.pyro.particles import Changed, DrawFrom, for_each
-from aisle.pyro.program import Program, Site, Tape, Values, given_or_drawn, subsample_scale
+from aisle.pyro.particles import DrawFrom, for_each
+from aisle.pyro.program import (
+    Changed,
+    Program,
+    Site,
+    Tape,
+    Values,
+    given_or_drawn,
+    other_noise,
+    subsample_scale,
+)
 
 AT_ONCE = 16  # particles of an experiment
 # NaN passes through a link whose factor is still zero, and the others pass any threshold.
@@ -46,6 +55,13 @@ class Plan:
         self.latents = {site.name: site for site in self.sites if site.role == "latent"}
         fns = [site.fn for site in self.latents.values()]
         self.has_path = all(fn.has_rsample and not is_straight_through(fn) for fn in fns)
+        self.checked_data = {site.name for site in self.sites if site.is_checked()}
+        self.has_flow = any(
+            isinstance(transform, torch.nn.Module)
+            for site in self.sites
+            for layer in with_bases(site.fn)
+            for transform in getattr(layer, "transforms", ())
+        )
 
     def checked(self, sites: list[Site], is_guide: bool) -> list[Site]:
         if (now := [site.outline for site in sites]) != (then := self.outlines[is_guide]):
@@ -76,10 +92,11 @@ class Survey:
     """Experiments on one particle. Every run has the same noise, and leaves no trace."""
 
     def __init__(self, program: Program, looped: set[str]) -> None:
-        self.program, self.tapes = program, (Tape(), Tape())
+        self.program, self.tapes = program, (program.tape, Tape())
         # A vague prior's own draw may well be invalid.
         with (
             guards.without_trace(),
+            other_noise(),
             pyro.validation_enabled(_validates() and not program.from_prior),
         ):
             with guards.modules_run() as with_buffers:
@@ -116,15 +133,26 @@ class Survey:
             plan.groups = max(rest, key=lambda plate: (subsample_scale(plate), plate.size)).name
         return plan
 
-    @contextmanager
-    def experimenting(self) -> Iterator[None]:
-        """Move the parameters off zero, which may hide what a site depends on."""
+    @property
+    def parameters(self) -> list[Tensor]:
         moving = [*self.densities, *(site.value for site in self.plan.sites)]
-        saved = {p: p.detach().clone() for p in parameters_behind(moving) if not p.is_sparse}
+        return [parameter for parameter in parameters_behind(moving) if not parameter.is_sparse]
+
+    @contextmanager
+    def experimenting(self, given: dict[Tensor, Tensor] | None = None) -> Iterator[None]:
+        """Give parameters these values, or move them off zero, which may hide a dependence."""
+        saved = {parameter: parameter.detach().clone() for parameter in self.parameters}
         try:
-            with guards.without_trace(), torch.no_grad(), pyro.validation_enabled(False):
+            with (
+                guards.without_trace(),
+                other_noise(),
+                torch.no_grad(),
+                pyro.validation_enabled(False),
+            ):
                 for parameter, value in saved.items():
                     parameter.data.add_((value == 0) * (0.05 + 0.1 * torch.rand_like(value)))
+                    if given and parameter in given and given[parameter].shape == value.shape:
+                        parameter.data.copy_(given[parameter])
                 torch.clear_autocast_cache()
                 yield
         finally:

@@ -3,12 +3,14 @@
 import sys
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
+from typing import cast
 
 from aisle.errors import InputError, StoreError
 from aisle.experiment.results.collect import Result, read_result
 from aisle.experiment.scoring.on_demand import Scorer, Wanted
 from aisle.experiment.scoring.options import Options
 from aisle.experiment.store.client import Store
+from aisle.experiment.store.location import StoreLocation
 from aisle.report.analysis.doubts import Need
 from aisle.report.analysis.likelihood import tight_splits
 
@@ -24,7 +26,7 @@ def settle(
     Returns the runs that could not be scored, each with the reason.
     """
     faults: dict[Result, str] = {}
-    scorer = Scorer(store.location)
+    scorer = Scorer(cast(StoreLocation, store.location))
     while needed := needs(faults):
         by_id = {result.run.id: result for result, _ in needed}
         _say(f"Scoring {len(by_id)} of {len(runs)} runs, whose ranks are in doubt.")

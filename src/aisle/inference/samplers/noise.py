@@ -68,8 +68,8 @@ class SuppliedNoise(TorchFunctionMode):
 
     def draw(self, how: Draw, q: Proposal, shape: Shape) -> Latents:
         """`how(q, shape)` on this noise. A later layer's K is the first axis of its own batch."""
-        if is_batched(q):
-            return self._draw(how, q, shape, torch.Size((*shape, *q.batch_shape)))
+        if (batch := q.batch_shape if is_batched(q) else None) is not None:
+            return self._draw(how, q, shape, torch.Size((*shape, *batch)))
         lead, before = q.log_prob(draw_fixed(q, shape)).shape, self.supplied
         z = self._draw(how, q, shape, lead)
         if shape:  # another axis of the noise may have the length K by chance
