@@ -1,129 +1,65 @@
-"""The CPU time and the errors of `aisle.infer`, beside NUTS and full-rank ADVI.
+"""The CPU time and the errors of `aisle.infer`, beside the NUTS of NumPyro and of BlackJAX.
 
     python scripts/benchmarks/infer.py FOLDER RESULTS [--rerun CONTENDER ...] [--write]
 
 FOLDER holds the problems (see posteriors.py). Each contender's result on each problem is kept in
 RESULTS, and is measured only if it is missing there or named by --rerun. All get the same
-densities, in float64 on one thread. Pass --write to put the tables in the docs.
+densities, in float64 on one core. Pass --write to put the tables in the docs.
 """
 
 import argparse
-import contextlib
 import json
-import math
+import os
+import resource
 import statistics
 import time
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyro
 import torch
-from posteriors import MODELS, SCHOOLS_LOG_EVIDENCE, Problem, load
-from pyro.infer import MCMC, NUTS, SVI, Trace_ELBO
-from pyro.infer.autoguide import AutoMultivariateNormal
+from posteriors import MODELS, SIMULATED, Problem, load
 from timing import publish
-from torch import Tensor
-from torch.distributions import biject_to
 
 import aisle
+from aisle.inference.posterior.convergence import diagnose
 
 Result = dict[str, Any]
 SEEDS = range(5)
-PYRO_LIMIT = 70.0  # CPU seconds for one chain
+# A peer samples until it has the ESS at which infer's chains stop, or runs out of seconds or draws.
+ESS, MOST_SECONDS, WARM_UP, BLOCK = 1600, 90, 1000, 1000
 
 
-class Unconstrained:
-    """A problem's density over one real vector, which spares Pyro its tracing of each site."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.log_joint = problem.log_joint
-        self.maps = {name: biject_to(support) for name, (support, _) in problem.latents.items()}
-        self.shapes = [self.maps[name].inverse_shape(s) for name, (_, s) in problem.latents.items()]
-        self.sizes = [math.prod(shape) for shape in self.shapes]
-
-    def constrain(self, u: Tensor) -> tuple[dict[str, Tensor], Any]:
-        z, log_det = {}, 0.0
-        parts = zip(self.maps.items(), u.split(self.sizes, -1), self.shapes, strict=True)
-        for (name, transform), part, shape in parts:
-            z[name] = transform(part := part.reshape(u.shape[:-1] + shape))
-            if z[name] is not part:
-                log_det = log_det + transform.log_abs_det_jacobian(part, z[name])
-        return z, log_det
-
-    def log_density(self, u: Tensor) -> Tensor:
-        z, log_det = self.constrain(u)
-        return self.log_joint(z) + log_det
-
-
-def run_infer(folder: Path, name: str) -> Result:
-    problem = load(folder, name)
-    runs: list[Result] = []
+def run_infer(folder: Path, name: str) -> list[Result]:
+    problem, runs = load(folder, name), []
+    aisle.infer(lambda z: -(z["x"] ** 2), {"x": (torch.distributions.constraints.real, ())})
     for seed in SEEDS:
         began = time.process_time()
         posterior = aisle.infer(problem.log_joint, problem.latents, seed=seed)
-        seconds = time.process_time() - began
-        mean, sd = problem.errors(posterior.particles, posterior.log_weights.softmax(0))
-        run = {"seconds": seconds, "mean": mean, "sd": sd, "warnings": list(posterior.warnings)}
-        runs.append(run | {"log_evidence": posterior.log_evidence.item()})
-        print(f"{name}, seed {seed}: {describe(run)}", *posterior.warnings, flush=True)
-    medians = {
-        key: statistics.median(run[key] for run in runs) for key in ("seconds", "mean", "sd")
-    }
-    return medians | {"runs": runs}
+        run = {"seconds": time.process_time() - began, "warnings": list(posterior.warnings)}
+        run["megabytes"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+        found = posterior.map(problem.quantities).summary()
+        run |= {key: getattr(found, key).tolist() for key in ("mean", "sd", "mc_error")}
+        run["evidence"] = [found.log_evidence.item(), found.log_evidence_se.item()]
+        runs.append(run)
+    return runs
 
 
-def run_pyro_nuts(folder: Path, name: str) -> Result:
-    problem, draws = load(folder, name), []
-    target, began = Unconstrained(problem), time.process_time()
-
-    def keep(kernel: Any, sample: dict[str, Tensor], stage: str, step: int) -> None:
-        if not stage.startswith("Warmup"):
-            draws.append(sample["u"].detach())
-        if time.process_time() - began > PYRO_LIMIT:
-            raise TimeoutError
-
-    kernel = NUTS(potential_fn=lambda sample: -target.log_density(sample["u"]))
-    start = {"u": 4 * torch.rand(sum(target.sizes)) - 2}
-    with contextlib.suppress(TimeoutError):
-        MCMC(kernel, 1000, 500, start, hook_fn=keep, disable_progbar=True).run()
-    result = {"seconds": time.process_time() - began, "stopped": len(draws) < 1000}
-    if len(draws) > 1:
-        result["mean"], result["sd"] = problem.errors(target.constrain(torch.stack(draws))[0])
-    return result | {"draws": len(draws)}
-
-
-def run_advi(folder: Path, name: str, steps: int = 3000) -> Result:
-    problem = load(folder, name)
-    target, began = Unconstrained(problem), time.process_time()
-    flat = pyro.distributions.Normal(torch.zeros(sum(target.sizes)), 1.0).to_event(1).mask(False)
-
-    def model() -> None:
-        pyro.factor("density", target.log_density(pyro.sample("u", flat)))
-
-    pyro.clear_param_store()
-    guide = AutoMultivariateNormal(model)
-    adam = pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.01 ** (1 / steps)})
-    with pyro.validation_enabled(False):
-        svi = SVI(model, guide, adam, Trace_ELBO(8, max_plate_nesting=0, vectorize_particles=True))
-        for _ in range(steps):
-            svi.step()
-    draws = target.constrain(guide.get_posterior().sample((10_000,)))[0]
-    seconds = time.process_time() - began
-    return dict(zip(("seconds", "mean", "sd"), (seconds, *problem.errors(draws)), strict=True))
-
-
-def run_numpyro_nuts(folder: Path, name: str) -> Result:
+def as_numpyro(folder: Path, name: str) -> Callable[[], None]:
     import jax
     import numpyro
     from numpyro.distributions import ImproperUniform, constraints
 
     numpyro.enable_x64()
-    problem, theirs = load(folder, name), load(folder, name, jax.numpy)
+    problem = load(folder, name, jax.numpy)
     supports = {
         getattr(torch.distributions.constraints, support): getattr(constraints, support)
-        for support in ("real", "positive", "simplex")
+        for support in ("real", "positive", "simplex", "unit_interval")
     }
 
     def model() -> None:
@@ -131,76 +67,129 @@ def run_numpyro_nuts(folder: Path, name: str) -> Result:
             site: numpyro.sample(site, ImproperUniform(supports[support], (), shape))
             for site, (support, shape) in problem.latents.items()
         }
-        numpyro.factor("density", theirs.log_joint(z))
+        numpyro.factor("density", problem.log_joint(z))
 
-    jax.clear_caches()  # or a problem would reuse what the one before it compiled
-    began = time.process_time()
-    kernel = numpyro.infer.NUTS(model)
-    chain = numpyro.infer.MCMC(kernel, num_warmup=1000, num_samples=4000, progress_bar=False)
-    chain.run(jax.random.key(0))
-    draws = {site: torch.tensor(np.array(value)) for site, value in chain.get_samples().items()}
-    seconds = time.process_time() - began
-    return dict(zip(("seconds", "mean", "sd"), (seconds, *problem.errors(draws)), strict=True))
+    return model
 
 
-CONTENDERS = {
-    "infer": ("`infer`", run_infer),
-    "numpyro": ("NumPyro's NUTS", run_numpyro_nuts),
-    "pyro": ("Pyro's NUTS", run_pyro_nuts),
-    "advi": ("Pyro's ADVI", run_advi),
-}
+def numpyro_blocks(model: Callable[[], None]) -> Iterator[dict[str, Any]]:
+    import jax
+    from numpyro.infer.hmc import hmc
+    from numpyro.infer.util import initialize_model
+
+    # Its MCMC class would compile again for each block.
+    start, potential, constrain, _ = initialize_model(jax.random.key(0), model)
+    begin, step = hmc(potential, algo="NUTS")
+    state = begin(start, WARM_UP, rng_key=jax.random.key(1))
+    block = jax.jit(lambda s: jax.lax.scan(lambda s, _: (s := step(s), s.z), s, length=BLOCK))
+    for _ in range(WARM_UP // BLOCK):
+        state, _ = block(state)
+    while True:
+        state, free = block(state)
+        yield jax.vmap(constrain)(free)
 
 
-def measure(folder: Path, results: Path, contender: str, name: str, rerun: bool) -> Result:
+def blackjax_blocks(model: Callable[[], None]) -> Iterator[dict[str, Any]]:
+    import blackjax
+    import jax
+    from numpyro.infer.util import initialize_model
+
+    start, potential, constrain, _ = initialize_model(key := jax.random.key(0), model)
+    tuner = blackjax.window_adaptation(blackjax.nuts, lambda z: -potential(z))
+    (state, settings), _ = tuner.run(key, start.z, num_steps=WARM_UP)
+    kernel = blackjax.nuts(lambda z: -potential(z), **settings)
+
+    def step(state: Any, key: Any) -> tuple[Any, Any]:
+        state, _ = kernel.step(key, state)
+        return state, state.position
+
+    block = jax.jit(lambda state, key: jax.lax.scan(step, state, jax.random.split(key, BLOCK)))
+    while True:
+        state, free = block(state, key := jax.random.fold_in(key, 1))
+        yield jax.vmap(constrain)(free)
+
+
+def run_peer(contender: str, folder: Path, name: str) -> list[Result]:
+    problem, model = load(folder, name), as_numpyro(folder, name)
+    seconds, began, kept = 0.0, time.process_time(), []
+    for block in (numpyro_blocks if contender == "numpyro" else blackjax_blocks)(model):
+        kept.append({site: torch.tensor(np.array(block[site])) for site in problem.latents})
+        seconds += time.process_time() - began
+        z = {site: torch.cat([each[site] for each in kept]) for site in problem.latents}
+        ess = min(diagnose(part, 1).ess_bulk.min().item() for part in z.values())
+        if ess >= ESS or seconds > MOST_SECONDS or len(kept) == 100:
+            break
+        began = time.process_time()
+    values = problem.quantities(z)
+    moments = {"mean": values.mean(0).tolist(), "sd": values.std(0).tolist()}
+    return [{"seconds": seconds, "ess": ess} | moments]
+
+
+def run(contender: str, folder: Path, name: str) -> list[Result]:
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    torch.set_default_dtype(torch.float64)
+    return run_infer(folder, name) if contender == "infer" else run_peer(contender, folder, name)
+
+
+def measure(folder: Path, results: Path, contender: str, name: str, rerun: bool) -> list[Result]:
     path = results / f"{contender}-{name}.json"
     if rerun or not path.exists():
-        torch.manual_seed(0)
-        path.write_text(json.dumps(result := CONTENDERS[contender][1](folder, name)))
-        print(f"{path.stem}: {describe(result)}", flush=True)
-    return json.loads(path.read_text())
+        # A process of its own shares no compiled code and no memory with the last problem's.
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            path.write_text(json.dumps(pool.submit(run, contender, folder, name).result()))
+        print(path.stem, flush=True)
+    runs: list[Result] = json.loads(path.read_text())
+    return runs
 
 
-def describe(result: Result) -> str:
-    errors = f"{result['mean']:.2f}, {result['sd']:.0%}" if "mean" in result else "no draws"
-    if result.get("stopped"):
-        draws = f" from {result['draws']} draws" if "mean" in result else ""
-        return f"over {result['seconds']:.0f} s; {errors}{draws}"
-    return f"{result['seconds']:.1f} s; {errors}"
+def errors(run: Result, problem: Problem, peers: list[Result]) -> tuple[float, float]:
+    """The largest error of a mean, in sds, and of an sd. Without a reference, the peers serve."""
+    mean, sd = problem.mean.numpy(), problem.sd.numpy()
+    if not len(mean):
+        mean, sd = (np.mean([peer[key] for peer in peers], 0) for key in ("mean", "sd"))
+    return np.abs((run["mean"] - mean) / sd).max(), np.abs(run["sd"] / sd - 1).max()
 
 
-def worst(name: str, runs: list[Result]) -> dict[str, str]:
-    gap = max(abs(run["log_evidence"] - SCHOOLS_LOG_EVIDENCE) for run in runs)
-    return {
-        "error of a mean": f"{max(run['mean'] for run in runs):.3f}",
-        "of an sd": f"{max(run['sd'] for run in runs):.1%}",
-        "of the log-evidence": f"{gap:.3f}" if name.startswith("eight_schools") else "",
-        "seeds that warned": str(sum(bool(run["warnings"]) for run in runs)),
+def row(name: str, problem: Problem, ours: list[Result], peers: list[Result]) -> dict[str, str]:
+    seconds = statistics.median(run["seconds"] for run in ours)
+    cells = {"unknowns": str(aisle.AutoProposal(problem.latents).layout.size)}
+    cells["`infer`"] = f"{seconds:.1f} s"
+    for title, peer in zip(("NumPyro", "BlackJAX"), peers, strict=True):
+        ratio = f"{peer['seconds'] / seconds:.1f}×"
+        cells[title] = ratio if peer["ess"] >= ESS else f"over {ratio}; ESS {peer['ess']:.0f}"
+    mean, sd = np.max([errors(run, problem, peers) for run in ours], 0)
+    return cells | {
+        "error of a mean": f"{mean:.2f}" + ("*" if name in SIMULATED else ""),
+        "of an sd": f"{sd:.0%}",
+        "seeds that warned": str(sum(bool(run["warnings"]) for run in ours)),
+        "MB": f"{ours[0]['megabytes']:.0f}",
     }
 
 
 if __name__ == "__main__":
+    contenders = ("infer", "numpyro", "blackjax")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("results", type=Path)
-    parser.add_argument("--contenders", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
-    parser.add_argument("--rerun", nargs="+", choices=CONTENDERS, default=[])
+    parser.add_argument("--rerun", nargs="+", choices=contenders, default=[])
     parser.add_argument("--write", action="store_true")
     args = parser.parse_args()
     args.results.mkdir(parents=True, exist_ok=True)
-    torch.set_num_threads(1)
-    torch.set_default_dtype(torch.float64)
+    if hasattr(os, "sched_setaffinity"):  # JAX would use every core
+        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
     found = {
-        contender: {
-            name: measure(args.folder, args.results, contender, name, contender in args.rerun)
-            for name in MODELS
-        }
-        for contender in args.contenders
+        (each, name): measure(args.folder, args.results, each, name, each in args.rerun)
+        for each in reversed(contenders)
+        for name in MODELS
     }
-    columns = {
-        CONTENDERS[contender][0]: {f"`{name}`": describe(row) for name, row in rows.items()}
-        for contender, rows in found.items()
+    rows = {
+        f"`{name}`": row(
+            name,
+            load(args.folder, name),
+            found["infer", name],
+            found["numpyro", name] + found["blackjax", name],
+        )
+        for name in MODELS
     }
-    publish("infer-peers", pd.DataFrame(columns), args.write, "infer")
-    if "infer" in found:
-        rows = {f"`{name}`": worst(name, row["runs"]) for name, row in found["infer"].items()}
-        publish("infer-errors", pd.DataFrame(rows).T, args.write, "infer")
+    publish("infer-peers", pd.DataFrame(rows).T, args.write, "infer")

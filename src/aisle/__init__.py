@@ -7,6 +7,9 @@ __version__ = "0.3.0"
 _HOMES = {
     "AutoProposal": "inference.proposals.auto",
     "infer": "inference.automatic.infer",
+    "evidence_from_draws": "inference.automatic.from_draws",
+    "ordered": "inference.proposals.ordered",
+    "positive_ordered": "inference.proposals.ordered",
     "Joint": "inference.joint",
     "Stratified": "inference.proposals.stratified",
     "anneal": "inference.annealing.anneal",

@@ -2,6 +2,7 @@ from . import estimators as estimators
 from . import samplers as samplers
 from .inference.annealing.anneal import anneal as anneal
 from .inference.annealing.anneal import evidence_bracket as evidence_bracket
+from .inference.automatic.from_draws import evidence_from_draws as evidence_from_draws
 from .inference.automatic.infer import infer as infer
 from .inference.call import Estimate as Estimate
 from .inference.diagnostics.check_gradients import check_gradients as check_gradients
@@ -19,6 +20,8 @@ from .inference.posterior.pareto import pareto_k as pareto_k
 from .inference.posterior.result import Posterior as Posterior
 from .inference.proposals.auto import AutoProposal as AutoProposal
 from .inference.proposals.layered import Layered as Layered
+from .inference.proposals.ordered import ordered as ordered
+from .inference.proposals.ordered import positive_ordered as positive_ordered
 from .inference.proposals.stratified import Stratified as Stratified
 from .inference.sequences.estimate import estimate_sequence as estimate_sequence
 from .inference.weights import Weights as Weights

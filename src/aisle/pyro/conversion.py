@@ -100,8 +100,8 @@ class Converted(Guide):
             "model",
         )
 
-    def unconstrained(self, log_joint: Callable) -> tuple[Callable, dict[str, Any], Callable]:
-        """For `infer`: the model's density of free values, their layout, and the map to its sites.
+    def unconstrained(self, log_joint: Callable) -> SimpleNamespace:
+        """For `infer`: the model's density of free values, their layout, and maps to its sites.
 
         Each site's bijection comes from its support in that very run, so bounds may follow draws.
         """
@@ -136,17 +136,35 @@ class Converted(Guide):
         def named(free: Values) -> Values:
             return mapped(lambda one, tape: self._named(sites(one, tape)[0]), free)
 
-        return lambda free: mapped(density, free)[""], self._free_latents(), named
+        def freed(z: Values, tape: Tape) -> Values:
+            free = {}
 
-    def _free_latents(self) -> dict[str, Any]:
-        """Each latent's free shape, with some of the prior's draws to start from."""
-        supports = {}
+            def choose(name: str, fn: Any) -> Tensor:
+                value = z[name].reshape(fn.shape())
+                free[name] = biject_to(fn.support).inv(value)
+                return value
+
+            bridge.program.run(False, choose, tape)
+            return free
+
+        latents, shapes = self._free_latents()
+        return SimpleNamespace(
+            log_joint=lambda free: mapped(density, free)[""],
+            latents=latents,
+            shapes=shapes,
+            to_sites=named,
+            from_sites=lambda z: mapped(freed, z),
+        )
+
+    def _free_latents(self) -> tuple[dict[str, Any], dict[str, tuple[int, ...]]]:
+        """Each latent's free shape, with the prior's draws to start from; and its shape in Pyro."""
+        supports, shapes = {}, {}
 
         def one(_: Values, draw: DrawFrom) -> Values:
             free = {}
 
             def choose(name: str, fn: Any) -> Tensor:
-                supports[name] = elementwise(fn.support)
+                supports[name], shapes[name] = elementwise(fn.support), tuple(fn.shape())
                 if getattr(supports[name], "is_discrete", False):
                     raise ValueError(
                         f"Latent {name!r} is discrete. Sum it out in the model, or use anneal."
@@ -169,7 +187,7 @@ class Converted(Guide):
                 stands_for=supports[name],
             )
             for name, draws in starts.items()
-        }
+        }, shapes
 
     def _named(self, sites: list[Site]) -> Values:
         return {

@@ -5,6 +5,7 @@ in advance, which keeps its weight unbiased.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,16 +13,18 @@ from torch import Tensor
 
 from aisle.inference import guards
 from aisle.inference.annealing.states import Coordinates, Space
+from aisle.inference.hamiltonian import (
+    FIRST_STEP,
+    LARGEST_STEP,
+    STEP_RATE,
+    TARGET_ACCEPTANCE,
+    trajectory,
+)
 from aisle.inference.latents import align_left
 from aisle.inference.proposals.stratified import weighing_density
 from aisle.inference.protocols import LogJoint
 
-TARGET_ACCEPTANCE = 0.8
-# Steps are in units of each coordinate's scale, in which leapfrog is unstable from 2.
-FIRST_STEP, LARGEST_STEP, STEP_RATE = 0.5, 1.5, 0.5
 SCALE_RATE = 0.3
-# These two stop a diverging trajectory before it gives the user's model an overflowed value.
-LARGEST_KICK, DIVERGED_NATS = 10.0, 1000.0
 
 
 class Point(NamedTuple):
@@ -70,24 +73,14 @@ class Chains:
     def _hamiltonian(self, b: float) -> None:
         """Follow a leapfrog trajectory from fresh momenta, and accept or reject its end."""
         position, before = self.point.at.position, self.point.log_density(b)
-        is_sound = is_usable = before.isfinite()
+        is_usable = before.isfinite()
         *_, slope = self._with_slope(position, b)
         self._learn_scales(position, slope, is_usable)
         jitter = 0.5 + torch.rand_like(position[..., :1])
         step = jitter * self.step[..., None] * self.log_scale.exp()
-        half_step = 0.5 * step
-        momentum = first_momentum = torch.randn_like(position)
-        kick = (half_step * slope).clamp(-LARGEST_KICK, LARGEST_KICK)
-        for _ in range(self.leapfrogs):
-            momentum = momentum + kick
-            position = position.addcmul(step, momentum * is_sound[..., None])
-            proposed, after, slope = self._with_slope(position, b)
-            is_sound = is_sound & (after > before - DIVERGED_NATS)
-            kick = (half_step * slope).clamp(-LARGEST_KICK, LARGEST_KICK)
-            momentum = momentum + kick
-        kinetic = 0.5 * (first_momentum.square() - momentum.square()).sum(-1)
-        gain = (after - before + kinetic).nan_to_num(-math.inf)
-        chance = torch.where(is_sound, gain.clamp(max=0).exp(), 0)
+        evaluate = partial(self._with_slope, b=b)
+        proposed, gain = trajectory(evaluate, position, before, slope, step, self.leapfrogs)
+        chance = gain.clamp(max=0).exp()
         self._accept(proposed, chance)
         self._learn_step(chance, is_usable)
 

@@ -16,7 +16,7 @@ from aisle.inference.estimate import estimate
 from aisle.inference.proposals.auto import StudentT
 
 K, ESS_TARGET = 256, 0.1
-ROUND, MOST_ROUNDS, RATES = 8, 25, (0.5, 0.15)
+ROUND, RATES = 8, (0.5, 0.15)
 LONGEST_STEP, SETTLED = 1.0, 0.02  # in q's own sds
 WALL_SHARE = 0.02  # of the draws; with more beyond a wall, the path gradient is too biased
 MOST_MODES, NEGLIGIBLE_NATS, SIDE_NATS, APART_SDS = 8, 7.0, 4.0, 3.0
@@ -110,13 +110,15 @@ def _is_far_wider(wide: StudentT, other: StudentT) -> bool:
 def _fit(density: FreeDensity, q: StudentT, diagonal: bool) -> tuple[StudentT, float]:
     """Take natural-gradient steps at each rate until they cancel. Also estimate the log mass."""
     rates, has_wall = list(RATES), not density.has_gradient
-    for _ in range(MOST_ROUNDS):
+    for _ in range(density.affordable(25, 1)):
         steps, masses = [], []
         for _ in range(ROUND):
             step, log_weights, ess = _natural_gradient(density, q, has_wall)
             if not has_wall and log_weights.isneginf().double().mean() > WALL_SHARE:
                 has_wall = True
                 continue
+            if ess > K / 2 and density.affordable(2, 1) == 1:  # good enough, for a dear density
+                return q, log_weights.logsumexp(0).item() - math.log(K)
             if diagonal:
                 step[1:] = step[1:].diagonal().diag()
             # A few effective draws cannot inform a whole matrix.

@@ -1,19 +1,23 @@
-"""One line of progress, shown on a terminal only."""
+"""The time that `infer` has left, and one line of progress, shown on a terminal only."""
 
+import math
 import sys
 import time
 
-REFRESH_SECONDS = 0.1
+
+class OutOfTime(BaseException):
+    """The `seconds` have passed. Like Ctrl-C, it must pass through the user's own handlers."""
 
 
 class Progress:
-    """Shows the stage, the calls of log_joint and the time so far."""
+    """Counts the calls of log_joint, and shows the stage and the time so far."""
 
     def __init__(self, wanted: bool | None) -> None:
         on_terminal = sys.stderr is not None and sys.stderr.isatty()
         self.is_shown = on_terminal if wanted is None else wanted
         self.stage, self.calls, self.width = "starting", 0, 0
         self.began = self.drawn = time.monotonic()
+        self.seconds = math.inf
 
     def begin(self, stage: str) -> None:
         self.stage = stage
@@ -21,7 +25,9 @@ class Progress:
 
     def count_call(self) -> None:
         self.calls += 1
-        if time.monotonic() - self.drawn > REFRESH_SECONDS:
+        if (now := time.monotonic()) - self.began > self.seconds:
+            raise OutOfTime
+        if now - self.drawn > 0.1:
             self._draw()
 
     def close(self) -> None:

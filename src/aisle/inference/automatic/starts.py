@@ -1,7 +1,7 @@
 """Find first approximations of a density, by climbing it from many places at once.
 
-Each summit gives a Laplace approximation. A funnel has no useful summit, so points on the way up
-are candidates too, as in Pathfinder (Zhang et al. 2022). The mass that each one sees ranks them.
+Each summit gives a Laplace approximation. A summit may be a spike with little mass, so points on
+the way up are candidates too, as in Pathfinder (Zhang et al. 2022). Their draws' mass ranks them.
 """
 
 import math
@@ -14,11 +14,9 @@ from aisle.inference.automatic.density import FreeDensity
 from aisle.inference.proposals.auto import StudentT
 from aisle.inference.weights import log_mean
 
-CLIMBERS, FEWEST_CLIMBERS, MATRIX_ENTRIES = 32, 4, 400_000
-SCOUTS, SEARCHES, MOST_SUMMITS, RANKING_DRAWS = 2000, 30, 12, 128
-STRAY_STEPS, SETTLED_NATS, PATIENCE, VALLEY_NATS = 20, 1e-6, 3, 0.5
-# The curvature is measured this far to each side, in sds, and changes a scale by at most so much.
-REACH, LARGEST_CHANGE, REFINEMENTS = 0.1, 100.0, 6
+CLIMBERS, SCOUTS, MOST_SUMMITS, RANKING_DRAWS = 32, 2000, 12, 128
+PATIENCE = 3  # steps without a rise, after which a climber stops
+REACH = 0.1  # in sds: how far to each side the curvature is measured
 
 
 class Candidate(NamedTuple):
@@ -29,12 +27,11 @@ class Candidate(NamedTuple):
     is_summit: bool
 
 
-def find_candidates(density: FreeDensity, df: float) -> tuple[list[Candidate], float]:
-    """The candidates, best first, and the highest log-density that was met."""
+def find_candidates(density: FreeDensity, df: float) -> list[Candidate]:
+    """The candidates, best first."""
     layout = density.layout
-    starts = _usable_starts(density)
-    density.refuse_mixing(starts)
-    last = 150 + 2 * layout.size
+    starts = density.usable_starts(density.affordable(CLIMBERS, 4))
+    last = 150
     ends, heights, covariances, passed = _climb(density, starts, last)
     if len(strays := _strays(density, ends, heights)):
         pairs = zip((ends, heights, covariances), _climb(density, strays, last)[:3], strict=True)
@@ -46,32 +43,14 @@ def find_candidates(density: FreeDensity, df: float) -> tuple[list[Candidate], f
     others = [StudentT(loc, _factor(covariance), df) for loc, covariance in passed]
     others += [StudentT(loc, layout.scale.diag(), df) for loc in (layout.centre, starts[0])]
     every = summits + others
-    draws = [q.rsample((RANKING_DRAWS,)) for q in every]
-    values = density(torch.cat(draws)).split(RANKING_DRAWS)
+    draws = [q.rsample((density.affordable(RANKING_DRAWS, 32),)) for q in every]
+    values = density(torch.cat(draws)).chunk(len(every))
     candidates = [
         Candidate(q, log_mean(value - q.log_prob(free)).nan_to_num(-math.inf).item(), q in summits)
         for q, free, value in zip(every, draws, values, strict=True)
     ]
     # A summit is the safer start, so another point must do clearly better.
-    return sorted(candidates, key=lambda c: -c.log_mass - c.is_summit), heights.max().item()
-
-
-def _usable_starts(density: FreeDensity) -> Tensor:
-    count = min(CLIMBERS, max(FEWEST_CLIMBERS, MATRIX_ENTRIES // density.layout.size**2))
-    found = density.layout.centre[None][:0]
-    for search in range(SEARCHES):
-        free = density.scattered(count * (1 + search))
-        if search % 2:  # the support may be far narrower than the starting scale
-            free = free.lerp(density.layout.centre, 1 - 1e-4 ** torch.rand_like(free[:, :1]))
-        found = torch.cat([found, free[density(free).isfinite()]])
-        if len(found) >= count:
-            break
-    if not len(found):
-        raise ValueError(
-            "log_joint was NaN or infinite at every point tried. Check the data for NaN, and each "
-            "latent's support. To say where to start, give a latent as a distribution."
-        )
-    return found[:count]
+    return sorted(candidates, key=lambda c: -c.log_mass - c.is_summit)
 
 
 def _strays(density: FreeDensity, ends: Tensor, heights: Tensor) -> Tensor:
@@ -79,14 +58,14 @@ def _strays(density: FreeDensity, ends: Tensor, heights: Tensor) -> Tensor:
 
     They start where the slope leads away from the top, and a short climb leaves them apart.
     """
-    free = density.scattered(SCOUTS)
+    free = density.scattered(density.affordable(SCOUTS, 100))
     free[::4] = free[::4].where(~density.layout.is_real, 10 * free[::4] - 9 * density.layout.centre)
     to_top = ends[heights.argmax()] - free
     cosines = torch.cosine_similarity(density.with_slope(free)[1], to_top, eps=1e-300)
     lowest, rows = cosines.nan_to_num(0).topk(min(len(ends), 8), largest=False)
     if not len(free := free[rows[lowest < -0.1]]):
         return free
-    free, reached, *_ = _climb(density, free, STRAY_STEPS)
+    free, reached, *_ = _climb(density, free, 20)
     apart = _distinct(density, torch.cat([ends, free]), torch.cat([heights, reached]))
     return free[[i - len(ends) for i in apart if i >= len(ends)]]
 
@@ -116,7 +95,7 @@ def _climb(
         values[is_tried] = density(trials[is_tried])
         best, choice = values.max(1)
         has_risen = best > height
-        idle = torch.where(best > height + SETTLED_NATS, 0, idle + 1)
+        idle = torch.where(best > height + 1e-6, 0, idle + 1)
         length = torch.where(has_risen, lengths[rows, choice], length * factors[0] ** 2)
         moved = torch.where(has_risen[:, None], trials[rows, choice], at)
         height, new_slope = density.with_slope(moved)
@@ -151,7 +130,7 @@ def _distinct(density: FreeDensity, ends: Tensor, heights: Tensor) -> list[int]:
         if len(left := left[1:]):
             between = ends[left].lerp(ends[kept[-1]], shares)
             lowest = density(between.flatten(0, 1)).view(len(shares), -1).amin(0)
-            left = left[lowest < heights[left] - VALLEY_NATS]
+            left = left[lowest < heights[left] - 0.5]
     return kept
 
 
@@ -167,7 +146,7 @@ def _laplace(density: FreeDensity, q: StudentT) -> StudentT:
     """Refine q by Newton's method, with the curvature from differences of the gradient."""
     size = len(q.loc)
     offsets = REACH * torch.eye(size).to(q.loc)
-    for _ in range(REFINEMENTS):
+    for _ in range(6):
         values, slopes = density.with_slope(
             q.colour(torch.cat([offsets, -offsets, 0 * offsets[:1]]))
         )
@@ -179,7 +158,7 @@ def _laplace(density: FreeDensity, q: StudentT) -> StudentT:
             q = StudentT(q.loc, q.scale * REACH**2, q.df)
             continue
         curvatures, axes = torch.linalg.eigh((hessian + hessian.T) / 2)
-        changes = curvatures.abs().rsqrt().clamp(1 / LARGEST_CHANGE, LARGEST_CHANGE)
+        changes = curvatures.abs().rsqrt().clamp(REACH**2, REACH**-2)
         newton = axes @ (changes.square() * (slopes[-1] @ axes))
         trials = q.colour(newton * newton.new_tensor([0, 0.1, 0.5, 1])[:, None])
         # A QR decomposition gives the triangular factor without squaring the condition number.

@@ -1,7 +1,7 @@
-"""Reasons to distrust a weighted sample, each as a sentence with its cause and its cure.
+"""Whether draws can be trusted, and if not, a sentence with the cause and the cure.
 
-Pareto k sees only the draws that were made. So a second run from a wider start must agree, and the
-density itself is searched for what importance sampling misses: flat directions and funnels.
+Weights show only the draws that were made, so chains from ordinary starts must agree with them.
+The limits for chains are those of Vehtari et al. (2021).
 """
 
 import math
@@ -9,140 +9,189 @@ import math
 import torch
 from torch import Tensor
 
+from aisle.inference.automatic.adapt import ProposalMixture
+from aisle.inference.automatic.chains import Chains, stacked
 from aisle.inference.automatic.density import FreeDensity
+from aisle.inference.automatic.metric import Metric
+from aisle.inference.posterior.convergence import ROUGH_SD, Convergence, effective_size, halves
 from aisle.inference.posterior.result import Posterior
 from aisle.inference.proposals.auto import StudentT
 
-LARGEST_K, LEAST_ESS = 0.7, 400
+LARGEST_R_HAT, LEAST_ESS, MOST_DIVERGENT = 1.01, 400, 0.002
 # Two runs disagree if they differ by so many standard errors, and by so many nats or sds more.
 STANDARD_ERRORS, SLACK = 4.0, 0.05
 FAR_SDS, LARGEST_LOG, NOTABLE_SHARE = 1e3, 300.0, 0.01
-UNEVEN_CURVATURE = 30.0
-_MORE_WORK = (
-    "Raise `steps`, give a flow as `proposal`, or reparametrise the model so that its latents "
-    "depend less on each other."
+STOPPED = (
+    "It stopped before it could check its draws, so these estimates may mean nothing. "
+    "Give it more `seconds`."
 )
 
 
-def poor_weights(
-    result: Posterior, least_ess: float = LEAST_ESS, strict: bool = False
-) -> str | None:
-    """Too few draws count, or the weights have a heavy tail."""
-    ess, k = result.ess.item(), result.pareto_k.item()
-    # Among weights this even, a heavy tail seldom moves an estimate.
-    is_even = not strict and ess > 0.5 * len(result.log_weights)
-    if ess >= least_ess and (k <= LARGEST_K or is_even):
+def chains_agree(density: FreeDensity, q: ProposalMixture, weighed: Posterior) -> bool:
+    """Whether chains from ordinary starts reach the weighted draws, and those from there stay."""
+    density.progress.begin("checking against chains")
+    v = weighed.log_weights.softmax(0)
+    typical = weighed.particles[v.multinomial(2000, True)]
+    chains, least = Chains(density, density.affordable(32, 4)), q.log_prob(typical).min()
+    chains.metric = metric = Metric(q.parts[0].scale)
+
+    def have_arrived(share: float) -> bool:
+        return bool((q.log_prob(chains.now.at) >= least).double().mean() >= share)
+
+    for _ in range(12):
+        chains.roam(4, 3)
+        if have_arrived(0.75):
+            break
+    else:  # on the way, the density may have quite another shape
+        chains.approach()
+        if not have_arrived(0.5):
+            return False
+    chains.metric, starts = metric, typical.split(len(chains.step))
+    chains.start_at(starts[0])
+    chains.roam(8, 2)
+    chains.start_at(starts[1])
+    chains.roam(24, 3, adapts=False)
+
+    def features(free: Tensor) -> Tensor:
+        standard = ((free - typical.mean(0)) / typical.std(0)).asinh()  # tames heavy tails
+        return torch.cat([standard, standard.abs()], -1)
+
+    ours, theirs = features(typical), features(stacked(chains.draws).at).movedim(-1, 0)
+    ess = effective_size(halves(theirs)).clamp(theirs.shape[1], theirs[0].numel())
+    errors = ours.std(0) * (1 / ess + 1 / len(ours)).sqrt()
+    gaps = (ours.mean(0) - theirs.mean((1, 2))).abs()
+    return bool((gaps < STANDARD_ERRORS * errors + SLACK).all())
+
+
+def has_more_mass(one: Posterior, other: Posterior) -> bool:
+    error = torch.hypot(one.log_evidence_se, other.log_evidence_se)
+    return bool(one.log_evidence - other.log_evidence > STANDARD_ERRORS * error + SLACK)
+
+
+def is_funnel(density: FreeDensity, weighed: Posterior) -> bool:
+    """Whether the log-density varies much more than under any log-concave one.
+
+    There its variance is at most the number of unknowns (Fradelizi, Madiman and Wang 2016).
+    """
+    chosen = weighed.log_weights.softmax(0).multinomial(density.affordable(2000, 200), True)
+    return bool(density(weighed.particles[chosen]).var() > 1.5 * density.layout.size + 4)
+
+
+def diverges(divergences: int, trajectories: int) -> bool:
+    return divergences > MOST_DIVERGENT * trajectories
+
+
+def shortfall(found: Convergence, draws: int, made: int, is_doubted: bool) -> float:
+    """About how many times as many draws the chains need. At most 1 if they have enough."""
+    r_hat, bulk, tail, _, sd_error = (column[~column.isnan()] for column in found)
+    if not len(r_hat):
+        return math.inf
+    needs = [(r_hat - 1) / (LARGEST_R_HAT - 1), LEAST_ESS / bulk, LEAST_ESS / tail]
+    if is_doubted:  # a warning will stand, however exact the rest
+        return float(needs[1].max())
+    needs.append(0.08 * draws / bulk)
+    if made < 20 * draws:
+        needs.append((1.5 * sd_error / ROUGH_SD) ** 2)
+    return float(torch.cat(needs).max())
+
+
+def of_chains(
+    density: FreeDensity, found: Convergence, divergences: int, trajectories: int
+) -> tuple[str, ...]:
+    doubts = [unconverged(density, found)]
+    if not doubts[0] and (is_rough := found.sd_error > ROUGH_SD).any():
+        doubts.append(
+            f"The mean and sd of {density.names(is_rough)} rest on rare draws far out in a tail, "
+            "and may be wrong. Use quantiles, or a prior with lighter tails."
+        )
+    if diverges(divergences, trajectories):
+        doubts.insert(
+            0,
+            f"{divergences / trajectories:.1%} of the trajectories diverged, so part of the "
+            f"posterior may be missing, most likely along {density.name_of_least(found.ess_tail)}. "
+            "The usual cause is a funnel, whose cure is the non-centred form: infer "
+            "e ~ Normal(0, 1), and set theta = mu + tau * e.",
+        )
+    return tuple(filter(None, doubts))
+
+
+def unconverged(density: FreeDensity, found: Convergence) -> str | None:
+    ess = torch.fmin(found.ess_bulk, found.ess_tail)
+    is_bad = (found.r_hat > LARGEST_R_HAT) | (ess < LEAST_ESS)
+    if found.r_hat.isnan().all():
+        return STOPPED
+    if not is_bad.any():
         return None
     return (
-        f"A few draws hold much of the weight (effective sample size {ess:.0f}, Pareto k {k:.2f}), "
-        f"so the estimates and their errors may be wrong. {_MORE_WORK}"
+        f"The chains have not converged on {density.names(is_bad)}, so the estimates may be wrong: "
+        f"R-hat reaches {found.r_hat.nan_to_num(0, math.inf).max():.3f}, and the ESS is as low as "
+        f"{ess.nan_to_num(math.inf).min():.0f}. Sample for longer. If that does not help, look for "
+        "a funnel, separate modes, or a latent that neither the data nor a prior pins down."
     )
 
 
-def disagreement(density: FreeDensity, result: Posterior, check: Posterior) -> str | None:
-    """The two runs differ in their evidence, or in a latent's location or spread."""
-    gap = (check.log_evidence - result.log_evidence).item()
-    error = torch.hypot(check.log_evidence_se, result.log_evidence_se).item()
-    opening = "A second run, annealed from a wider start,"
-    if not gap <= STANDARD_ERRORS * error + SLACK:
-        return (
-            f"{opening} found a log-evidence {gap:.2f} higher, so part of the posterior may be "
-            f"missing. {_MORE_WORK}"
-        )
-    if check.ess < 20:  # too few for its standard errors to hold
-        return f"{opening} had too few effective draws to confirm this one. {_MORE_WORK}"
-    if gap < -2 * STANDARD_ERRORS * error - SLACK:
-        return f"{opening} found a log-evidence {-gap:.2f} lower. {_MORE_WORK}"
-    centre, variance = _moments(result, result.particles)
-
-    def features(run: Posterior) -> tuple[Tensor, Tensor]:
-        standard = ((run.particles - centre) / variance.sqrt()).asinh()  # tames heavy tails
-        return _moments(run, torch.cat([standard, standard.abs()], -1))
-
-    (ours, spread), (theirs, _) = features(result), features(check)
-    errors = (spread * (1 / result.ess + 1 / check.ess)).sqrt()
-    excess = (ours - theirs).abs() - STANDARD_ERRORS * errors
-    if excess.max() <= SLACK:
+def foreign(density: FreeDensity, free: Tensor, slopes: Tensor) -> str | None:
+    """The draws are another density's: under its own, E[slope] = 0 and E[(z − mean) slope] = −1."""
+    terms = torch.cat([slopes, (free - free.mean((0, 1))) * slopes + 1], -1).movedim(-1, 0)
+    errors = terms.std((1, 2)) * (effective_size(halves(terms)) ** -0.5 + SLACK / STANDARD_ERRORS)
+    is_off = terms.mean((1, 2)).abs() > (STANDARD_ERRORS + 1) * errors
+    if not (density.has_gradient and is_off.any()):
         return None
-    name = density.layout.name_at(excess.argmax() % len(centre))
-    return f"{opening} disagrees about {name!r}, so the estimates may be wrong. {_MORE_WORK}"
+    name = density.layout.name_at(is_off.double().argmax() % free.shape[-1])
+    return (
+        f"The draws of {name!r} do not fit log_joint, so the evidence may be wrong. Check that "
+        "both come from the same model and data, and that each bound is declared as a support."
+    )
 
 
 def improper(density: FreeDensity, q: StudentT, result: Posterior) -> str | None:
     """The density does not fall off in some direction, or its mass lies where numbers overflow."""
     layout, free = density.layout, result.particles
-    axes, lengths, _ = torch.linalg.svd(q.scale)
-    rays = torch.cat([(axes * lengths).T, q.scale.norm(dim=1).diag()])
+    scale = q.scale if q.scale.ndim == 2 else None
+    rays = (q.scale if scale is None else scale.norm(dim=1)).diag()[:100]
+    is_ridge = False
+    if scale is not None and scale.isfinite().all():
+        axes, lengths, _ = torch.linalg.svd(scale)
+        rays = torch.cat([(axes * lengths).T[:100], rays])
+        # Only rounding has ended such a ridge.
+        is_ridge = (
+            lengths[0] > 1e12 * lengths[-1] and (scale.norm(dim=1) / scale.diag()).max() > 1e7
+        )
     rays = FAR_SDS * torch.cat([rays, -rays])
-    # A tail with finite mass falls faster than one over the distance.
-    is_flat = density(q.loc + rays) > density(q.loc[None]) - math.log(FAR_SDS)
+    # A tail with finite mass falls faster than one over the distance. Far out, rounding may make
+    # a density rise again, so it must stay high all the way.
+    peak, flat = density(q.loc[None]), rays
+    for shrink in (100, 30, 10, 1):
+        flat = flat[density(q.loc + flat / shrink) > peak - math.log(FAR_SDS)]
     # A plateau may lie far under the peak. It is sought short of where exp overflows.
-    rays = rays / (
-        (rays * ~density.layout.is_real).abs().amax(1, keepdim=True) / LARGEST_LOG
-    ).clamp(min=1)
+    rays = rays / ((rays * ~layout.is_real).abs().amax(1, keepdim=True) / LARGEST_LOG).clamp(min=1)
     heights = torch.stack([density(q.loc + rays / shrink) for shrink in (4, 2, 1)])
-    is_flat |= (heights.diff(dim=0).abs() < math.log(2)).all(0)
+    flat = torch.cat([flat, rays[(heights.diff(dim=0).abs() < math.log(2)).all(0)]])
+    v = result.log_weights.softmax(0).double()
+    free = free[v.multinomial(1000, True)]
     back = layout.free(layout.constrain(free)[0])
     is_lost = ~((back - free).abs() < 0.01) | ((free.abs() > LARGEST_LOG) & ~density.layout.is_real)
-    lost = result.log_weights.softmax(0) @ is_lost.double()
-    if is_flat.any():
-        name = layout.name_at(rays[is_flat][0].abs().argmax())
+    lost = is_lost.double().mean(0)
+    if len(flat):
+        name = layout.name_at(flat[0].abs().argmax())
     elif lost.max() > NOTABLE_SHARE:
         name = layout.name_at(lost.argmax())
-    elif (
-        lengths[0] > 1e12 * lengths[-1] and q.scale.norm(dim=1).div(q.scale.diagonal()).max() > 1e7
-    ):
-        name = layout.name_at(axes[:, 0].abs().argmax())  # a ridge that only rounding has ended
+    elif is_ridge:
+        name = layout.name_at(rays[0].abs().argmax())
     else:
         return None
     return (
         f"The posterior may be improper: its density does not fall off along {name!r}, so these "
-        "estimates may mean nothing. Add a proper prior for it to log_joint. A distribution in "
-        "`latents` adds none."
+        "estimates may mean nothing. Add a proper prior for it to log_joint."
     )
 
 
-def funnel(density: FreeDensity, result: Posterior, peak: float, is_hard: bool) -> str | None:
-    """The log-density varies more than one scale can explain, or a hard one's curvature does.
-
-    Its variance is size / 2 under a Gaussian, and at most size under any log-concave density
-    (Fradelizi, Madiman and Wang 2016). Less suffices if the climb met a peak far above the draws.
-    """
-    free, size = (
-        result.particles[result.log_weights.softmax(0).multinomial(2000, True)],
-        density.layout.size,
-    )
-    values = density(free)
-    has_spike = peak - values.mean() > size + 5 * math.sqrt(size) + 5
-    is_spread = values.var() > (size if has_spike else 1.5 * size + 4)
-    if not (is_spread or (is_hard and size > 1 and _unevenness(density, free) > UNEVEN_CURVATURE)):
-        return None
-    standard = (free - free.mean(0)) / free.std(0)
-    name = density.layout.name_at(((values - values.mean()) @ standard).abs().argmax())
-    return (
-        f"The posterior looks like a funnel, whose width changes with {name!r}. Draws seldom reach "
-        "a funnel's neck, so the estimates and the evidence may be wrong. Use the non-centred "
-        "form: infer e ~ Normal(0, 1), and set theta = mu + tau * e."
-    )
-
-
-def _unevenness(density: FreeDensity, free: Tensor) -> float:
-    """How many times sharper than the median the density bends at the sharpest 2% of the draws."""
-    sd = free.std(0)
-    nearby = free + 1e-3 * sd * torch.randn_like(free[0]).sign()
-    change = (density.with_slope(nearby)[1] - density.with_slope(free)[1]) * sd
-    curvatures = change.norm(dim=1) / 1e-3
-    return (curvatures.quantile(0.98) / curvatures.median().clamp(min=1)).item()
-
-
-def several_modes(count: int) -> str | None:
+def several_modes(count: int) -> str:
     """The search met separate modes, so it may have missed others."""
-    if count == 1:
-        return None
     return (
         f"The posterior has at least {count} separate modes. Those are weighed here, but others "
-        "may have been missed, and a mean may lie between them. If they only swap labels, order "
-        "the latents. Otherwise compare a few seeds."
+        "may have been missed, and a mean may lie between them. If they only swap labels, give "
+        "one latent the support aisle.ordered. Otherwise compare a few seeds."
     )
 
 
@@ -155,9 +204,3 @@ def failing(density: FreeDensity, share: float) -> str | None:
         f"({density.error}). If they are impossible, narrow the latent's support. If not, the "
         "result is biased: make the calculation stable, as with jitter before a Cholesky factor."
     )
-
-
-def _moments(run: Posterior, values: Tensor) -> tuple[Tensor, Tensor]:
-    v = run.log_weights.softmax(0)
-    mean = v @ values
-    return mean, v @ (values - mean).square()

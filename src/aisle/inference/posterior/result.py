@@ -1,10 +1,10 @@
 """`Posterior`: weighted particles, and what can be read off them."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from operator import itemgetter
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -82,6 +82,11 @@ class Posterior:
 
         return map_tensors(average, function(self.particles))
 
+    def map(self, function: Callable[[Latents], Latents]) -> Self:
+        """The posterior of f(z), with the same weights and warnings. f takes many draws at once."""
+        values = exports.in_chunks(function, self.particles, self.log_weights.shape)
+        return replace(self, particles=values)
+
     def quantile(self, p: float | Sequence[float] | Tensor) -> Latents:
         """Each latent's weighted quantiles; shape (*p.shape, *batch, *event).
 
@@ -97,36 +102,64 @@ class Posterior:
         adds a warning where the ESS is below 100, or Pareto k is above min(1 − 1 / log₁₀ K, 0.7).
         """
         levels, log_v = _probabilities(quantiles).flatten(), steadied(self.log_weights)
-        figures = self._figures()
-        # Weights that cannot show the evidence's error cannot show a mean's either.
-        unknown = figures["log_evidence_se"].isnan()
 
         def describe(z: Tensor) -> Tensor:
-            mean, error, sd = weighted.moments(z, log_v)
-            error = error.masked_fill(align_left(unknown, error), math.nan)
-            return torch.stack([mean, error, sd, *weighted.quantiles(z, log_v, levels)])
+            return torch.stack([*weighted.quantiles(z, log_v, levels), *self._describe(z, log_v)])
 
         table = map_tensors(describe, self.particles)
-        mean, error, sd, *rest = (map_tensors(itemgetter(i), table) for i in range(3 + len(levels)))
-        by_level = dict(zip(levels.tolist(), rest, strict=True))
-        return Summary(mean, error, sd, by_level, len(log_v), **figures, warnings=self._doubts())
+        rows = range(len(tensors_in(table)[0]))
+        columns = [map_tensors(itemgetter(i), table) for i in rows]
+        mean, error, sd, sd_error, *of_chains = columns[len(levels) :]
+        return Summary(
+            mean,
+            error,
+            sd,
+            dict(zip(levels.tolist(), columns, strict=False)),
+            len(log_v),
+            warnings=self.verdict(),
+            sd_error=sd_error,
+            **self._figures(),
+            **dict(zip(("r_hat", "ess_bulk", "ess_tail"), of_chains, strict=False)),
+        )
 
-    def to_arviz(self, draws: int | None = None) -> Any:
-        """An `arviz.InferenceData` with one chain, resampled by weight.
+    def to_arviz(
+        self,
+        draws: int | None = None,
+        *,
+        log_likelihood: Callable[[Latents], Latents] | None = None,
+        predictive: Callable[[Latents], Latents] | None = None,
+        observed: Latents | None = None,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+    ) -> Any:
+        """The draws for ArviZ: an `InferenceData`, or from ArviZ 1 on, a `DataTree`.
 
-        By default it has as many draws as the batch's least ESS. A particle's copies stand
-        together, so that ArviZ's `ess` and `mcse` allow for them. Its `attrs` hold `ess`,
-        `pareto_k`, `log_evidence` and `log_evidence_se`, with a batch flattened, and the summary's
-        `warnings`, which it also issues. It needs ArviZ, in a version below 1.
+        Markov chains are kept as they are. Weighted particles are resampled into one chain, in
+        which a particle's copies stand together, so that ArviZ's `ess` and `mcse` allow for them.
+        The `attrs` hold `ess`, `pareto_k`, `log_evidence` and `log_evidence_se`, with a batch
+        flattened, and the summary's `warnings`, which it also issues.
+
+        Args:
+            draws: how many in all. By default all that Markov chains have, or the least ESS.
+            log_likelihood: maps many draws to each observation's log-likelihood, for `arviz.loo`.
+                It returns a tensor, which is named "y", or a dict of them.
+            predictive: likewise maps many draws to simulated data.
+            observed: the data, as a tensor or a dict, for `arviz.plot_ppc`.
+            coords: each axis's labels, by its name.
+            dims: the names of each variable's axes.
         """
-        weighted.shares(self.log_weights)  # refuses weights that give no ESS
-        count = round(float(self.ess.min())) if draws is None else draws
-        check_count("draws", count)
-        chain = weighted.draw_in_runs(self.particles, steadied(self.log_weights), count)
-        doubts = self._doubts()
-        data = exports.inference_data(chain, exports.attributes(doubts, **self._figures()))
+        z, chains = self._as_chains(draws)
+        doubts = self.verdict()
+        groups = {"log_likelihood": log_likelihood, "posterior_predictive": predictive}
+        attrs = exports.attributes(doubts, **self._figures())
+        data = exports.inference_data(z, chains, groups, observed, coords, dims, attrs)
         exports.warn(doubts)
         return data
+
+    def verdict(self) -> tuple[str, ...]:
+        """The `warnings`, and any more that the weights give. After `infer` there are no more."""
+        more = doubt_weights(self.ess, self.pareto_k, len(self.log_weights))
+        return tuple(dict.fromkeys((*self.warnings, *more)))
 
     def resample(self, count: int) -> Latents:
         """Draw particles with replacement, by weight; shape (count, *batch, *event).
@@ -137,12 +170,28 @@ class Posterior:
         exports.warn((*self.warnings, *doubt_copies(self.ess, count)))
         return draws
 
-    def _figures(self) -> dict[str, Tensor]:
+    def _figures(self) -> dict[str, Any]:
         names = ("ess", "pareto_k", "log_evidence", "log_evidence_se")
         return {name: getattr(self, name).detach() for name in names}
 
-    def _doubts(self) -> tuple[str, ...]:
-        return (*self.warnings, *doubt_weights(self.ess, self.pareto_k, len(self.log_weights)))
+    def _describe(self, z: Tensor, log_v: Tensor) -> list[Tensor]:
+        """The mean and the sd, each with its error."""
+        mean, error, sd, sd_error = weighted.moments(z, log_v)
+        # Weights that cannot show the evidence's error cannot show a mean's either.
+        unknown = align_left(self.log_evidence_se.isnan(), error)
+        return [
+            mean,
+            error.masked_fill(unknown, math.nan),
+            sd,
+            sd_error.masked_fill(unknown, math.nan),
+        ]
+
+    def _as_chains(self, draws: int | None) -> tuple[Latents, int]:
+        """Draws without weights, chain after chain, and the number of chains."""
+        weighted.shares(self.log_weights)  # refuses weights that give no ESS
+        count = round(float(self.ess.min())) if draws is None else draws
+        check_count("draws", count)
+        return weighted.draw_in_runs(self.particles, steadied(self.log_weights), count), 1
 
 
 def _probabilities(p: float | Sequence[float] | Tensor) -> Tensor:

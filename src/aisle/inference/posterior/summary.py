@@ -11,6 +11,7 @@ from torch import Tensor
 
 from aisle.inference.latents import Latents
 from aisle.inference.posterior import exports
+from aisle.inference.posterior.convergence import ROUGH_SD
 
 MOST_ROWS, WIDTH = 60, 88
 _NO_ERRORS = (
@@ -31,10 +32,12 @@ class Summary:
         mc_error: the mean's Monte Carlo standard error. It runs too small as Pareto k nears 0.5,
             and is NaN for a particle filter.
         sd: the posterior standard deviation.
+        sd_error: the sd's Monte Carlo standard error.
+        r_hat: for Markov chains, the rank-normalised R̂; like `ess_bulk` and `ess_tail`.
         quantiles: by probability, as in `summary.quantiles[0.05]["mu"]`.
         K: the number of particles.
         ess: as in `Posterior`, like `pareto_k`, `log_evidence` and `log_evidence_se`.
-        warnings: the sampler's, and then those that the weights give.
+        warnings: the posterior's `verdict()`.
     """
 
     mean: Latents
@@ -47,6 +50,12 @@ class Summary:
     log_evidence: Tensor
     log_evidence_se: Tensor
     warnings: tuple[str, ...]
+    sd_error: Latents
+    r_hat: Latents | None = None
+    ess_bulk: Latents | None = None
+    ess_tail: Latents | None = None
+    chains: int = 0
+    divergences: int = 0
 
     def to_pandas(self) -> Any:
         """The whole table as a `DataFrame`, with the lines beneath it in `attrs`. It warns too."""
@@ -63,8 +72,15 @@ class Summary:
 
     def __repr__(self) -> str:
         notes = [f"Warning: {warning}" for warning in self.warnings]
-        if (self.log_evidence_se.isnan() & (self.ess > 1)).any():
+        if not self.chains and (self.log_evidence_se.isnan() & (self.ess > 1)).any():
             notes.insert(0, _NO_ERRORS)
+        sds, errors = exports.named_tensors(self.sd), exports.named_tensors(self.sd_error)
+        rough = [name for name in sds if (errors[name] > 2 * ROUGH_SD * sds[name]).any()]
+        if rough and not self.warnings:
+            notes.append(
+                f"The mean and sd of {', '.join(rough)} rest on rare draws far out in a tail, and "
+                "may not exist. The quantiles are reliable."
+            )
         wrapped = [textwrap.fill(note, WIDTH, subsequent_indent="  ") for note in notes]
         return "\n".join([*self._table(), "", *self._footer(), *wrapped])
 
@@ -78,6 +94,8 @@ class Summary:
     def _columns(self) -> dict[str, Tensor]:
         columns = {"mean": self.mean, "mc_error": self.mc_error, "sd": self.sd}
         columns |= {f"{100 * p:g}%": values for p, values in self.quantiles.items()}
+        if self.chains:
+            columns |= {"r_hat": self.r_hat, "ess_bulk": self.ess_bulk, "ess_tail": self.ess_tail}
         return {
             title: torch.cat([part.flatten() for part in exports.named_tensors(values).values()])
             for title, values in columns.items()
@@ -89,6 +107,8 @@ class Summary:
         for i, label in enumerate(labels[:MOST_ROWS]):
             mean, error, sd, *rest = (float(column[i]) for column in columns.values())
             figures = [_figure(value, sd) for value in (mean, sd, *rest)]
+            if self.chains:
+                figures[-3:] = map(format, rest[-3:], (".3f", ".0f", ".0f"))
             rows.append([label, figures[0], f"{error:.2g}", *figures[1:]])
         first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
         lines = ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows]
@@ -97,9 +117,13 @@ class Summary:
         return lines
 
     def _footer(self) -> list[str]:
+        ess, check = f"of {self.K:,} particles", f"Pareto k      {_span(self.pareto_k, '.2f')}"
+        if self.chains:
+            ess = f"or more, of {self.K:,} draws in {self.chains} chains"
+            check = f"divergences   {self.divergences}"
         return [
-            f"ESS           {_span(self.ess, ',.0f')} of {self.K:,} particles",
-            f"Pareto k      {_span(self.pareto_k, '.2f')}",
+            f"ESS           {_span(self.ess, ',.0f')} {ess}",
+            check,
             f"log-evidence  {_span(self.log_evidence, '.3f')}"
             f" ± {_span(self.log_evidence_se, '.2g')}",
         ]

@@ -10,15 +10,16 @@ from aisle.inference.latents import Latents, align_left, map_tensors
 from aisle.inference.weights import all_zero
 
 
-def moments(values: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean, its Monte Carlo error for independent draws, and the standard deviation."""
+def moments(values: Tensor, log_weights: Tensor) -> list[Tensor]:
+    """The mean and the sd, each followed by its Monte Carlo error for independent draws."""
     z, v = _widened(values, log_weights)
     z = z.masked_fill(v == 0, 0)  # a particle that has no weight may be NaN
     mean = (v * z).sum(0)
     # With equal weights this is Bessel's correction. One particle shows no spread: it gives NaN.
     squares = (z - mean).square() / (1 - v.square().sum(0))
     error, sd = (v.square() * squares).sum(0).sqrt(), (v * squares).sum(0).sqrt()
-    return _like(mean, values), _like(error, values), _like(sd, values)
+    sd_error = (v * (squares - sd.square())).square().sum(0).sqrt() / (2 * sd)
+    return [_like(part, values) for part in (mean, error, sd, sd_error)]
 
 
 def quantiles(values: Tensor, log_weights: Tensor, p: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Chi2, Transform, biject_to, constraints
+from torch.distributions import Chi2, ExpTransform, Transform, biject_to, constraints
 
 from aisle.inference.checks import check_number
 from aisle.inference.protocols import elementwise
@@ -17,7 +17,7 @@ from aisle.inference.random_state import forked_random_state
 
 Values = dict[str, Tensor]
 
-NORMAL_IQR, STARTING_DRAWS = 1.349, 101
+NORMAL_IQR, STARTING_DRAWS, MOST_UNKNOWNS = 1.349, 101, 100_000
 
 
 class Layout:
@@ -27,10 +27,10 @@ class Layout:
         if not isinstance(latents, Mapping) or not latents:
             raise TypeError(
                 "latents must be a dict with an entry for each latent, such as "
-                "{'mu': (constraints.real, ()), 'tau': HalfCauchy(5.0)}."
+                "{'mu': (constraints.real, ()), 'tau': (constraints.positive, ())}."
             )
         self.supports, self.shapes, self.free_shapes = {}, {}, {}
-        starts, reals = [], []
+        starts, self.reals = [], []
         for name, entry in latents.items():
             support, shape = _support_and_shape(name, entry)
             try:
@@ -41,6 +41,8 @@ class Layout:
                     "Sum a discrete latent out in log_joint. Build a covariance matrix from "
                     "positive scales and a constraints.corr_cholesky factor."
                 ) from None
+            if not all(isinstance(length, Integral) and length > 0 for length in shape):
+                raise ValueError(f"Latent {name!r} has shape {shape}. Give positive whole numbers.")
             if len(shape) < support.event_dim:
                 raise ValueError(
                     f"Latent {name!r} has shape {shape}, but {support} needs "
@@ -48,14 +50,24 @@ class Layout:
                 )
             self.supports[name], self.shapes[name] = support, shape
             self.free_shapes[name] = torch.Size(bijection.inverse_shape(shape))
+            if sum(map(math.prod, self.free_shapes.values())) > MOST_UNKNOWNS:
+                raise ValueError(
+                    f"With {name!r} of shape {shape}, the latents have over {MOST_UNKNOWNS:,} "
+                    "unknowns. Check that shape, or train a proposal of your own with `estimate`."
+                )
             starts.append(_start(entry, bijection, self.free_shapes[name].numel()))
-            reals.append(elementwise(getattr(entry, "stands_for", support)) is constraints.real)
+            self.reals.append(
+                elementwise(getattr(entry, "stands_for", support)) is constraints.real
+            )
         self.sizes = [shape.numel() for shape in self.free_shapes.values()]
         self.size = sum(self.sizes)
         # Which free values belong to a latent that has no constraint.
-        flags = [real for real, size in zip(reals, self.sizes, strict=True) for _ in range(size)]
+        flags = [
+            real for real, size in zip(self.reals, self.sizes, strict=True) for _ in range(size)
+        ]
         self.is_real = torch.tensor(flags, device="cpu")
         self.centre, self.scale = torch.cat(starts, -1)
+        self._bijections: dict[tuple, Transform] = {}
 
     def constrain(self, free: Tensor) -> tuple[Values, Tensor]:
         """The latents at these vectors, and the log-determinant of that map."""
@@ -84,8 +96,13 @@ class Layout:
         return list(self.shapes)[int((ends <= int(coordinate)).sum())]
 
     def _bijection(self, name: str, device: torch.device) -> Transform:
-        bijection: Transform = biject_to(_moved(self.supports[name], device))
-        return bijection
+        if (name, device) not in self._bijections:
+            support = self.supports[name]
+            is_plain = support is constraints.positive  # whose own bijection also shifts by zero
+            self._bijections[name, device] = (
+                ExpTransform() if is_plain else biject_to(_moved(support, device))
+            )
+        return self._bijections[name, device]
 
 
 class StudentT:
@@ -158,16 +175,16 @@ class AutoProposal(nn.Module):
     tensors, each of shape (K, *shape), and its `log_prob` has shape (K,).
 
     Args:
-        latents: for each name, `(support, shape)` or a distribution. The support is any that
-            `torch.distributions.biject_to` knows. A distribution gives only its support, its
-            shape and a place and scale to start from: it adds no prior to `log_joint`.
+        latents: for each name, `(support, shape)`. The support is any that
+            `torch.distributions.biject_to` knows. A distribution in place of the pair gives only
+            its support, its shape and a place to start from, and is no prior.
         covariance: "full" or "diagonal".
         df: the degrees of freedom. Fewer give heavier tails, and `math.inf` gives a Gaussian. By
             default 7, or half the number of unconstrained values if that is more.
 
     Example:
-        >>> from torch.distributions import HalfCauchy, constraints
-        >>> proposal = AutoProposal({"shares": (constraints.simplex, (3,)), "tau": HalfCauchy(5.0)})
+        >>> from torch.distributions.constraints import positive, simplex
+        >>> proposal = AutoProposal({"shares": (simplex, (3,)), "tau": (positive, ())})
         >>> z = proposal().rsample((8,))
         >>> z["shares"].shape, proposal().log_prob(z).shape
         (torch.Size([8, 3]), torch.Size([8]))
@@ -215,7 +232,7 @@ def _support_and_shape(name: str, entry: Any) -> tuple[Any, tuple[int, ...]]:
         case (constraints.Constraint() as support, tuple() | list() as shape):
             return support, tuple(shape)
     raise TypeError(
-        f"Latent {name!r} must be a distribution or a pair (support, shape), such as "
+        f"Latent {name!r} must be a pair (support, shape), such as "
         f"(constraints.positive, ()), not {entry!r}."
     )
 
