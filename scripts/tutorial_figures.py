@@ -196,8 +196,8 @@ def mini_batches() -> Figure:
 
 
 def infer() -> Figure:
-    figure: Figure = run_tutorial("infer.md", sections=2)["axes"].flat[0].figure
-    figure.set(size_inches=(9, 3.2), layout_engine="constrained")
+    figure: Figure = run_tutorial("infer.md", sections=2)["figure"]
+    figure.set(size_inches=(6, 3.4), layout_engine="constrained")
     return figure
 
 

@@ -31,8 +31,8 @@ SECTIONS = {
     "Losses": "estimate Estimate estimate_sequence inference.sequences.result.SequenceEstimate "
     "estimate_hierarchy inference.hierarchy.estimate.HierarchyEstimate estimate_batch",
     "Models and proposals": "Joint AutoProposal Layered Stratified",
-    "Scores and posteriors": "infer log_evidence posterior anneal evidence_bracket Posterior "
-    "inference.posterior.summary.Summary pareto_k",
+    "Scores and posteriors": "infer evidence_from_draws log_evidence posterior anneal "
+    "evidence_bracket Posterior inference.posterior.summary.Summary pareto_k",
     "Pyro": "pyro.ELBO pyro.convert",
     "Checks": "check_gradients probe_gradients GradientStatistics",
     "Estimators": "Estimator Weights alpha_divergence f_divergence "

@@ -4,7 +4,8 @@ validation: 0.0
 test: 0.0
 exclude: []
 missing: null # further codes for a missing entry, such as [-999,99]
-keep: null # columns that are no index
+keep: null # columns that are right as they are
+merge: null # columns whose labels are the same if they differ only in case or spacing
 keep_rows: null # by their lines in the file
 skip_rows: null
 types: null # auto picks each column's type; the lists of names overrule it

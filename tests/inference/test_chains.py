@@ -109,7 +109,7 @@ def test_a_funnel_is_named():
     assert "funnel" in infer(log_joint, PAIR | {"v": (real, ())}, draws=1000).warnings[0]
 
 
-@pytest.mark.parametrize("calls", [12, 300, 1500])
+@pytest.mark.parametrize("calls", [30, 300, 1500])
 @pytest.mark.parametrize("by_hand", [True, False])
 def test_a_stop_returns_what_there_is(calls, by_hand, monkeypatch):
     clock = count()
@@ -208,3 +208,39 @@ def test_draws_that_are_not_the_models():
     for draws, message in [({"x": x.log()}, "constrained"), ({"x": x[0]}, "chains"), ({}, "lack")]:
         with pytest.raises(ValueError, match=message):
             aisle.evidence_from_draws(shifted, RATES, draws)
+
+
+@slow
+def test_a_second_mode_among_many_unknowns():
+    def log_joint(z):
+        x = z["x"]
+        near, far = (Normal(mean, 1.0).log_prob(x[:, 0]) for mean in (0.0, 12.0))
+        rest = Normal(0.0, 1.0).log_prob(x[:, 1:]).sum(-1)
+        return rest + torch.logaddexp(near + math.log(0.2), far + math.log(0.8))
+
+    result = infer(log_joint, {"x": (real, (60,))})
+    assert result.warnings and result.expectation()["x"][0].item() == pytest.approx(9.6, abs=0.3)
+
+
+@slow
+def test_a_hierarchy_in_large_units():
+    def log_joint(z):
+        return intercepts({name: part / 1e5 for name, part in z.items()})
+
+    found, expected = infer(log_joint, LATENTS), sampled().expectation()["tau"].item()
+    assert not found.warnings
+    assert found.expectation()["tau"].item() == pytest.approx(1e5 * expected, rel=0.02)
+
+
+def test_a_sum_over_the_draws_is_refused_on_unscaled_data():
+    def log_joint(z):
+        prior = Normal(0.0, 1e7).log_prob(z["x"]).sum()
+        return prior + Normal(z["x"][:, None], 1.0).log_prob(3e5 + Y).sum(-1)
+
+    with pytest.raises(ValueError, match="other draws"):
+        infer(log_joint, SCALAR, seconds=20)
+
+
+def test_a_derived_indicator_has_no_new_warning():
+    result = infer(lambda z: -(z["x"] ** 2), SCALAR).map(lambda z: z["x"] > 0)
+    assert result.summary().warnings == () and abs(result.expectation() - 0.5) < 0.02

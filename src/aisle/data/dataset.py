@@ -70,7 +70,11 @@ class DataSummary:
     names: tuple[str, ...] = ()
     length: int | None = None  # of a table's series
     types: tuple[ColumnType, ...] = ()  # of a table's columns, if the user asked for types
-    dates: tuple[str, ...] = ()  # of the series' steps, if the table has dates
+    dates: tuple[str, ...] = ()  # of the series' steps, if the table has dates; "" in a gap
+    # If the series have calendars of their own: each one's step at each of the `dates`, or −1.
+    date_steps: tuple[tuple[int, ...], ...] = ()
+    event: str = ""  # whose chance a regression models
+    separated: tuple[str, ...] = ()  # its terms that have no finite estimate
 
     @classmethod
     def restored(cls, fields: dict[str, Any]) -> "DataSummary":

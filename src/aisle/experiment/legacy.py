@@ -5,7 +5,7 @@ The functions take settings, and never a cell, so that `identity` can call them.
 
 import inspect
 from collections.abc import Callable, Collection, Iterator
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from aisle.data.dataset import Dataset, DataSummary
+from aisle.data.tables.doubts import as_stored
 from aisle.data.tables.spreadsheets import as_written
 from aisle.errors import DamagedFile, InputError
 from aisle.experiment.config.components import named_code
@@ -222,6 +223,19 @@ def had_simulation(store: Store, run: Run, config: Config, simulated: dict[str, 
         )
     as_trained = replace(config, device=run.params["device"])
     return "data.digest" in run.params or began_alike(store, run, as_trained)
+
+
+def as_it_was_read(run: Run, config: Config) -> AbstractContextManager:
+    """A block that reads a run's table with no stop for doubts, which releases up to 0.3.0 settled.
+
+    They also dropped some summaries that had no label. The run's digest tells whether it did.
+    """
+    with as_stored(drops_summaries=False):
+        dataset = Fit.given_data(config)
+    digest = dataset.digest if dataset else None
+    return as_stored(
+        drops_summaries=run.params.get("data.digest", digest) != digest and bool(dataset)
+    )
 
 
 def was_improving(run: Run) -> bool:

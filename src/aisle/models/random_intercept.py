@@ -30,7 +30,11 @@ class _Regression(nn.Module):
 
     def __init__(self, data: DataSummary) -> None:
         super().__init__()
-        self.terms = ("intercept", *data.names)
+        self.terms, self.event, self.separated = (
+            ("intercept", *data.names),
+            data.event,
+            data.separated,
+        )
         self.register_buffer("centre", data.mean.clone())
         self.register_buffer("scale", data.std.clone())
         self.log_sd = nn.Parameter(data.mean.new_zeros(()))
@@ -45,6 +49,9 @@ class _Regression(nn.Module):
         rows = (outcomes.nan_to_num(0) * logits - softplus(logits)) * ~outcomes.isnan()
         unit = (z / self.log_sd.exp())[..., None]
         return standard_normal_log_prob(unit) - self.log_sd + sum_by_group(rows, x)
+
+    def _table(self, terms: list[str], **columns: Tensor) -> dict[str, dict[str, Any]]:
+        return {"coefficients": {"term": terms, **columns, "event": [self.event] * len(terms)}}
 
     def _to_own_units(self) -> Tensor:
         """The matrix that turns coefficients into those of the terms as the table has them."""
@@ -74,9 +81,9 @@ class RandomIntercept(_Regression):
     def tables(self, proposal: Any, x: GroupData) -> dict[str, dict[str, Any]]:
         extras = torch.stack([self.log_sd.exp(), self.exact_log_likelihood(x).sum()])
         values = torch.cat([self._to_own_units() @ self.coefficients, extras])
-        return {
-            "coefficients": {"term": [*self.terms, "(sd)", "(log_likelihood)"], "value": values}
-        }
+        terms = [*self.terms, "(sd)", "(log_likelihood)"]
+        is_lost = torch.tensor([term in self.separated for term in terms], device=values.device)
+        return self._table(terms, value=values.masked_fill(is_lost, math.nan))
 
     def exact_log_likelihood(self, x: GroupData) -> Tensor:
         """Each group's log-likelihood, by the trapezoid rule."""
@@ -131,4 +138,4 @@ class TwoLevelIntercept(_Regression):
         spread = (weights @ (values - mean).square()).sqrt()
         extras = torch.stack([self.log_sd.exp(), 1 / weights.square().sum()])
         columns = {"value": torch.cat([mean, extras]), "sd": torch.cat([spread, extras * math.nan])}
-        return {"coefficients": {"term": [*self.terms, "(sd)", "(effective_draws)"], **columns}}
+        return self._table([*self.terms, "(sd)", "(effective_draws)"], **columns)

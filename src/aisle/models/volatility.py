@@ -39,7 +39,7 @@ class Volatility(nn.Module):
 
     def __init__(self, data: DataSummary) -> None:
         super().__init__()
-        self.names, self.dates = data.names, data.dates
+        self.names, self.dates, self.date_steps = data.names, data.dates, data.date_steps
         self.mean = nn.Parameter((data.mean**2 + data.std**2).log())
         self.atanh_persistence = nn.Parameter(torch.full_like(data.mean, 1.0))
         self.log_spread = nn.Parameter(torch.full_like(data.mean, -0.3))  # z's stationary sd
@@ -105,13 +105,26 @@ class Volatility(nn.Module):
         mean, persistence, noise, _ = (p.masked_fill(lost, math.nan) for p in self.dynamics(x[1]))
         totals, filtered, smoothed = zip(*map(self._volatilities, *x), strict=True)
         fitted = {"mean": mean, "persistence": persistence, "noise": noise}
-        heading = "date_" if "date" in self.names else "date"
-        dates = {heading: self.dates} if len(self.dates) == x[0].shape[1] else {}
         return {
             "series": {"series": self.names, **fitted, "log_likelihood": torch.stack(totals)},
-            "volatility": dates | dict(zip(self.names, filtered, strict=True)),
-            "smoothed_volatility": dates | dict(zip(self.names, smoothed, strict=True)),
+            "volatility": self._by_date(filtered),
+            "smoothed_volatility": self._by_date(smoothed),
         }
+
+    def _by_date(self, paths: tuple[Tensor, ...]) -> dict[str, Any]:
+        """A column for each series, with a row for each of the file's dates if it has any."""
+        if not (self.date_steps or len(self.dates) == len(paths[0])):
+            return dict(zip(self.names, paths, strict=True))
+        dated = [step for step, date in enumerate(self.dates) if date]
+        table: dict[str, Any] = {
+            "date_" if "date" in self.names else "date": [self.dates[i] for i in dated]
+        }
+        for name, path, own in zip(
+            self.names, paths, self.date_steps or [dated] * len(paths), strict=True
+        ):
+            steps = torch.tensor(own, device=path.device)
+            table[name] = path[steps].masked_fill(steps < 0, math.nan)
+        return table
 
     def _volatilities(self, values: Tensor, series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """One series' log-likelihood, and each step's filtered and smoothed sd."""

@@ -1,6 +1,7 @@
 """Choose the columns to model, and turn their entries into numbers."""
 
 import re
+from collections import Counter, defaultdict
 from collections.abc import Collection
 from itertools import compress
 from typing import Any
@@ -8,8 +9,15 @@ from typing import Any
 import numpy as np
 
 from aisle.data.dataset import Table
-from aisle.data.tables.numbers import MISSING, normalised, parse_column, parse_number
-from aisle.data.tables.sheet import Entries, Sheet, as_strings, column_names, tidy
+from aisle.data.tables.numbers import (
+    MISSING,
+    is_text,
+    label_key,
+    normalised,
+    parse_column,
+    parse_number,
+)
+from aisle.data.tables.sheet import Entries, Sheet, as_strings, column_names, listing, tidy
 from aisle.errors import InputError
 
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.1")
@@ -18,11 +26,15 @@ _DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _WITH_UNIT = re.compile(r"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+( ?[%$€£¥°]\w?| [a-zμµ/]{1,6})")
 _TWO_READINGS = re.compile(r"(?i)none|.*\d.*[-)]")  # None may mean 0, and 2- a grade
 _CHOICES = re.compile(r"([12]?\d),(?!\1$|0)[12]?\d")  # two different options, as in 1,2
+_IDENTIFIER = re.compile(r"(?i)(.*[ _.])?(seed|zip(code)?|postcode|phone|timestamp)")
+_CODE = re.compile(r"0|9*[789]|9+\.9+|99+[0-9]|([678])\1+")  # as surveys mark a missing entry
+_TWO_CAPITALS = re.compile("[A-Z]{2}")
+_TICKS = {"1", "x", "y", "yes", "true", "checked", "✓", "✔"}
 SHORTEST_COUNTER, MOST_HEADINGS = 5, 4
 FEWEST_IDENTIFIERS = 8  # different values; fewer may be a scale
 MOST_CODES = 3  # at one end of a column, such as 97, 98 and 99
 # How far a code lies from the rest, in their standard deviations, if it occurs once, twice or more.
-CODE_GAPS = (50, 2, 0.5)
+CODE_GAPS, OTHER_GAPS = (5, 2, 0.5), (50, 20, 10)  # the second for a value that looks like none
 
 
 def select_columns(sheet: Sheet, exclude: list[str], keep: Collection[str] = ()) -> Table:
@@ -30,6 +42,7 @@ def select_columns(sheet: Sheet, exclude: list[str], keep: Collection[str] = ())
     names = column_names(sheet)
     check_names(names, exclude, "to exclude")
     check_names(names, sheet.keep, "to keep")
+    check_names(names, sheet.merge, "for data.merge")
     kept: dict[str, np.ndarray] = {}
     for position, (name, entries) in enumerate(zip(names, sheet.columns, strict=True)):
         wanted = name in keep or name in sheet.keep
@@ -40,14 +53,15 @@ def select_columns(sheet: Sheet, exclude: list[str], keep: Collection[str] = ())
         elif not wanted and is_index(sheet.names[position], values, position):
             sheet.note_item("Left out index and date columns (data.keep keeps one)", name)
         elif (distinct := len(np.unique(values[~np.isnan(values)]))) < 2:
+            doubt_ticks(sheet, name, read_labels(entries))
             sheet.note_item(f"Left out {'constant' if distinct else 'empty'} columns", name)
         elif name in kept:
             raise InputError(f"column {position + 1} repeats the name {name!r}. Rename it.")
         else:
             kept[name] = values
-            if not wanted and _may_be_identifier(name, values[~np.isnan(values)]):
-                doubt = "may be identifiers or times (data.exclude or data.keep settles it)"
-                sheet.note_item(f"Kept columns that {doubt}", name)
+            if not wanted and may_be_identifier(name, values[~np.isnan(values)]):
+                answers = ("if so", "exclude", [name]), ("to fit it", "keep", [name])
+                sheet.doubt(f"Column {name!r} may hold identifiers or times.", *answers)
     if not kept:
         raise InputError(f"it has no column of numbers that vary. {' '.join(sheet.sentences())}")
     return Table(list(kept), np.stack(list(kept.values()), 1), sheet.row_numbers)
@@ -81,16 +95,29 @@ def read_numbers(entries: Entries, name: str, sheet: Sheet) -> np.ndarray | None
 
     negative_or_missing = compress(entries, ~(values >= 0)) if isinstance(entries, list) else ()
     if odd := next(filter(_TWO_READINGS.fullmatch, map(str, negative_or_missing)), ""):
-        kind = f"Read as {'missing' if odd.isalpha() else 'negative'}"
-        sheet.note_item(f"{kind} (if that is wrong, use data.exclude)", f"{odd!r} in {name}")
-    if sheet.decimal == "," and isinstance(entries, list) and name not in sheet.keep:
+        sheet.note_item(
+            f"Read as {'missing' if odd.isalpha() else 'negative'}", f"{odd!r} in {name}"
+        )
+    if name in sheet.keep:
+        return values
+    seen = values[~np.isnan(values)]
+    is_scale = len(seen) and not (seen % 1).any() and abs(seen).max() < 20
+    if odd and is_scale and (seen.min() == 1 if odd.isalpha() else odd.endswith("-")):
+        sheet.doubt(
+            f"{odd!r} in column {name!r} may be an answer, such as zero or a grade.",
+            ("if so, to fit the answers as labels", "categorical", [name]),
+            (f"if it is {'missing' if odd.isalpha() else 'negative'}", "keep", [name]),
+        )
+    if sheet.decimal == "," and isinstance(entries, list):
         pairs = [entry for entry in entries if "," in entry]
         if pairs and all(map(_CHOICES.fullmatch, pairs)):
-            doubt = "may be lists of choices (data.categorical or data.keep settles it)"
-            sheet.note_item(f"Kept as decimals what {doubt}", f"{pairs[0]!r} in {name}")
-    for code in _far_values(values[~np.isnan(values)]):
-        kind = "Kept far values that may stand for a missing entry (if so, set data.missing)"
-        sheet.note_item(kind, f"{code:g} in {name}")
+            sheet.doubt(
+                f"Entries such as {pairs[0]!r} in column {name!r} may be lists of choices.",
+                ("if so", "categorical", [name]),
+                ("if they are decimals", "keep", [name]),
+            )
+    for code in _far_values(seen):
+        sheet.codes.setdefault(f"{code:.15g}", []).append(name)
     return values
 
 
@@ -100,6 +127,66 @@ def read_labels(entries: Entries) -> np.ndarray:
     missing = MISSING - {"none"}  # among labels it is an answer, as in none, some, much
     labels = {text: "" if normalised(text) in missing else tidy(text) for text in set(texts)}
     return np.array([labels[text] for text in texts], dtype=object)
+
+
+def read_answers(entries: Entries, name: str, sheet: Sheet) -> np.ndarray:
+    """A column of labels, with one spelling for each. Labels that are nearly alike are a doubt."""
+    labels = read_labels(entries)
+    found = Counter(labels[labels != ""])
+    if isinstance(entries, list) and "NA" in entries and all(map(_TWO_CAPITALS.fullmatch, found)):
+        if name in sheet.keep:
+            labels[[entry == "NA" for entry in entries]] = "NA"
+        else:
+            sheet.doubt(
+                f"NA in column {name!r} may be a code like the others, as for Namibia.",
+                ("if so", "keep", [name]),
+                ("if it is missing", "missing", {name: ["NA"]}),
+            )
+    spelled, alike = {}, defaultdict(list)
+    for label, _ in found.most_common():
+        if (whole := re.sub(r"(?<=\d)[.,]0{1,2}$", "", label)) != label and whole in found:
+            spelled[label] = whole
+        else:
+            alike[label_key("".join(label.split()), sheet.decimal)].append(label)
+    twins = [same for same in alike.values() if len(same) > 1]
+    if name in sheet.merge:
+        spelled |= {label: same[0] for same in twins for label in same}
+    elif twins and name not in sheet.keep:  # AA, Aa and aa are three genotypes
+        shown = listing([" and ".join(map(repr, same)) for same in twins], "; ", 3)
+        sheet.doubt(
+            f"In column {name!r}, these labels may be the same: {shown}.",
+            ("if so", "merge", [name]),
+            ("if they differ", "keep", [name]),
+        )
+    return np.array([spelled.get(label, label) for label in labels], dtype=object)
+
+
+def doubt_ticks(sheet: Sheet, name: str, labels: np.ndarray) -> None:
+    """A column with one mark and many blanks may be a tick box, though it looks constant."""
+    marks = labels[labels != ""]
+    if len(marks) and len(marks) < 0.95 * len(labels) and len(set(marks)) == 1:
+        is_tick = marks[0].lower() in _TICKS or (len(marks) > 2 and is_text(marks[0]))
+        if is_tick:
+            sheet.doubt(
+                f"Column {name!r} has only {marks[0]!r} and blanks, so it may be a tick box.",
+                ("if a blank means no", "binary", [name]),
+                ("to leave it out", "exclude", [name]),
+            )
+
+
+def doubt_codes(sheet: Sheet) -> None:
+    """Record a doubt for each far value. One that other columns hold too is listed by column."""
+    for code, names in sheet.codes.items():
+        names = list(dict.fromkeys(names))
+        others = (
+            c for n, c in zip(column_names(sheet), sheet.columns, strict=True) if n not in names
+        )
+        is_elsewhere = any(float(code) in parse_column(c, sheet.decimal)[0] for c in others)
+        sheet.doubt(
+            f"{code} lies far from the other values of {listing(names)}, and may mean missing.",
+            ("if so", "missing", {name: [code] for name in names} if is_elsewhere else [code]),
+            ("if it is a real value", "keep", names),
+        )
 
 
 def blank_missing_codes(sheet: Sheet, missing: Any) -> None:
@@ -147,16 +234,16 @@ def check_names(names: list[str], asked: Collection[str], purpose: str) -> None:
         raise InputError(f"it has no column {unknown[0]!r} {purpose}: {', '.join(names)}.")
 
 
-def _may_be_identifier(name: str, values: np.ndarray) -> bool:
-    """Whether a column is named like an ID, is sorted, numbers the rows, or ticks like a clock."""
+def may_be_identifier(name: str, values: np.ndarray) -> bool:
+    """Whether a column is named like an ID, is sorted, numbers the rows or ticks like a clock."""
     steps, distinct = np.diff(values), len(np.unique(values))
     if not (values == values.round()).all():
         return distinct > FEWEST_IDENTIFIERS and np.allclose(steps, steps[0], rtol=0.15, atol=0)
     in_order = (steps >= 0).all() or (steps <= 0).all()
     dense = distinct == len(values) and distinct > np.ptp(values) / 1.2
-    return bool(
-        _INDEX_NAME.fullmatch(name) or (distinct >= FEWEST_IDENTIFIERS and (in_order or dense))
-    )
+    is_named = _INDEX_NAME.fullmatch(name) or _IDENTIFIER.fullmatch(name)
+    is_long = distinct == len(values) and 1e8 < values.max() < 4 * np.median(values)
+    return bool(is_named or (distinct >= FEWEST_IDENTIFIERS and (in_order or dense or is_long)))
 
 
 def _far_values(values: np.ndarray) -> list[float]:
@@ -171,7 +258,9 @@ def _far_values(values: np.ndarray) -> list[float]:
         rows, spread = repeats[:cut].sum(), values[~np.isin(values, ends[:cut])].std()
         few = 2 * cut < len(ends) or 4 * rows < len(values)  # or rare, as in 1, 2, 8 and 9
         occurrences = min(rows // cut, len(CODE_GAPS))
-        if few and gap >= max(2 * usual, CODE_GAPS[occurrences - 1] * spread):
+        looks_like_one = ends[0] < 0 <= ends[cut] or _CODE.fullmatch(f"{abs(ends[0]):.15g}")
+        least = (CODE_GAPS if looks_like_one else OTHER_GAPS)[occurrences - 1] * spread
+        if few and gap >= max(2 * usual, least):
             far += ends[:cut].tolist()
         elif ends[0] == -1 and ends[1] >= 0 and repeats[0] > 1 and len(ends) > 4:
             far.append(-1)

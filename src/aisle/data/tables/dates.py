@@ -1,29 +1,45 @@
-"""Find a table's dates, and the order in time of its rows."""
+"""Find a table's dates or times, and read them by pandas."""
 
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
+from datetime import datetime
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from aisle.data.tables.columns import check_names, read_labels
-from aisle.data.tables.numbers import is_number, parse_column
+from aisle.data.tables.columns import check_names, may_be_identifier, read_labels
+from aisle.data.tables.numbers import is_text, parse_column
 from aisle.data.tables.sheet import Entries, Sheet, as_strings, column_names
 from aisle.errors import InputError
 
 SAMPLED = 8  # entries of a column from which pandas infers formats
 LONGEST_SHORT_SPAN = pd.Timedelta(days=90 * 365)  # 68 is read as 2068, and 69 as 1969
-# pandas infers no format with a two-digit year.
-_SHORT_YEARS = ["%m/%d/%y", "%d/%m/%y", "%m.%d.%y", "%d.%m.%y", "%m-%d-%y", "%d-%m-%y"]
-_SHORT_YEARS += ["%y/%m/%d", "%y.%m.%d", "%y-%m-%d", "%d-%b-%y", "%d %b %y"]
-_COMPACT = re.compile(r"(19|20)\d{6}")
+# pandas infers no format with a two-digit year, or without a day.
+_DAYS = [
+    mark.join(parts)
+    for parts in (("%m", "%d", "%y"), ("%d", "%m", "%y"), ("%y", "%m", "%d"))
+    for mark in "/.-"
+]
+_DAYS += ["%d-%b-%y", "%d %b %y", "%d%b%Y"]
+_CLOCKS = ["", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p"]
+_MONTHS = ["%b-%y", "%b %y", "%b-%d", "%b-%Y", "%m.%Y", "%m/%Y", "%m-%Y", "%Y%m", "%Y.%m", "%YM%m"]
+_FORMATS = [day + clock for day, clock in product(_DAYS, _CLOCKS)] + _MONTHS + ["%Y%m%d %H%M%S"]
+# Numbers of these sizes count so many seconds from this day: Unix times, and Excel's days.
+_COUNTS = [(1e11, 4e12, 1e-3, "1970"), (1e8, 4e9, 1, "1970"), (2e4, 6e4, 86400, "1899-12-30")]
+_TIME = re.compile(
+    r"(?i)(.*[\W_])?(date|time|datetime|timestamp|day|week|month|quarter|year|period)\W?|t|ts"
+)
+_DATE_AS_NUMBER = re.compile(r"(19|20)\d{6}|\d\d?\.(19|20)\d\d")
+_ZONE_AT_MIDNIGHT = re.compile(r"(?<=[T ]00:00:00) ?[+-]\d\d:?\d\d$")
 
 
 class Dates(NamedTuple):
-    """Each row's date, as written and as read."""
+    """Each row's date, as written and as read. A reading holds times, or else plain numbers."""
 
     columns: list[str]
     written: np.ndarray
@@ -38,36 +54,37 @@ class Dates(NamedTuple):
         return Dates(self.columns, self.written[rows], readings)
 
 
-def find_dates(sheet: Sheet, date: Any, date_format: str | None) -> Dates | None:
+def find_dates(sheet: Sheet, date: Any, form: str | None, excluded: list[str]) -> Dates | None:
     """The dates in the columns that `date` names, or else in the first that is mostly dates."""
+    columns = named_columns(sheet)
     if date is False:
         return None
-    columns = named_columns(sheet)
     if named := as_strings(date):
         check_names(list(columns), named, "for data.date")
-        parts = zip(*(read_labels(columns[name]) for name in named), strict=True)
-        written = np.array([" ".join(part).strip() for part in parts], dtype=object)
-        numbers = pd.Index(parse_column(list(written), sheet.decimal)[0])
-        if not date_format and numbers.notna().mean() > 0.5:  # years, or seconds since 1970
-            return Dates(named, written, {"": numbers})
-        if readings := _readings(written, date_format):
-            return Dates(named, written, readings)
+        if dates := _dates_in(named, [columns[name] for name in named], form, sheet):
+            _doubt_further_dates(sheet, dates, [*excluded, *columns.keys() - set(named)])
+            return dates
         raise InputError(
-            f"cannot read the dates in {named[0]!r}, such as {written[-1]!r}. Set "
+            f"cannot read the dates in {named[0]!r}, such as {str(columns[named[0]][-1])!r}. Set "
             "data.date_format, such as %d/%m/%Y."
         )
+    likely = {name: c for name, c in columns.items() if _may_be_dates(name, c, sheet)}
+    for name in sorted(likely, key=lambda name: not _is_text(likely[name])):
+        if dates := _dates_in([name], [likely[name]], form, sheet):
+            dates = _with_clock(dates, columns, sheet)
+            if next(iter(dates.readings.values())).nunique() > 1:
+                _doubt_further_dates(sheet, dates, excluded)
+                return dates
+    if form:
+        raise InputError(f"no column has dates in the format {form}. Name it in data.date.")
     for name, entries in columns.items():
-        sample = [entry for entry in read_labels(_sample(entries)) if entry]
-        if all(map(_COMPACT.fullmatch, sample)):
-            is_series = name in sheet.keep
-        else:
-            is_series = 2 * sum(map(is_number, sample)) > len(sample)
-        if sample and not is_series:
-            written = read_labels(entries)
-            if len(set(written)) > 1 and (readings := _readings(written, date_format)):
-                return Dates([name], written, readings)
-    if date_format:
-        raise InputError(f"no column has dates in the format {date_format}. Name it in data.date.")
+        if name not in (*excluded, *sheet.keep) and _may_be_time(name, entries, sheet):
+            sheet.doubt(
+                f"Column {name!r} may be the time, in a form that may need data.date_format.",
+                ("if so", "date", name),
+                ("if the rows are oldest first", "date", False),
+            )
+            break
     return None
 
 
@@ -79,42 +96,106 @@ def named_columns(sheet: Sheet) -> dict[str, Entries]:
     return columns
 
 
-def in_time(dates: Dates, sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's place in time, which equal dates share, and its date as the exports write it."""
-    name = " and ".join(map(repr, dates.columns))
-    if not dates.known.all():
-        row = np.flatnonzero(~dates.known)[0]
-        raise InputError(
-            f"row {sheet.row_numbers[row]}, column {name}: {dates.written[row]!r} is not a date "
-            "like the others. Correct it, or use data.skip_rows. data.date=false takes the rows "
-            "in the file's order."
+def _may_be_dates(name: str, entries: Entries, sheet: Sheet) -> bool:
+    sample = [entry for entry in read_labels(_sample(entries)) if entry]
+    is_dated = _TIME.fullmatch(name) or all(map(_DATE_AS_NUMBER.fullmatch, sample))
+    return bool(sample and (_is_text(entries) or (is_dated and name not in sheet.keep)))
+
+
+def _may_be_time(name: str, entries: Entries, sheet: Sheet) -> bool:
+    if _is_text(entries):
+        labels = read_labels(entries)
+        has_digits = all(re.search(r"\d|^$", entry) for entry in read_labels(_sample(entries)))
+        return len(set(labels)) > 1 and bool(
+            _TIME.fullmatch(name) or (has_digits and 2 * len(set(labels)) > len(labels))
         )
-    (form, times), *others = dates.readings.items()
-    places = [pd.factorize(times, sort=True)[0] for times in dates.readings.values()]
-    if others:
-        doubt = (
-            f"day and month are ambiguous in column {name}. Set "
-            f"{' or '.join(f'data.date_format={_quoted(form)}' for form in dates.readings)}"
+    values = parse_column(entries, sheet.decimal)[0]
+    steps = np.diff(values)
+    # A column that rises gives the file's own order.
+    return (
+        len(steps) > 0
+        and (steps < 0).all()
+        and (name in sheet.index or may_be_identifier(name, values))
+    )
+
+
+def _is_text(entries: Entries) -> bool:
+    sample = [entry for entry in read_labels(_sample(entries)) if entry]
+    return 2 * sum(map(is_text, sample)) >= max(len(sample), 1)
+
+
+def _with_clock(dates: Dates, columns: dict[str, Entries], sheet: Sheet) -> Dates:
+    """The dates with their time of day, if they repeat and another column has it."""
+    for name, entries in columns.items() if len(set(dates.written)) < len(dates.written) else ():
+        sample = read_labels(_sample(entries))
+        pattern = (
+            r"\d{6}" if _TIME.fullmatch(name) and ":" not in sample[-1] else r"\d\d?:\d\d.{0,10}"
         )
-        if not all(np.array_equal(places[0], place) for place in places):
-            if not (places := [place for place in places if (np.diff(place) >= 0).all()]):
-                raise InputError(f"{doubt}.")
-            doubt += ". Until then the rows keep the file's order"
-        sheet.note(f"The {doubt}. The exports have the dates as they are written.")
-    moved = "Put the rows in" if (np.diff(places[0]) < 0).any() else "The rows are in"
-    sheet.note(f"{moved} time order, by {name}; data.date overrules that.", routine=True)
-    # Rewriting a date must not invent a century, or move it to another time zone's day.
-    if others or not form or "%y" in form or pd.to_datetime(dates.written[0], format=form).tz:
-        return places[0], dates.written
-    return places[0], np.asarray(times.tz_localize(None).astype(str), dtype=object)
+        if (
+            all(re.fullmatch(pattern, entry) for entry in sample)
+            and len(set(read_labels(entries))) > 1
+        ):
+            names = [*dates.columns, name]
+            return _dates_in(names, [columns[each] for each in names], None, sheet) or dates
+    return dates
+
+
+def _doubt_further_dates(sheet: Sheet, dates: Dates, excluded: list[str]) -> None:
+    """Refuse a table in which some series seem to have a column of dates to themselves."""
+    ours = next(iter(dates.readings.values()))
+    for place, (name, entries) in enumerate(zip(column_names(sheet), sheet.columns, strict=True)):
+        is_ours = name in dates.columns and place == column_names(sheet).index(name)
+        if is_ours or name in excluded or not _is_text(entries) or place == len(sheet.names) - 1:
+            continue
+        other = _dates_in([name], [entries], None, sheet)
+        if not other or (other.written == dates.written).all():
+            continue
+        theirs = next(iter(other.readings.values()))
+        is_namesake = re.sub(r"[\W\d_]", "", name) == dates.columns[0]
+        if is_namesake or (theirs.is_unique and (theirs.argsort() != ours.argsort()).any()):
+            raise InputError(
+                f"column {place + 1}, {name!r}, holds other dates than {dates.columns[0]!r}. If "
+                "each series has its own, stack the series and set data.group. If those dates do "
+                "not matter, give that column a name of its own and put it in data.exclude."
+            )
+
+
+def _dates_in(
+    names: list[str], parts: list[Entries], form: str | None, sheet: Sheet
+) -> Dates | None:
+    cells = zip(*map(read_labels, parts), strict=True)
+    written = np.array([" ".join(row).strip() for row in cells], dtype=object)
+    numbers = (
+        None if len(parts) > 1 or _is_text(parts[0]) else parse_column(parts[0], sheet.decimal)[0]
+    )
+    readings = _readings(written, form)
+    if numbers is None or form:
+        return Dates(names, written, readings) if readings else None
+    seen = numbers[~np.isnan(numbers)]
+    for low, high, seconds, origin in _COUNTS:
+        if ((low < seen) & (seen < high)).all():
+            times = pd.Timestamp(origin) + pd.to_timedelta(numbers * seconds, "s").round("ms")
+            return Dates(names, written, {"count": times})
+    if readings and min(map(len, written[written != ""])) > 5:  # not a year, or a count of days
+        whole = {f: times for f, times in readings.items() if times.notna().sum() == len(seen)}
+        if whole:
+            return Dates(names, written, whole)
+    is_sorted = (np.diff(seen) >= 0).all() or (np.diff(seen) <= 0).all()
+    return (
+        Dates(names, written, {"": pd.Index(numbers)})
+        if is_sorted or not (seen % 1).any()
+        else None
+    )
 
 
 def _readings(written: np.ndarray, stated: str | None) -> dict[str, pd.Index]:
     """The different readings that make dates of the most entries, if that is over half."""
     parsed = {}
+    if not stated and _ZONE_AT_MIDNIGHT.search(written[-1]):  # a day is the same day in every zone
+        written = np.array([_ZONE_AT_MIDNIGHT.sub("", entry) for entry in written], dtype=object)
     for form in [str(stated)] if stated else dict.fromkeys(_formats(written)):
         try:
-            times = pd.to_datetime(written, format=form, errors="coerce", utc=True)
+            times = _parsed(written, form)
         except (ValueError, re.error) as error:
             raise InputError(f"{error}. Check data.date_format.") from error
         if "%y" not in form or not times.max() - times.min() > LONGEST_SHORT_SPAN:
@@ -130,23 +211,28 @@ def _readings(written: np.ndarray, stated: str | None) -> dict[str, pd.Index]:
     return best if 2 * most > len(written) else {}
 
 
+def _parsed(written: Any, form: str) -> pd.Index:
+    if form == "mixed":  # pandas reads 2020Q1, but not Q1 2020
+        written = [re.sub(r"^(Q\d)\W?(\d{4})$", r"\2\1", entry) for entry in written]
+    return pd.to_datetime(written, format=form, errors="coerce", utc=True).tz_localize(None)
+
+
 def _formats(written: np.ndarray) -> Iterator[str]:
     """The formats that a column's entries may have."""
     yield "ISO8601"
     for entry in _sample(written):
         for day_first in (False, True):
-            with warnings.catch_warnings(action="ignore"):  # that the day cannot be first
+            with warnings.catch_warnings(action="ignore"), suppress(ValueError):
                 form = guess_datetime_format(entry, dayfirst=day_first) or ""
-            if "%Y" in form and not re.match(r"%Y\W?%d", form):  # a month follows a leading year
+                if "%Y" in form and not re.match(r"%Y\W?%d", form):  # a month follows a year
+                    yield form
+        for form in _FORMATS:
+            with suppress(ValueError):
+                datetime.strptime(entry, form)
                 yield form
-        if re.fullmatch(r"\d\d?\W\w+\W\d\d", entry):
-            yield from _SHORT_YEARS
+        if re.search(r"\d{4}", entry) and re.search(r"Q\d|[A-Za-z]{3}.*\d{4}", entry):
+            yield "mixed"  # which leaves no doubt of day and month
 
 
 def _sample(entries: Any) -> Any:
     return entries[:: max(1, len(entries) // SAMPLED)]
-
-
-def _quoted(form: str) -> str:
-    """A format as the command line takes it."""
-    return f"\"'{form}'\"" if re.search("[ ,]", form) else form

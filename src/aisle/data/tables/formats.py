@@ -6,7 +6,7 @@ import re
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Unpack
@@ -18,7 +18,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import webencodings
 
-from aisle.data.tables.columns import blank_missing_codes
+from aisle.data.tables.columns import blank_missing_codes, doubt_codes
+from aisle.data.tables.doubts import STORED, refuse
 from aisle.data.tables.layout import Row, filled_rows, find_table
 from aisle.data.tables.numbers import DECIMALS, find_decimal, is_number
 from aisle.data.tables.sheet import (
@@ -29,11 +30,12 @@ from aisle.data.tables.sheet import (
     StoredNumber,
     as_strings,
     check_entries,
+    column_names,
     listed_rows,
     numbered_names,
     stated_character,
 )
-from aisle.data.tables.summaries import drop_summaries
+from aisle.data.tables.summaries import find_summaries
 from aisle.errors import InputError
 
 FORMATS = "CSV, TSV, .xlsx, Parquet, Stata's .dta or .npy"
@@ -54,15 +56,31 @@ _QUOTED = re.compile(r'(?<![^\s,;|])"([^"]*)"')
 
 
 @contextmanager
-def opened(path: str | None, **reading: Unpack[Reading]) -> Iterator[Sheet]:
-    """Read a file as a sheet. An InputError in the `with` block gets the file's name too."""
-    if path is None:
+def opened(
+    source: str | pd.DataFrame | None, given: Mapping[str, Any] = {}, **reading: Unpack[Reading]
+) -> Iterator[Sheet]:
+    """Read a file or a DataFrame as a sheet, and refuse it if the `with` block leaves a doubt.
+
+    `given` has the caller's own keys under `data`. An InputError gets the file's name.
+    """
+    if source is None:
         raise InputError(f"Name the table: data.path=FILE ({FORMATS}).")
-    file = Path(str(path)).expanduser()
+    is_frame = isinstance(source, pd.DataFrame)
+    name = "The frame" if is_frame else Path(str(source)).expanduser()
     try:
-        yield _clean(_read_file(file, reading), reading)
+        sheet = (
+            sheet_from_frame(source, **reading)
+            if is_frame
+            else _clean(_read_file(Path(name), reading), reading)
+        )
+        try:
+            yield sheet
+        except InputError:
+            _refuse_doubts(sheet, {**given, **reading})  # which may be this error's cause
+            raise
+        _refuse_doubts(sheet, {**given, **reading})
     except InputError as error:
-        raise InputError(f"{file}: {error}") from error
+        raise InputError(f"{name}: {error}") from error
 
 
 def sheet_from_frame(frame: pd.DataFrame, **reading: Unpack[Reading]) -> Sheet:
@@ -70,6 +88,11 @@ def sheet_from_frame(frame: pd.DataFrame, **reading: Unpack[Reading]) -> Sheet:
     check_entries(frame.size)
     reading |= {"keep_rows": list(range(1, len(frame) + 1)), "skip_rows": None}
     return _clean(_read_frame(frame), reading)
+
+
+def _refuse_doubts(sheet: Sheet, given: Mapping[str, Any]) -> None:
+    doubt_codes(sheet)
+    refuse(sheet.doubts, given, column_names(sheet))
 
 
 def _clean(sheet: Sheet, reading: Reading) -> Sheet:
@@ -82,8 +105,8 @@ def _clean(sheet: Sheet, reading: Reading) -> Sheet:
         sheet.decimal, ambiguous = stated, None
     else:
         sheet.decimal, ambiguous = find_decimal(sheet)
-    kept = listed_rows(reading, "keep_rows")
-    doubted = drop_summaries(sheet, kept)
+    sheet.kept_rows = listed_rows(reading, "keep_rows")
+    doubted = find_summaries(sheet)
     if ambiguous:  # it may have been in a dropped total
         _, ambiguous = find_decimal(sheet)
     if ambiguous:
@@ -97,11 +120,12 @@ def _clean(sheet: Sheet, reading: Reading) -> Sheet:
         )
     if reading.get("missing") is not None:  # a summary may have been taken with or without codes
         blank_missing_codes(sheet, reading["missing"])
-        doubted = drop_summaries(sheet, kept)
-    for line in doubted:
-        doubt = "may be a summary (data.skip_rows or data.keep_rows settles it)"
-        sheet.note_item(f"Kept what {doubt}", f"row {line}")
-    sheet.keep = as_strings(reading.get("keep"))
+        doubted = find_summaries(sheet)
+    if STORED.get():
+        sheet.drop_rows(doubted)
+    elif doubted:
+        sheet.doubt_rows(doubted, "a total or another summary of the other rows")
+    sheet.keep, sheet.merge = as_strings(reading.get("keep")), as_strings(reading.get("merge"))
     return sheet
 
 
@@ -280,17 +304,20 @@ def _read_parquet(path: Path, reading: Reading) -> Sheet:
     try:
         with pq.ParquetFile(path) as file:
             check_entries(file.metadata.num_rows * file.metadata.num_columns)
-            table = file.read()
+        frame = pd.read_parquet(path)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"it is not a whole Parquet file: {error}") from error
-    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    kept = as_strings(reading.get("keep"))
-    index = [name for name in table.column_names if name in index and name not in kept]
-    sheet = _read_frame(table.drop_columns(index).to_pandas(ignore_metadata=True))
-    labels = _read_frame(table.select(index).to_pandas(ignore_metadata=True))
-    sheet.index = dict(zip(index, labels.columns, strict=True))
-    for name in index:
-        sheet.note(f"Left out the index {name!r}; data.keep keeps it.")
+    index = frame.index.to_frame(index=False, allow_duplicates=True)
+    index.columns = [name or f"__index_level_{i}__" for i, name in enumerate(frame.index.names)]
+    labels = _read_frame(index[[]] if isinstance(frame.index, pd.RangeIndex) else index)
+    sheet = _read_frame(frame)
+    for name, entries in zip(labels.names, labels.columns, strict=True):
+        if name in as_strings(reading.get("keep")):
+            sheet.names.append(name)
+            sheet.columns.append(entries)
+        else:
+            sheet.index[name] = entries
+            sheet.note(f"Left out the index {name!r}; data.keep keeps it.")
     return sheet
 
 
@@ -307,9 +334,13 @@ def _read_stata(path: Path) -> Sheet:
 
 
 def _read_frame(frame: pd.DataFrame) -> Sheet:
-    sheet = Sheet([str(name) for name in frame.columns], [], np.arange(1, len(frame) + 1))
+    levels = (name if isinstance(name, tuple) else [name] for name in frame.columns)
+    names = [" ".join(filter(None, map(str, parts))) for parts in levels]
+    sheet = Sheet(names, [], np.arange(1, len(frame) + 1))
     numeric = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
     for _, column in frame.items():
+        if isinstance(column.dtype, pd.PeriodDtype):
+            column = column.dt.start_time
         column = column.astype(object) if column.dtype == "category" else column
         if pd.api.types.infer_dtype(column) in numeric:
             sheet.columns.append(column.to_numpy(float, na_value=np.nan))

@@ -12,14 +12,21 @@ from torch.nn.functional import normalize
 
 from aisle.data.dataset import Dataset, DataSummary
 from aisle.data.rows import Packed, count, take
-from aisle.data.tables.columns import is_index, read_labels, read_numbers
+from aisle.data.tables.columns import (
+    is_index,
+    may_be_identifier,
+    read_answers,
+    read_labels,
+    read_numbers,
+)
 from aisle.data.tables.formats import opened
 from aisle.data.tables.load import hold_out
-from aisle.data.tables.separation import separation_notes
+from aisle.data.tables.separation import without_estimate
 from aisle.data.tables.sheet import MAX_ENTRIES, Entries, Reading, Sheet, as_strings
 from aisle.errors import InputError
 
 MOST_COEFFICIENTS = 200
+_NO_AND_YES = {("0", "1"), ("no", "yes"), ("n", "y"), ("f", "t")}
 
 
 def load_groups(
@@ -40,9 +47,10 @@ def load_groups(
         terms = _default_terms(sheet, group, outcome) if terms is None else as_strings(terms)
         if any(outcome in map(str.strip, re.split("[*:]", term)) for term in terms):
             raise InputError(f"{outcome!r} is the outcome. Take it out of data.terms.")
-        members, y = read_labels(_entries(sheet, group)), _outcomes(sheet, outcome, event)
+        members = read_answers(_entries(sheet, group), group, sheet)
+        y, event = _outcomes(sheet, outcome, event)
         complete = ~np.isnan(y) & (members != "")
-        design, names, complete = _design_matrix(sheet, terms, complete)
+        design, names, complete = _design_matrix(sheet, terms, complete, members)
         if lost := sheet.row_numbers[~complete].tolist():
             sheet.note(f"Left out {len(lost):,} rows with a missing entry, from row {lost[0]}.")
         rows = _packed_by_group(members[complete], y[complete], design)
@@ -59,28 +67,50 @@ def load_groups(
         )
     every = torch.ones(len(names), dtype=torch.bool)
     spread = seen.std(0) if names else seen.new_zeros(0)
-    summary = DataSummary(seen.mean(0), spread, ~every, every, tuple(names))
+    lost = tuple(without_estimate(seen.numpy(), trained.outcomes.numpy(), names))
+    said = f"{outcome} is {event}"
+    summary = DataSummary(
+        seen.mean(0), spread, ~every, every, tuple(names), event=said, separated=lost
+    )
     shape = f"Fitting {len(seen):,} rows in {count(trained):,} groups, with the terms "
     notes = [(shape + ", ".join(["intercept", *names]))[:500] + ".", *sheet.sentences()]
-    notes += separation_notes(seen.numpy(), trained.outcomes.numpy(), names)
+    if lost:
+        notes.append(
+            f"Warning: {', '.join(lost)[:500]} {'has' if len(lost) == 1 else 'have'} no finite "
+            "estimate, as the terms predict some outcomes without error (separation). Use the "
+            "prior of model=two_level_intercept, merge rare labels, or list fewer data.terms."
+        )
     return Dataset(trained, held, tested, described=summary, notes=notes)
 
 
 def _default_terms(sheet: Sheet, *taken: str) -> list[str]:
-    names = []
+    names, suspects = [], []
     for position, name in enumerate(sheet.names):
         if name and name not in taken:
             column = _read_column(sheet, name)
-            is_numeric = column.dtype.kind == "f"
-            if is_numeric and is_index(name, column, position) and name not in sheet.keep:
+            is_checked = column.dtype.kind == "f" and name not in sheet.keep
+            if is_checked and is_index(name, column, position):
                 sheet.note(f"Left out the index {name!r}; data.terms can name it.")
-            else:
-                names.append(name)
+                continue
+            names.append(name)
+            # Rows are often sorted by a real term, which has repeats.
+            if (
+                is_checked
+                and len(np.unique(column)) == len(column)
+                and may_be_identifier(name, column)
+            ):
+                suspects.append(name)
+    if suspects:
+        sheet.doubt(
+            f"Column {suspects[0]!r} may hold identifiers.",
+            ("if so", "terms", [name for name in names if name not in suspects]),
+            ("to fit it", "keep", suspects),
+        )
     return names
 
 
-def _outcomes(sheet: Sheet, name: str, event: Any) -> np.ndarray:
-    """Read the outcome as 1 for the event, which is by default the rarer label, 0 or NaN."""
+def _outcomes(sheet: Sheet, name: str, event: Any) -> tuple[np.ndarray, str]:
+    """The outcome as 1, 0 or NaN, and the event: by default 1 or yes, or else the rarer label."""
     column = _read_column(sheet, name)
     if column.dtype.kind == "f":
         column = read_labels(column)
@@ -90,26 +120,35 @@ def _outcomes(sheet: Sheet, name: str, event: Any) -> np.ndarray:
             f"the outcome {name!r} must have two values, and has {len(labels):,}: "
             f"{', '.join(labels[:6])}. Correct them, or name another data.outcome."
         )
-    usual = "1" if labels == ["0", "1"] else labels[int(np.argmin(counts))]
-    if isinstance(event, bool):
-        event = int(event)
-    event = usual if event is None else str(event)
+    no, yes = sorted(labels, key=str.lower)
+    is_a_question = (no.lower(), yes.lower()) in _NO_AND_YES
+    if event is None:
+        event = yes if is_a_question else labels[int(np.argmin(counts))]
+    elif is_a_question and isinstance(event, bool):
+        event = yes if event else no
+    event = str(event)
     if event not in labels:
         raise InputError(f"data.event must be {labels[0]!r} or {labels[1]!r}, not {event!r}.")
     sheet.note(f"Modelling the chance that {name} is {event!r}; data.event chooses that.")
-    return np.where(column == "", np.nan, column == event)
+    return np.where(column == "", np.nan, column == event), event
 
 
 def _design_matrix(
-    sheet: Sheet, terms: list[str], complete: np.ndarray
+    sheet: Sheet, terms: list[str], complete: np.ndarray, members: np.ndarray
 ) -> tuple[np.ndarray, list[str], np.ndarray]:
     """The terms' columns without the intercept, their names, and the mask of complete rows."""
     products: dict[tuple[str, ...], tuple[str, ...]] = {}
     for product in (product for term in terms for product in _expand_term(term, sheet.names)):
         products.setdefault(tuple(sorted(product)), product)
     used = {name: _read_column(sheet, name) for product in products.values() for name in product}
-    for column in used.values():
-        complete = complete & (~np.isnan(column) if column.dtype.kind == "f" else column != "")
+    for name, column in used.items():
+        is_known = ~np.isnan(column) if column.dtype.kind == "f" else column != ""
+        if 2 * is_known.sum() <= len(column) and len(set(members[is_known])) == is_known.sum():
+            raise InputError(
+                f"column {name!r} is filled in only once for each group. Copy its value to the "
+                "group's other rows, or list the other columns in data.terms."
+            )
+        complete = complete & is_known
     levels = {  # a numeric column has the one level None
         name: [None] if column.dtype.kind == "f" else np.unique(column[complete]).tolist()
         for name, column in used.items()
@@ -167,7 +206,7 @@ def _read_column(sheet: Sheet, name: str) -> np.ndarray:
     """Read a column as floats, with NaN for a gap, or else as labels, with the empty one."""
     entries = _entries(sheet, name)
     numbers = read_numbers(entries, name, sheet)
-    return read_labels(entries) if numbers is None else numbers
+    return read_answers(entries, name, sheet) if numbers is None else numbers
 
 
 def _entries(sheet: Sheet, name: str) -> Entries:

@@ -3,12 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from itertools import islice, zip_longest
+from itertools import islice, pairwise, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
-from aisle.data.tables.numbers import is_number, is_text
+from aisle.data.tables.numbers import is_number, is_text, parse_number
 from aisle.data.tables.sheet import Reading, Sheet, check_entries, listed_rows, numbered_names, tidy
 from aisle.errors import InputError
 
@@ -72,7 +72,10 @@ def find_table(rows: list[Row], reading: Reading) -> Sheet:
             routine=True,
         )
     elif reading.get("header") is None:
-        sheet.note_item("Kept what may be the names (data.header settles it)", f"row {numbers[0]}")
+        sheet.note("Found no names; data.header overrules that.", routine=True)
+        if _stands_apart([row.entries for row in body[:SAMPLE_ROWS]]):
+            answers = ("if so", "header", True), ("if that is data", "header", False)
+            sheet.doubt(f"The numbers in row {numbers[0]} may be the columns' names.", *answers)
     used = [*numbers, rows[start].number, *listed_rows(reading, "skip_rows")]
     if ignored := np.setdiff1d(np.arange(1, last + 1), used).tolist():
         sheet.note(
@@ -83,9 +86,32 @@ def find_table(rows: list[Row], reading: Reading) -> Sheet:
         sheet.note(
             "Took each row's first entry as its name; data.row_names overrules it.", routine=True
         )
-    if wide := [row.number for row in body if len(row.entries) > width]:
-        sheet.note(f"Check row {wide[0]}: an extra separator may have shifted its entries.")
+    if wide := [
+        row.number for row in body if _may_be_shifted(row, width) and row.number not in kept
+    ]:
+        sheet.doubt_rows(wide, "shifted by an extra separator")
     return sheet
+
+
+def _may_be_shifted(row: Row, width: int) -> bool:
+    """Whether a row is too long, and has a gap that could have pushed its other entries along."""
+    return len(row.entries) > width and not all(row.entries[: width - 1])
+
+
+def _stands_apart(rows: list[list[str]]) -> bool:
+    """Whether a first row of numbers rises as few others do, or alone has no decimals."""
+    numbers = [[value for e in row if (value := parse_number(e, ".")) is not None] for row in rows]
+    rises = [len(row) > 2 and all(a < b for a, b in pairwise(row)) for row in numbers]
+    are_whole = [len(row) > 1 and not any(value % 1 for value in row) for row in numbers]
+    if rises[0] and len(numbers[0]) > 4 and sum(rises) < len(rows) / 4:
+        return True
+    above = [row for row in numbers[1:] if len(row) == len(numbers[0])]
+    is_far = bool(above) and all(
+        a not in column for a, *column in zip(numbers[0], *above, strict=True)
+    )
+    return is_far and (
+        (are_whole[0] and not any(are_whole[1:])) or (rises[0] and not any(rises[1:]))
+    )
 
 
 def _is_comment_or_rule(entries: list[str]) -> bool:

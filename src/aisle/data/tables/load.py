@@ -12,7 +12,7 @@ from aisle.data.tables.columns import read_labels, read_numbers, select_columns
 from aisle.data.tables.formats import opened
 from aisle.data.tables.numbers import encode_labels, match_labels
 from aisle.data.tables.sheet import Entries, Reading, Sheet, as_strings, column_names, listing
-from aisle.data.tables.types import TypeChoices, check_counts, note_ratings, typed_columns
+from aisle.data.tables.types import BLANK, TypeChoices, check_counts, note_ratings, typed_columns
 from aisle.errors import InputError
 from aisle.streams import Stream, generator
 
@@ -36,7 +36,7 @@ def load_table(
     """Load a table whose rows are observations. Each argument is a key under `data`."""
     lists = dict(zip(KINDS, (numeric, binary, ordinal, count, categorical), strict=True))
     choices = TypeChoices.from_keys(types, order, lists)
-    with opened(path, **reading) as sheet:
+    with opened(path, {"exclude": exclude, **lists}, **reading) as sheet:
         if choices:
             table, columns = typed_columns(sheet, as_strings(exclude), choices)
         else:
@@ -129,6 +129,10 @@ def _as_numbers(entries: Entries, name: str, column: ColumnType, sheet: Sheet) -
 
 def _as_labels(entries: Entries, name: str, column: ColumnType, sheet: Sheet) -> np.ndarray:
     answers = read_labels(entries)
+    if column.labels[0] == BLANK:
+        answers[answers == ""] = BLANK
+    if "NA" in column.labels:
+        answers[[entry == "NA" for entry in entries]] = "NA"
     known = match_labels(set(answers) - {""}, column.labels, sheet.decimal)
     values = encode_labels(answers, {label: column.levels[place] for label, place in known.items()})
     # Among numbers, none is a missing entry.

@@ -9,8 +9,8 @@ TOLERANCE = 1e-6  # in standard deviations of a term; the solver's own is a tent
 ROWS_AT_FIRST = 2000
 
 
-def separation_notes(design: np.ndarray, outcomes: np.ndarray, names: Sequence[str]) -> list[str]:
-    """A note that names them, if there are any. `design` has full rank, and no intercept."""
+def without_estimate(design: np.ndarray, outcomes: np.ndarray, names: Sequence[str]) -> list[str]:
+    """Their names. `design` has full rank, and no intercept."""
     centre, scale = design.mean(0), design.std(0)
     rows = np.column_stack([np.ones(len(design)), (design - centre) / scale])
     rows *= 2 * outcomes[:, None] - 1
@@ -21,13 +21,7 @@ def separation_notes(design: np.ndarray, outcomes: np.ndarray, names: Sequence[s
     free = _free_directions(rows[~separated])
     free[:, 0] -= free[:, 1:] @ (centre / scale)  # the intercept where the terms are 0
     is_free = np.linalg.norm(free, axis=0) > TOLERANCE
-    lost = [name for name, is_lost in zip(["intercept", *names], is_free, strict=True) if is_lost]
-    return [
-        f"Warning: {', '.join(lost)[:500]} {'has' if len(lost) == 1 else 'have'} no finite "
-        f"estimate, as the terms predict {separated.sum():,} rows' outcomes without error "
-        "(separation). Such a value is set by the number of steps, or by the prior of "
-        "model=two_level_intercept. Use that prior, merge rare labels, or list fewer data.terms."
-    ]
+    return [name for name, is_lost in zip(["intercept", *names], is_free, strict=True) if is_lost]
 
 
 def _separated(rows: np.ndarray) -> np.ndarray:

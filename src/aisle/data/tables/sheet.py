@@ -8,6 +8,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from aisle.data.tables.doubts import Answer, Doubt
 from aisle.errors import InputError
 
 MAX_BYTES = 100_000_000
@@ -25,6 +26,7 @@ class Reading(TypedDict, total=False):
 
     missing: Any
     keep: Any
+    merge: Any
     keep_rows: Any
     skip_rows: Any
     sheet: Any
@@ -42,7 +44,7 @@ class Note:
 
     text: str
     items: list[str] = field(default_factory=list)
-    routine: bool = False  # it says how the table was read, and raises no doubt
+    routine: bool = False  # it says how the table was read, and leaves nothing out
 
     def __str__(self) -> str:
         return f"{self.text}: {', '.join(self.items)}." if self.items else self.text
@@ -58,7 +60,13 @@ class Sheet:
     decimal: str = "."
     notes: list[Note] = field(default_factory=list)
     separator: str | None = None  # of a text file
-    keep: list[str] = field(default_factory=list)  # columns that the user says are no index
+    kept_rows: set[int] = field(default_factory=set)
+    keep: list[str] = field(
+        default_factory=list
+    )  # columns that the user says are right as they are
+    merge: list[str] = field(default_factory=list)  # those whose like labels are the same
+    doubts: list[Doubt] = field(default_factory=list)
+    codes: dict[str, list[str]] = field(default_factory=dict)  # each far value's columns
     index: dict[str, Entries] = field(default_factory=dict)  # a Parquet file's, which may be dates
 
     def note(self, text: str, *, routine: bool = False) -> None:
@@ -72,6 +80,16 @@ class Sheet:
                     note.items.append(item)
                 return
         self.notes.append(Note(heading, [item], routine))
+
+    def doubt(self, question: str, *answers: tuple[str, str, Any]) -> None:
+        """Record a doubt, with each answer's meaning, key and value."""
+        if all(question != doubt.question for doubt in self.doubts):
+            self.doubts.append(Doubt(question, tuple(Answer(*answer) for answer in answers)))
+
+    def doubt_rows(self, lines: list[int], may_be: str) -> None:
+        rows = f"Rows {listing(lines)}" if len(lines) > 1 else f"Row {lines[0]}"
+        skip, keep = ("if so", "skip_rows", lines), ("if that is data", "keep_rows", lines)
+        self.doubt(f"{rows} may be {may_be}.", skip, keep)
 
     def sentences(self) -> list[str]:
         """The notes as the user reads them."""

@@ -8,11 +8,19 @@ from typing import Any
 import numpy as np
 
 from aisle.data.dataset import KINDS, ColumnType, Table
-from aisle.data.tables.columns import check_names, read_labels, read_numbers, select_columns
+from aisle.data.tables.columns import (
+    check_names,
+    doubt_ticks,
+    read_answers,
+    read_labels,
+    read_numbers,
+    select_columns,
+)
 from aisle.data.tables.numbers import encode_labels, label_key, match_labels
 from aisle.data.tables.sheet import Entries, Sheet, as_strings, column_names, listing, tidy
 from aisle.errors import InputError
 
+BLANK = "(blank)"  # the label of a box that is not ticked
 LONGEST_SCALE = 11  # from 0 to 10
 LEAST_SKEWNESS = 0.3  # of a column that is taken for counts
 MOST_LABELS, MOST_LABELS_UNASKED = 1000, 50
@@ -145,6 +153,10 @@ def _encode_text_columns(
         entries, kind = sheet.columns[position], choices.listed.get(name)
         if {name, sheet.names[position]} & set(exclude) or not (kind or choices.auto):
             continue
+        if kind == "binary" and len(marks := set(read_labels(entries))) == 2 and "" in marks:
+            types[name] = ColumnType("binary", (BLANK, max(marks)))
+            sheet.columns[position] = (read_labels(entries) != "").astype(float)
+            continue
         error = None
         is_labelled = kind == "categorical" or _has_none_on_a_scale(entries, choices, sheet)
         try:
@@ -171,7 +183,11 @@ def _encode_text_columns(
             crowded.append(f"{name} ({len(found):,})")
             continue
         else:
-            labels = _sorted_labels(name, found, sheet)
+            answers = read_answers(entries, name, sheet)
+            doubt_ticks(sheet, name, answers)
+            found = Counter(answers[answers != ""])
+            keys = {label: label_key(label, sheet.decimal) for label in sorted(found)}
+            labels = sorted(keys, key=lambda label: (isinstance(keys[label], str), keys[label]))
             codes = {label: place for place, label in enumerate(labels)}
             kind = kind or ("binary" if len(labels) == 2 else "categorical")
         types[name] = _labelled_type(name, kind, labels)
@@ -179,9 +195,9 @@ def _encode_text_columns(
         if found.total() >= ROWS_PER_LABEL * len(found):
             has_lone_label.append([bool(answer) and found[answer] == 1 for answer in answers])
     if len(has_lone_label) > 1:  # as a survey's export has the questions' wording under their names
-        for line in sheet.row_numbers[np.mean(has_lone_label, 0) > 0.5]:
-            doubt = "may be further headings, since no other row has their labels"
-            sheet.note_item(f"Kept rows that {doubt} (if so, set data.skip_rows)", f"row {line}")
+        lines = sheet.row_numbers[np.mean(has_lone_label, 0) > 0.5].tolist()
+        if lines := [line for line in lines if line not in sheet.kept_rows]:
+            sheet.doubt_rows(lines, "further headings, since no other row has their labels")
     if unused:
         raise InputError(
             f"no column has the labels of data.order, {listing(unused[0])}. Check their spelling, "
@@ -235,21 +251,6 @@ def _labels_on_scale(
     spelled = {ranks[label]: label for label, _ in reversed(found.most_common())}
     used = sorted(spelled)
     return [spelled[rank] for rank in used], {k: used.index(rank) for k, rank in ranks.items()}
-
-
-def _sorted_labels(name: str, found: Counter[str], sheet: Sheet) -> list[str]:
-    """Sort labels: numbers by size, then text by the alphabet. Note those spelled nearly alike."""
-    alike = defaultdict(list)
-    for label in sorted(found):
-        alike[label_key(label, sheet.decimal)].append(label)
-    # They are not merged, because AA, Aa and aa are three genotypes.
-    if twins := [" and ".join(map(repr, same)) for same in alike.values() if len(same) > 1]:
-        sheet.note(
-            f"In column {name!r}, these count as different answers: {listing(twins, '; ', 3)}. "
-            "If they are the same, spell them alike."
-        )
-    order = sorted(alike, key=lambda key: (isinstance(key, str), key))
-    return [label for key in order for label in alike[key]]
 
 
 def _type_notes(names: list[str], types: list[ColumnType], choices: TypeChoices) -> list[str]:

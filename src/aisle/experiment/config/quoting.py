@@ -16,7 +16,7 @@ _NAMES = {"tracking.experiment", "data.sheet", "data.group", "data.outcome", "da
 _NAMES |= {"data.separator", *_PATHS}
 _COLLECTIONS = {"tracking.tags", "data.exclude", "data.keep", "data.terms", "data.missing"}
 _COLLECTIONS |= {"data.order", "data.ordinal", "data.categorical"}
-_COLLECTIONS |= {"data.numeric", "data.binary", "data.count"}
+_COLLECTIONS |= {"data.merge", "data.numeric", "data.binary", "data.count"}
 
 _BY_COLUMN = "data.missing"
 _BETWEEN_PATHS = re.compile(r",(?![^{]*\})")  # not the comma in ${oc.env:DATA,data}

@@ -10,7 +10,7 @@ import torch
 
 from aisle.data.dataset import SPLITS, DataSummary
 from aisle.data.rows import placed
-from aisle.data.tables.formats import opened, sheet_from_frame
+from aisle.data.tables.formats import opened
 from aisle.data.tables.load import rows_like
 from aisle.data.tables.sheet import Reading
 from aisle.errors import InputError
@@ -83,26 +83,28 @@ class LoadedRun(_Parts):
         cast = partial(placed, device=torch.device("cpu"), dtype=parameter_dtype(config.dtype))
         return Splits(*(cast(splits[name]) if name in splits else None for name in SPLITS))
 
-    def score(self, rows: str | Path | pd.DataFrame, *, K: int = 1000) -> pd.DataFrame:
+    def score(self, rows: str | Path | pd.DataFrame, *, K: int = 1000, **keys: Any) -> pd.DataFrame:
         """Each row's posterior means, their standard deviations and its log-likelihood.
 
         The fitted table's columns are found by name, and others are ignored. A file is read with
         the run's own keys, except `skip_rows` and `keep_rows`. The result has the frame's index, or
-        else the file's line numbers.
+        else the file's line numbers. Further `keys`, such as `missing=[-999]`, answer any doubt
+        about these rows, and take the place of the run's.
         """
         if not (table := self._table):
             raise InputError("Only a run that was fitted with data=table can score rows by name.")
         # Those two name lines of the fitted file.
-        keys = Reading.__annotations__.keys() - {"keep_rows", "skip_rows"}
-        reading: Any = {key: value for key, value in self.config["data"].items() if key in keys}
-        if isinstance(rows, pd.DataFrame):
-            sheet = sheet_from_frame(rows, **reading)
+        known = Reading.__annotations__.keys()
+        if unknown := keys.keys() - known:
+            raise InputError(f"score has no key {unknown.pop()!r}. Choose from {', '.join(known)}.")
+        own = known - {"keep_rows", "skip_rows"}
+        reading: Any = {k: v for k, v in self.config["data"].items() if k in own} | keys
+        is_frame = isinstance(rows, pd.DataFrame)
+        with opened(rows if is_frame else str(rows), **reading) as sheet:
             values = rows_like(sheet, table.names, table.columns)
-            index = rows.index
-        else:
-            with opened(str(rows), **reading) as sheet:
-                values = rows_like(sheet, table.names, table.columns)
-            index = pd.Index(sheet.row_numbers, name="row")
+        index = (
+            getattr(rows, "index", None) if is_frame else pd.Index(sheet.row_numbers, name="row")
+        )
         for note in sheet.notes:
             if not note.routine:
                 warnings.warn(str(note), stacklevel=2)

@@ -36,7 +36,8 @@ def stored_config(store: Store, run: Run) -> Config:
 def restore_fit(store: Store, run: Run, config: Config) -> tuple[Fit, int]:
     """The trained fit on `config.device`, and its last step."""
     _check_code(run, config)
-    fit = Fit(config)
+    with legacy.as_it_was_read(run, config):
+        fit = Fit(config)
     _check_data(store, run, config, fit.dataset, fit.data_params)
     state = read_artifact(store, run, PARAMETERS_FILE)
     for name, module in fit.problem.saved_modules.items():
@@ -46,7 +47,9 @@ def restore_fit(store: Store, run: Run, config: Config) -> tuple[Fit, int]:
 
 def restore_data(store: Store, run: Run, config: Config) -> Dataset:
     """The splits on which a fit was trained and scored."""
-    if dataset := Fit.given_data(config):
+    with legacy.as_it_was_read(run, config):
+        dataset = Fit.given_data(config)
+    if dataset:
         _check_data(store, run, config, dataset, {})
         return dataset
     fit = Fit(replace(config, device="cpu"))

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from aisle.inference.automatic.density import FreeDensity
-from aisle.inference.automatic.metric import Metric, fitted_metric, rough_metric
+from aisle.inference.automatic.metric import fitted_metric, rough_metric
 from aisle.inference.hamiltonian import (
     FIRST_STEP,
     LARGEST_STEP,
@@ -41,9 +41,12 @@ def stacked(draws: list[Draw]) -> Draw:
 class Chains:
     """Chains from ordinary starts. `draws` holds those of the latest stage."""
 
-    def __init__(self, density: FreeDensity, count: int) -> None:
+    def __init__(self, density: FreeDensity, count: int, scouts: int = 0) -> None:
         self.density, at = density, density.usable_starts(count, near=True)
-        self.metric = Metric(density.layout.scale.clamp(max=1))
+        self.metric = rough_metric(at, torch.zeros_like(at))
+        # A few start further out, where another mode may claim them.
+        further = at.where(~density.layout.is_real, at + 9 * (at - at.mean(0)))[:scouts]
+        at[: len(further)] = further.where(density(further).isfinite()[:, None], at[:scouts])
         self.step = at.new_full((count,), FIRST_STEP)
         self.leapfrogs, self.acceptance = FIRST_LEAPFROGS, TARGET_ACCEPTANCE
         self.start_at(at[torch.arange(count) % len(at)])

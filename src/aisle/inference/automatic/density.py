@@ -120,14 +120,30 @@ class FreeDensity:
         """A count that is `most` for a cheap density, and falls to `least` for a dear one."""
         return max(least, min(most, most * CHEAP // self.cost))
 
+    def ordinary(self, count: int) -> Tensor:
+        """Points within 2 of zero, in the unit, such as thousands, in which they have most mass."""
+        layout = self.layout
+        # A vague prior's own draws would lie absurdly far out.
+        centre = layout.centre * (layout.centre.abs() > 2 * layout.scale)
+        offsets = layout.scale.clamp(max=1) * (4 * torch.rand(count, layout.size).double() - 2)
+
+        def in_units(power: int) -> Tensor:
+            stretched = offsets.where(~layout.is_real, offsets * 10.0**power)
+            return centre + stretched + layout.is_positive * power * math.log(10)
+
+        masses = [
+            self(in_units(power)[:8]).median() + int(layout.is_real.sum()) * power * math.log(10)
+            for power in range(0, 10, 2)
+        ]
+        return in_units(2 * int(torch.stack(masses).argmax()))
+
     def usable_starts(self, count: int, near: bool = False) -> Tensor:
-        """Up to so many points with density: scattered, or else within 2 of zero if it can be."""
+        """Up to so many points with density: scattered, or else ordinary ones if it can be."""
         layout, found = self.layout, self.layout.centre[None][:0]
         for search in range(30):
             free = self.scattered(count * (1 + search))
-            if near and search < 3:  # a vague prior's own draws would lie absurdly far out
-                centre = layout.centre * (layout.centre.abs() > 2 * layout.scale)
-                free = centre + layout.scale.clamp(max=1) * (4 * torch.rand_like(free) - 2)
+            if near and search < 3:
+                free = self.ordinary(len(free))
             elif search % 2:  # the support may be far narrower than the starting scale
                 free = free.lerp(layout.centre, 1 - 1e-4 ** torch.rand_like(free[:, :1]))
             found = torch.cat([found, free[self(free).isfinite()]])

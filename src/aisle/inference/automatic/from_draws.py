@@ -45,13 +45,13 @@ def evidence_from_draws(
         z = _read(density, getattr(draws, "posterior", draws))
         lead = next(iter(z.values())).shape[:2]
         free = density.free({name: part.flatten(0, 1) for name, part in z.items()})
-        density.refuse_mixing(free[free.isfinite().all(1)])
         heights, slopes = density.with_slope(free)
         if not (is_inside := heights.isfinite() & free.isfinite().all(1)).all():
             raise ValueError(
                 f"{int((~is_inside).sum())} of the draws are NaN, on the edge of their support, or "
                 "have no density. Give the constrained values, of the same model as log_joint."
             )
+        density.refuse_mixing(free)
         at, heights, slopes = (part.unflatten(0, lead) for part in (free, heights, slopes))
         found = bridge_sample(density, at, heights, density.affordable(20_000, 4000))
         doubts = (
@@ -65,6 +65,8 @@ def evidence_from_draws(
 
 
 def _read(density: FreeDensity, draws: Any) -> dict[str, Tensor]:
+    if not hasattr(draws, "keys"):
+        raise TypeError("draws must be a dict, or ArviZ's data such as `posterior.to_arviz()`.")
     z: dict[str, Tensor] = {}
     for name, shape in density.shapes.items():
         if name not in draws:

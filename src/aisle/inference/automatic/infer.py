@@ -20,7 +20,6 @@ from aisle.inference.automatic.weighing import Weighing
 from aisle.inference.checks import MOST_DRAWS, MOST_STEPS, check_count, check_number
 from aisle.inference.devices import CPU
 from aisle.inference.posterior import exports
-from aisle.inference.posterior.doubts import doubt_weights
 from aisle.inference.posterior.result import Posterior
 from aisle.inference.proposals.auto import AutoProposal
 from aisle.inference.protocols import LogJoint
@@ -46,9 +45,9 @@ def infer(
     With up to 50 unknowns, it first fits a proposal and weighs its draws. It returns those if their
     weights are good and a few chains from ordinary starts agree. Otherwise it runs many chains of
     Hamiltonian Monte Carlo until they converge, and gets the evidence by bridge sampling. Separate
-    modes are annealed. Each doubt that remains is raised as a warning and kept in the result's
-    `warnings`. No check can find a mode that no start leads to. Ctrl-C returns what there is.
-    `log_joint` runs on the device of its data, and the result lies there too.
+    modes that it meets are annealed. Each doubt that remains is raised as a warning and kept in the
+    result's `warnings`. No check can find a mode that no start leads to. Ctrl-C returns what there
+    is. `log_joint` runs on the device of its data, and the result lies there too.
 
     Args:
         log_joint: maps a dict of tensors of shape (K, *shape) to the whole log-density, priors
@@ -96,19 +95,20 @@ def infer(
         result = None
         density.progress.seconds = seconds or math.inf
         with suppress(OutOfTime, KeyboardInterrupt):
-            is_worth_weighing = size <= MOST_WEIGHED or proposal is not None
-            result = _settle(density, weighing if is_worth_weighing else None, sampling, steps)
+            result = _settle(weighing, sampling, steps)
         density.progress.seconds = math.inf
         result = _in_users_terms(density, result or _so_far(weighing, sampling))
     exports.warn(result.warnings)
     return result
 
 
-def _settle(
-    density: FreeDensity, weighing: Weighing | None, sampling: Sampling, steps: int
-) -> Posterior:
-    if weighing is None:
-        return sampling.run()
+def _settle(weighing: Weighing, sampling: Sampling, steps: int) -> Posterior:
+    density = weighing.density
+    if density.layout.size > MOST_WEIGHED and weighing.proposal is None:
+        can_anneal = density.layout.size <= 10 * MOST_WEIGHED
+        sampled = sampling.run(briefly=can_anneal)
+        if not (can_anneal and sampling.is_split):
+            return sampled
     weighed = weighing.run()
     if weighing.failing:  # chains would need a call for each such draw
         return replace(weighed, warnings=(weighing.failing,))
@@ -123,25 +123,40 @@ def _settle(
         return replace(weighed, warnings=(weighing.improper,))
     if weighing.modes > 1:
         weighed = weighing.anneal(steps)
-    is_sound = not doubt_weights(weighed.ess, weighed.pareto_k, len(weighed.log_weights))
-    if is_sound and verdict.has_more_mass(weighed, sampled):
-        return replace(weighed, warnings=(verdict.several_modes(max(2, weighing.modes)),))
-    if weighing.modes > 1 and sampling.is_split:
-        return replace(weighed, warnings=several) if is_sound else sampling.run()
+    if not weighed.verdict() and verdict.has_more_mass(weighed, sampled):
+        if weighing.modes == 1:
+            several = (verdict.UNCONFIRMED if sampled.warnings else verdict.several_modes(2),)
+        return replace(weighed, warnings=several)
+    if weighing.modes > 1 and sampling.is_split and not weighed.verdict():
+        return replace(weighed, warnings=several)
+    sampled = sampling.run() if sampling.is_split else sampled
+    # Weights that are too uneven to use may still show mass that the chains never met.
+    if weighing.modes > 1 and weighed.ess > 10 and weighed.log_evidence > sampled.log_evidence + 1:
+        return replace(sampled, warnings=several + sampled.warnings)
     return sampled
 
 
 def _so_far(weighing: Weighing, sampling: Sampling) -> Posterior:
     """The best of what an interrupted run has."""
-    if weighing.result is None or sampling.kept:
-        return sampling.result(is_hurried=True)
-    return replace(weighing.result, warnings=(verdict.STOPPED,))
+    density, doubts = weighing.density, []
+    if weighing.modes > 1:
+        doubts = [verdict.STOPPED, verdict.several_modes(weighing.modes)]
+    if density.failures > density.progress.calls / 4:
+        doubts.append(
+            f"Much of the time went to errors that log_joint raised ({density.error}). Narrow the "
+            "latent's support, or give the distribution validate_args=False."
+        )
+    if weighing.result is not None and (weighing.modes > 1 or not sampling.kept):
+        return replace(weighing.result, warnings=(verdict.STOPPED, *doubts))
+    result = sampling.result(is_hurried=True)
+    return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *doubts])))
 
 
 def _in_users_terms(density: FreeDensity, result: Posterior) -> Posterior:
     # A draw without weight may hold anything, so it gives way to one that has some.
     free, log_weights = result.particles, result.log_weights
     free[log_weights.isneginf()] = free[log_weights.argmax()].clone()
+    density.refuse_mixing(free[log_weights.topk(min(5, len(free))).indices])  # best seen up here
     dtype = log_weights.dtype if density.device == CPU else density.dtype
     result = replace(
         result, particles=density.named(free), log_weights=log_weights.to(density.device, dtype)

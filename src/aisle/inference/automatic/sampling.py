@@ -25,7 +25,7 @@ class Sampling:
         self.most_gradients = math.inf if seconds else MOST_GRADIENTS
         # Where a call's fixed cost outweighs its arithmetic, more chains come almost free.
         count = max(4, min(750 // math.isqrt(density.cost), draws // 150, 128))
-        self.chains = Chains(density, count)
+        self.chains = Chains(density, count, scouts=count // 4)
         density.refuse_mixing(self.chains.now.at)
         self.count, self.acceptances, self.is_warm = count, list(ACCEPTANCES), False
         self.kept: list[Draw] = []
@@ -106,7 +106,7 @@ class Sampling:
             self.divergences += int(draw.has_diverged.sum())
             if self.moves % self.every == 0:
                 self.kept.append(draw)
-            if len(self.kept) > max(100, self.draws // self.count):
+            if len(self.kept) > max(self.draws, 2000) // self.count:
                 self.kept, self.every = self.kept[1::2], 2 * self.every
             if self.density.progress.calls >= last_call:
                 return

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from aisle.inference.automatic.density import FreeDensity
+from aisle.inference.automatic.metric import rough_metric
 from aisle.inference.proposals.auto import StudentT
 from aisle.inference.weights import log_mean
 
@@ -79,8 +80,12 @@ def _climb(
     """
     count = len(at)
     height, slope = density.with_slope(at)
-    inverse = density.layout.scale.square().diag().repeat(count, 1, 1)
-    length = 1 / (slope * density.layout.scale).norm(dim=-1).clamp(min=1)
+    scale, is_real = density.layout.scale, density.layout.is_real
+    if count > 3 and is_real.any():  # a predictor in huge units would round the others' steps away
+        own = rough_metric(at, slope).factor
+        scale = scale * (100 * own / own[is_real].max()).clamp(max=1).where(is_real, 1)
+    inverse = scale.square().diag().repeat(count, 1, 1)
+    length = 1 / (slope * scale).norm(dim=-1).clamp(min=1)
     factors = 4.0 ** torch.arange(-3, 3).to(at)
     idle, rows, passed = torch.zeros(count), torch.arange(count), []
     for iteration in range(1, last + 1):

@@ -25,6 +25,10 @@ STOPPED = (
     "It stopped before it could check its draws, so these estimates may mean nothing. "
     "Give it more `seconds`."
 )
+UNCONFIRMED = (
+    "Chains from ordinary starts did not reach these draws, so nothing confirms that they hold all "
+    "the mass. Centre and scale the data, so that each unknown is near 1 in size."
+)
 
 
 def chains_agree(density: FreeDensity, q: ProposalMixture, weighed: Posterior) -> bool:
@@ -126,7 +130,7 @@ def unconverged(density: FreeDensity, found: Convergence) -> str | None:
         f"The chains have not converged on {density.names(is_bad)}, so the estimates may be wrong: "
         f"R-hat reaches {found.r_hat.nan_to_num(0, math.inf).max():.3f}, and the ESS is as low as "
         f"{ess.nan_to_num(math.inf).min():.0f}. Sample for longer. If that does not help, look for "
-        "a funnel, separate modes, or a latent that neither the data nor a prior pins down."
+        "a funnel, separate modes, data far from 1 in size, or a latent that nothing pins down."
     )
 
 

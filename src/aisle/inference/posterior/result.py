@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from operator import itemgetter
 from typing import Any, Self
 
@@ -31,6 +31,8 @@ class Posterior:
     particles: Latents
     log_weights: Tensor
     warnings: tuple[str, ...] = ()
+    # A function of the particles may have few distinct values, though they have many.
+    _pareto_k: Tensor | None = field(default=None, kw_only=True, repr=False)
 
     @property
     def ess(self) -> Tensor:
@@ -54,6 +56,8 @@ class Posterior:
 
         It is +inf where only a few distinct particles were drawn, since they show no tail.
         """
+        if self._pareto_k is not None:
+            return self._pareto_k
         return tail_shape(self.log_weights, _count_distinct(self.particles, self.log_weights))
 
     @property
@@ -85,7 +89,7 @@ class Posterior:
     def map(self, function: Callable[[Latents], Latents]) -> Self:
         """The posterior of f(z), with the same weights and warnings. f takes many draws at once."""
         values = exports.in_chunks(function, self.particles, self.log_weights.shape)
-        return replace(self, particles=values)
+        return replace(self, particles=values, _pareto_k=self.pareto_k)
 
     def quantile(self, p: float | Sequence[float] | Tensor) -> Latents:
         """Each latent's weighted quantiles; shape (*p.shape, *batch, *event).

@@ -30,7 +30,7 @@ class Layout:
                 "{'mu': (constraints.real, ()), 'tau': (constraints.positive, ())}."
             )
         self.supports, self.shapes, self.free_shapes = {}, {}, {}
-        starts, self.reals = [], []
+        starts, kinds = [], []
         for name, entry in latents.items():
             support, shape = _support_and_shape(name, entry)
             try:
@@ -56,16 +56,16 @@ class Layout:
                     "unknowns. Check that shape, or train a proposal of your own with `estimate`."
                 )
             starts.append(_start(entry, bijection, self.free_shapes[name].numel()))
-            self.reals.append(
-                elementwise(getattr(entry, "stands_for", support)) is constraints.real
-            )
+            kinds.append(elementwise(getattr(entry, "stands_for", support)))
         self.sizes = [shape.numel() for shape in self.free_shapes.values()]
         self.size = sum(self.sizes)
-        # Which free values belong to a latent that has no constraint.
-        flags = [
-            real for real, size in zip(self.reals, self.sizes, strict=True) for _ in range(size)
-        ]
-        self.is_real = torch.tensor(flags, device="cpu")
+        # Which latents have no constraint, and which free values are theirs or a positive one's.
+        self.reals = [kind is constraints.real for kind in kinds]
+        positives = [kind in (constraints.positive, constraints.nonnegative) for kind in kinds]
+        flags, sizes = (
+            torch.tensor(x, device="cpu") for x in ([self.reals, positives], self.sizes)
+        )
+        self.is_real, self.is_positive = flags.repeat_interleave(sizes, 1)
         self.centre, self.scale = torch.cat(starts, -1)
         self._bijections: dict[tuple, Transform] = {}
 

@@ -7,6 +7,7 @@ from aisle.data.dataset import Dataset
 from aisle.data.own import as_dataset
 from aisle.data.rows import layout
 from aisle.data.sources import SOURCES
+from aisle.data.tables.doubts import STORED
 from aisle.data.tables.padding import laid_out
 from aisle.errors import InputError, describe_error
 from aisle.experiment.config.components import (
@@ -26,7 +27,7 @@ from aisle.training.kinds import kind_of
 
 def given_data(config: Config) -> Dataset | None:
     """The data set in the form that the model takes, or None if the model draws its own."""
-    dataset = _load_once(section := json.dumps(config.data, sort_keys=True))
+    dataset = _load_once(section := json.dumps([config.data, STORED.get()], sort_keys=True))
     model, source = locate("model", config.model), config.data.get("source")
     if (needed := getattr(model, "data_source", None)) and source != needed:
         raise InputError(f"This model reads its data with data={needed}. Choose that.")
@@ -59,7 +60,7 @@ def _lay_out_once(section: str, may_pack: bool, one_row: bool) -> Dataset:
 
 @lru_cache(maxsize=4)
 def _load_once(section: str) -> Dataset | None:
-    options = json.loads(section)
+    options, _ = json.loads(section)
     if "_target_" not in options:
         check_choice("data.source", options.get("source"), ("synthetic", *SOURCES))
         built_in = SOURCES.get(options.pop("source"), lambda: None)
