@@ -1,5 +1,6 @@
 """The terms and groups of a regression's table."""
 
+import pandas as pd
 import pytest
 
 from aisle.data.tables.groups import load_groups
@@ -27,8 +28,43 @@ def test_terms_labels_and_gaps(tmp_path):
 
 
 def test_an_index_is_no_term_and_a_lone_product_has_every_slope(tmp_path):
-    rows = [f"{i + 1},{i % 3},{i % 2},{'none' if i < 5 else 'some'},{i * i}" for i in range(10)]
+    rows = [
+        f"{i + 1},{i % 3},{i % 2},{'none' if i < 5 else 'some'},{i * i % 13}" for i in range(10)
+    ]
     (path := tmp_path / "t.csv").write_text("\n".join(["rownames,g,o,arm,t", *rows]))
     assert load_groups(str(path), "g", "o").summary.names == ("arm[some]", "t")
     nested = load_groups(str(path), "g", "o", terms=["arm", "arm:t"])
     assert nested.summary.names == ("arm[some]", "arm[none]:t", "arm[some]:t")
+
+
+@pytest.fixture
+def trial(tmp_path):
+    def load(terms=None, keys=None, **changes):
+        columns = {"g": [1, 1, 2, 2, 3, 3], "x": [4, 1, 5, 9, 2, 6], "y": [1, 0, 1, 1, 0, 1]}
+        pd.DataFrame(columns | changes).to_csv(tmp_path / "t.csv", index=False)
+        return load_groups(str(tmp_path / "t.csv"), "g", "y", terms=terms, **keys or {})
+
+    return load
+
+
+def test_other_spellings_give_the_same_numbers(trial):
+    words = trial(y=["Yes", "No", "Yes", "Yes", "No", "Yes"])
+    assert words.digest == trial().digest and words.summary.event == "y is Yes"
+    assert trial(g=["1", "1.0", "2.0", "2", "3", "3"]).digest == trial().digest
+
+
+def test_labels_that_may_be_the_same_or_missing(trial):
+    sexes = {"x": ["f", "M", "m", "m", "f", "m"]}
+    with pytest.raises(InputError, match=r"data\.merge=\[x\]"):
+        trial(**sexes)
+    assert trial(keys={"merge": ["x"]}, **sexes).summary.names == ("x[m]",)
+    countries = {"g": ["NA", "NA", "ZA", "ZA", "BW", "BW"]}
+    with pytest.raises(InputError, match="Namibia"):
+        trial(**countries)
+    assert len(trial(keys={"keep": ["g"]}, **countries).train.sizes) == 3
+    assert len(trial(keys={"missing": {"g": ["NA"]}}, **countries).train.sizes) == 2
+
+
+def test_a_term_that_is_filled_in_once_is_named(trial):
+    with pytest.raises(InputError, match="'x' is filled in only once"):
+        trial(x=[4, None, 5, None, 2, None])

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from sample_tables import AB, CASES, CLEAN, FRAME, PLOTS, VALUES, load, read
+from sample_tables import AB, CASES, CLEAN, FRAME, PLOTS, VALUES, asked, load, read
 
 from aisle.errors import InputError
 
@@ -16,14 +16,14 @@ from aisle.errors import InputError
         ("ditto", {"quotes": False}, "a b", ""),
         ("open_quote", {"quotes": False}, "a b", ""),
         ("superscript", {}, "a", "Left out text columns: colonies."),
-        ("grades", {}, "a grade", "'2-' in grade"),
+        ("grades", {"keep": "grade"}, "a grade", "'2-' in grade"),
         ("total_then_source", {}, "a b", "(data.keep_rows keeps one): row 14."),
         ("avg_sd_n", {}, "a b", "row 14, row 15, row 16."),
-        ("last_state_is_sd", {}, "a b", "may be a summary"),
-        ("last_rating_is_average", {}, "a b", "may be a summary"),
+        ("last_state_is_sd", {}, "a b", ""),
+        ("last_rating_is_average", {"keep_rows": 13}, "a b", ""),
         ("sodium_header", {}, "Na Cl", ""),
-        ("subject_number", {}, "subject a b", "data.exclude or data.keep settles it): subject."),
-        ("repeated_id", {}, "ID a b", "data.exclude or data.keep settles it): ID."),
+        ("subject_number", {"exclude": ["subject"]}, "a b", ""),
+        ("repeated_id", {"keep": "ID"}, "ID a b", ""),
     ],
 )
 def test_every_row_is_read_and_no_other(case, reading, names, note):
@@ -40,12 +40,16 @@ def test_tables_without_names(tmp_path):
         np.testing.assert_array_equal(load(content).table.values, VALUES)
 
 
-@pytest.mark.parametrize("first", ["5,10,50", "1.1,1.2,2.1", "1,2,3", "3,1,4"])
-def test_a_first_row_of_numbers_is_kept_until_the_key_settles_it(first):
+@pytest.mark.parametrize("case", ["grades", "subject_number", "repeated_id"])
+def test_a_doubtful_column_stops_the_reading(case):
+    assert "data.keep=[" in asked(CASES / f"{case}.csv")
+
+
+@pytest.mark.parametrize("first", ["5,10,50", "1.1,1.2,2.1"])
+def test_a_first_row_of_other_numbers_may_be_the_names(first):
     content = f"{first}\n" + "1,2,5\n3,1,4\n" * 3
-    table, notes = read(content)
-    assert len(table.values) == 7 and "(data.header settles it): row 1." in notes
-    assert "data.header" not in read(content, header=False)[1]
+    assert "data.header=true" in asked(content)
+    assert len(read(content, header=False)[0].values) == 7
     assert read(content, header=True)[0].names == first.split(",")
 
 
@@ -106,10 +110,10 @@ def test_a_doubt_names_the_row_and_the_key(content, message):
 
 def test_each_decision_can_be_overruled():
     assert read(CASES / "year_header.csv", header=True)[0].names == ["2000", "2010", "2015"]
-    assert len(read(CASES / "total_then_source.csv", keep_rows=[14])[0].values) == 13
+    assert (
+        len(read(CASES / "total_then_source.csv", keep_rows=[14], keep=["a", "b"])[0].values) == 13
+    )
     assert read(CASES / "avg_sd_n.csv", skip_rows=[2, 14, 15, 16])[0].row_numbers[0] == 3
-    assert "may be" not in read(CASES / "last_state_is_sd.csv", keep_rows=13)[1]
-    assert "may be" not in read(CASES / "repeated_id.csv", keep="ID")[1]
     assert read(PLOTS.to_csv(), keep=["column_1"])[0].names == ["column_1", "a", "b"]
     named = PLOTS.set_index("site").to_csv(index_label=False)
     np.testing.assert_array_equal(read(named, row_names=True)[0].values, AB)

@@ -16,8 +16,8 @@ from aisle.training.problem import batch_rows
 
 def test_rows_are_held_out_only_when_asked():
     content = pd.DataFrame({"a": np.arange(20) / 8, "b": np.arange(20) ** 2}).to_csv(index=False)
-    assert list(load(content).splits) == ["train"]
-    splits = load(content, validation=0.1, test=0.25).splits
+    assert list(load(content, keep=["a", "b"]).splits) == ["train"]
+    splits = load(content, validation=0.1, test=0.25, keep=["a", "b"]).splits
     assert [len(rows) for rows in splits.values()] == [13, 2, 5]
     assert sorted(np.concatenate(list(splits.values()))[:, 1]) == list(np.arange(20) ** 2)
 
@@ -42,9 +42,9 @@ def test_series_and_groups_take_the_readers_keys(tmp_path):
     days = pd.date_range("2020-01-25", periods=12).strftime("%Y%m%d")
     path = str(tmp_path / "t.csv")
     PLOTS.assign(day=days, month=range(202001, 202013)).to_csv(path, index=False)
-    data = call("data", load_series, {"path": path, "missing": [60]}, {})
+    data = call("data", load_series, {"path": path, "missing": [60], "keep": ["month"]}, {})
     assert data.summary.names == ("a", "b", "month") and data.train[0][0, 0].isnan()
-    assert "time order, by 'day'" in str(data.notes) and "settles it): month." in str(data.notes)
+    assert "time order, by 'day'" in str(data.notes)
     (tmp_path / "t.csv").write_text("g,o,t\n1,0,3\n1,1,1\n2,0,4\n2,9,1\n2,1,5\n")
     assert load_groups(path, "g", "o", missing=9).train.sizes.tolist() == [2, 2]
     with pytest.raises(InputError, match=r"data\.mising.*data\.missing"):

@@ -9,6 +9,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from aisle.data.tables.groups import load_groups
+from aisle.models.random_intercept import RandomIntercept
 
 CASE = Path(__file__).parent / "cases/separation.csv"
 
@@ -52,3 +53,18 @@ def test_one_term_separates_just_when_its_two_ranges_at_most_touch(tmp_path_fact
     assume(np.ptp(x) and y.any() and not y.all())
     apart = x[y].min() >= x[~y].max() or x[~y].min() >= x[y].max()
     assert ("x" in named(written(tmp_path_factory.mktemp("t"), x=x, y=y), terms=["x"])) == apart
+
+
+def test_the_export_leaves_it_blank_and_names_the_event():
+    data = load_groups(str(CASE), "site", "y")
+    table = pd.DataFrame(
+        {
+            name: column.detach() if name == "value" else column
+            for name, column in RandomIntercept(data.summary)
+            .double()
+            .tables(None, data.train)["coefficients"]
+            .items()
+        }
+    )
+    assert table["term"][table["value"].isna()].tolist() == ["layer[top]"]
+    assert set(table["event"]) == {"y is 1"}

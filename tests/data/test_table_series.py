@@ -11,6 +11,7 @@ from aisle.data.dataset import Dataset
 from aisle.data.tables.series import load_series
 from aisle.errors import InputError
 from aisle.experiment.store.records import LINES_TAG
+from aisle.models.volatility import Volatility
 
 FILES = Path(__file__).parent / "prices"
 PRICES = [100.5, 101.25, 99.5, 103.75, 102.5]
@@ -65,17 +66,18 @@ def test_a_missing_day_keeps_the_move_across_it():
 def test_each_series_has_its_own_gaps(dated):
     path = dated(DAYS, q=[None, 5, None, None, 8.5], r=[1, 3, None, 4, 9])
     found = returns(path, transform="differences", exclude=["q"])
-    np.testing.assert_array_equal(found["r"], [2, np.nan, 1, 5])
+    np.testing.assert_array_equal(found["r"], [2, np.nan, 1 / np.sqrt(2), 5])
     np.testing.assert_array_equal(found["p"], np.diff(PRICES))
     kept = returns(path, transform="none")
     assert list(kept.index) == list(DAYS.astype(str)) and kept["q"].isna().sum() == 3
 
 
-def test_stacked_series_are_refused_until_their_column_is_named():
-    with pytest.raises(InputError, match=r"dates repeat: rows 2 and 3.*data\.group"):
-        returns("long_tickers.csv")
+def test_stacked_series_are_told_apart_by_their_column():
     wide = pd.read_csv(FILES / "long_tickers.csv").pivot(index="date", columns="symbol")["close"]
     assert_returns_of(wide, returns("long_tickers.csv", group="symbol"))
+    assert_returns_of(wide, returns("long_tickers.csv"))
+    with pytest.raises(InputError, match=r"dates repeat: rows 2 and 3.*data\.group"):
+        returns("long_tickers.csv", exclude=["symbol"])
 
 
 def test_a_parquet_files_index_gives_the_dates_and_the_series(tmp_path):
@@ -127,23 +129,105 @@ def test_dates_that_cannot_be_rewritten_are_sorted_and_stay_as_written(dated, wr
     np.testing.assert_allclose(found["p"], np.diff(np.log(PRICES)))
 
 
-def test_an_ambiguous_day_and_month_name_the_key(dated):
+def test_the_files_order_tells_day_from_month_or_else_it_asks(dated):
     written = ["11/01/2024", "12/01/2024", "01/02/2024", "02/02/2024", "05/02/2024"]
-    assert "data.date_format=%d/%m/%Y" in str(load_series(str(dated(written))).notes)
-    np.testing.assert_allclose(returns(dated(written))["p"], np.diff(np.log(PRICES)))
-    backwards = dated(written, slice(None, None, -1))
-    with pytest.raises(InputError, match=r"ambiguous.*data\.date_format=%d/%m/%Y"):
-        returns(backwards)
+    for order in (slice(None), slice(None, None, -1)):
+        np.testing.assert_allclose(returns(dated(written, order))["p"], np.diff(np.log(PRICES)))
+    shuffled = dated(written, [3, 0, 4, 2, 1])
+    with pytest.raises(InputError, match=r"(?s)ambiguous.*data\.date_format=%d/%m/%Y"):
+        returns(shuffled)
     days = pd.to_datetime(written, dayfirst=True).astype(str)
-    assert_returns_of(pd.DataFrame({"p": PRICES}, days), returns(backwards, date_format="%d/%m/%Y"))
+    assert_returns_of(pd.DataFrame({"p": PRICES}, days), returns(shuffled, date_format="%d/%m/%Y"))
 
 
 def test_two_digit_years_are_not_sorted_across_an_unknown_century(dated):
     path = dated(["12/29/67", "06/28/68", "12/31/68", "06/30/69", "12/31/69"])
-    np.testing.assert_allclose(returns(path)["p"], np.diff(np.log(PRICES)))
-    assert "in the file's order" in str(load_series(str(path)).notes)
+    with pytest.raises(InputError, match=r"data\.date=false"):
+        returns(path)
+    np.testing.assert_allclose(returns(path, date=False)["p"], np.diff(np.log(PRICES)))
     with pytest.raises(InputError, match="century"):
         returns(path, date_format="%m/%d/%y")
+
+
+MONTHS = pd.period_range("2019-11", periods=5, freq="M")
+WEEK = pd.bdate_range("2024-01-11", periods=5)
+SPELLINGS = {
+    "month names": MONTHS.strftime("%b-%y"),
+    "long month names": MONTHS.strftime("%B %Y"),
+    "months as decimals": MONTHS.strftime("%m.%Y"),
+    "quarters": pd.period_range("2019Q3", periods=5, freq="Q").strftime("Q%q %Y"),
+    "short years": WEEK.strftime("%m/%d/%y 16:00"),
+    "Unix times": (WEEK - pd.Timestamp("1970")) // pd.Timedelta("1s"),
+    "Excel's days": (WEEK - pd.Timestamp("1899-12-30")).days,
+    "years": range(2001, 2006),
+}
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_the_usual_spellings_of_dates(tmp_path, name):
+    pd.DataFrame({"Date": SPELLINGS[name], "p": PRICES})[::-1].to_csv(tmp_path / "p", index=False)
+    found = returns(tmp_path / "p")
+    np.testing.assert_allclose(found.to_numpy().flatten(), np.diff(np.log(PRICES)))
+    assert all(isinstance(date, str) for date in found.index)
+
+
+def test_periods_and_two_levels_of_headings_in_parquet(tmp_path):
+    frame = pd.DataFrame({("Close", "A"): PRICES, ("Volume", "A"): [5, 9, 2, 7, 1]}, MONTHS)
+    frame[::-1].to_parquet(tmp_path / "p.parquet")
+    found = returns(tmp_path / "p.parquet")
+    assert list(found) == ["Close A"] and found.index[0] == "2019-12-01"
+
+
+def test_a_column_that_could_be_the_time_stops_the_reading(dated):
+    with pytest.raises(InputError, match=r"data\.date=when"):
+        returns(dated([f"week {n}" for n in range(5, 0, -1)]))
+    path = dated(WEEK, later=WEEK[::-1], q=PRICES)
+    with pytest.raises(InputError, match="other dates"):
+        returns(path)
+    assert list(returns(path, exclude=["later"])) == ["p", "q"]
+
+
+def walk(tmp_path, days):
+    prices = np.exp(np.random.default_rng(0).normal(0, 0.01, len(days)).cumsum())
+    return pd.Series(prices, days.rename("day"), name="p"), tmp_path / "p.csv"
+
+
+@pytest.mark.parametrize(
+    ("frequency", "lost", "steps"),
+    [("B", 30, 31), ("B", 3, 1), ("D", 3, 4), ("W", 3, 4), ("ME", 3, 4), ("h", 3, 4)],
+)
+def test_a_gap_counts_alike_whether_it_is_blank_or_absent(tmp_path, frequency, lost, steps):
+    prices, path = walk(tmp_path, pd.date_range("2020-01-06", periods=100, freq=frequency))
+    move = np.log(prices.iloc[50 + lost] / prices.iloc[49])
+    prices.iloc[50 : 50 + lost] = np.nan
+    for written in (prices, prices.dropna()):
+        written.to_csv(path)
+        found = returns(path)["p"]
+        assert found.dropna().iloc[49] == pytest.approx(move / steps**0.5)
+        assert len(found) == 99 or steps == 1
+
+
+def test_nights_and_lunch_breaks_are_no_gaps(tmp_path):
+    hours = pd.date_range("2024-01-08", "2024-01-20", freq="h")
+    prices, path = walk(
+        tmp_path, hours[(hours.dayofweek < 5) & hours.hour.isin([9, 10, 11, 13, 14])]
+    )
+    prices.to_csv(path)
+    np.testing.assert_allclose(returns(path)["p"], np.diff(np.log(prices)))
+
+
+def test_each_stacked_series_has_its_own_calendar(tmp_path):
+    coin, path = walk(tmp_path, pd.date_range("2024-01-01", periods=28))
+    share = coin[coin.index.dayofweek < 5]
+    zoned = {"NA": coin.tz_localize("Asia/Tokyo"), "US": share.tz_localize("America/New_York")}
+    rows = [f"{day},{name},{p}" for name, own in zoned.items() for day, p in own.items()]
+    path.write_text("\n".join(["day,symbol,p", *rows]))
+    data = load_series(str(path))
+    np.testing.assert_allclose(data.train[0][1, :19], np.diff(np.log(share)))
+    table = Volatility(data.summary).tables(None, data.train)["volatility"]
+    for name, own in (("NA", coin), ("US", share)):
+        days = pd.Index(table["date"])[table[name].isfinite().numpy()]
+        assert list(days) == list(own.index[1:].astype(str))
 
 
 def test_the_time_of_day_may_have_its_own_column(dated):

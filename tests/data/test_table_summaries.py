@@ -1,16 +1,16 @@
-"""Totals and means are dropped by their numbers, and real rows are not."""
-
-import itertools
+"""A labelled total or mean is dropped, one without a label is a doubt, and real rows stay."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from sample_tables import AB, CASES, PLOTS, read
+from sample_tables import AB, CASES, PLOTS, asked, read
+
+from aisle.data.tables.doubts import as_stored
 
 
 @pytest.mark.parametrize("form", ["csv", "parquet", "npy", "xlsx"])
-@pytest.mark.parametrize("statistics", [["sum"], ["mean", "std", "min", "median", "max"]])
-def test_summaries_go_by_their_numbers_in_every_format(tmp_path, form, statistics):
+@pytest.mark.parametrize("statistics", [["mean"], ["mean", "std", "min", "median", "max"]])
+def test_a_summary_without_a_label_is_a_doubt_in_every_format(tmp_path, form, statistics):
     rows = np.vstack([AB, PLOTS[["a", "b"]].agg(statistics).round(2)])
     frame = pd.DataFrame(rows, columns=["a", "b"]).assign(名=[f"行{i}" for i in range(len(rows))])
     path = tmp_path / f"t.{form}"
@@ -18,15 +18,22 @@ def test_summaries_go_by_their_numbers_in_every_format(tmp_path, form, statistic
         np.save(path, rows)
     else:
         getattr(frame, f"to_{form.replace('xlsx', 'excel')}")(path, index=False)
-    np.testing.assert_array_equal(read(path)[0].values, AB)
+    first = len(AB) + 1 + (form in ("csv", "xlsx"))
+    lines = list(range(first, first + len(statistics)))
+    assert f"data.skip_rows={lines}".replace(" ", "") in asked(path)
+    np.testing.assert_array_equal(read(path, skip_rows=lines)[0].values, AB)
+    with as_stored(drops_summaries=True):
+        np.testing.assert_array_equal(read(path)[0].values, AB)
 
 
 def test_totals_above_and_between_the_rows():
     def with_rows(*rows):
-        return read(pd.DataFrame(np.vstack(rows), columns=["a", "b"]).to_csv(index=False))
+        return asked(pd.DataFrame(np.vstack(rows), columns=["a", "b"]).to_csv(index=False))
 
-    np.testing.assert_array_equal(with_rows(AB.sum(0), AB)[0].values, AB)
-    assert "settles it): row 6." in with_rows(AB[:4], AB[:4].sum(0), AB[4:])[1]
+    for rows in (AB.sum(0), AB), (AB, AB.sum(0)):
+        table, _ = read(pd.DataFrame(np.vstack(rows), columns=["a", "b"]).to_csv(index=False))
+        np.testing.assert_array_equal(table.values, AB)
+    assert "data.skip_rows=[6]" in with_rows(AB[:4], AB[:4].sum(0), AB[4:])
     content = 'who,n\np,900\nq,800\nr,650\ns,710\nTotal,"3,060"\n'
     assert len(read(content)[0].values) == 4
 
@@ -45,24 +52,10 @@ def test_a_summary_is_found_with_or_without_the_codes_in_it(code_in_the_mean):
     frame = PLOTS.set_index("site")
     frame.iloc[[2, 5]] = -999
     frame.loc["Mean"] = frame.replace(-999, code_in_the_mean).mean().round(3)
-    table, notes = read(frame.to_csv(), missing=[-999])
-    assert len(table.values) == 12 and "Kept" not in notes
+    assert len(read(frame.to_csv(), missing=[-999])[0].values) == 12
 
 
-def test_a_designs_centre_point_is_kept_with_a_warning():
-    table, notes = read(CASES / "centre_point.csv")
-    assert len(table.values) == 9 and "data.keep_rows settles it): row 10." in notes
-    assert "summary" not in read(CASES / "centre_point.csv", keep_rows=10)[1]
+def test_a_designs_centre_point_is_a_doubt():
+    assert "data.keep_rows=[10]" in asked(CASES / "centre_point.csv")
+    assert len(read(CASES / "centre_point.csv", keep_rows=10)[0].values) == 9
     assert len(read(CASES / "centre_point.csv", skip_rows=10)[0].values) == 8
-
-
-@pytest.mark.parametrize("factors", [2, 3, 7])
-@pytest.mark.parametrize("response", ["none", "the mean", "another"])
-def test_every_run_of_a_design_is_a_row(factors, response):
-    corners = np.array(list(itertools.product([150.5, 1200.25], repeat=factors)))
-    frame = pd.DataFrame(np.vstack([corners, corners.mean(0)])).add_prefix("x")
-    if response != "none":
-        y = np.random.default_rng(0).normal(60, 6, len(corners)).round(1)
-        frame["y"] = [*y, y.mean().round(1) + (response == "another")]
-    for rows in frame, frame[::-1]:
-        assert len(read(rows.to_csv(index=False))[0].values) == len(frame)

@@ -86,16 +86,18 @@ def test_text_takes_the_given_order_in_any_case(load):
     np.testing.assert_array_equal(dataset.train[:, -2], ranks)
 
 
-def test_labels_that_differ_in_case_are_pointed_out(load):
-    _, types, notes = load(survey().assign(gene=np.resize(["AA", "Aa", "aa"], ROWS)), types="auto")
-    assert len(types["gene"].labels) == 3 and "'AA' and 'Aa' and 'aa'" in notes
+def test_labels_that_differ_in_case_are_a_doubt(load):
+    frame = survey().assign(gene=np.resize(["AA", "Aa", "aa"], ROWS))
+    with pytest.raises(InputError, match="'AA' and 'Aa' and 'aa'"):
+        load(frame, types="auto")
+    assert len(load(frame, types="auto", keep=["gene"])[1]["gene"].labels) == 3
 
 
-def test_a_second_header_above_labels_gets_a_warning(load):
+def test_a_second_header_above_labels_is_a_doubt(load):
     frame = survey()[["region", "walks"]]
-    assert "further headings" not in load(frame, types="auto")[2]
     frame.loc[0] = ["Where do you live?", "Do you walk?"]
-    assert "data.skip_rows): row 2." in load(frame, types="auto")[2]
+    with pytest.raises(InputError, match=r"further headings.*\n.*data\.skip_rows=\[2\]"):
+        load(frame, types="auto")
 
 
 def test_a_scale_with_named_ends_asks_for_its_order(load):

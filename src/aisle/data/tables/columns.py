@@ -110,7 +110,9 @@ def read_numbers(entries: Entries, name: str, sheet: Sheet) -> np.ndarray | None
         )
     if sheet.decimal == "," and isinstance(entries, list):
         pairs = [entry for entry in entries if "," in entry]
-        if pairs and all(map(_CHOICES.fullmatch, pairs)):
+        has_singles = any(map(str.isdecimal, entries))
+        are_halves = all(pair.endswith(",5") for pair in pairs)
+        if has_singles and not are_halves and all(map(_CHOICES.fullmatch, pairs)):
             sheet.doubt(
                 f"Entries such as {pairs[0]!r} in column {name!r} may be lists of choices.",
                 ("if so", "categorical", [name]),

@@ -307,7 +307,7 @@ def _read_parquet(path: Path, reading: Reading) -> Sheet:
         frame = pd.read_parquet(path)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"it is not a whole Parquet file: {error}") from error
-    index = frame.index.to_frame(index=False, allow_duplicates=True)
+    index = frame.index.to_frame(index=False)
     index.columns = [name or f"__index_level_{i}__" for i, name in enumerate(frame.index.names)]
     labels = _read_frame(index[[]] if isinstance(frame.index, pd.RangeIndex) else index)
     sheet = _read_frame(frame)

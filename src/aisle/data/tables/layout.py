@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from itertools import islice, pairwise, zip_longest
+from itertools import islice, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -99,19 +99,16 @@ def _may_be_shifted(row: Row, width: int) -> bool:
 
 
 def _stands_apart(rows: list[list[str]]) -> bool:
-    """Whether a first row of numbers rises as few others do, or alone has no decimals."""
-    numbers = [[value for e in row if (value := parse_number(e, ".")) is not None] for row in rows]
-    rises = [len(row) > 2 and all(a < b for a, b in pairwise(row)) for row in numbers]
-    are_whole = [len(row) > 1 and not any(value % 1 for value in row) for row in numbers]
-    if rises[0] and len(numbers[0]) > 4 and sum(rises) < len(rows) / 4:
-        return True
-    above = [row for row in numbers[1:] if len(row) == len(numbers[0])]
-    is_far = bool(above) and all(
-        a not in column for a, *column in zip(numbers[0], *above, strict=True)
-    )
-    return is_far and (
-        (are_whole[0] and not any(are_whole[1:])) or (rises[0] and not any(rises[1:]))
-    )
+    """Whether a first row of numbers is unlike the others, as item numbers or wavelengths are."""
+    first, *rest = ([v for e in row if (v := parse_number(e, ".")) is not None] for row in rows)
+    rest = [row for row in rest if len(row) == len(first)]
+    if len(first) < 2 or len(rest) < 4:
+        return False
+    top, below = np.array(first), np.array(rest)
+    rises, others_rise = (np.diff(top) > 0).all(), (np.diff(below) > 0).all(1)
+    is_new = not (below == top).any() and all(3 * len(set(c)) <= len(c) for c in below.T)
+    is_whole = not (top % 1).any() and (below % 1 > 0).mean() > 0.95
+    return bool(is_new or is_whole or (rises and len(top) > 6 and others_rise.mean() < 0.25))
 
 
 def _is_comment_or_rule(entries: list[str]) -> bool:
