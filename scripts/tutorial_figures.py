@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from torch.distributions import LowRankMultivariateNormal, Normal
 
 from aisle.experiment import train
+from aisle.report.figures.looks import theme
 from aisle.report.figures.responses import draw_responses, read_items
-from aisle.report.figures.style import theme
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 ORANGE, BLUE = "#d55e00", "#0173b2"

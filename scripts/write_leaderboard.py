@@ -9,6 +9,7 @@ from aisle.bench.tracks import SUITE_VERSION, Track, load_tracks
 from aisle.report.analysis.overview import TRACK
 from aisle.report.analysis.ranking import DIFFER, Ranking
 from aisle.report.analysis.tables import shown
+from aisle.report.words import key_words
 
 PAGE = Path(__file__).resolve().parents[1] / "docs/leaderboard.md"
 INTRODUCTION = """\
@@ -36,7 +37,7 @@ SCORES = {
     "tight_log_likelihood": "the exact test log-likelihood, in nats per row",
     "corrected_log_likelihood": "the test log-likelihood by [a tight score](scoring.md), in nats",
     "kl_inclusive": "the exact KL divergence from the posterior to the proposal",
-    "snr": "the signal-to-noise ratio",
+    "log10 snr": "the logarithm to base 10 of the signal-to-noise ratio",
 }
 
 
@@ -64,14 +65,17 @@ def section(track: Track, ranking: Ranking, absent: list[str]) -> Iterator[str]:
         f"{track.question} The score is {SCORES[ranking.score.name]}. {better} is better. "
         f"The standard error is over {ranking.entries['seeds'].max()} {ranking.unit}s.\n"
     )
+    text["estimator"] = ranking.entries["estimator"]  # as the commands spell it
     text["level"] = [names(level_with(ranking, name)) for name in text["estimator"]]
     text["estimator"] = [names([name]) for name in text["estimator"]]
-    rows = text[["rank", "estimator", *track.tuned, "mean ± SE", "minus the best", "level"]].values
+    rows = text[
+        ["rank", "estimator", *map(key_words, track.tuned), "mean ± SE", "minus the best", "level"]
+    ].values
     headings = ["rank", "method", *("rate" for _ in track.tuned), "score ± standard error"]
     yield table([*headings, "minus the best, with a 95% interval", "cannot be told from"], rows)
     notes = ranking.entries.set_index("estimator")["notes"].map(" ".join)
     caveats = {
-        "Their best rate is still at the edge of the grid": notes.index[notes.str.contains("edge")],
+        "Their best rate is still at the edge of the grid": notes.index[ranking.entries["at_edge"]],
         "Their mean lacks a run that diverged": notes.index[ranking.entries["incomplete"]],
         "Not converged": notes.index[ranking.entries["unconverged"]],
         "This track cannot take": absent,

@@ -19,6 +19,7 @@ html_theme = "furo"
 html_static_path, html_css_files = ["static"], ["manual.css"]
 html_show_copyright = html_copy_source = False
 html_math_renderer = "mathml"
+html_search_scorer = str(Path(__file__).with_name("scorer.js"))
 
 
 def add_contents(app: Any, page: str, source: list[str]) -> None:

@@ -13,7 +13,7 @@ from workspace import TINY
 from aisle.experiment.store.records import Experiment
 from aisle.report import build
 from aisle.report.build import default_folder
-from aisle.report.figures.style import Picture
+from aisle.report.figures.looks import Picture
 
 
 def edit(statement, *values):

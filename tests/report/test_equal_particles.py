@@ -11,7 +11,7 @@ from aisle.report.analysis.grouping import tabulate
 from aisle.report.analysis.ranking import rank
 from aisle.report.analysis.tuning import tune
 from aisle.report.figures.fit import fit_figures
-from aisle.report.figures.style import Styles
+from aisle.report.figures.looks import Styles
 
 
 def test_a_schedule_and_its_code_are_part_of_a_method():

@@ -15,8 +15,8 @@ from aisle.experiment.store.records import Run
 from aisle.report.analysis.grouping import tabulate
 from aisle.report.analysis.tuning import tune
 from aisle.report.figures.fit import fit_figures
+from aisle.report.figures.looks import BUILT_IN, Styles, theme
 from aisle.report.figures.study import study_figures
-from aisle.report.figures.style import BUILT_IN, Styles, theme
 
 STEPS = np.array([0, 10, 20, 30])
 

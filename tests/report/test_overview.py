@@ -11,8 +11,8 @@ from aisle.errors import InputError
 from aisle.experiment import score
 from aisle.report import build
 from aisle.report.analysis.overview import overview
+from aisle.report.figures.looks import Styles
 from aisle.report.figures.overview import overview_figures
-from aisle.report.figures.style import Styles
 from aisle.report.reproduce import _sweeps
 
 MIXTURE = (

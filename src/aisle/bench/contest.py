@@ -1,5 +1,6 @@
 """Train a method on a track: try its forms, tune its rate, and score the runs that count."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,7 +35,12 @@ class Attempt(NamedTuple):
 
 
 def tuned(track: Track, results: list[Result]) -> Tuning:
-    return tune(tabulate(results), track.tuned, (), track.score, track.better)
+    score, better = track.score, track.better
+    if score == "snr":  # whose errors grow with its size, so that only its logarithm compares well
+        score, better = "log10 snr", "higher"
+        for metrics in (result.metrics for result in results if "snr" in result.metrics):
+            metrics[score] = math.log10(max(metrics["snr"], metrics["snr_se"], 1e-300))
+    return tune(tabulate(results), track.tuned, (), score, better)
 
 
 def experiment_of(track: Track, quick: bool) -> str:

@@ -70,5 +70,6 @@ def _named(ranking: Ranking, track: Track, quick: bool) -> Ranking:
         ranking,
         setting={TRACK: track.name},
         title=f"{track.name}: {track.question}",
+        question=f"{track.name}: {track.question}",
         score=replace(ranking.score, caveats=caveats),
     )

@@ -12,6 +12,7 @@ from aisle.cli.ui import ui_address
 from aisle.errors import InputError
 from aisle.experiment.store.address import without_secrets
 from aisle.experiment.store.location import StoreLocation
+from aisle.report.words import plain
 from aisle.system.console import forgiving_output
 
 if TYPE_CHECKING:
@@ -63,6 +64,9 @@ def main() -> None:
         metavar=("OLD", "NEW"),
         help="a display name for a method, a problem or a value; repeat it for each",
     )
+    parser.add_argument(
+        "--style", type=Path, metavar="FILE", help="names, colours, titles and sizes"
+    )
     arguments = parser.parse_args()
     if arguments.direction and not arguments.score:
         parser.error("--direction needs --score.")
@@ -73,7 +77,9 @@ def main() -> None:
         from aisle.experiment.results.collect import choose_experiment
         from aisle.experiment.results.filters import Condition
         from aisle.report.build import ReportOptions, joint_folder, write_report
+        from aisle.report.style import Style, read_style
 
+        style = read_style(arguments.style) if arguments.style else Style()
         where = [Condition.parse(written) for written in arguments.where]
         store = location.open()
         names = arguments.experiment or [None]
@@ -82,7 +88,7 @@ def main() -> None:
         if folder.is_file():
             raise InputError(f"--out must be a folder, and {folder} is a file.")
         given = arguments.ui or ui_address(location)
-        ui = without_secrets(given)
+        ui = f"http://127.0.0.1:{given}" if given.isdecimal() else without_secrets(given)
         implied = [] if arguments.experiment else [f"--experiment={experiments[0].name}"]
         options = ReportOptions(
             experiments,
@@ -95,7 +101,11 @@ def main() -> None:
             score=arguments.score,
             direction=arguments.direction,
             names=dict(arguments.name),
-            arguments=[*implied, *(word.replace(given, ui) for word in sys.argv[1:])],
+            style=style,
+            arguments=[
+                *implied,
+                *(word.replace(given, without_secrets(given)) for word in sys.argv[1:]),
+            ],
         )
         report = write_report(location, options)
 
@@ -138,9 +148,9 @@ def _print_rankings(report: "Report") -> None:
             print(f"  In {n} of them: {warning}")
         return
     for ranking in report.rankings:
-        print(f"\n{ranking.title}\n{ranking.table.to_string(index=False)}")
+        print(plain(f"\n{ranking.title}\n{ranking.table.to_string(index=False)}"))
         for footnote in (*ranking.warnings, *ranking.footnotes):
-            print(f"  {footnote}")
+            print(plain(f"  {footnote}"))
     for explanation in dict.fromkeys(ranking.explanation for ranking in report.rankings):
         print(textwrap.fill(explanation, 100))
 
@@ -155,4 +165,4 @@ def _print_findings(report: "Report") -> None:
         if settings != ALL_RUNS:
             print(settings)
         for statement, counts in claims.items():
-            print(f"{counts.verdicts_text:>14}  {statement}{counts.rounding_text}")
+            print(plain(f"{counts.verdicts_text:>14}  {statement}{counts.rounding_text}"))

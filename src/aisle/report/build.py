@@ -30,17 +30,17 @@ from aisle.report.analysis.slopes import slope_table
 from aisle.report.analysis.tables import (
     ShownRanking,
     difference_table,
-    latex_tables,
     ranking_table,
     shown,
 )
 from aisle.report.analysis.tuning import Tuning, tune
 from aisle.report.figures.fit import fit_figures
+from aisle.report.figures.looks import Picture, Styles, theme
 from aisle.report.figures.overview import overview_figures
 from aisle.report.figures.responses import response_figures
 from aisle.report.figures.snr import snr_figures
 from aisle.report.figures.study import study_figures
-from aisle.report.figures.style import Picture, Styles, theme
+from aisle.report.latex import latex_files
 from aisle.report.page import shown_runs, write_page
 from aisle.report.paper.findings import (
     VerdictCounts,
@@ -51,6 +51,7 @@ from aisle.report.paper.findings import (
     tally,
 )
 from aisle.report.reproduce import script, versions
+from aisle.report.style import Style
 
 FIGURES = {"study": study_figures, "fit": fit_figures, "snr": snr_figures}
 PRINT_DPI, PAGE_DPI = 300, 110
@@ -61,6 +62,7 @@ FILES = {
     "differences.csv": "the paired difference between each two methods",
     "overview.csv": "each method's score on each problem",
     "overview.tex": "the same as one LaTeX table",
+    "tables.tex": "all those tables with their captions, ready for a paper",
     "findings.csv": "each comparison that tests one of the paper's claims",
     "findings_tuned.csv": "the same, with every cell at its own best value",
     "slopes.csv": "the slopes against K",
@@ -83,6 +85,7 @@ class ReportOptions:
     score: str = ""
     direction: str = ""
     names: Mapping[str, str] = field(default_factory=dict)
+    style: Style = field(default_factory=Style)
     arguments: Sequence[str] = ()  # as they were typed
     heading: str = ""  # in place of the experiments' names
 
@@ -172,8 +175,10 @@ def write_analysis(store: Store, options: ReportOptions, analysis: Analysis) -> 
         summary["tracking.experiment"] = [
             names.get(stored[id].experiment_id) for id in summary.run_id
         ]
-    shown_rankings = list(map(shown, rankings))
-    joined = overview(rankings, options.compared or COMPARED, options.names) if rankings else None
+    styles = Styles(replace(options.style, names={**options.style.names, **options.names}))
+    shown_rankings = [shown(ranking, styles.words) for ranking in rankings]
+    compared = options.compared or COMPARED
+    joined = overview(rankings, compared, styles.words, options.names) if rankings else None
     slopes = comparisons = tuned_comparisons = pd.DataFrame()
     if snr := analysis.of_task("snr"):
         with omissions.attempt("The slopes against K"):
@@ -199,26 +204,26 @@ def write_analysis(store: Store, options: ReportOptions, analysis: Analysis) -> 
     for name, table in tables.items():
         if len(table):
             write_csv(table, folder / name)
-    if joined:
-        (folder / "overview.tex").write_text(joined.latex(), encoding="utf-8")
-        (folder / "ranking.tex").write_text(latex_tables(shown_rankings), encoding="utf-8")
+    for name, text in latex_files(shown_rankings, joined).items() if joined else ():
+        (folder / name).write_text(text, encoding="utf-8")
     with omissions.attempt("The commands and versions"):
         (folder / "reproduce.sh").write_text(analysis.commands(), encoding="utf-8")
         (folder / "versions.txt").write_text(versions([r.run for r in results]), encoding="utf-8")
 
     diverged = [result for result in results if result.metrics.get("diverged")]
-    styles = Styles(options.names, {result.estimator for result in results})
     pictures = _pictures(store, analysis.tunings, joined, styles, omissions)
     path = folder / "index.html"
     write_page(
         path,
+        styles.words,
+        is_study=bool(studies),
         options=options,
         store=store.location,
         stored=stored,
         notes=analysis.notes,
         overview=joined,
         rankings=shown_rankings,
-        figures=_write_figures(pictures, folder, omissions),
+        figures=_write_figures(pictures, styles.style, folder, omissions),
         omissions=omissions,
         gaps=gaps,
         gap_counts=Counter(gap.kind for gap in gaps),
@@ -232,6 +237,10 @@ def write_analysis(store: Store, options: ReportOptions, analysis: Analysis) -> 
         files={name: content for name, content in FILES.items() if (folder / name).exists()},
     )
     verdicts = count_claims(tuned_comparisons if len(tuned_comparisons) else final)
+    verdicts = {
+        styles.words.title(title): {styles.words.within(s): n for s, n in own.items()}
+        for title, own in verdicts.items()
+    }
     return Report(path, len(results), len(diverged), gaps, shown_rankings, verdicts, omissions)
 
 
@@ -290,11 +299,11 @@ def _tunings(
 
 
 def _write_figures(
-    pictures: Iterable[Picture], folder: Path, omissions: Omissions
+    pictures: Iterable[Picture], style: Style, folder: Path, omissions: Omissions
 ) -> list[dict[str, str]]:
     """Save every figure, and return what the page needs of each."""
     written, used = [], Counter[str]()
-    with theme():
+    with theme(style):
         for picture in pictures:
             name = _file_name(picture.name)
             used[name] += 1

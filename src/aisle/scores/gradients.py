@@ -46,7 +46,11 @@ BOUNDS = {"elbo": ("elbo", "reinforce"), "iwae": ("iwae_dreg", "vimco", "reinfor
 
 
 def gradient_scores(
-    problem: Problem, seed: int, draws: int = DRAWS, reference: str | None = None
+    problem: Problem,
+    seed: int,
+    draws: int = DRAWS,
+    reference: str | None = None,
+    with_bias: bool = True,
 ) -> dict[str, float]:
     """Measure `gradients/{theta,phi}_{snr,variance,bias}`, each with `_se`, on a fixed batch.
 
@@ -65,7 +69,9 @@ def gradient_scores(
             return _flat(problem.loss(piece[0], rows=piece[1]), leaves)
 
         found = _sample(gradient, batch, parts, draws, bool(problem.training_modules))
-        if reference in BOUNDS:
+        if not with_bias:
+            references = {}
+        elif reference in BOUNDS:
             references = _bound_references(problem, batch, parts, reference, draws)
         else:
             references = {

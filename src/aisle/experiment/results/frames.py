@@ -31,7 +31,7 @@ LEADING = (
     "D",
     "seed",
 )
-HEADLINES = ("b_error/", "diverged", "log_likelihood/", "snr", "variance", "bias_")
+HEADLINES = ("b_error/", "diverged", "log_likelihood/", "snr", "variance", "bias_", "gradients/")
 
 
 def load_summary(

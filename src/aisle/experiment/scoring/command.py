@@ -49,9 +49,9 @@ def score(
 ) -> pd.DataFrame:
     """Run `aisle-score`, and return the scored runs' rows of summary.csv.
 
-    A score is "tight", "gaps", "pareto_k", "gradients" or "FILE.FUNCTION". `options` are the
-    command's: rows, chains, steps, leapfrogs, particles, refit_steps, reference and device. Bad
-    input raises ValueError. If a run fails, the rest go on, and RuntimeError is raised at the end.
+    A score is "tight", "gaps", "pareto_k", "gradients", "snr" or "FILE.FUNCTION". `options` are
+    the command's, such as rows, chains, steps, estimators, K and device. Bad input raises
+    ValueError. If a run fails, the rest go on, and RuntimeError is raised at the end.
     """
     if not scores or not all(isinstance(name, str) for name in scores):
         raise TypeError('Name each score with a string of its own: score("tight", "gaps").')

@@ -7,8 +7,8 @@ from typing import Any
 from aisle.errors import InputError
 from aisle.experiment.config.schema import REFERENCES
 
-SCORES = ("tight", "gaps", "pareto_k", "gradients")
-WORDS = ("reference", "device")  # the other options are counts
+SCORES = ("tight", "gaps", "pareto_k", "gradients", "snr")
+WORDS = ("reference", "estimators", "K", "device")  # the other options are counts
 ROWS = 200
 TIMES_K, FEWEST_PARTICLES = 10, 10_000
 _LEAST = {"chains": 2, "steps": 0}  # of the others, 1
@@ -42,11 +42,19 @@ class Options:
     reference: str | None = _option(
         None, f"for the gradients' bias: {', '.join(REFERENCES)} (default: the run's own)"
     )
+    estimators: str = _option("iwae,iwae_dreg,aisle_kl,rws", "for snr: names, or FILE.OBJECT")
+    K: str = _option("2,8,32,128", "for snr")
     device: str = _option("auto", "auto, cpu, cuda or cuda:N")
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", str(self.device)):
             raise InputError(f"Unknown device {self.device!r}. Choose auto, cpu, cuda or cuda:N.")
+        if not re.fullmatch(r"[1-9]\d{0,5}(,[1-9]\d{0,5})*", str(self.K)):
+            raise InputError(
+                f"K lists whole numbers below a million, as in 2,8,32, not {self.K!r}."
+            )
+        if not re.fullmatch(r"[\w.]+(,[\w.]+)*", str(self.estimators)):
+            raise InputError(f"estimators lists names, as in iwae,rws, not {self.estimators!r}.")
         if self.reference not in (None, *REFERENCES):
             raise InputError(
                 f"Unknown reference {self.reference!r}. Choose {', '.join(REFERENCES)}."

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -17,8 +17,9 @@ from aisle.report.analysis.grouping import (
     titles,
 )
 from aisle.report.analysis.ranking import AT_ROUNDING_NOTE, LEVEL, Ranking
-from aisle.report.analysis.tables import latex_table, means, score_columns
+from aisle.report.analysis.tables import caption, means, score_columns
 from aisle.report.analysis.verdicts import UNDECIDED
+from aisle.report.words import Words, plain
 
 EXPERIMENT, TRACK = "experiment", "track"
 # A problem is called by as few of its settings as tell it from the others, and by these first.
@@ -40,19 +41,22 @@ class NamedRanking:
     name: str
     ranking: Ranking
     rows: list[int]
+    key: str  # its name in overview.csv
 
 
 @dataclass(frozen=True)
 class Overview:
     methods: list[str]
     problems: list[NamedRanking]
+    keys: list[str]  # the methods' names in overview.csv
+    words: Words
 
     def numbers(self) -> pd.DataFrame:
         """overview.csv: a row for each method on each problem."""
         parts = (
             problem.ranking.entries.assign(
-                method=[self.methods[row] for row in problem.rows],
-                problem=problem.name,
+                method=[self.keys[row] for row in problem.rows],
+                problem=problem.key,
                 notes=problem.ranking.entries["notes"].map(" ".join),
                 setting=problem.ranking.title,
                 **score_columns(problem.ranking),
@@ -97,52 +101,43 @@ class Overview:
             level.append(f"too few {problem.ranking.unit}s to tell")
         return list(names[is_best]), level
 
-    def notes(self) -> Iterator[str]:
+    def notes(self, with_ties: bool = True) -> Iterator[str]:
         """What the numbers are, and what qualifies them."""
-        yield "Mean ± standard error. The best mean is bold, however small its lead."
+        yield "The first rank is bold, however small its lead."
         said = defaultdict(list)
         for problem in self.problems:
-            ranking, about = problem.ranking, score_columns(problem.ranking)
-            text = f"{about['score']} over {ranking.unit}s; {about['better']} is better."
-            if about["chosen_by"]:
-                also_ranks = ranking.unit == "seed" and about["chosen_by"] == about["score"]
-                again = ", which also ranks" if also_ranks else ""
-                text += f" Tuned {' and '.join(ranking.keys)} by {about['chosen_by']}{again}."
-            for sentence in (text, *ranking.warnings):
+            best = problem.ranking.entries["estimator"][: int(with_ties)]
+            for sentence in caption(problem.ranking, self.words, ["at_edge"], set(best)):
                 said[sentence].append(problem.name)
         for sentence, names in said.items():
-            scope = "In every setting" if len(names) == len(self.problems) else "; ".join(names)
-            yield f"{scope}: {sentence}"
+            is_general = len(names) == len(self.problems)
+            yield sentence if is_general else f"{'; '.join(names)}: {sentence}"
         used = pd.concat([_qualifiers(problem.ranking) for problem in self.problems]).any()
         yield from (f"{mark}: {meaning}" for mark, meaning in MARKS.items() if used[mark])
 
-    def latex(self) -> str:
-        """overview.tex: a booktabs table, to be placed in a float of the author's own."""
-        table = latex_table(self.table(), "l", self.notes(), self.best())
-        return f"% Needs \\usepackage{{booktabs}}.\n{table}"
-
 
 def overview(
-    rankings: Sequence[Ranking], compared: Sequence[str], names: Mapping[str, str]
+    rankings: Sequence[Ranking], compared: Sequence[str], words: Words, asked: Collection[str] = ()
 ) -> Overview:
-    """Join the rankings. `names` replaces a method, a problem, or a value in the name of either."""
+    """Join the rankings. Each name that was `asked` for must name something in them."""
     labels = _method_labels(rankings, compared)
     methods = list(dict.fromkeys(label for own in labels for label in own))
     problems = _problem_labels(rankings)
     known = {text for label in (*methods, *problems) for text in (label, *_parts(label))}
     known |= {text.partition("=")[2] for text in known}
-    if unknown := [name for name in names if name not in known]:
+    if unknown := [name for name in asked if name not in known]:
         raise InputError(
             f"--name: nothing is called {unknown[0]!r}. The methods and problems are: "
             f"{'; '.join([*methods, *problems])}."
         )
-    return Overview(
-        [_displayed(label, names) for label in methods],
-        [
-            NamedRanking(_displayed(label, names), ranking, list(map(methods.index, own)))
-            for label, ranking, own in zip(problems, rankings, labels, strict=True)
-        ],
-    )
+    named = [
+        NamedRanking(
+            words.title(label), ranking, list(map(methods.index, own)), _in_csv(label, words)
+        )
+        for label, ranking, own in zip(problems, rankings, labels, strict=True)
+    ]
+    keys = [_in_csv(label, words) for label in methods]
+    return Overview(words.distinct_methods(methods), named, keys, words)
 
 
 def _method_labels(rankings: Sequence[Ranking], compared: Sequence[str]) -> list[list[str]]:
@@ -182,10 +177,11 @@ def _parts(label: str) -> list[str]:
     return [part for part in re.split(r"( \(|, |\)$)", label) if part]
 
 
-def _displayed(label: str, names: Mapping[str, str]) -> str:
-    """The label's own display name, or else the label with those of its parts."""
+def _in_csv(label: str, words: Words) -> str:
+    """A label for programs to read, which only the user's own names change."""
+    names = words.names
     parts = (names.get(part, names.get(part.partition("=")[2], part)) for part in _parts(label))
-    return names.get(label, "".join(parts))
+    return plain(names.get(label, "".join(parts)))
 
 
 def _cells(ranking: Ranking) -> list[str]:

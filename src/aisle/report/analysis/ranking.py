@@ -46,9 +46,11 @@ from aisle.report.analysis.scores import (
 )
 from aisle.report.analysis.tuning import Tuning, repeat_keys
 from aisle.report.analysis.verdicts import UNDECIDED
+from aisle.report.words import Mention
 from aisle.scores.history import ERROR_FLOOR
 
 ALL_PAIRS_UP_TO = 20  # beyond it, each estimator meets the best and its neighbours
+ROUNDING = 1e-6  # of a score: a few of float32's smallest steps
 INTERVAL = ["difference", "low", "high"]
 DIFFER, LEVEL, UNTESTED = "differ", "cannot be told apart", "too few pairs"  # a pair's verdicts
 WITHOUT_SCORE = "Leave out --score to settle that."
@@ -68,6 +70,7 @@ class Ranking:
     entries: pd.DataFrame  # a row for each method, with its difference from the best
     differences: pd.DataFrame  # a row for each pair
     faults: tuple[str, ...] = ()  # why some of its runs could not be scored
+    question: str = ""  # a title in the author's own words
 
     @property
     def warnings(self) -> list[str]:
@@ -124,10 +127,9 @@ def _ranking(
     entries["mean"] = [_mean(list(scores.values())) for scores in entries["scores"]]
     entries["se"] = [standard_error(list(scores.values())) for scores in entries["scores"]]
     entries["seeds"] = entries["scores"].map(len)
-    entries["rank"] = entries["mean"].rank(method="min", ascending=score.sign < 0).astype("Int64")
-    entries = entries.sort_values("rank", kind="stable").set_index("estimator")
+    entries = _in_order(entries, score.sign, unit).set_index("estimator")
 
-    differences = _differences(entries["scores"][entries["seeds"] > 0].to_dict())
+    differences = _differences(entries[entries["seeds"] > 0])
     if score.is_likelihood:
         _weigh_scoring(entries, differences, split_of(score.ranks))
     else:
@@ -137,6 +139,32 @@ def _ranking(
     entries = entries.join(from_best[INTERVAL].astype(float)).reset_index()
     reasons = tuple(dict.fromkeys(faults[result] for result in runs.index if result in faults))
     return Ranking(setting, title, runs, score, unit, keys, entries, differences, reasons)
+
+
+def _in_order(entries: pd.DataFrame, sign: int, unit: str) -> pd.DataFrame:
+    """Rank the methods by how many others beat them, on the seeds that both have."""
+    rows = entries[entries["seeds"] > 0].to_dict("index")
+
+    def beats(one: dict, other: dict) -> bool:
+        gap = _mean(_gaps(one, other) or [one["mean"] - other["mean"]])
+        return sign * gap > 0 and not _is_rounding(gap, one, other)
+
+    losses = {i: sum(beats(other, row) for other in rows.values()) for i, row in rows.items()}
+    entries = entries.assign(rank=pd.Series(losses, dtype=float).rank(method="min").astype("Int64"))
+    for index, row in rows.items():
+        ahead = (other for i, other in rows.items() if losses[i] < losses[index])
+        if any(sign * (row["mean"] - other["mean"]) > 0 for other in ahead):
+            row["notes"].append(f"It is ranked on the {unit}s that it shares, and not by its mean.")
+    return entries.sort_values(["rank", "mean"], ascending=[True, sign < 0], kind="stable")
+
+
+def _gaps(one: dict, other: dict) -> list[float]:
+    return [x - other["scores"][s] for s, x in one["scores"].items() if s in other["scores"]]
+
+
+def _is_rounding(gap: float, one: dict, other: dict) -> bool:
+    is_small = abs(gap) <= ROUNDING * max(abs(one["mean"]), abs(other["mean"]))
+    return bool(is_small or (one["at_rounding"] and other["at_rounding"]))
 
 
 def _entry(
@@ -162,6 +190,7 @@ def _entry(
         "doubted": bool(doubts),
         "incomplete": len(sound) < len(chosen),  # its mean lacks what failed or diverged
         "at_rounding": False,
+        "at_edge": any(_edge(best, by_value, index) for index in range(len(keys))),
         "unconverged": bool(improving),
         "row_se": error if is_bound else math.nan,
         "score_se": math.nan if is_bound else error,
@@ -278,14 +307,9 @@ def _grid_notes(
     """Notes on a best value at the edge of its grid, and on other values that lost runs."""
     for index, key in enumerate(keys):
         values = {value[index] for value in tried}
-        grid = [number for number in map(_number, values) if number is not None]
         if len(values) == 1 and best[index] != UNSET:
             yield f"Only one {key} was tried."
-        elif grid and (number := _number(best[index])) in (min(grid), max(grid)):
-            if len(grid) == 1:
-                end = "only number"
-            else:
-                end = "lowest" if number == min(grid) else "highest"
+        elif end := _edge(best, tried, index):
             yield f"The best {key} is at the edge of the grid: the {end} tried."
     for value, runs in sorted(tried.items()):
         if value != best and (lost := sum(map(score.loses, runs.index))):
@@ -293,16 +317,29 @@ def _grid_notes(
             yield f"At {named}, {lost} of {len(runs)} runs failed or diverged."
 
 
-def _differences(scores: dict[str, dict[str, float]]) -> pd.DataFrame:
+def _edge(best: tuple, tried: dict[tuple, Runs], index: int) -> str:
+    """Which end of a tuned key's grid the best value is, if it is one."""
+    grid = {number for value in tried if (number := _number(value[index])) is not None}
+    if not grid or (number := _number(best[index])) not in (min(grid), max(grid)):
+        return ""
+    if len(grid) == 1:
+        return "only number"
+    return "lowest" if number == min(grid) else "highest"
+
+
+def _differences(entries: pd.DataFrame) -> pd.DataFrame:
     """Each method's score minus a better one's, on the seeds of both, with a 95% interval."""
-    names, rows = list(scores), []
+    methods = entries.to_dict("index")
+    names, rows = list(methods), []
     pairs = list(combinations(names, 2))
     if len(names) > ALL_PAIRS_UP_TO:
         pairs = [*pairs[: len(names) - 1], *pairwise(names[1:])]
     for ahead, behind in pairs:
-        gaps = [x - scores[ahead][s] for s, x in scores[behind].items() if s in scores[ahead]]
+        gaps = _gaps(methods[behind], methods[ahead])
         mean, margin = _mean(gaps), stdtrit(len(gaps) - 1, 0.975) * standard_error(gaps)
-        if len(gaps) < 2:
+        if _is_rounding(mean, methods[behind], methods[ahead]):
+            verdict = LEVEL
+        elif len(gaps) < 2:
             verdict = UNTESTED
         elif abs(mean) <= margin:
             verdict = LEVEL
@@ -321,7 +358,7 @@ def _note_differences(entries: pd.DataFrame, differences: pd.DataFrame, unit: st
     pairs = differences.groupby(["estimator", "verdict"], sort=False)["minus"]
     for (name, verdict), others in pairs:
         if verdict == LEVEL or (verdict == UNTESTED and entries["seeds"][name] > 1):
-            entries["notes"][name].insert(0, f"{starts[verdict]} {', '.join(others)}.")
+            entries["notes"][name].insert(0, Mention(starts[verdict], others))
 
 
 def _note_slack(entries: pd.DataFrame, score: Criterion) -> None:
@@ -330,7 +367,7 @@ def _note_slack(entries: pd.DataFrame, score: Criterion) -> None:
     for place, (name, runs) in enumerate(methods):
         ahead = [str(n) for n, own in methods[:place] if could_overtake(runs, own, score.ranks)]
         if ahead:
-            note = f"With its slack, it could rank above {', '.join(ahead)}. {WITHOUT_SCORE}"
+            note = Mention("With its slack, it could rank above", ahead, f" {WITHOUT_SCORE}")
             entries["notes"].iloc[place].insert(0, note)
             entries.loc[str(name), "doubted"] = True
 

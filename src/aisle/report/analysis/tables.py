@@ -1,7 +1,6 @@
-"""Rankings as rows for a program, as text for a reader, and as LaTeX."""
+"""Rankings as rows for a program, and as text for a reader."""
 
 import math
-import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,8 +9,11 @@ import pandas as pd
 
 from aisle.experiment.results.collect import Result
 from aisle.experiment.store.scores import CORRECTED, TIGHT
-from aisle.report.analysis.ranking import INTERVAL, Ranking
-from aisle.report.analysis.scores import BOUND, IN_NATS, LIKELIHOOD, STUDY_SCORE, TIGHT_COMMAND
+from aisle.report.analysis.likelihood import tight_splits
+from aisle.report.analysis.ranking import INTERVAL, LEVEL, Ranking
+from aisle.report.analysis.scores import BOUND, IN_NATS, LIKELIHOOD, STUDY_SCORE, split_of
+from aisle.report.words import Mention, Words, key_words, metric_words
+from aisle.scores.tight import EXACT
 
 # Those of ranking.csv that follow the method and its setting.
 COLUMNS = ["mean", "se", "seeds", "rank", "score", "se_over", "row_se", "validation", *INTERVAL]
@@ -25,18 +27,13 @@ EXTRAS = {
     "score_se": ("scorer's SE", "The scorer's SE is the error that one run's score gives itself."),
     "slack": ("slack", "The slack is how far a check put the likelihood above the bound."),
 }
-_ESCAPES = str.maketrans(
-    {character: f"\\{character}" for character in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " ", "\r": " "}
-    | {"±": r"$\pm$", "−": "$-$", "…": r"\dots{}", "χ": r"$\chi$", "²": "$^2$", "α": r"$\alpha$"}
-    | {"†": r"$^\dagger$", "‡": r"$^\ddagger$", "°": r"$^\circ$"}
-)
-_LATEX_TABLE = r"""\begin{center}\footnotesize\setlength{\tabcolsep}{4pt}
-%s\end{center}
-{\footnotesize\raggedright
-%s}
-"""
+DOUBTS = {
+    "at_edge": "The best value lies at the edge of the grid for",
+    "incomplete": "Runs that failed or diverged are left out for",
+    "unconverged": "Training had not converged for",
+    "at_rounding": "The error fell to rounding level for",
+    "doubted": "The rank is undecided for",
+}
 
 
 @dataclass(frozen=True)
@@ -51,10 +48,11 @@ class ShownRanking:
     notes: list[str]  # one for each row of the table
     runs: list[list[Result]]  # those behind each row
     differences: pd.DataFrame
+    caption: str  # all that a paper's reader needs
 
     @property
     def footnotes(self) -> list[str]:
-        named = zip(self.table["estimator"], self.notes, strict=True)
+        named = zip(self.table["method"], self.notes, strict=True)
         return [f"{name}: {note}" for name, note in named if note]
 
 
@@ -96,8 +94,8 @@ def score_columns(ranking: Ranking) -> dict[str, str]:
     }
 
 
-def shown(ranking: Ranking) -> ShownRanking:
-    entries, pairs = ranking.entries, ranking.differences
+def shown(ranking: Ranking, words: Words | None = None) -> ShownRanking:
+    entries, pairs, words = ranking.entries, ranking.differences, words or Words()
     text, units = partial(_text, places=_decimal_places(entries)), f"{ranking.unit}s"
 
     def intervals(rows: pd.DataFrame) -> list[str]:
@@ -107,20 +105,79 @@ def shown(ranking: Ranking) -> ShownRanking:
     table = (
         entries.reindex(columns=["rank", "estimator", *ranking.keys]).astype("string").fillna("")
     )
+    table["estimator"] = words.distinct_methods(list(entries["estimator"]))
+    table = table.rename(columns={"estimator": "method"} | {k: key_words(k) for k in ranking.keys})
     table["mean ± SE"] = means(ranking)
     table[units], table["minus the best"] = entries["seeds"].astype(str), intervals(entries)
     for name in _extras(ranking):
         table[EXTRAS[name][0]] = entries[name].map(text)
     pairs = pairs.assign(difference=intervals(pairs)).drop(columns=["low", "high"])
+    pairs[["estimator", "minus"]] = pairs[["estimator", "minus"]].map(words.method)
+    title = ranking.question or words.title(ranking.title)
+    said = caption(ranking, words, DOUBTS, set(entries["estimator"]))
     return ShownRanking(
-        ranking.title,
+        title,
         ranking.score.ranks,
         _explanation(ranking),
         ranking.warnings,
         table,
-        list(entries["notes"].map(" ".join)),
+        [" ".join(map(words.note, notes)) for notes in entries["notes"]],
         [sorted(runs, key=lambda run: int(run.settings["seed"])) for runs in entries["chosen"]],
-        pairs.rename(columns={"pairs": units}),
+        pairs.rename(columns={"pairs": units, "estimator": "method"}),
+        " ".join([title.rstrip("?.") + ("?" if title.endswith("?") else "."), *said]),
+    )
+
+
+def caption(
+    ranking: Ranking, words: Words, flags: Iterable[str], ties_of: Collection[str]
+) -> Iterator[str]:
+    """The sentences that a referee needs: what was scored, on what, and what is in doubt."""
+    entries, score = ranking.entries, ranking.score
+    counts = sorted(set(entries["seeds"]) - {0}) or [0]
+    repeats = " to ".join(map(str, dict.fromkeys([counts[0], counts[-1]])))
+    nats = ", in nats per row" if score.name in IN_NATS else ""
+    yield (
+        f"The {metric_words(score.ranks)}{nats}{_rows_scored(ranking)}; "
+        f"{score_columns(ranking)['better']} is better."
+    )
+    if counts[-1] > 1:
+        yield f"Means ± standard errors over {repeats} {ranking.unit}s; intervals are paired, at 95%."
+    else:
+        yield f"There is one {ranking.unit}, so a difference may be chance."
+    if score.chooses:
+        on = (
+            "other replicates"
+            if ranking.unit == "replicate"
+            else f"the {metric_words(score.chooses)}"
+        )
+        yield f"Each method's {' and '.join(map(key_words, ranking.keys))} was chosen by {on}."
+    pairs = ranking.differences[ranking.differences["verdict"] == LEVEL]
+    for ahead, behind in pairs.groupby("minus", sort=False)["estimator"]:
+        if ahead in ties_of:
+            yield words.note(Mention(f"{words.method(ahead)} cannot be told apart from", behind))
+    for flag in flags:
+        if len(methods := entries["estimator"][entries[flag].astype(bool)]):
+            yield words.note(Mention(DOUBTS[flag], methods))
+    yield from ranking.warnings
+
+
+def _rows_scored(ranking: Ranking) -> str:
+    """How many rows a fit's score rests on, and how it was found."""
+    runs = [result for chosen in ranking.entries["chosen"] for result in chosen]
+    split = split_of(ranking.score.ranks)
+    records = [record for result in runs if (record := tight_splits(result).get(split))]
+    if records and ranking.score.name in (TIGHT, CORRECTED):
+        fewest, total = min(r["rows"] for r in records), max(r["of"] for r in records)
+        methods = {result.score_options("tight").get("method") for result in runs} - {None}
+        how = "computed exactly" if methods <= set(EXACT) else f"by {', '.join(sorted(methods))}"
+        if fewest == total:
+            return f", {how} on all {total:,} rows"
+        return f": a bound on all {total:,} rows, corrected {how.removeprefix('computed ')} on {fewest:,} or more"
+    counts = {result.run.params.get(f"data.{split}_rows") for result in runs} - {None, "None"}
+    rows = f", on {counts.pop()} rows" if len(counts) == 1 else ""
+    Ks = {result.settings.get("evaluation_K") for result in runs} - {None}
+    return rows + (
+        f", from {Ks.pop()} particles" if ranking.score.name == LIKELIHOOD and len(Ks) == 1 else ""
     )
 
 
@@ -129,35 +186,6 @@ def means(ranking: Ranking) -> list[str]:
     text = partial(_text, places=_decimal_places(ranking.entries))
     pairs = ranking.entries[["mean", "se"]].map(text).to_numpy()
     return [f"{mean} ± {se}" if se else mean for mean, se in pairs]
-
-
-def latex_tables(rankings: Sequence[ShownRanking]) -> str:
-    """ranking.tex: booktabs tables, to be placed in a float of the author's own."""
-    tables = (
-        latex_table(r.table, "rl", [f"{r.title}. {r.explanation}", *r.warnings, *r.footnotes])
-        for r in rankings
-    )
-    return "% Needs \\usepackage{booktabs}.\n" + "\n\\bigskip\n".join(tables)
-
-
-def latex_table(
-    table: pd.DataFrame, first: str, notes: Iterable[str], bold: Collection[tuple[int, int]] = ()
-) -> str:
-    """A table of text above its notes. `first` aligns the first columns; the rest go right."""
-    # The columns are numbered, since Styler needs unique labels and display names may repeat.
-    styler = pd.DataFrame(table.to_numpy()).style.hide(axis="index").format(_latex_cell)
-    styler.format_index(lambda column: _latex_cell(table.columns[column]), axis="columns")
-    for cell in bold:
-        styler.set_properties(cell, **{r"bfseries\boldmath": "--wrap"})
-    tabular = styler.to_latex(column_format=first.ljust(len(table.columns), "r"), hrules=True)
-    paragraphs = "".join(f"{escaped(note)}\\par\n" for note in notes)
-    return _LATEX_TABLE % (tabular, paragraphs)
-
-
-def escaped(text: str) -> str:
-    """Make text safe for LaTeX. Styler's own escaping misses the notes, <, ± and ligatures."""
-    text = text.replace(TIGHT_COMMAND, TIGHT_COMMAND.strip("`"))
-    return re.sub(r"([-`'!?,])(?=[-`',])", r"\1{}", text.translate(_ESCAPES))  # no ligatures
 
 
 def _setting(ranking: Ranking) -> dict[str, str]:
@@ -174,29 +202,37 @@ def _extras(ranking: Ranking) -> list[str]:
 
 def _explanation(ranking: Ranking) -> str:
     score, unit = ranking.score, ranking.unit
-    tuned = f"Each method's {' and '.join(ranking.keys)} was chosen by the"
+    tuned = f"Each method's {' and '.join(map(key_words, ranking.keys))} was chosen by the"
     better = f"{score_columns(ranking)['better']} is better."
     said = []
     if unit == "replicate":
         if score.chooses:
             half = "the first half of the replicates"
-            said.append(f"{tuned} median final {score.chooses} of {half}.")
+            said.append(f"{tuned} median final {_named(score.chooses)} of {half}.")
         where = " on the second half," if score.chooses else ""
-        final = "" if score.ranks == STUDY_SCORE else "the final "
-        said.append(f"Ranked{where} by the mean of {final}{score.ranks}; {better}")
+        final = "the " if score.ranks == STUDY_SCORE else "the final "
+        said.append(f"Ranked{where} by the mean of {final}{_named(score.ranks)}; {better}")
     else:
         if score.chooses:
-            said.append(f"{tuned} mean {score.chooses}.")
+            said.append(f"{tuned} mean {_named(score.chooses)}.")
         if score.chooses.startswith(f"{BOUND}/") and score.name != BOUND:
             lacked = f"{score.name}/validation"
             said.append(f"That is the bound at the training K, since some runs lack {lacked}.")
         nats = ", in nats per row" if score.name in IN_NATS else ""
-        said += [f"Ranked by the mean {score.ranks}{nats}; {better}", *_about_score(ranking)]
+        said += [
+            f"Ranked by the mean {_named(score.ranks)}{nats}; {better}",
+            *_about_score(ranking),
+        ]
     said.append(
         f"The standard error (SE) after ± is over {unit}s. Differences are paired by {unit}, with "
         "95% Student-t intervals that are not adjusted for the number of comparisons."
     )
     return " ".join([*said, *(EXTRAS[name][1] for name in _extras(ranking))])
+
+
+def _named(metric: str) -> str:
+    words = metric_words(metric)
+    return metric if words == metric else f"{words} (`{metric}`)"
 
 
 def _about_score(ranking: Ranking) -> Iterator[str]:
@@ -228,9 +264,3 @@ def _decimal_places(entries: pd.DataFrame) -> int:
 
 def _text(value: float, places: int) -> str:
     return "" if math.isnan(value) else f"{value:.{places}f}".replace("-", "−")
-
-
-def _latex_cell(text: str) -> str:
-    if text.startswith(("[", "*")):  # the end of the row before would take it as an argument
-        return "{}" + escaped(text)
-    return escaped(text)

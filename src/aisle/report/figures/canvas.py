@@ -1,11 +1,14 @@
 """A figure as wide as a paper's text, with its title and legend, and the look of its axes."""
 
 import math
+import re
 import textwrap
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
+from matplotlib.cbook import is_math_text
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
@@ -14,37 +17,37 @@ from matplotlib.ticker import LogLocator, NullLocator
 
 from aisle.experiment.results.collect import Result
 from aisle.experiment.store.scores import CORRECTED, TIGHT
-from aisle.report.analysis.scores import LIKELIHOOD
+from aisle.report.analysis.scores import IN_NATS, LIKELIHOOD
 from aisle.report.figures.lines import Line
+from aisle.report.words import MATH, METRICS, SPLITS
+from aisle.scores.tight import EXACT
 
-# In inches.
-WIDTH, TEXT_HEIGHT, LETTER_WIDTH, HANDLE_WIDTH, NAME_WIDTH = 7.0, 0.165, 0.068, 0.6, 1.7
+HANDLE_WIDTH, NAME_WIDTH = 0.6, 1.7  # in inches
+NARROW = 4.5  # a figure for one column has its panels one above another
 LOG_TICKS = {100: (1,), 4: (1, 2, 5), 2: (1, 2, 3, 4, 6, 8)}  # by the least span of an axis
 PARTICLES_LABEL = "particles drawn for a row"
-SPLITS = {"train": "training", "validation": "validation", "test": "test"}
-QUANTITIES = {
-    "log_likelihood": "log-likelihood (nats per row)",
-    "tight_log_likelihood": "tight log-likelihood\n(nats per row)",
-    "corrected_log_likelihood": "log-likelihood\n(nats per row)",
-    "bound": "bound (nats per row)",
-    "ess": "ESS (particles)",
-    "active_units": "active units (count)",
-}
+
+
+def full_width() -> float:
+    return float(rcParams["figure.figsize"][0])
+
+
+def text_height() -> float:
+    """Of a line, in inches."""
+    return 0.0206 * float(rcParams["font.size"])
 
 
 def new_figure(title: str, lines: Sequence[Line], body_height: float) -> Figure:
     """A figure with its title and legend, and `body_height` inches below them for panels."""
-    title = wrapped(title, WIDTH - 0.8)
-    labels = [wrapped(line.label, WIDTH - 1) for line in lines]
-    font, texts = FontProperties(size=8), "\n".join(labels).splitlines()
-    widest = max(text_to_path.get_text_width_height_descent(t, font, False)[0] for t in texts) / 72
-    fitting = int(WIDTH / (HANDLE_WIDTH + widest))
-    rows = math.ceil(len(lines) / max(fitting, 1))
-    title_height = TEXT_HEIGHT * (1.4 + title.count("\n"))
-    legend_height = TEXT_HEIGHT * (0.7 + rows + "".join(labels).count("\n"))
+    width = full_width()
+    title, labels = wrapped(title, 0.88 * width), [wrapped(line.label, width - 1) for line in lines]
+    widest = max(map(_inches, "\n".join(labels).splitlines()))
+    rows = math.ceil(len(lines) / max(int(width / (HANDLE_WIDTH + widest)), 1))
+    title_height = text_height() * (1.4 + title.count("\n") if title else 0.3)
+    legend_height = text_height() * (0.7 + rows + "".join(labels).count("\n"))
     height = body_height + title_height + legend_height
-    figure = Figure(figsize=(WIDTH, height))
-    figure.text(0.5, 1 - 0.07 / height, title, ha="center", va="top", size=9)
+    figure = Figure(figsize=(width, height))
+    figure.text(0.5, 1 - 0.07 / height, title, ha="center", va="top", size="large")
     figure.legend(
         [Line2D([], [], **line.style) for line in lines],
         labels,
@@ -65,18 +68,32 @@ def new_panels(
     """A figure with `count` empty panels, each `height` inches high."""
     if count == 1:
         across, height = 1, 1.3 * height
-    across = min(across, count)
+    across = 1 if full_width() < NARROW else min(across, count)
     down = math.ceil(count / across)
     figure = new_figure(title, lines, down * height)
     top = down * height / figure.get_figheight()
-    side = 0.15 if across == 1 else 0
+    side = 0.15 if across == 1 and full_width() >= NARROW else 0
     figure.set_layout_engine("constrained", rect=(side, 0, 1 - 2 * side, top), wspace=0.05)
     grid = figure.add_gridspec(down, across)
     return figure, [figure.add_subplot(grid[index]) for index in range(count)]
 
 
 def wrapped(text: str, inches: float) -> str:
-    return textwrap.fill(text, int(inches / LETTER_WIDTH), break_on_hyphens=False)
+    """Text in lines of this width. No formula is broken, and no dollar sign starts one."""
+    letters = max(6, int(inches / (0.0085 * rcParams["font.size"])))
+    formulas = re.findall(f"{MATH}(.*?){MATH}", text)
+    text = re.sub(f"{MATH}.*?{MATH}", MATH, text.replace(" = ", "\xa0=\xa0"))
+    text = textwrap.fill(text, letters, break_on_hyphens=False).replace("\xa0", " ")
+    if rcParams["text.parse_math"]:
+        text = text.replace("$", r"\$")
+    return re.sub(MATH, lambda _: f"${formulas.pop(0)}$", text)
+
+
+def _inches(line: str) -> float:
+    is_math = rcParams["text.parse_math"] and is_math_text(line)
+    return float(
+        text_to_path.get_text_width_height_descent(line, FontProperties(), is_math)[0] / 72
+    )
 
 
 def stem_and_split(metric: str) -> tuple[str, str]:
@@ -87,7 +104,7 @@ def stem_and_split(metric: str) -> tuple[str, str]:
 
 def axis_label(metric: str) -> str:
     stem = stem_and_split(metric)[0]
-    return QUANTITIES.get(stem) or wrapped(stem, 1.6)
+    return wrapped(METRICS.get(stem, stem), 1.7) + ("\n(nats per row)" if stem in IN_NATS else "")
 
 
 def scored_with(metric: str, results: Iterable[Result]) -> str:
@@ -97,7 +114,7 @@ def scored_with(metric: str, results: Iterable[Result]) -> str:
         if stem == LIKELIHOOD and (K := result.settings.get("evaluation_K")):
             ways.add(f"scored with K = {K}")
         elif stem in (TIGHT, CORRECTED) and (method := result.score_options("tight").get("method")):
-            ways.add(f"tight score: {method}")
+            ways.add("computed exactly" if method in EXACT else f"scored by {method}")
     return "".join(f"\n{way}" for way in sorted(ways))
 
 

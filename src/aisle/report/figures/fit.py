@@ -22,7 +22,6 @@ from aisle.report.analysis.tuning import Tuning
 from aisle.report.figures.canvas import (
     NAME_WIDTH,
     PARTICLES_LABEL,
-    SPLITS,
     axis_label,
     few_markers,
     log_x,
@@ -31,6 +30,7 @@ from aisle.report.figures.canvas import (
     stem_and_split,
     wrapped,
 )
+from aisle.report.figures.gradients import gradient_figures
 from aisle.report.figures.lines import (
     Line,
     figure_groups,
@@ -40,8 +40,9 @@ from aisle.report.figures.lines import (
     runs_of,
     seeds_sentence,
 )
-from aisle.report.figures.style import Picture, Styles
+from aisle.report.figures.looks import Picture, Styles
 from aisle.report.figures.tuning import tuned_sentence, tuning_figures
+from aisle.report.words import SPLITS
 
 FIGURE_KEYS = ("K", "seed")
 MOST_PANELS = 8
@@ -54,7 +55,7 @@ SKIPPED_SHARE = 0.05  # the first steps would set the scale
 
 
 def fit_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
-    for group, title, own in figure_groups(tuning, FIGURE_KEYS, always=("model", "data")):
+    for group, setting, own in figure_groups(tuning, FIGURE_KEYS, always=("model", "data")):
         scores = [tuning.scores[result] for result in group.index]
         kept = [r for r, score in zip(group.index, scores, strict=True) if not score.loses(r)]
         name = scores[0].name if scores[0].name in (TIGHT, CORRECTED) else LIKELIHOOD
@@ -79,19 +80,22 @@ def fit_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
             what = f"The final {final}, and the K-particle bound during training."
             if not Ks and len({result.K for result in runs}) > 1:
                 what += " Each bound uses its line's own K, so a higher one need not be better."
+            title = styles.title(f"fit-{model}", setting)
             figure = _scores(title, lines, runs, Ks, name if is_tight else LIKELIHOOD)
             yield Picture(f"fit-{model}", title, f"{what} {caption}", figure)
             others = list(_other_panels(lines, runs, Ks))
             for start in range(0, len(others), MOST_PANELS):
                 what = "The other metrics, at the end and during training, less the constant ones."
+                title = styles.title(f"metrics-{model}", setting)
                 figure = _draw(title, lines, others[start : start + MOST_PANELS])
                 yield Picture(f"metrics-{model}", title, f"{what} {caption}", figure)
     yield from tuning_figures(tuning, styles)
+    yield from gradient_figures(tuning, styles)
 
 
 def _diverged_sentence(group: Runs, sound: Runs, styles: Styles) -> str:
     lost = [result.estimator for result in group.index if result not in sound.index]
-    names = ", ".join(map(styles.name, sorted(set(lost))))
+    names = ", ".join(map(styles.words.method, sorted(set(lost))))
     return f"Diverged runs are left out: {len(lost)} of {len(group)} ({names})." if lost else ""
 
 
@@ -131,6 +135,7 @@ def _other_panels(lines: list[Line], runs: list[Result], Ks: list[int]) -> Itera
     curves = dict.fromkeys(n for r in runs for n in r.curves if n not in (*CLOCKS, PARTICLES))
     tested = sorted({name for result in runs for name in result.metrics if name.endswith("/test")})
     names = [name for name in (*tested, *curves) if stem_and_split(name)[0] not in IN_NATS]
+    names = [name for name in names if not name.endswith("_se")]
     K = Ks[-1] if Ks else None
     for stem in dict.fromkeys(stem_and_split(name)[0] for name in names):
         alike = [name for name in names if stem_and_split(name)[0] == stem]

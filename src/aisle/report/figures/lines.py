@@ -16,6 +16,7 @@ from aisle.report.analysis.grouping import (
     UNSET,
     Runs,
     alike_except,
+    describe,
     differing_keys,
     free_keys,
     is_worth_naming,
@@ -25,7 +26,8 @@ from aisle.report.analysis.grouping import (
 )
 from aisle.report.analysis.ranking import standard_error
 from aisle.report.analysis.tuning import Tuning
-from aisle.report.figures.style import BUILT_IN, Styles
+from aisle.report.figures.looks import BUILT_IN, Styles
+from aisle.report.words import key_words
 
 RATE_KEYS = ("optimiser.rate", "optimiser.theta.rate")
 MOST_LINES = 12
@@ -71,17 +73,15 @@ def line_sets(
     lines, known, others = [], list(BUILT_IN), [key for key in compared if key != "estimator"]
     by_estimator = {part.index[0].estimator: part for part in split(runs, ["estimator"]).values()}
     for estimator in sorted(by_estimator, key=lambda e: ([*known, e].index(e), e)):
-        name, runs = styles.name(estimator), by_estimator[estimator]
+        runs = by_estimator[estimator]
         keys = [*others, *variant_keys(runs, free_keys(own), [*COMPARED, *others])]
         for members in split_by_size(runs, keys).values():
-            variant = [
-                _setting(key, members) for key in keys if is_worth_naming(key, members, compared)
-            ]
-            chosen = [_setting(key, members) for key in own if values_of(members, key)]
-            style = styles.line(estimator, ", ".join(variant))
-            lines.append(
-                Line(_named(name, variant), _named(name, variant + chosen), style, members)
-            )
+            told = [key for key in keys if is_worth_naming(key, members, compared)]
+            variant = describe((k.removeprefix("estimator."), members[k].iloc[0]) for k in told)
+            name = styles.words.method(f"{estimator} ({variant})" if variant else estimator)
+            chosen = ", ".join(_setting(key, members) for key in own if values_of(members, key))
+            label = f"{name}, {chosen}" if chosen else name
+            lines.append(Line(name, label, styles.line(estimator, variant), members))
     size = math.ceil(len(lines) / math.ceil(len(lines) / MOST_LINES))
     return [lines[start : start + size] for start in range(0, len(lines), size)]
 
@@ -135,7 +135,7 @@ def seeds_sentence(counts: Iterable[int], marks: str) -> str:
 
 def _setting(key: str, runs: Runs) -> str:
     """A line's values of `key`, for the legend. A tuned key can have another in each panel."""
-    name = key.removeprefix("estimator.").removeprefix("sampler.").removeprefix("optimiser.")
+    name = key_words(key).removeprefix("learning ")
     values = [shortened(value, LONGEST_VALUE) for value in values_of(runs, key)] or [UNSET]
     if len(values) == 1:
         return values[0] if key == "sampler" else f"{name} {values[0]}"
@@ -146,7 +146,3 @@ def _setting(key: str, runs: Runs) -> str:
     if len(values) > 2 and math.isfinite(by_size(values[-1])[0]):
         return f"{name} {values[0]} to {values[-1]}"
     return f"{name} {' or '.join(values)}"
-
-
-def _named(name: str, details: list[str]) -> str:
-    return f"{name} ({', '.join(details)})" if details else name

@@ -16,8 +16,8 @@ from aisle.experiment.results.versions import DATA_DIGEST
 from aisle.experiment.store.client import Store
 from aisle.exports.tables import RESPONSES_FILE
 from aisle.report.analysis.grouping import Runs, split
-from aisle.report.figures.canvas import TEXT_HEIGHT, WIDTH, wrapped
-from aisle.report.figures.style import Picture
+from aisle.report.figures.canvas import full_width, text_height, wrapped
+from aisle.report.figures.looks import Picture
 
 ACROSS, PANELS_IN_A_FIGURE, MOST_ITEMS, MOST_CURVES = 3, 15, 120, 11
 MEANS = {"numeric": "mean", "count": "mean count"}
@@ -39,7 +39,7 @@ def response_figures(store: Store, finished: Runs) -> Iterator[Picture]:
                 items = read_items(path)
             except (ValueError, KeyError):  # damaged; the next sweep mends it
                 continue
-        title = f"Response curves for {best.labels.get('data.path', 'the table')}, D={best.D}"
+        title = f"Response curves for {best.labels.get('data.path', 'the table')}, D = {best.D}"
         sentences = ["The probability of each answer, or a column's mean, against the factor."]
         if best.D > 1:
             sentences.append("It is the one that moves the item most, with the others at 0.")
@@ -63,10 +63,10 @@ def read_items(path: Path) -> list[tuple[str, pd.DataFrame]]:
 
 def draw_responses(title: str, items: list[tuple[str, pd.DataFrame]]) -> Figure:
     across = 2 if len(items) in (1, 2, 4) else ACROSS
-    down, title = math.ceil(len(items) / across), wrapped(title, WIDTH - 0.8)
-    height = 1.75 * down + TEXT_HEIGHT * (1.5 + title.count("\n"))
-    figure = Figure(figsize=(WIDTH, height), layout="constrained")
-    figure.suptitle(title, size=9)
+    down, title = math.ceil(len(items) / across), wrapped(title, full_width() - 0.8)
+    height = 1.75 * down + text_height() * (1.5 + title.count("\n"))
+    figure = Figure(figsize=(full_width(), height), layout="constrained")
+    figure.suptitle(title, size="large")
     for place, (name, curves) in enumerate(items, 1):
         _panel(figure.add_subplot(down, across, place), name, curves)
     return figure
@@ -95,8 +95,8 @@ def _panel(axes: Axes, name: str, curves: pd.DataFrame) -> None:
             loc="center left",
             bbox_to_anchor=(1, 0.5),
             frameon=False,
-            fontsize=6.5,
-            title_fontsize=6.5,
+            fontsize="small",
+            title_fontsize="small",
             handlelength=0.9,
             handletextpad=0.4,
             labelspacing=0.2,

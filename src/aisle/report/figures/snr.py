@@ -24,12 +24,12 @@ from aisle.report.analysis.slopes import (
 from aisle.report.analysis.tuning import Tuning
 from aisle.report.figures.canvas import log_x, log_y, new_panels, wrapped
 from aisle.report.figures.lines import Line, line_sets, runs_of
-from aisle.report.figures.style import Picture, Styles
+from aisle.report.figures.looks import Picture, Styles
 
 FIGURE_KEYS = (*ROW_KEYS, *WEIGHT_KEYS)
 AXIS_LABELS = {"snr": "signal / noise", "variance": "variance"}
 CAPTION = (
-    "The φ-gradient at one point near the optimum. Bars are 95% intervals over its draws. A hollow "
+    "The proposal's gradient at one point near the optimum. Bars are 95% intervals over its draws. A hollow "
     "triangle is an upper bound, where the estimate is within three standard errors of zero. "
     "The numbers are the slopes{}, with their 95% intervals."
 )
@@ -42,7 +42,8 @@ def snr_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
     axis = axis_of(tuning.finished)
     figure_keys, row_keys = (*FIGURE_KEYS, axis), (*ROW_KEYS, axis)
     for group, setting in titled(alike_except(tuning.finished, figure_keys), figure_keys):
-        title = ", ".join(filter(None, [f"The gradient against {axis}", setting]))
+        usual = filter(None, [f"The gradient against {axis}", styles.words.setting(setting)])
+        title = styles.style.titles.get("snr", ", ".join(usual))
         for lines in line_sets(group, styles):
             parts = titled(alike_except(runs_of(lines), row_keys), row_keys, always=("weights",))
             panels = list(product(measured(group), parts))
@@ -50,7 +51,9 @@ def snr_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
             figure, places = new_panels(title, lines, len(panels), height=height)
             for axes, (statistic, (part, name)) in zip(places, panels, strict=True):
                 _panel(axes, lines, part, statistic, axis)
-                axes.set_title(f"{STATISTICS[statistic]}\n{wrapped(name, 2.6)}")
+                axes.set_title(
+                    f"{STATISTICS[statistic]}\n{wrapped(styles.words.setting(name), 2.6)}"
+                )
             yield Picture("snr", title, CAPTION.format(SLOPES[axis]), figure)
 
 
@@ -78,7 +81,7 @@ def _panel(axes: Axes, lines: list[Line], runs: Runs, name: str, axis: str) -> N
             "axes fraction",
             "offset points",
             color=colour,
-            size=7,
+            size="small",
             va="top",
         )
     log_x(axes, (size(r) for line in lines for r in line.runs.index))

@@ -16,19 +16,20 @@ from aisle.report.analysis.grouping import (
     WEIGHT_KEYS,
     alike_except,
     counts_particles,
+    describe,
     free_keys,
     method_keys,
     titled,
 )
 from aisle.report.analysis.tuning import Tuning
-from aisle.report.figures.canvas import WIDTH, few_markers, log_x, log_y, new_figure, wrapped
+from aisle.report.figures.canvas import few_markers, full_width, log_x, log_y, new_figure, wrapped
 from aisle.report.figures.lines import (
     Line,
     figure_groups,
     line_sets,
     runs_of,
 )
-from aisle.report.figures.style import Picture, Styles
+from aisle.report.figures.looks import Picture, Styles
 from aisle.report.figures.tuning import ERROR_LABEL, tuned_sentence, tuning_figures
 from aisle.scores.history import ERROR_FLOOR
 
@@ -50,9 +51,10 @@ class Subfigure:
 
 
 def study_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
-    for group, title, own in figure_groups(tuning, FIGURE_KEYS, always=("model",)):
+    for group, setting, own in figure_groups(tuning, FIGURE_KEYS, always=("model",)):
         first = group.index[0].settings
-        caption = _caption(first, own)
+        name = f"study-{first.get('model', 'model')}"
+        title, caption = styles.title(name, setting), _caption(first, own, styles)
         if tuning.keys:
             caption += f" {tuned_sentence(tuning.keys)} The replicates that chose it are included."
         at_equal_particles = "K" in tuning.compared and counts_particles(group.index)
@@ -60,18 +62,22 @@ def study_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
         by_K = not ("K" in own or at_equal_particles or scheduled)
         for lines in line_sets(group, styles, own, tuning.compared):
             varied = (*PANEL_KEYS, *method_keys(), *tuning.method_keys)
-            parts = _subfigures(lines, own, varied, by_K)
+            parts = [
+                Subfigure(styles.words.title(part.name), part.panels)
+                for part in _subfigures(lines, own, varied, by_K)
+            ]
             for start in range(0, len(parts), MOST_SUBFIGURES):
                 figure = _figure(title, lines, parts[start : start + MOST_SUBFIGURES])
-                yield Picture(f"study-{first.get('model', 'model')}", title, caption, figure)
+                yield Picture(name, title, caption, figure)
     yield from tuning_figures(tuning, styles)
 
 
-def _caption(settings: dict[str, str], own: tuple[str, ...]) -> str:
+def _caption(settings: dict[str, str], own: tuple[str, ...], styles: Styles) -> str:
     keys = [key for key in ("N", "batch_size", "optimiser.schedule", "dtype") if key not in own]
+    shared = styles.words.setting(describe((key, settings[key]) for key in keys))
     return (
-        f"The error of the proposal's offset b (b_error): the median over {settings['replicates']} "
-        f"replicates, with the quartiles shaded; {', '.join(f'{k}={settings[k]}' for k in keys)}. "
+        f"The error of the proposal's mean, |b − b*|: the median over {settings['replicates']} "
+        f"replicates, with the quartiles shaded; {shared}. "
         f"Each row has one y axis. Errors below {ERROR_FLOOR:g} are drawn at it. Lines overlap "
         f"if their medians are within {TOLERANCE:.0%} at every step."
     )
@@ -99,8 +105,9 @@ def _figure(title: str, lines: list[Line], parts: list[Subfigure]) -> Figure:
     Ks = sorted({K for K, _ in places}, key=lambda K: K or 0)
     in_particles = counts_particles(runs_of(lines).index)
     Ds = sorted({D for _, D in places})
-    across = 2 if len(parts) > 1 and 2 * len(Ks) <= MOST_COLUMNS else 1
-    width = WIDTH / across
+    whole = full_width()
+    across = 2 if len(parts) > 1 and 2 * len(Ks) <= MOST_COLUMNS * whole / 7 else 1
+    width = whole / across
     panel_width = (width - LEFT) / len(Ks)
     names = [wrapped(part.name, width - 0.8) for part in parts]
     notes = [_note(part, width) for part in parts]
@@ -114,12 +121,16 @@ def _figure(title: str, lines: list[Line], parts: list[Subfigure]) -> Figure:
     for index, (part, name, note) in enumerate(zip(parts, names, notes, strict=True)):
         left, top = index % across * width + LEFT, body - index // across * part_height
         right, bottom = left - LEFT + width - 0.14, top - part_height + below
-        middle = (left + right) / 2 / WIDTH
+        middle = (left + right) / 2 / whole
         figure.text(middle, (top - 0.04) / height, name, ha="center", va="top", weight="bold")
         figure.text(
-            (left - LEFT + 0.15) / WIDTH, (bottom - BELOW + 0.05) / height, note, va="top", size=7
+            (left - LEFT + 0.15) / whole,
+            (bottom - BELOW + 0.05) / height,
+            note,
+            va="top",
+            size="small",
         )
-        box = {"left": left / WIDTH, "right": right / WIDTH, "wspace": 0.12, "hspace": 0.24}
+        box = {"left": left / whole, "right": right / whole, "wspace": 0.12, "hspace": 0.24}
         box |= {"top": (top - above) / height, "bottom": bottom / height}
         grid = figure.add_gridspec(len(Ds), len(Ks), **box)
         for row, D in enumerate(Ds):
@@ -127,7 +138,7 @@ def _figure(title: str, lines: list[Line], parts: list[Subfigure]) -> Figure:
             for axes, K in zip(panels, Ks, strict=True):
                 _panel(axes, part.panels.get((K, D), []), narrow, in_particles)
                 place = f"K = {K}, D = {D}" if K else f"D = {D}"
-                axes.set_title(place, y=1, size=7 if narrow else 8)
+                axes.set_title(place, y=1, size="small" if narrow else "medium")
                 axes.set(xlabel="particles" if in_particles else "step", ylabel=ERROR_LABEL)
             log_y(*panels)
             for axes in panels:
@@ -154,7 +165,7 @@ def _panel(axes: Axes, curves: Curves, narrow: bool, in_particles: bool) -> None
     axes.margins(x=0)
     if diverged := sum(int(result.metrics.get("diverged", 0)) for _, result in curves):
         text = f"{diverged} diverged"
-        axes.text(0.03, 0.04, text, color="firebrick", size=7, transform=axes.transAxes)
+        axes.text(0.03, 0.04, text, color="firebrick", size="small", transform=axes.transAxes)
 
 
 def _errors(result: Result) -> np.ndarray:

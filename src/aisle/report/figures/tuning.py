@@ -18,7 +18,6 @@ from aisle.report.analysis.grouping import (
 from aisle.report.analysis.scores import STUDY_ERROR, STUDY_SCORE, is_study
 from aisle.report.analysis.tuning import Tuning, repeat_keys
 from aisle.report.figures.canvas import (
-    SPLITS,
     axis_label,
     log_x,
     log_y,
@@ -37,9 +36,10 @@ from aisle.report.figures.lines import (
     split_by_size,
     values_of,
 )
-from aisle.report.figures.style import Picture, Styles
+from aisle.report.figures.looks import Picture, Styles
+from aisle.report.words import SPLITS, key_words
 
-ERROR_LABEL = "mean |b − b*|"
+ERROR_LABEL = "error of the mean"
 MOST_PANELS = 12
 MOST_TICKS = 7
 
@@ -47,7 +47,7 @@ MOST_TICKS = 7
 def tuned_sentence(keys: Sequence[str]) -> str:
     if not keys:
         return ""
-    return f"Each method has its own best {' and '.join(keys)} in each setting."
+    return f"Each method has its own best {' and '.join(map(key_words, keys))} in each setting."
 
 
 def tuning_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
@@ -60,18 +60,22 @@ def tuning_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
     varied = (*by_panel, *tuning.method_keys, *repeat_keys(first))
     groups = alike_except(tuning.runs, (*varied, *free_keys(tuning.keys)))
     always = ("model", "optimiser", "weights") if study else ("model", "data")
-    for group, title in titled(groups, (*varied, *tuning.keys), always):
+    for group, setting in titled(groups, (*varied, *tuning.keys), always):
         for key in tuning.keys:
             if tuning.has_chosen(group) and values_of(group, key):
                 for lines in line_sets(
                     group[group[key] != UNSET], styles, tuning.keys, tuning.compared
                 ):
                     lines = [replace(line, label=line.name) for line in lines]
-                    yield from _pictures(title, lines, key, by_panel, tuning)
+                    name = f"tuning-{group.index[0].settings.get('model', 'custom')}-{key}"
+                    name = name.replace(".", "_")
+                    yield from _pictures(
+                        name, styles.title(name, setting), lines, key, by_panel, tuning
+                    )
 
 
 def _pictures(
-    title: str, lines: list[Line], key: str, by_panel: list[str], tuning: Tuning
+    name: str, title: str, lines: list[Line], key: str, by_panel: list[str], tuning: Tuning
 ) -> Iterator[Picture]:
     """The score against one tuned `key`, in a panel for each value of the keys `by_panel`."""
     runs, others = runs_of(lines), [other for other in tuning.keys if other != key]
@@ -100,13 +104,13 @@ def _pictures(
                 where = [f"On {SPLITS[stem_and_split(metric)[1]]} rows", *trained]
             axes.set_title(", ".join(where) + how)
             axes.set(
-                xlabel=key, ylabel=ERROR_LABEL if metric == STUDY_ERROR else axis_label(metric)
+                xlabel=key_words(key),
+                ylabel=ERROR_LABEL if metric == STUDY_ERROR else axis_label(metric),
             )
         if all(tuning.scores[result].ranks == STUDY_SCORE for result in runs.index):
             for D in {place[0] for place in shown}:
                 log_y(*(axes for axes, place in zip(panels, shown, strict=True) if place[0] == D))
-        model = runs.index[0].settings.get("model", "custom")
-        yield Picture(f"tuning-{model}-{key}", title, _caption(runs, key, others, tuning), figure)
+        yield Picture(name, title, _caption(runs, key, others, tuning), figure)
 
 
 def _caption(runs: Runs, key: str, others: list[str], tuning: Tuning) -> str:
@@ -117,9 +121,9 @@ def _caption(runs: Runs, key: str, others: list[str], tuning: Tuning) -> str:
             runs.loc[[not tuning.scores[r].loses(r) for r in runs.index]], ["seed"]
         )
         score = seeds_sentence([*map(len, points)] or [1], "bars")
-    held = f" Each line keeps its best {' and '.join(others)}." if others else ""
+    held = f" Each line keeps its best {' and '.join(map(key_words, others))}." if others else ""
     return (
-        f"The score that chooses, against {key}. {score} A ring marks the chosen value. A cross at "
+        f"The score that chooses, against the {key_words(key)}. {score} A ring marks the chosen value. A cross at "
         f"the foot marks a value at which a run failed or diverged; that run is not drawn.{held}"
     )
 

@@ -1,0 +1,115 @@
+"""Rankings and the overview as LaTeX tables, which fit a page and need only booktabs."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+
+import pandas as pd
+
+from aisle.report.analysis.overview import Overview
+from aisle.report.analysis.tables import EXTRAS, ShownRanking
+from aisle.report.words import MATH
+
+# In letters of the tables' type: the narrowest common page, a name, a heading, and a column's gap.
+PAGE, LONGEST_NAME, LEAST_HEADING, GAP = 76, 26, 10, 2
+_ESCAPES = str.maketrans(
+    {character: f"\\{character}" for character in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " ", "\r": " "}
+    | {"±": r"$\pm$", "−": "$-$", "…": r"\dots{}", "²": "$^2$", "₁": "$_1$", "₀": "$_0$"}
+    | {"χ": r"$\chi$", "α": r"$\alpha$", "β": r"$\beta$", "‖": r"$\|$"}
+    | {"†": r"$^\dagger$", "‡": r"$^\ddagger$", "°": r"$^\circ$"}
+)
+_NEEDS = "% Needs \\usepackage{booktabs}.\n"
+_CENTRED = "\\begin{center}\\footnotesize\\setlength{\\tabcolsep}{4pt}\n%s\\end{center}\n"
+_FLOAT = "\\begin{table}[htbp]\n\\caption{%s}\n\\label{tab:%s}\n%s\\end{table}\n"
+
+
+def latex_files(rankings: Sequence[ShownRanking], joined: Overview) -> dict[str, str]:
+    """Tables with their captions as notes, to put in an author's own float; and whole floats."""
+    whole = _tabulars(joined.table(), joined.best()), escaped(" ".join(joined.notes()))
+    each = [(_tabulars(_for_a_paper(ranking)), escaped(ranking.caption)) for ranking in rankings]
+    named = {"overview": whole} if len(each) > 1 else {}
+    named |= {f"ranking-{number}": table for number, table in enumerate(each, 1)}
+    floats = [_FLOAT % (caption, label, body) for label, (body, caption) in named.items()]
+    # LaTeX holds only so many floats at once.
+    floats[9::10] = [table + "\\clearpage\n" for table in floats[9::10]]
+
+    def with_notes(body: str, caption: str) -> str:
+        return f"{body}{{\\footnotesize\\raggedright\n{caption}\\par}}\n"
+
+    return {
+        "overview.tex": _NEEDS + with_notes(*whole),
+        "ranking.tex": _NEEDS + "\n\\bigskip\n".join(with_notes(*table) for table in each),
+        "tables.tex": _NEEDS + "\n".join(floats),
+    }
+
+
+def escaped(text: str) -> str:
+    """Make text safe for LaTeX. Styler's own escaping misses captions, <, ± and ligatures."""
+    parts = re.sub(r"`([\w -]+)`", r"\1", text).split(MATH)
+    parts[::2] = (
+        re.sub(r"([-`'!?,])(?=[-`',])", r"\1{}", part.translate(_ESCAPES)) for part in parts[::2]
+    )
+    return "$".join(parts)
+
+
+def _for_a_paper(ranking: ShownRanking) -> pd.DataFrame:
+    """The ranking without the columns that its caption covers."""
+    left_out = ["seeds", "replicates", *(heading for heading, _ in EXTRAS.values())]
+    table = ranking.table.drop(columns=left_out, errors="ignore")
+    return table[["method", *table.columns.drop("method")]]
+
+
+def _tabulars(table: pd.DataFrame, bold: Collection[tuple[int, int]] = ()) -> str:
+    """The table, in as many parts as make each fit. Each part repeats the first column."""
+    cells, headings = table.to_numpy(), list(table.columns)
+    widths = [
+        min(
+            LONGEST_NAME + (6 if index else 0),
+            max(*map(_length, column), min(_length(heading), LEAST_HEADING)),
+        )
+        for index, (heading, column) in enumerate(zip(headings, cells.T, strict=True))
+    ]
+    parts = []
+    for columns in _fitting(widths):
+        texts = [[_cell(row[i], widths[i], i) for i in columns] for row in cells]
+        styler = pd.DataFrame(texts).style.hide(axis="index")
+        styler.format_index(
+            lambda at, c=columns: _cell(headings[c[at]], widths[c[at]], c[at], "b"), axis="columns"
+        )
+        for row, column in bold:
+            if column in columns:
+                styler.set_properties(
+                    (row, columns.index(column)), **{r"bfseries\boldmath": "--wrap"}
+                )
+        parts.append(styler.to_latex(column_format="l".ljust(len(columns), "r"), hrules=True))
+    return _CENTRED % "\\par\\medskip\n".join(parts)
+
+
+def _fitting(widths: list[int]) -> Iterator[list[int]]:
+    columns = [0]
+    for index in range(1, len(widths)):
+        if len(columns) > 1 and sum(widths[i] + GAP for i in (*columns, index)) > PAGE:
+            yield columns
+            columns = [0]
+        columns.append(index)
+    yield columns
+
+
+def _length(text: str) -> int:
+    """About how many digits' width the text takes."""
+    text = re.sub(r"\\[a-zA-Z]+", "x", text.replace(MATH, ""))
+    return round(
+        len(text)
+        + sum(0.5 for c in text if c.isupper() or c in "±−")
+        - 0.4 * sum(map(text.count, " .,[]"))
+    )
+
+
+def _cell(text: str, width: int, column: int, anchor: str = "t") -> str:
+    if _length(text) > width:
+        words = re.sub(r"(\\_|/|\.(?=[a-z]))", r"\1\\allowbreak{}", escaped(text))
+        side = "left" if column else "right"
+        return f"\\parbox[{anchor}]{{{0.55 * width:.1f}em}}{{\\ragged{side}\\hspace{{0pt}}{words}\\strut}}"
+    # The end of the row before would take these as its argument.
+    return "{}" + escaped(text) if text.startswith(("[", "*")) else escaped(text)
