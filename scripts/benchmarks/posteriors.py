@@ -134,7 +134,7 @@ def radon(xp: Any, data: Values, centred: bool = False) -> Model:
         mean = intercepts(z)[..., county] + beta * data["floor_measure"]
         return prior + normal(xp, data["log_radon"] - mean, z["sigma"])
 
-    latents = {"a": (real, (85,)), "beta": (real, ()), "mu": (real, ())}
+    latents: dict[str, Any] = {"a": (real, (85,)), "beta": (real, ()), "mu": (real, ())}
     latents |= {"tau": (positive, ()), "sigma": (positive, ())}
     return log_joint, latents, lambda z: [intercepts(z), z["beta"], z["mu"], z["tau"], z["sigma"]]
 

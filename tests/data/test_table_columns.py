@@ -53,6 +53,18 @@ def test_a_repeated_far_value_is_a_doubt(low, high, codes):
     assert len(load(content, keep=["a"]).train) == 300 + 3 * len(codes)
 
 
+@pytest.mark.parametrize(
+    ("values", "code"),
+    [
+        ([1, 2, 3, 4, 5] * 30 + [96, 97, 98, 99] * 2, 96),
+        ([n * n * 37 % 90_001 for n in range(1, 90)] + [-999], -999),
+        ([1, -99] * 20, -99),
+    ],
+)
+def test_codes_in_a_row_or_among_large_values_or_beside_a_tick(values, code):
+    assert f"data.missing=[{code}]" in asked("\n".join(map(str, ["a", *values])))
+
+
 def test_ordinary_columns_raise_no_doubt():
     random, stopped = np.random.default_rng(0), 0
     for rows in [30, 200, 1000] * 30:

@@ -27,6 +27,14 @@ def test_terms_labels_and_gaps(tmp_path):
             load_groups(str(path), **{"group": "g", "outcome": "o"} | options)
 
 
+def test_long_identifiers_stay_apart_and_a_tick_box_drops_no_rows(tmp_path):
+    frame = pd.DataFrame({"g": [10**17 + i % 4 for i in range(12)], "o": [0, 1, 1] * 4})
+    frame.assign(tick=["x", "x", "x", None] * 3).to_parquet(path := tmp_path / "t.parquet")
+    assert load_groups(str(path), "g", "o", terms=[]).train.sizes.tolist() == [3] * 4
+    with pytest.raises(InputError, match="one value and blanks"):
+        load_groups(str(path), "g", "o")
+
+
 def test_an_index_is_no_term_and_a_lone_product_has_every_slope(tmp_path):
     rows = [
         f"{i + 1},{i % 3},{i % 2},{'none' if i < 5 else 'some'},{i * i % 13}" for i in range(10)
@@ -59,7 +67,7 @@ def test_labels_that_may_be_the_same_or_missing(trial):
         trial(**sexes)
     assert trial(keys={"merge": ["x"]}, **sexes).summary.names == ("x[m]",)
     countries = {"g": ["NA", "NA", "ZA", "ZA", "BW", "BW"]}
-    with pytest.raises(InputError, match="Namibia"):
+    with pytest.raises(InputError, match="NA in column"):
         trial(**countries)
     assert len(trial(keys={"keep": ["g"]}, **countries).train.sizes) == 3
     assert len(trial(keys={"missing": {"g": ["NA"]}}, **countries).train.sizes) == 2

@@ -1,5 +1,6 @@
 """Price files as they are downloaded: their dates, their order, their gaps and their exports."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -160,6 +161,13 @@ SPELLINGS = {
     "Unix times": (WEEK - pd.Timestamp("1970")) // pd.Timedelta("1s"),
     "Excel's days": (WEEK - pd.Timestamp("1899-12-30")).days,
     "years": range(2001, 2006),
+    "nanoseconds": (WEEK - pd.Timestamp("1970")) // pd.Timedelta("1ns"),
+    "quarters as numbers": [20193, 20194, 20201, 20202, 20203],
+    "weeks as numbers": [201950, 201951, 201952, 202001, 202002],
+    "minutes as numbers": [957, 958, 959, 1000, 1001],
+    "days as numbers": WEEK.strftime("%y%m%d"),
+    "hours as numbers": pd.date_range("2024-01-31 21:00", periods=5, freq="h").strftime("%Y%m%d%H"),
+    "days without a year": ["Jan 29", "Jan 30", "Jan 31", "Feb 01", "Feb 02"],
 }
 
 
@@ -187,6 +195,35 @@ def test_a_column_that_could_be_the_time_stops_the_reading(dated):
     assert list(returns(path, exclude=["later"])) == ["p", "q"]
 
 
+def test_a_measurement_that_is_named_like_a_time_does_not_sort_the_rows(tmp_path):
+    frame = pd.DataFrame({"p": PRICES, "response_time": [310, 250, 420, 280, 300]})
+    frame.to_csv(path := tmp_path / "p.csv", index=False)
+    with pytest.raises(InputError, match="may be the time"):
+        returns(path)
+    for keys in {"exclude": ["response_time"]}, {"keep": ["response_time"]}:
+        np.testing.assert_allclose(returns(path, **keys)["p"], np.diff(np.log(PRICES)))
+
+
+@pytest.mark.parametrize(
+    ("written", "keys"),
+    [
+        (["Dec-30", "Dec-31", "Jan-02", "Jan-03", "Jan-04"], {}),
+        (["Feb-27", "Feb-28", "Feb-29", "Mar-01", "Mar-02"], {}),
+        (["30122023", "31122023", "01012024", "02012024", "03012024"], {"date": "when"}),
+    ],
+)
+def test_dates_are_never_sorted_by_a_wrong_reading(dated, written, keys):
+    with suppress(InputError):
+        np.testing.assert_allclose(returns(dated(written), **keys)["p"], np.diff(np.log(PRICES)))
+
+
+def test_stacked_series_without_dates_are_not_joined(tmp_path):
+    frame = pd.DataFrame({"symbol": ["A"] * 5 + ["B"] * 5, "p": PRICES * 2})
+    frame.to_csv(tmp_path / "p.csv", index=False)
+    with pytest.raises(InputError, match="several series"):
+        returns(tmp_path / "p.csv")
+
+
 def walk(tmp_path, days):
     prices = np.exp(np.random.default_rng(0).normal(0, 0.01, len(days)).cumsum())
     return pd.Series(prices, days.rename("day"), name="p"), tmp_path / "p.csv"
@@ -207,8 +244,9 @@ def test_a_gap_counts_alike_whether_it_is_blank_or_absent(tmp_path, frequency, l
         assert len(found) == 99 or steps == 1
 
 
-def test_nights_and_lunch_breaks_are_no_gaps(tmp_path):
-    hours = pd.date_range("2024-01-08", "2024-01-20", freq="h")
+@pytest.mark.parametrize("zone", [None, "Australia/Sydney"])
+def test_nights_and_lunch_breaks_are_no_gaps(tmp_path, zone):
+    hours = pd.date_range("2024-03-18", "2024-04-13", freq="h", tz=zone)
     prices, path = walk(
         tmp_path, hours[(hours.dayofweek < 5) & hours.hour.isin([9, 10, 11, 13, 14])]
     )

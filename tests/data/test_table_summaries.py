@@ -30,10 +30,10 @@ def test_totals_above_and_between_the_rows():
     def with_rows(*rows):
         return asked(pd.DataFrame(np.vstack(rows), columns=["a", "b"]).to_csv(index=False))
 
-    for rows in (AB.sum(0), AB), (AB, AB.sum(0)):
+    for rows in (AB.sum(0), AB), (AB, AB.sum(0)), (AB[:4], AB[:4].sum(0), AB[4:]):
         table, _ = read(pd.DataFrame(np.vstack(rows), columns=["a", "b"]).to_csv(index=False))
         np.testing.assert_array_equal(table.values, AB)
-    assert "data.skip_rows=[6]" in with_rows(AB[:4], AB[:4].sum(0), AB[4:])
+    assert "data.skip_rows=[6]" in with_rows(AB[:4], AB[:4].sum(0), AB[4:], AB + 0.5)
     content = 'who,n\np,900\nq,800\nr,650\ns,710\nTotal,"3,060"\n'
     assert len(read(content)[0].values) == 4
 

@@ -212,6 +212,7 @@ def write_analysis(store: Store, options: ReportOptions, analysis: Analysis) -> 
 
     diverged = [result for result in results if result.metrics.get("diverged")]
     pictures = _pictures(store, analysis.tunings, joined, styles, omissions)
+    figures = _write_figures(pictures, styles.style, folder, omissions)
     path = folder / "index.html"
     write_page(
         path,
@@ -220,10 +221,10 @@ def write_analysis(store: Store, options: ReportOptions, analysis: Analysis) -> 
         options=options,
         store=store.location,
         stored=stored,
-        notes=analysis.notes,
+        notes=[*analysis.notes, *styles.clashes()],
         overview=joined,
         rankings=shown_rankings,
-        figures=_write_figures(pictures, styles.style, folder, omissions),
+        figures=figures,
         omissions=omissions,
         gaps=gaps,
         gap_counts=Counter(gap.kind for gap in gaps),

@@ -109,7 +109,7 @@ def _length(text: str) -> int:
 def _cell(text: str, width: int, column: int, anchor: str = "t") -> str:
     if _length(text) > width:
         words = re.sub(r"(\\_|/|\.(?=[a-z]))", r"\1\\allowbreak{}", escaped(text))
-        side = "left" if column else "right"
-        return f"\\parbox[{anchor}]{{{0.55 * width:.1f}em}}{{\\ragged{side}\\hspace{{0pt}}{words}\\strut}}"
+        content = f"\\ragged{'left' if column else 'right'}\\hspace{{0pt}}{words}\\strut"
+        return f"\\parbox[{anchor}]{{{0.55 * width:.1f}em}}{{{content}}}"
     # The end of the row before would take these as its argument.
     return "{}" + escaped(text) if text.startswith(("[", "*")) else escaped(text)

@@ -52,7 +52,13 @@ def steps_between(times: pd.Index) -> np.ndarray | None:
         return None
     gaps = np.diff(times.to_numpy())
     steps = np.rint(gaps / (usual := np.sort(gaps)[(len(gaps) - 1) // 2]))
-    if isinstance(times, pd.DatetimeIndex) and usual < 5 * DAY:
+    if not isinstance(times, pd.DatetimeIndex):
+        # Numbers such as 0959 and 201952 carry over before they reach a hundred.
+        carries = np.diff(times // 100) > 0
+        if (steps[carries] > 1).all() and (times[1:][carries] % 100 <= 1).all():
+            steps[carries] = 1
+    elif usual < 5 * DAY:
+        times = _from_opening(times)
         days = times.to_numpy().astype("datetime64[D]")
         counts = np.bincount(times.dayofweek, minlength=7)
         open_days = counts > counts.max() / 4
@@ -62,10 +68,16 @@ def steps_between(times: pd.Index) -> np.ndarray | None:
             across = np.where(between - 1 > LONGEST_HOLIDAY, (between - 1) * per_day + 1, 1)
             is_recurring = _recurs(times, steps)
             steps = np.where(days[1:] > days[:-1], across, np.where(is_recurring, 1, steps))
-    elif isinstance(times, pd.DatetimeIndex) and usual > 27 * DAY:
+    elif usual > 27 * DAY:
         months = gaps / DAY / 30.437
         steps = np.rint(months / np.rint(np.median(months)))
     return np.maximum(steps, 1).astype(int) if np.mean(steps == 1) >= REGULAR else None
+
+
+def _from_opening(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """The times, moved so that each day starts after the longest pause, whatever their zone."""
+    clock = np.unique(times - times.normalize())
+    return times - clock[np.diff(clock, prepend=clock[-1] - DAY).argmax()]
 
 
 def _recurs(times: pd.DatetimeIndex, steps: np.ndarray) -> np.ndarray:

@@ -28,11 +28,10 @@ _TWO_READINGS = re.compile(r"(?i)none|.*\d.*[-)]")  # None may mean 0, and 2- a 
 _CHOICES = re.compile(r"([12]?\d),(?!\1$|0)[12]?\d")  # two different options, as in 1,2
 _IDENTIFIER = re.compile(r"(?i)(.*[ _.])?(seed|zip(code)?|postcode|phone|timestamp)")
 _CODE = re.compile(r"0|9*[789]|9+\.9+|99+[0-9]|([678])\1+")  # as surveys mark a missing entry
-_TWO_CAPITALS = re.compile("[A-Z]{2}")
+_REGION = re.compile("[A-Z]{2}|EMEA|APAC|LATAM")
 _TICKS = {"1", "x", "y", "yes", "true", "checked", "✓", "✔"}
 SHORTEST_COUNTER, MOST_HEADINGS = 5, 4
 FEWEST_IDENTIFIERS = 8  # different values; fewer may be a scale
-MOST_CODES = 3  # at one end of a column, such as 97, 98 and 99
 # How far a code lies from the rest, in their standard deviations, if it occurs once, twice or more.
 CODE_GAPS, OTHER_GAPS = (5, 2, 0.5), (50, 20, 10)  # the second for a value that looks like none
 
@@ -135,12 +134,12 @@ def read_answers(entries: Entries, name: str, sheet: Sheet) -> np.ndarray:
     """A column of labels, with one spelling for each. Labels that are nearly alike are a doubt."""
     labels = read_labels(entries)
     found = Counter(labels[labels != ""])
-    if isinstance(entries, list) and "NA" in entries and all(map(_TWO_CAPITALS.fullmatch, found)):
+    if isinstance(entries, list) and "NA" in entries and all(map(_REGION.fullmatch, found)):
         if name in sheet.keep:
             labels[[entry == "NA" for entry in entries]] = "NA"
         else:
             sheet.doubt(
-                f"NA in column {name!r} may be a code like the others, as for Namibia.",
+                f"NA in column {name!r} may be a code like the others, as for a country.",
                 ("if so", "keep", [name]),
                 ("if it is missing", "missing", {name: ["NA"]}),
             )
@@ -252,18 +251,24 @@ def _far_values(values: np.ndarray) -> list[float]:
     """The values beyond an unusual gap at either end, which may be codes for a missing entry."""
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) < 3 or len(values) < 10:
-        return []
+        return [value for value in distinct if len(distinct) == 2 and _is_negative_code(value)]
     usual, far = np.sort(np.diff(distinct))[-3:][0], []  # the widest gap but for one at each end
     for ends, repeats in ((distinct, counts), (distinct[::-1], counts[::-1])):
-        outer = abs(np.diff(ends[:-1][: MOST_CODES + 1]))
+        most = 5 if abs(ends[0]) % 100 == 99 else 3  # codes at one end, such as 95 to 99
+        outer = abs(np.diff(ends[:-1][: most + 1]))
         cut, gap = outer.argmax() + 1, outer.max()
         rows, spread = repeats[:cut].sum(), values[~np.isin(values, ends[:cut])].std()
         few = 2 * cut < len(ends) or 4 * rows < len(values)  # or rare, as in 1, 2, 8 and 9
         occurrences = min(rows // cut, len(CODE_GAPS))
         looks_like_one = ends[0] < 0 <= ends[cut] or _CODE.fullmatch(f"{abs(ends[0]):.15g}")
         least = (CODE_GAPS if looks_like_one else OTHER_GAPS)[occurrences - 1] * spread
+        is_common = _is_negative_code(ends[0]) or (ends[0] == -1 and repeats[0] > 1)
         if few and gap >= max(2 * usual, least):
             far += ends[:cut].tolist()
-        elif ends[0] == -1 and ends[1] >= 0 and repeats[0] > 1 and len(ends) > 4:
-            far.append(-1)
+        elif is_common and ends[1] >= 0 and len(ends) > 4:
+            far.append(ends[0])
     return far
+
+
+def _is_negative_code(value: float) -> bool:
+    return value < -90 and _CODE.fullmatch(f"{-value:.15g}") is not None

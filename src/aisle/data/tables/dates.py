@@ -27,12 +27,16 @@ _DAYS = [
 ]
 _DAYS += ["%d-%b-%y", "%d %b %y", "%d%b%Y"]
 _CLOCKS = ["", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p"]
-_MONTHS = ["%b-%y", "%b %y", "%b-%d", "%b-%Y", "%m.%Y", "%m/%Y", "%m-%Y", "%Y%m", "%Y.%m", "%YM%m"]
-_FORMATS = [day + clock for day, clock in product(_DAYS, _CLOCKS)] + _MONTHS + ["%Y%m%d %H%M%S"]
+_MONTHS = ["%b-%Y", "%m.%Y", "%m/%Y", "%m-%Y", "%Y%m", "%Y.%m", "%YM%m", "%Y %m", "%Y %b"]
+_PARTIAL = ["%b-%y", "%b %y", "%b-%d", "%b %d"]  # Feb-01 may be a month or a day
+_FORMATS = [day + clock for day, clock in product(_DAYS, _CLOCKS)]
+_FORMATS += [*_MONTHS, *_PARTIAL, "%Y%m%d %H%M%S"]
+_BY_DIGITS = {6: "%y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 # Numbers of these sizes count so many seconds from this day: Unix times, and Excel's days.
-_COUNTS = [(1e11, 4e12, 1e-3, "1970"), (1e8, 4e9, 1, "1970"), (2e4, 6e4, 86400, "1899-12-30")]
+_COUNTS = [(1e8 / unit, 4e9 / unit, unit, "1970") for unit in (1, 1e-3, 1e-6, 1e-9)]
+_COUNTS += [(2e4, 6e4, 86400, "1899-12-30")]
 _TIME = re.compile(
-    r"(?i)(.*[\W_])?(date|time|datetime|timestamp|day|week|month|quarter|year|period)\W?|t|ts"
+    r"(?i)(.*[\W_])?(date|time|datetime|timestamp|unix|day|week|month|quarter|year|period)\W?|t|ts"
 )
 _DATE_AS_NUMBER = re.compile(r"(19|20)\d{6}|\d\d?\.(19|20)\d\d")
 _ZONE_AT_MIDNIGHT = re.compile(r"(?<=[T ]00:00:00) ?[+-]\d\d:?\d\d$")
@@ -62,7 +66,7 @@ def find_dates(sheet: Sheet, date: Any, form: str | None, excluded: list[str]) -
     if named := as_strings(date):
         check_names(list(columns), named, "for data.date")
         if dates := _dates_in(named, [columns[name] for name in named], form, sheet):
-            _doubt_further_dates(sheet, dates, [*excluded, *columns.keys() - set(named)])
+            _doubt_further_dates(sheet, dates, excluded)
             return dates
         raise InputError(
             f"cannot read the dates in {named[0]!r}, such as {str(columns[named[0]][-1])!r}. Set "
@@ -72,7 +76,16 @@ def find_dates(sheet: Sheet, date: Any, form: str | None, excluded: list[str]) -
     for name in sorted(likely, key=lambda name: not _is_text(likely[name])):
         if dates := _dates_in([name], [likely[name]], form, sheet):
             dates = _with_clock(dates, columns, sheet)
-            if next(iter(dates.readings.values())).nunique() > 1:
+            found, times = next(iter(dates.readings.items()))
+            if found in ("", "count") and not _is_sorted(times):  # it may be a measurement
+                if name not in excluded:
+                    sheet.doubt(
+                        f"Column {name!r} may be the time, though it is not in order.",
+                        ("to sort by it", "date", name),
+                        ("to fit it", "keep", [name]),
+                        ("to leave it out", "exclude", [name]),
+                    )
+            elif times.nunique() > 1:
                 _doubt_further_dates(sheet, dates, excluded)
                 return dates
     if form:
@@ -112,11 +125,13 @@ def _may_be_time(name: str, entries: Entries, sheet: Sheet) -> bool:
     values = parse_column(entries, sheet.decimal)[0]
     steps = np.diff(values)
     # A column that rises gives the file's own order.
-    return (
-        len(steps) > 0
-        and (steps < 0).all()
-        and (name in sheet.index or may_be_identifier(name, values))
-    )
+    is_falling = len(steps) and (steps < 0).all()
+    return bool(is_falling and (name in sheet.index or may_be_identifier(name, values)))
+
+
+def _is_sorted(times: pd.Index) -> bool:
+    times = times.dropna()
+    return bool(times.is_monotonic_increasing or times.is_monotonic_decreasing)
 
 
 def _is_text(entries: Entries) -> bool:
@@ -145,13 +160,13 @@ def _doubt_further_dates(sheet: Sheet, dates: Dates, excluded: list[str]) -> Non
     ours = next(iter(dates.readings.values()))
     for place, (name, entries) in enumerate(zip(column_names(sheet), sheet.columns, strict=True)):
         is_ours = name in dates.columns and place == column_names(sheet).index(name)
-        if is_ours or name in excluded or not _is_text(entries) or place == len(sheet.names) - 1:
+        if is_ours or name in excluded or place == len(sheet.names) - 1:
             continue
-        other = _dates_in([name], [entries], None, sheet)
+        is_namesake = re.sub(r"[\W\d_]", "", name) == dates.columns[0]
+        other = (is_namesake or _is_text(entries)) and _dates_in([name], [entries], None, sheet)
         if not other or (other.written == dates.written).all():
             continue
         theirs = next(iter(other.readings.values()))
-        is_namesake = re.sub(r"[\W\d_]", "", name) == dates.columns[0]
         if is_namesake or (theirs.is_unique and (theirs.argsort() != ours.argsort()).any()):
             raise InputError(
                 f"column {place + 1}, {name!r}, holds other dates than {dates.columns[0]!r}. If "
@@ -172,20 +187,18 @@ def _dates_in(
     if numbers is None or form:
         return Dates(names, written, readings) if readings else None
     seen = numbers[~np.isnan(numbers)]
+    if min(map(len, written[written != ""]), default=0) > 4:  # not a year, or a count of days
+        whole = {f: times for f, times in readings.items() if times.notna().sum() == len(seen)}
+        if whole:
+            return Dates(names, written, whole)
     for low, high, seconds, origin in _COUNTS:
         if ((low < seen) & (seen < high)).all():
             times = pd.Timestamp(origin) + pd.to_timedelta(numbers * seconds, "s").round("ms")
             return Dates(names, written, {"count": times})
-    if readings and min(map(len, written[written != ""])) > 5:  # not a year, or a count of days
-        whole = {f: times for f, times in readings.items() if times.notna().sum() == len(seen)}
-        if whole:
-            return Dates(names, written, whole)
-    is_sorted = (np.diff(seen) >= 0).all() or (np.diff(seen) <= 0).all()
-    return (
-        Dates(names, written, {"": pd.Index(numbers)})
-        if is_sorted or not (seen % 1).any()
-        else None
-    )
+    # A long or a fractional number may be a date whose day or month comes first.
+    is_count = not (seen % 1).any() and (seen < 10_000).all()
+    plain = pd.Index(numbers)
+    return Dates(names, written, {"": plain}) if is_count or _is_sorted(plain) else None
 
 
 def _readings(written: np.ndarray, stated: str | None) -> dict[str, pd.Index]:
@@ -198,6 +211,8 @@ def _readings(written: np.ndarray, stated: str | None) -> dict[str, pd.Index]:
             times = _parsed(written, form)
         except (ValueError, re.error) as error:
             raise InputError(f"{error}. Check data.date_format.") from error
+        if form in _PARTIAL and not stated and not _is_sorted(times.unique()):
+            continue
         if "%y" not in form or not times.max() - times.min() > LONGEST_SHORT_SPAN:
             parsed[form] = times
         elif stated:
@@ -212,15 +227,22 @@ def _readings(written: np.ndarray, stated: str | None) -> dict[str, pd.Index]:
 
 
 def _parsed(written: Any, form: str) -> pd.Index:
-    if form == "mixed":  # pandas reads 2020Q1, but not Q1 2020
+    if form == "mixed":  # pandas reads 2020Q1, but not Q1 2020 or 20201
         written = [re.sub(r"^(Q\d)\W?(\d{4})$", r"\2\1", entry) for entry in written]
+        written = [re.sub(r"^(\d{4})([1-4])$", r"\1Q\2", entry) for entry in written]
     return pd.to_datetime(written, format=form, errors="coerce", utc=True).tz_localize(None)
 
 
 def _formats(written: np.ndarray) -> Iterator[str]:
     """The formats that a column's entries may have."""
+    if all(re.fullmatch(r"(19|20)\d\d[1-4]", entry) for entry in written):
+        yield "mixed"
     yield "ISO8601"
     for entry in _sample(written):
+        if re.fullmatch(r"\d{6}|(19|20)\d+", entry) and len(entry) in _BY_DIGITS:
+            yield _BY_DIGITS[len(entry)]
+        elif entry.isdecimal() and len(entry) < 6:
+            continue
         for day_first in (False, True):
             with warnings.catch_warnings(action="ignore"), suppress(ValueError):
                 form = guess_datetime_format(entry, dayfirst=day_first) or ""

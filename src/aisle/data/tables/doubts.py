@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
+from aisle.data.dataset import KINDS
 from aisle.errors import InputError
 
 # While a finished run's table is read again: whether its possible summaries are dropped.
@@ -42,18 +43,26 @@ def refuse(doubts: Sequence[Doubt], given: Mapping[str, Any], names: Sequence[st
     """Raise one error for all the doubts. Each override includes what its key was `given`."""
     if not doubts or STORED.get() is not None:
         return
+    doubts = [Doubt(d.question, _possible(d.answers, given)) for d in doubts]
     lines = [f"it can be read in more than one way. Add one override for each of {len(doubts)}:"]
     if len(doubts) == 1:
         lines = ["it can be read in more than one way. Add one of these overrides:"]
     for doubt in doubts[:MOST_SHOWN]:
         lines.append(f"- {doubt.question}")
         lines += [f"    {a.meaning}: {_overrides([a], given, names)}" for a in doubt.answers]
+        if len(doubt.answers) == 1:
+            lines.append("    otherwise, correct the file")
     if len(doubts) > 1:
         lines.append("Give each key once, with its lists joined. So to answer them all alike:")
         for words, place in (("the first way", 0), ("the last way", -1)):
             answers = [doubt.answers[place] for doubt in doubts]
             lines.append(f"    {words}: {_overrides(answers, given, names)}")
     raise InputError("\n".join(lines))
+
+
+def _possible(answers: Iterable[Answer], given: Mapping[str, Any]) -> tuple[Answer, ...]:
+    """The answers that this loader has a key for: only `data=table` gives columns a type."""
+    return tuple(answer for answer in answers if answer.key in given or answer.key not in KINDS)
 
 
 def _overrides(answers: Iterable[Answer], given: Mapping[str, Any], names: Sequence[str]) -> str:

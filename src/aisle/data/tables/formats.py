@@ -342,7 +342,9 @@ def _read_frame(frame: pd.DataFrame) -> Sheet:
         if isinstance(column.dtype, pd.PeriodDtype):
             column = column.dt.start_time
         column = column.astype(object) if column.dtype == "category" else column
-        if pd.api.types.infer_dtype(column) in numeric:
+        kind = pd.api.types.infer_dtype(column)
+        is_long = kind == "integer" and (column.abs() >= 10**15).any()  # floats would merge IDs
+        if kind in numeric and not is_long:
             sheet.columns.append(column.to_numpy(float, na_value=np.nan))
         else:
             cells = column.astype(object).fillna("")

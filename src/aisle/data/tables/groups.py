@@ -148,6 +148,11 @@ def _design_matrix(
                 f"column {name!r} is filled in only once for each group. Copy its value to the "
                 "group's other rows, or list the other columns in data.terms."
             )
+        if not is_known.all() and len(set(column[is_known])) == 1:
+            raise InputError(
+                f"column {name!r} has only one value and blanks. If a blank means no, fill it in. "
+                "Otherwise list the other columns in data.terms."
+            )
         complete = complete & is_known
     levels = {  # a numeric column has the one level None
         name: [None] if column.dtype.kind == "f" else np.unique(column[complete]).tolist()

@@ -104,7 +104,8 @@ def match_labels(found: Iterable[str], labels: Sequence[str], decimal: str) -> d
 def label_key(label: str, decimal: str = ".") -> float | str:
     """A key that is equal for 3 and 3.0, for true and 1, and for Agree and agree."""
     number = parse_number(label, decimal)
-    return label.casefold() if number is None or math.isnan(number) else number
+    # A float cannot tell longer numbers apart.
+    return number if number is not None and abs(number) < 2**53 else label.casefold()
 
 
 def encode_labels(entries: np.ndarray, codes: dict[str, int]) -> np.ndarray:

@@ -41,7 +41,8 @@ def load_series(
         excluded = [*as_strings(exclude), *as_strings(group)]
         if dates := find_dates(sheet, date, date_format, excluded):
             dates, excluded = _join_headings(sheet, dates, excluded)
-            group = _group_column(sheet, dates, excluded) if group is None else group
+        if group is None:
+            group = _group_column(sheet, dates, excluded)
             excluded += as_strings(group)
         if transform == "log_returns":
             excluded += _no_prices(sheet, excluded)
@@ -125,9 +126,9 @@ def _check_prices(table: Table) -> None:
         )
 
 
-def _group_column(sheet: Sheet, dates: Dates, excluded: list[str]) -> str | None:
+def _group_column(sheet: Sheet, dates: Dates | None, excluded: list[str]) -> str | None:
     """The one column of text that tells apart the rows of a date. If no date repeats, it asks."""
-    times = next(iter(dates.readings.values()))
+    times = next(iter(dates.readings.values())) if dates else pd.Index(sheet.row_numbers)
     texts = {
         name: entries
         for name, entries in named_columns(sheet).items()

@@ -116,8 +116,9 @@ def _gradients(restored: RestoredRun, options: dict[str, Any]) -> Scored:
 
 
 def _snr(restored: RestoredRun, options: dict[str, Any]) -> Scored:
-    """The signal-to-noise ratio of several estimators at several K, all at this run's parameters."""
-    fit, metrics, left_out = restored.fit, {}, {}
+    """The signal-to-noise ratio of several estimators at several K, at this run's parameters."""
+    fit, left_out = restored.fit, {}
+    metrics: dict[str, float] = {}
     for name, K in product(options["estimators"].split(","), options["K"].split(",")):
         section = {"_target_": name} if "." in name else {"name": name}
         if is_method(section):

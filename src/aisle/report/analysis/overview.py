@@ -103,7 +103,6 @@ class Overview:
 
     def notes(self, with_ties: bool = True) -> Iterator[str]:
         """What the numbers are, and what qualifies them."""
-        yield "The first rank is bold, however small its lead."
         said = defaultdict(list)
         for problem in self.problems:
             best = problem.ranking.entries["estimator"][: int(with_ties)]
@@ -112,6 +111,7 @@ class Overview:
         for sentence, names in said.items():
             is_general = len(names) == len(self.problems)
             yield sentence if is_general else f"{'; '.join(names)}: {sentence}"
+        yield "The first rank is bold, however small its lead."
         used = pd.concat([_qualifiers(problem.ranking) for problem in self.problems]).any()
         yield from (f"{mark}: {meaning}" for mark, meaning in MARKS.items() if used[mark])
 

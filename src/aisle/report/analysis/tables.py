@@ -141,7 +141,8 @@ def caption(
         f"{score_columns(ranking)['better']} is better."
     )
     if counts[-1] > 1:
-        yield f"Means ± standard errors over {repeats} {ranking.unit}s; intervals are paired, at 95%."
+        yield f"Means ± standard errors over {repeats} {ranking.unit}s."
+        yield "Intervals for differences are paired, at 95%."
     else:
         yield f"There is one {ranking.unit}, so a difference may be chance."
     if score.chooses:
@@ -172,7 +173,8 @@ def _rows_scored(ranking: Ranking) -> str:
         how = "computed exactly" if methods <= set(EXACT) else f"by {', '.join(sorted(methods))}"
         if fewest == total:
             return f", {how} on all {total:,} rows"
-        return f": a bound on all {total:,} rows, corrected {how.removeprefix('computed ')} on {fewest:,} or more"
+        how = how.removeprefix("computed ")
+        return f": a bound on all {total:,} rows, corrected {how} on {fewest:,} or more"
     counts = {result.run.params.get(f"data.{split}_rows") for result in runs} - {None, "None"}
     rows = f", on {counts.pop()} rows" if len(counts) == 1 else ""
     Ks = {result.settings.get("evaluation_K") for result in runs} - {None}
@@ -197,7 +199,7 @@ def _setting(ranking: Ranking) -> dict[str, str]:
 
 
 def _extras(ranking: Ranking) -> list[str]:
-    return [name for name in EXTRAS if ranking.entries[name].notna().any()]
+    return [name for name in EXTRAS if ranking.entries[name].fillna(0).any()]
 
 
 def _explanation(ranking: Ranking) -> str:

@@ -76,18 +76,30 @@ class Styles:
         self.style = style or Style()
         self.words = Words(self.style.names)
         self._variants: dict[str, list[str]] = {}
+        self._wearers: dict[str, set[str]] = {}
 
     def title(self, figure: str, setting: str) -> str:
         """A figure's title: the user's for that file, or else its setting in words."""
         return self.style.titles.get(figure, self.words.title(setting))
 
     def look(self, estimator: str) -> Look:
-        """A user's estimator gets its look from its name alone, so it is the same in every report."""
-        number, colour = divmod(zlib.crc32(estimator.encode()), len(USERS_COLOURS))
+        """An estimator's look, which depends on its name alone and so holds in every report."""
+        number, place = divmod(zlib.crc32(estimator.encode()), len(USERS_COLOURS))
         dash, marker = divmod(number, len(MARKERS))
-        own = Look(USERS_COLOURS[colour], MARKERS[marker], dash % len(DASHES))
+        own = Look(USERS_COLOURS[place], MARKERS[marker], dash % len(DASHES))
         look = BUILT_IN.get(estimator, own)
-        return look._replace(colour=self.style.colours.get(estimator, look.colour))
+        colour = self.style.colours.get(estimator, look.colour)
+        if estimator not in self.style.colours:
+            self._wearers.setdefault(colour, set()).add(estimator)
+        return look._replace(colour=colour)
+
+    def clashes(self) -> list[str]:
+        """A note for each colour that several of the estimators drawn so far happen to share."""
+        return [
+            f"{' and '.join(sorted(names))} have the same colour. Set `colours` with `--style`."
+            for names in self._wearers.values()
+            if len(names) > 1
+        ]
 
     def line(self, estimator: str, variant: str = "") -> dict[str, Any]:
         look = self.look(estimator)

@@ -29,8 +29,9 @@ from aisle.report.figures.looks import Picture, Styles
 FIGURE_KEYS = (*ROW_KEYS, *WEIGHT_KEYS)
 AXIS_LABELS = {"snr": "signal / noise", "variance": "variance"}
 CAPTION = (
-    "The proposal's gradient at one point near the optimum. Bars are 95% intervals over its draws. A hollow "
-    "triangle is an upper bound, where the estimate is within three standard errors of zero. "
+    "The proposal's gradient at one point near the optimum. Bars are 95% intervals over its "
+    "draws. A hollow triangle is an upper bound, where the estimate is within three standard "
+    "errors of zero. "
     "The numbers are the slopes{}, with their 95% intervals."
 )
 SLOPES = {"K": f" for K ≥ {SMALLEST_K}", "D": ""}

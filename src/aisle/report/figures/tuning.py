@@ -123,8 +123,9 @@ def _caption(runs: Runs, key: str, others: list[str], tuning: Tuning) -> str:
         score = seeds_sentence([*map(len, points)] or [1], "bars")
     held = f" Each line keeps its best {' and '.join(map(key_words, others))}." if others else ""
     return (
-        f"The score that chooses, against the {key_words(key)}. {score} A ring marks the chosen value. A cross at "
-        f"the foot marks a value at which a run failed or diverged; that run is not drawn.{held}"
+        f"The score that chooses, against the {key_words(key)}. {score} A ring marks the chosen "
+        "value. A cross at the foot marks a value at which a run failed or diverged; that run is "
+        f"not drawn.{held}"
     )
 
 
