@@ -61,7 +61,7 @@ def test_the_page_the_table_and_the_figures(workspace):
     workspace.train(f"-m {TINY} K=1,10 estimator=iwae,rws tracking.experiment='\"<i>x</i>\"'")
     printed = workspace.report("--out out")
     assert printed.splitlines()[-1] == str(Path("out/index.html").resolve())
-    assert re.search(r"\d / \d / \d  iwae worsens", printed)
+    assert re.search(r"\d / \d / \d  IWAE worsens", printed)
     page = Path("out/index.html").read_text()
     assert "<i>" not in page and page.count("<script") == 1
     assert all(source.startswith("data:") for source in re.findall(r'src="([^"]*)', page))

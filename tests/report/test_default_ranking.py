@@ -45,13 +45,13 @@ proposal: {_target_: folded.Encoder}
 optimiser: {rate: 0.05}
 K: 16
 """
-BRIEF = "-m model=folded estimator=elbo,rws N=20 steps=1 evaluation_K=10"
+BRIEF = "-m model=own_folded estimator=elbo,rws N=20 steps=1 evaluation_K=10"
 
 
 @pytest.fixture
 def folded(workspace):
     Path("conf/model").mkdir(parents=True)
-    Path("conf/model/folded.yaml").write_text(CONFIG)
+    Path("conf/model/own_folded.yaml").write_text(CONFIG)
     Path("folded.py").write_text(FOLDED)
     return workspace
 
@@ -69,7 +69,7 @@ def by_quadrature(run):
 
 @pytest.mark.slow
 def test_a_model_is_not_blamed_for_the_mode_that_its_proposal_lost(folded):
-    text = folded.train("-m model=folded estimator=elbo,rws N=300 steps=200 evaluation_K=500")
+    text = folded.train("-m model=own_folded estimator=elbo,rws N=300 steps=200 evaluation_K=500")
     assert "below a tighter score" in text
     truth = {run.params["estimator"]: by_quadrature(run) for run in folded.runs()}
     folded.report("--score log_likelihood")

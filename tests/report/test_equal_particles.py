@@ -51,7 +51,7 @@ def test_curves_are_drawn_against_particles():
     runs = [run(2, [0, 4, 10], bound), run(10, [0, 1, 2], bound)]
     runs.append(run(10, [0, 2, 5], bound | drawn, **{"schedules.K": "[1, 7]"}))
     tuning = tune(tabulate(runs), (), ("K", "schedules.K"))
-    picture = next(fit_figures(tuning, Styles({})))
+    picture = next(fit_figures(tuning, Styles()))
     assert "its line's own K" in picture.caption
     figure = picture.figure
     (axes,) = (axes for axes in figure.axes if "particles drawn" in axes.get_xlabel())

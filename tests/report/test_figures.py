@@ -15,8 +15,9 @@ from aisle.experiment.store.records import Run
 from aisle.report.analysis.grouping import tabulate
 from aisle.report.analysis.tuning import tune
 from aisle.report.figures.fit import fit_figures
-from aisle.report.figures.looks import BUILT_IN, Styles, theme
+from aisle.report.figures.looks import BUILT_IN, USERS_COLOURS, Styles, theme
 from aisle.report.figures.study import study_figures
+from aisle.report.words import ESTIMATORS
 
 STEPS = np.array([0, 10, 20, 30])
 
@@ -127,8 +128,8 @@ def test_each_metric_names_its_split_and_a_constant_has_no_panel():
     assert shown == [
         ("Final, on test rows", "accuracy"),
         ("On validation rows, K = 5", "accuracy"),
-        ("Final, on training rows, K = 5", "ESS (particles)"),
-        ("On training rows, K = 5", "ESS (particles)"),
+        ("Final, on training rows, K = 5", "effective sample size"),
+        ("On training rows, K = 5", "effective sample size"),
     ]
     assert bars(metrics.figure.axes[0])[0][0][0, 0] == pytest.approx(0.55)
 
@@ -136,11 +137,11 @@ def test_each_metric_names_its_split_and_a_constant_has_no_panel():
 def test_estimators_share_a_figure_if_each_has_one_rate():
     runs = [fit(rate=0.1), fit(rate=0.01, estimator="rws")]
     (picture,) = draw(runs)
-    assert legend(picture) == ["IWAE (rate 0.1)", "RWS (rate 0.01)"]
+    assert legend(picture) == ["IWAE, rate 0.1", "RWS, rate 0.01"]
     assert "rate" not in picture.title
     apart = draw([*runs, fit(rate=0.01)])
     assert [legend(picture) for picture in apart] == [["IWAE"], ["IWAE", "RWS"]]
-    assert [picture.title.split("rate=")[1] for picture in apart] == ["0.1", "0.01"]
+    assert [picture.title.split("learning rate ")[1] for picture in apart] == ["0.1", "0.01"]
 
 
 def test_tuning_shows_the_test_score_of_the_value_chosen_on_validation():
@@ -153,7 +154,7 @@ def test_tuning_shows_the_test_score_of_the_value_chosen_on_validation():
     ]
     runs.append(fit(9, 9, finals={"diverged": 1.0}, estimator="rws", rate=1))
     main, tuning = draw(runs, "optimiser.rate")
-    assert legend(main) == ["IWAE (rate 0.1)", "RWS (rate 0.01)"]
+    assert legend(main) == ["IWAE, rate 0.1", "RWS, rate 0.01"]
     assert [xy[0, 0] for xy, _ in bars(panel(main, "Final, on test rows"))] == [1, 4]
     (axes,) = tuning.figure.axes
     (iwae, intervals), (rws, _) = bars(axes)
@@ -167,14 +168,14 @@ def test_tuning_shows_the_test_score_of_the_value_chosen_on_validation():
 def test_the_legend_pairs_each_K_with_its_best_value():
     scores = {(2, 0.1): 1, (2, 0.2): 2, (8, 0.1): 4, (8, 0.2): 3}
     runs = [fit(validation=score, K=K, rate=rate) for (K, rate), score in scores.items()]
-    assert legend(draw(runs, "optimiser.rate")[0]) == ["IWAE (rate 0.2, 0.1 for K = 2, 8)"]
+    assert legend(draw(runs, "optimiser.rate")[0]) == ["IWAE, rate 0.2, 0.1 for K = 2, 8"]
 
 
 def test_with_two_tuned_keys_each_figure_passes_through_the_best():
     scores = {(0.1, 2): 1, (0.1, 8): 2, (0.2, 2): 3, (0.2, 8): 7}
     runs = [fit(validation=score, rate=rate, K=K) for (rate, K), score in scores.items()]
     main, by_rate, by_K = draw(runs, "optimiser.rate", "K")
-    assert legend(main) == ["IWAE (rate 0.2, K 8)"]
+    assert legend(main) == ["IWAE, rate 0.2, K 8"]
     assert bars(by_rate.figure.axes[0])[0][0].tolist() == [[0.1, 2], [0.2, 7]]
     assert bars(by_K.figure.axes[0])[0][0].tolist() == [[2, 3], [8, 7]]
 
@@ -182,7 +183,7 @@ def test_with_two_tuned_keys_each_figure_passes_through_the_best():
 def test_the_tuned_study_shows_the_choosing_replicates_and_the_chosen_curve():
     runs = [study([9, 8, 7, 6], (1, 3, 9, 9), rate=0.1), study([4, 3, 2, 1], (4, 6, 1, 1), rate=1)]
     main, tuning = draw(runs, "optimiser.rate")
-    assert legend(main) == ["IWAE (rate 0.1)"]
+    assert legend(main) == ["IWAE, rate 0.1"]
     assert main.figure.axes[0].lines[0].get_ydata().tolist() == [8, 7, 6]
     assert bars(tuning.figure.axes[0])[0][0].tolist() == [[0.1, 2], [1, 5]]
     assert rings(tuning.figure.axes[0]) == [(0.1, 2)]
@@ -233,24 +234,24 @@ def test_no_panel_has_more_than_a_dozen_curves():
     pictures = draw([fit(estimator="vr_iwae", estimator__alpha=alpha) for alpha in range(13)])
     assert [len(picture.figure.axes[-1].lines) for picture in pictures] == [7, 6]
     assert legend(pictures[0]) + legend(pictures[1]) == [
-        f"VR-IWAE (alpha {alpha})" for alpha in range(13)
+        f"VR-IWAE (α {alpha})" for alpha in range(13)
     ]
 
 
-def test_every_built_in_and_a_dozen_of_a_users_have_colours_of_their_own():
+def test_the_built_in_and_the_users_colours_lie_apart():
     configs = (Path(__file__).parents[2] / "conf/estimator").iterdir()
-    assert set(BUILT_IN) == {path.name.removesuffix(".yaml") for path in configs}
-    styles, names = Styles(), [*BUILT_IN, *(f"own_{i}" for i in range(12))]
-    colours = [np.array(to_rgb(styles.line(name)["color"])) for name in names]
+    assert set(BUILT_IN) == set(ESTIMATORS) == {path.stem for path in configs}
+    colours = [
+        np.array(to_rgb(c)) for c in (*(x.colour for x in BUILT_IN.values()), *USERS_COLOURS)
+    ]
     assert min(np.linalg.norm(a - b) for a, b in combinations(colours, 2)) > 0.15
 
 
-def test_an_own_colour_is_far_from_those_of_the_built_ins_beside_it():
-    paper = ["iwae", "aisle_kl", "aisle_chi2", "aisle_kl_norep", "aisle_chi2_norep", "rws_dreg"]
-    for shown in (paper, *([name] for name in BUILT_IN)):
-        for own in (f"own_{i}" for i in range(40)):
-            colour = np.array(to_rgb(Styles(shown=shown).look(own).colour))
-            assert all(np.linalg.norm(colour - to_rgb(BUILT_IN[n].colour)) > 0.3 for n in shown)
+def test_a_users_colour_does_not_depend_on_its_rivals_and_a_clash_is_noted():
+    names = [f"own_{i}" for i in range(len(USERS_COLOURS) + 1)]
+    styles = Styles()
+    assert [styles.look(name) for name in names] == [Styles().look(name) for name in names]
+    assert "have the same colour" in styles.clashes()[0]
 
 
 def test_a_colour_stays_with_its_estimator_and_variants_differ_in_dash():

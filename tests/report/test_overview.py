@@ -4,13 +4,12 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from test_ranking import RATE, cell, fits, rankings
+from test_ranking import RATE, cell, fits, joined, latex, rankings
 from workspace import RELEASES, TINY
 
 from aisle.errors import InputError
 from aisle.experiment import score
 from aisle.report import build
-from aisle.report.analysis.overview import overview
 from aisle.report.figures.looks import Styles
 from aisle.report.figures.overview import overview_figures
 from aisle.report.reproduce import _sweeps
@@ -26,11 +25,11 @@ def no_figures(monkeypatch):
     monkeypatch.setattr(build, "_pictures", lambda *_: [])
 
 
-def joined(names):
+def three_problems():
     runs = fits("a", 1, [1, 3], model="m") + fits("b", 1, [4, 8], model="m")
     runs += fits("a", 1, [5, 7], model="n", N=9) + fits("b", 1, [None, 2], model="n", N=9)
     runs += fits("b", 1, [0, 2], model="n", N=9, K=2)
-    return overview(rankings(runs, ()), ["estimator"], names)
+    return rankings(runs, ())
 
 
 def commands(name, folder="out"):
@@ -39,46 +38,51 @@ def commands(name, folder="out"):
 
 
 def test_each_number_lies_in_its_methods_row_and_its_problems_column():
-    both = joined({"a": r"\A & co", "K=2": "few", "m": "M"})
+    names = {"a": r"\A & co", "K=2": "few", "m": "M"}
+    both = joined(three_problems(), names)
     assert both.table().set_index("method").to_dict() == {
         "M": {"b": "6.0 ± 2.0", r"\A & co": "2.0 ± 1.0"},
         "n, few": {"b": "1.0 ± 1.0", r"\A & co": ""},
-        "n, K=5": {"b": "2.0‡", r"\A & co": "6.0 ± 1.0"},
+        "n, K = 5": {"b": "2.0‡", r"\A & co": "6.0 ± 1.0"},
     }
     assert both.numbers().set_index(["method", "problem"])["mean"]["b", "n, K=5"] == 2
     row = r"\textbackslash{}A \& co & 2.0 $\pm$ 1.0 &  & {\bfseries\boldmath 6.0 $\pm$ 1.0} \\"
-    assert row in both.latex() and both.latex().isascii()
+    text = latex(three_problems(), "overview.tex", names)
+    assert row in text and text.isascii()
     (picture,) = overview_figures(both, Styles())
     points = [bar.lines[0].get_xydata().tolist() for bar in picture.figure.axes[2].containers]
     assert points == [[[6, 1]], [[2, 0]]]
     with pytest.raises(InputError, match="nothing is called 'c'"):
-        joined({"c": "C"})
+        joined(three_problems(), {"c": "C"})
+    with pytest.raises(InputError, match="would both be called"):
+        joined(three_problems(), {"a": "b"})
 
 
 def test_display_names_stay_text_in_latex_even_if_two_are_the_same():
-    text = joined({"a": "[a]", "m": "{0}_%", "n, K=2": "{0}_%"}).latex()
-    assert r"method & \{0\}\_\% & \{0\}\_\% & n, K=5 \\" in text
+    text = latex(three_problems(), "overview.tex", {"a": "[a]", "m": "{0}_%", "n, K=2": "{0}_%"})
+    assert r"method & \{0\}\_\% & \{0\}\_\% & n, K = 5 \\" in text
     assert "\n{}[a] & " in text
 
 
 def test_each_setting_names_its_best_and_those_level_with_it():
     runs = fits("a", 1, [5, 6, 7]) + fits("b", 1, [6, 4, 7]) + fits("c", 1, [0, 1.1, 2])
     runs += fits("a", 1, [1, 2], K=2) + fits("b", 1, [1, 2], K=2) + fits("c", 1, [None] * 2, K=2)
-    both = overview(rankings(runs, ()), ["estimator"], {})
+    both = joined(rankings(runs, ()))
     assert list(map(both.leaders, both.problems)) == [(["a", "b"], []), (["a"], ["b"])]
-    lone = overview(rankings(fits("a", 1, [1]) + fits("b", 1, [0]), ()), ["estimator"], {})
+    lone = joined(rankings(fits("a", 1, [1]) + fits("b", 1, [0]), ()))
     assert lone.leaders(lone.problems[0]) == (["a"], ["too few seeds to tell"])
 
 
 def test_an_error_at_rounding_level_is_marked():
-    both = overview(rankings([cell("a", 1, 1, 1e-16), cell("b", 1, 1, 1)], ()), ["estimator"], {})
+    both = joined(ranked := rankings([cell("a", 1, 1, 1e-16), cell("b", 1, 1, 1)], ()))
     assert ["°" in text for text in both.table().iloc[:, 1]] == [True, False]
-    assert "rounding level" in both.latex() and both.latex().isascii()
+    text = latex(ranked, "overview.tex")
+    assert "rounding level" in text and text.isascii()
 
 
 def test_an_estimators_options_are_not_merged_across_problems():
     runs = [fits("a", 1, [1], model=n, **{"estimator.order": n})[0] for n in "12"]
-    assert overview(rankings(runs), ["estimator"], {}).methods == ["a (order=1)", "a (order=2)"]
+    assert joined(rankings(runs)).methods == ["a (order 1)", "a (order 2)"]
 
 
 def test_a_sweep_holds_no_cell_that_was_not_run():

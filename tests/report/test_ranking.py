@@ -11,16 +11,13 @@ from aisle.errors import InputError
 from aisle.experiment.results.collect import Result
 from aisle.experiment.store.records import Run
 from aisle.report.analysis.grouping import tabulate
+from aisle.report.analysis.overview import overview
 from aisle.report.analysis.ranking import rank
-from aisle.report.analysis.tables import (
-    difference_table,
-    escaped,
-    latex_tables,
-    ranking_table,
-    shown,
-)
+from aisle.report.analysis.tables import difference_table, ranking_table, shown
 from aisle.report.analysis.tuning import tune
+from aisle.report.latex import escaped, latex_files
 from aisle.report.paper.findings import compare_tuned, survival
+from aisle.report.words import Words
 
 RATE = "optimiser.rate"
 IDS = map(str, itertools.count())
@@ -66,6 +63,15 @@ def table(runs, keys=(RATE,)):
     return ranking_table(rankings(runs, keys)).set_index("estimator")
 
 
+def joined(ranked, names=None):
+    return overview(ranked, ["estimator"], Words(names or {}), names or ())
+
+
+def latex(ranked, name="ranking.tex", names=None):
+    both = joined(ranked, names)
+    return latex_files([shown(ranking, both.words) for ranking in ranked], both)[name]
+
+
 def test_validation_chooses_and_test_ranks():
     rows = table(
         fits("a", 0.001, [0, 0], [99, 99])
@@ -86,7 +92,7 @@ def test_differences_are_paired_by_seed():
     runs = fits("a", 1, list(a)) + fits("b", 1, list(b))[:0:-1] + fits("c", 1, list(c))
     found = difference_table(rankings(runs, ())).set_index(["estimator", "minus"])
     for pair, expected, verdict in (
-        (("a", "b"), stats.ttest_rel(a[1:], b[1:]), "differ"),
+        (("b", "a"), stats.ttest_rel(b[1:], a[1:]), "differ"),
         (("c", "a"), stats.ttest_rel(c, a), "cannot be told apart"),
     ):
         *interval, said = found.loc[pair, ["low", "high", "verdict"]]
@@ -174,12 +180,14 @@ def test_without_a_test_split_the_ranking_names_its_split():
     for run in runs:
         del run.metrics["log_likelihood/test"]
     method = shown(rankings(runs)[0]).explanation
-    assert "Ranked by the mean log_likelihood/validation" in method and "optimistic" in method
+    assert (
+        "on the validation rows (`log_likelihood/validation`)" in method and "optimistic" in method
+    )
 
 
 def test_a_users_text_stays_text_in_latex():
-    text = latex_tables([shown(r) for r in rankings(fits(r"\input{x}_5%&", 1, [-1, -3]))])
-    assert r"1 & \textbackslash{}input\{x\}\_5\%\& & 1 & $-$2.0 $\pm$ 1.0 & 2 &" in text
+    text = latex(rankings(fits(r"\input{x}_5%&", 1, [-1, -3])))
+    assert r"\textbackslash{}input\{x\}\_5\%\& & 1 & 1 & $-$2.0 $\pm$ 1.0 &" in text
     assert r"\input" not in text and text.isascii()
 
 
@@ -210,6 +218,33 @@ def test_the_study_chooses_on_one_half_and_judges_on_the_other():
         ["1b", pytest.approx(0.5), "does not hold", pytest.approx(3), "holds"]
     ]
     assert survival(found)["survive"].tolist() == ["0 of 1"]
+
+
+def test_a_caption_has_what_a_referee_needs():
+    runs = fits("iwae", 1, [5, 6, 7]) + fits("iwae", 2, [0, 0, 0])
+    runs += [run for rate in (1, 3) for run in fits("rws", rate, [0, 0, 0])]
+    text = latex(rankings(runs + fits("rws", 2, [6, 4, 7])), "tables.tex")
+    for said in (
+        "log-likelihood on the test rows",
+        "on all 100 rows",
+        "over 3 seeds",
+        "IWAE cannot be told apart from RWS.",
+        "edge of the grid for IWAE.",
+    ):
+        assert said in text.partition(r"\label")[0]
+
+
+def test_with_unequal_seeds_no_method_lies_above_the_best():
+    # On the seeds that they share b is ahead, though a's easy third seed raises its mean.
+    rows = table(fits("a", 1, [1, 2, 30]) + fits("b", 1, [2, 3.1]))
+    assert rows["rank"].to_dict() == {"b": 1, "a": 2}
+    assert rows.difference["a"] == pytest.approx(-1.05)
+
+
+def test_a_difference_at_rounding_level_picks_no_winner():
+    values = np.array([-100.0, -101.0, -103.0])
+    runs = fits("a", 1, list(values)) + fits("b", 1, list(values * (1 + 1e-15)))
+    assert table(runs)["rank"].tolist() == [1, 1]
 
 
 def test_latex_joins_no_letters():

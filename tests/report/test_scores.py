@@ -4,14 +4,13 @@ import json
 
 import numpy as np
 import pytest
-from test_ranking import RATE, cell, fits, scored
+from test_ranking import RATE, cell, fits, latex, scored
 
 from aisle.errors import InputError
 from aisle.report.analysis.doubts import needs
 from aisle.report.analysis.grouping import tabulate, titles
-from aisle.report.analysis.overview import overview
 from aisle.report.analysis.ranking import rank
-from aisle.report.analysis.tables import difference_table, latex_tables, ranking_table, shown
+from aisle.report.analysis.tables import difference_table, ranking_table
 from aisle.report.analysis.tuning import tune
 
 COMMAND = "Leave out --score"
@@ -40,7 +39,7 @@ def needed(runs, keys=(RATE,)):
 def judged(runs, keys=(RATE,), **options):
     """The rows of ranking.csv, and the text of ranking.tex."""
     rankings = rank(tune(tabulate(runs), keys, **options))
-    return ranking_table(rankings).set_index("estimator"), latex_tables(list(map(shown, rankings)))
+    return ranking_table(rankings).set_index("estimator"), latex(rankings)
 
 
 @pytest.mark.parametrize(
@@ -69,7 +68,7 @@ def test_a_collapsed_bound_is_scored_and_then_wins():
     rows, text = judged(sound + tightened(collapsed, -7, -8))
     found = rows.loc["a", [RATE, "mean", "validation", "score"]].tolist()
     assert found == ["0.1", -8, -7, "tight_log_likelihood/test"]
-    assert "tight score (exact sum)" in text and "own bound diverged" in text
+    assert "computed exactly" in text and "own bound diverged" in " ".join(rows.notes)
     assert not needed(sound + collapsed)
 
 
@@ -145,10 +144,9 @@ def test_a_run_that_had_not_converged_is_named_in_every_table(tags):
     runs = fits("a", 1, [1, 2]) + fits("b", 1, [0, 0])
     runs[1].run.tags.update(tags)
     rows, text = judged(runs)
-    assert "Not converged: seed 1" in rows.notes["a"] and "Not converged: seed 1" in text
+    assert "Not converged: seed 1" in rows.notes["a"] and "not converged for a." in text
     assert "converged" not in rows.notes["b"]
-    joined = overview(rank(tune(tabulate(runs), ())), ["estimator"], {})
-    assert "*: A run had not converged" in joined.latex()
+    assert "*: A run had not converged" in latex(rank(tune(tabulate(runs), ())), "overview.tex")
 
 
 def test_a_releases_score_is_called_unchecked():

@@ -46,7 +46,7 @@ from aisle.report.analysis.scores import (
 )
 from aisle.report.analysis.tuning import Tuning, repeat_keys
 from aisle.report.analysis.verdicts import UNDECIDED
-from aisle.report.words import Mention
+from aisle.report.words import Mention, key_words
 from aisle.scores.history import ERROR_FLOOR
 
 ALL_PAIRS_UP_TO = 20  # beyond it, each estimator meets the best and its neighbours
@@ -308,12 +308,12 @@ def _grid_notes(
     for index, key in enumerate(keys):
         values = {value[index] for value in tried}
         if len(values) == 1 and best[index] != UNSET:
-            yield f"Only one {key} was tried."
+            yield f"Only one {key_words(key)} was tried."
         elif end := _edge(best, tried, index):
-            yield f"The best {key} is at the edge of the grid: the {end} tried."
+            yield f"The best {key_words(key)} is at the edge of the grid: the {end} tried."
     for value, runs in sorted(tried.items()):
         if value != best and (lost := sum(map(score.loses, runs.index))):
-            named = ", ".join(f"{key}={v}" for key, v in zip(keys, value, strict=True))
+            named = ", ".join(f"{key_words(key)} {v}" for key, v in zip(keys, value, strict=True))
             yield f"At {named}, {lost} of {len(runs)} runs failed or diverged."
 
 

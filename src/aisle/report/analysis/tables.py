@@ -11,7 +11,14 @@ from aisle.experiment.results.collect import Result
 from aisle.experiment.store.scores import CORRECTED, TIGHT
 from aisle.report.analysis.likelihood import tight_splits
 from aisle.report.analysis.ranking import INTERVAL, LEVEL, Ranking
-from aisle.report.analysis.scores import BOUND, IN_NATS, LIKELIHOOD, STUDY_SCORE, split_of
+from aisle.report.analysis.scores import (
+    BOUND,
+    IN_NATS,
+    LIKELIHOOD,
+    STUDY_SCORE,
+    Criterion,
+    split_of,
+)
 from aisle.report.words import Mention, Words, key_words, metric_words
 from aisle.scores.tight import EXACT
 
@@ -152,6 +159,8 @@ def caption(
             else f"the {metric_words(score.chooses)}"
         )
         yield f"Each method's {' and '.join(map(key_words, ranking.keys))} was chosen by {on}."
+    if ranking.unit == "seed":
+        yield from _optimism(score)
     pairs = ranking.differences[ranking.differences["verdict"] == LEVEL]
     for ahead, behind in pairs.groupby("minus", sort=False)["estimator"]:
         if ahead in ties_of:
@@ -251,6 +260,10 @@ def _about_score(ranking: Ranking) -> Iterator[str]:
                 "That is each run's bound on all the rows, plus how far its tight score "
                 f"({how}) lies above the bound on some of them."
             )
+    yield from _optimism(score)
+
+
+def _optimism(score: Criterion) -> Iterator[str]:
     if score.chooses == score.ranks:
         yield "That one number both chose and ranked, so the scores are optimistic."
     elif score.ranks.endswith("/train") and score.name in IN_NATS:
