@@ -164,6 +164,7 @@ def measure_rules(D: int, K: int, many: int, few: int) -> dict[str, str]:
         "JAX / own rule": cost["`aisle_kl` in JAX"] / cost["own rule"],
         "own rule / `aisle_kl`": cost["own rule"] / cost["`aisle_kl`"],
     }
+    del cost["`aisle_kl`"], cost["`aisle_kl` in JAX"]  # the other table has these
     return column(cost, ratios)
 
 

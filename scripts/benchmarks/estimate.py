@@ -108,7 +108,7 @@ def compare(ways: dict[str, Callable[[], None]], K: int) -> dict[str, str]:
     ours, theirs = (gradient(ways[way]) for way in ("aisle", "hand"))
     assert (ours - theirs).norm() < 1e-3 * theirs.norm()
     steps = {way: partial(step, backward) for way, backward in ways.items()}
-    seconds = median_seconds(steps, rounds=80 if K < 10 else 15)
+    seconds = median_seconds(steps, 80 if K < 10 else 15, time.process_time)
     return {
         "by hand (ms)": f"{seconds['hand'] * 1e3:.1f}",
         "aisle / hand, time": f"{seconds['aisle'] / seconds['hand']:.2f}×",

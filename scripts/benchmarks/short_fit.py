@@ -1,6 +1,6 @@
 """Time what a short fit spends outside its steps, beside another checkout.
 
-    python scripts/benchmarks/short_fit.py OTHER_CHECKOUT [--rounds N] [--write]
+    python scripts/benchmarks/short_fit.py OTHER_CHECKOUT [--rounds N]
 
 Each checkout trains the VAE of examples/comparison in a process of its own. They take turns, so
 that the machine's drift falls on both alike. A first fit, which loads libraries, is not counted.
@@ -63,7 +63,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("other", type=Path)
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--write", action="store_true")
     options = parser.parse_args()
     with ExitStack() as stack:
 
@@ -87,12 +86,12 @@ def main() -> None:
             answers = {name: ask(own, f"{SHORT} seed={seed}") for name, own in workers.items()}
             assert len({score for _, score in answers.values()}) == 1, "the scores differ"
             rows += [{"checkout": name} | seconds for name, (seconds, _) in answers.items()]
-    show(rows, options.write)
+    show(rows)
 
 
-def show(rows: list[dict], write: bool) -> None:
+def show(rows: list[dict]) -> None:
     import pandas as pd
-    from timing import publish
+    from timing import markdown
 
     parts = ["start", "curves and checkpoints", "scores and files"]
     times = pd.DataFrame(rows)
@@ -103,7 +102,7 @@ def show(rows: list[dict], write: bool) -> None:
     medians = times.groupby("checkout").median().T
     table = medians.map("{:.2f}".format).add_suffix(" (s)")
     table["this / other"] = (medians["this"] / medians["other"]).map("{:.2f}×".format)
-    publish("short fit", table, write)
+    print(markdown(table))
 
 
 if __name__ == "__main__":

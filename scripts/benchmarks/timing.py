@@ -11,24 +11,23 @@ import pandas as pd
 import torch
 
 
-def median_seconds(contenders: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+def median_seconds(
+    contenders: Mapping[str, Callable[[], object]],
+    rounds: int,
+    clock: Callable[[], float] = time.perf_counter,
+) -> dict[str, float]:
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds + 1):
         for name, run in contenders.items():
-            began = time.perf_counter()
+            began = clock()
             run()
-            times[name].append(time.perf_counter() - began)
+            times[name].append(clock() - began)
     return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
 
 
 def cpu_seconds(contenders: list[Callable[[], object]], rounds: int) -> list[float]:
-    times: list[list[float]] = [[] for _ in contenders]
-    for _ in range(rounds):
-        for own, run in zip(times, contenders, strict=True):
-            began = time.process_time()
-            run()
-            own.append(time.process_time() - began)
-    return [statistics.median(own) for own in times]
+    named = {str(place): run for place, run in enumerate(contenders)}
+    return list(median_seconds(named, rounds, time.process_time).values())
 
 
 def peak_bytes(run: Callable[[], object]) -> int:

@@ -16,7 +16,7 @@ from playwright.sync_api import Browser, Page, expect, sync_playwright
 from services import finish, free_port, service, start
 
 SWEEP = "aisle-train -m D=2,3 K=1,10,100 estimator=iwae,aisle_kl replicates=8 steps=20"
-RUNS, PHONE = 12, 375
+RUNS, WIDTHS = 12, (375, 1024, 1280)
 OFFLINE = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
 
 
@@ -40,16 +40,27 @@ def check_tables(page: Page) -> None:
         expect(cells).to_have_text((["1"] * 4 + ["10"] * 4 + ["100"] * 4)[::order])
     page.locator("#runs + .filter input").fill("K=10 iwae")
     expect(cells).to_have_text(["10", "10"])
-    for typed, count in (("K = 10,100", 8), ("estimator=iwae, D=3", 3), ("K=7", 0)):
+    for typed, count in (("K = 10,100", 8), ("estimator=iwae, D=3", 3), ("K=100,D=3", 2)):
         page.locator("#runs + .filter input").fill(typed)
         expect(page.locator("#runs + .filter output")).to_have_text(f"{count} of {RUNS} rows")
+    for typed, said in (("K>1", "not understood"), ("Q=1", "no column")):
+        page.locator("#runs + .filter input").fill(typed)
+        expect(page.locator("#runs + .filter output")).to_contain_text(said)
+    assert "`" not in page.locator("body").inner_text()
 
 
-def check_phone(page: Page) -> None:
-    assert page.evaluate("document.documentElement.scrollWidth") <= PHONE
-    page.locator("#setting-1").scroll_into_view_if_needed()
+def check_width(page: Page, width: int) -> None:
+    page.locator("a[href='#setting-6']").first.click()
+    expect(page.locator("#setting-6 .ranking")).to_be_visible()
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
     for cell in page.locator(".ranking td:visible").all():
-        assert (box := cell.bounding_box()) and box["x"] + box["width"] <= PHONE
+        assert (box := cell.bounding_box()) and box["x"] + box["width"] <= width
+
+
+def check_print(page: Page) -> None:
+    page.emulate_media(media="print")
+    for frame in page.locator(".scroll:visible").all():
+        assert frame.evaluate("frame => frame.scrollHeight <= frame.clientHeight + 1")
 
 
 def expect_runs(page: Page) -> None:
@@ -67,16 +78,23 @@ def main(folder: Path, browser: Browser) -> None:
     report, port = (folder / "out/index.html").as_uri(), free_port()
     with visit(browser, report, "tables") as page:
         check_tables(page)
-    with visit(browser, report, "phone", PHONE) as page:
-        check_phone(page)
+    for width in WIDTHS:
+        with visit(browser, report, f"width-{width}", width) as page:
+            check_width(page, width)
+    with visit(browser, report, "print") as page:
+        check_print(page)
     with service(f"aisle-ui --port {port}", folder, lambda: is_listening(port)):
         (printed,) = re.findall(r"http\S+#\S+", (folder / "aisle-ui.log").read_text())
         with visit(browser, printed, "printed-address") as page:
             expect_runs(page)
         with visit(browser, report, "main-link") as page:
-            page.get_by_label("MLflow's address").fill(f"127.0.0.1:{port}")
+            page.get_by_label("MLflow's address").fill(str(port))
             page.get_by_text("the runs of first").click()
             expect_runs(page)
+            while not page.url.startswith("file:"):
+                page.go_back()
+            link = page.get_by_text("the runs of first")
+            expect(link).to_have_attribute("href", re.compile(f":{port}/"))
         with visit(browser, report, "ranking-link") as page:
             page.get_by_label("MLflow's address").fill(f"http://127.0.0.1:{port}/")
             page.locator(".ranking a").first.click()

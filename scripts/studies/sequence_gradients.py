@@ -1,6 +1,6 @@
 """The bias and variance of a particle filter's gradients, and the errors that they train to.
 
-Run `aisle-train experiment=sequences` first. This prints the table of docs/sequences.md and
+Run `aisle-train experiment=sequences` first. This prints the numbers behind docs/sequences.md and
 writes its figure. Gradients are drawn at a = 0.7, with q near the posterior there.
 """
 

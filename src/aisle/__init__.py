@@ -2,7 +2,7 @@
 
 from aisle.system.lazy import lazy_names
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _HOMES = {
     "AutoProposal": "inference.proposals.auto",
