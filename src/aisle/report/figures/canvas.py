@@ -145,3 +145,5 @@ def log_x(axes: Axes, ticks: Iterable[float]) -> None:
     ordered = sorted(set(ticks))
     axes.set_xticks(ordered, [f"{t / 1000:g}k" if t % 1000 == 0 else f"{t:g}" for t in ordered])
     axes.xaxis.set_minor_locator(NullLocator())
+    if len(ordered) == 1:
+        axes.set_xlim(ordered[0] / 2, ordered[0] * 2)
