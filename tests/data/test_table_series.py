@@ -231,7 +231,15 @@ def walk(tmp_path, days):
 
 @pytest.mark.parametrize(
     ("frequency", "lost", "steps"),
-    [("B", 30, 31), ("B", 3, 1), ("D", 3, 4), ("W", 3, 4), ("ME", 3, 4), ("h", 3, 4)],
+    [
+        ("B", 30, 31),
+        ("B", 3, 1),
+        ("D", 3, 4),
+        ("W", 3, 4),
+        ("ME", 40, 41),
+        ("6W", 1, 2),
+        ("h", 10, 11),
+    ],
 )
 def test_a_gap_counts_alike_whether_it_is_blank_or_absent(tmp_path, frequency, lost, steps):
     prices, path = walk(tmp_path, pd.date_range("2020-01-06", periods=100, freq=frequency))
@@ -248,15 +256,22 @@ def test_a_gap_counts_alike_whether_it_is_blank_or_absent(tmp_path, frequency, l
 def test_nights_and_lunch_breaks_are_no_gaps(tmp_path, zone):
     hours = pd.date_range("2024-03-18", "2024-04-13", freq="h", tz=zone)
     prices, path = walk(
-        tmp_path, hours[(hours.dayofweek < 5) & hours.hour.isin([9, 10, 11, 13, 14])]
+        tmp_path, hours[(hours.day_of_week < 5) & hours.hour.isin([9, 10, 11, 13, 14])]
     )
     prices.to_csv(path)
     np.testing.assert_allclose(returns(path)["p"], np.diff(np.log(prices)))
 
 
+def test_a_gap_may_end_at_a_round_year(tmp_path):
+    years = [*range(1980, 1991), *range(2000, 2010)]
+    prices, path = walk(tmp_path, pd.Index(years))
+    prices.rename_axis("year").to_csv(path)
+    assert len(returns(path)) == 2009 - 1980
+
+
 def test_each_stacked_series_has_its_own_calendar(tmp_path):
     coin, path = walk(tmp_path, pd.date_range("2024-01-01", periods=28))
-    share = coin[coin.index.dayofweek < 5]
+    share = coin[coin.index.day_of_week < 5]
     zoned = {"NA": coin.tz_localize("Asia/Tokyo"), "US": share.tz_localize("America/New_York")}
     rows = [f"{day},{name},{p}" for name, own in zoned.items() for day, p in own.items()]
     path.write_text("\n".join(["day,symbol,p", *rows]))

@@ -257,3 +257,34 @@ def test_a_metric_that_an_own_score_no_longer_returns_is_gone(workspace):
         workspace.score("mine.own")
     assert {"first/test", "second_one/test"} & set(load_summary()) == {"second_one/test"}
     assert np.isnan(workspace.runs()[0].metrics["first/test"])
+
+
+RULE = """
+import aisle
+
+own = aisle.Estimator("own", score=lambda w: w.normalised**{power})
+"""
+
+
+@pytest.mark.slow
+def test_several_estimators_are_measured_at_one_checkpoint(workspace):
+    workspace.train("model=gamma_poisson N=50 steps=2 evaluation_K=10 device=cpu")
+    command = "snr --estimators iwae,rws,ovis,rule.own --K 4,256"
+
+    def ratios(power):
+        Path("rule.py").write_text(RULE.format(power=power))
+        workspace.score(command)
+        metrics = workspace.runs()[0].metrics
+        names = "iwae", "rws", "own"
+        return [[metrics[f"snr_by_K/{name}/{K}/phi_snr"] for K in (4, 256)] for name in names]
+
+    iwae, rws, own = ratios("1")
+    assert iwae[1] < iwae[0] and rws[1] > 3 * rws[0]  # as Rainforth et al. (2018) show
+    assert own == pytest.approx(rws)  # the same rule, on the same draws
+    assert ratios("2.0")[2] != pytest.approx(own)
+    workspace.score("gradients")
+    workspace.report("--out out")
+    assert {"snr-gamma_poisson", "gradients-gamma_poisson"} < {
+        p.stem for p in Path("out").iterdir()
+    }
+    assert "one name" in workspace.score("snr --estimators rws,rule.rws", code=2)

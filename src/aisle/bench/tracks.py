@@ -65,8 +65,8 @@ def load_tracks(names: Sequence[str], quick: bool, user_folder: Path | None = No
     """The named tracks, or all of them: the built-in ones and then the user's."""
     folders = filter(None, (config_folder(), user_folder))
     paths = {path.stem: path for folder in folders for path in sorted(folder.glob("track/*.yaml"))}
-    for name in set(names) - paths.keys():
-        raise InputError(f"Unknown track {name!r}. Choose from {', '.join(paths)}.")
+    if unknown := [name for name in names if name not in paths]:
+        raise InputError(f"Unknown track {unknown[0]!r}. Choose from {', '.join(paths)}.")
     return [_read(path, quick) for name, path in paths.items() if name in names or not names]
 
 

@@ -113,10 +113,13 @@ class Outputs(PlainOutputs):
         super().__init__(data.select(groups.get("plain", [])), kind)
         self.sizes = {"columns": data.features, "outputs": data.outputs, "slots": data.slots}
         self.families, self.places = nn.ModuleDict(), nn.ModuleDict()
-        for name, columns in groups.items() if has_families else ():
-            self.places[name] = _Indices(data, columns)
-            if name != "plain":
-                self.families[name] = FAMILIES[data.types[columns[0]].kind](data.select(columns))
+        if has_families:
+            for name, columns in groups.items():
+                self.places[name] = _Indices(data, columns)
+                if name != "plain":
+                    self.families[name] = FAMILIES[data.types[columns[0]].kind](
+                        data.select(columns)
+                    )
 
     def log_prob(self, output: Tensor, x: Tensor) -> Tensor:
         if not self.families:

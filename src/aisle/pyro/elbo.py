@@ -164,9 +164,8 @@ class ELBO(pyro.infer.ELBO):
             self._elbo(bridge, known) if cause or _is_elbo(rule) else self._weighted(bridge, rule)
         )
         plan.is_guarded = torch.is_grad_enabled() or plan.is_guarded
-        if (
-            plan.has_flow
-        ):  # whose caches could not be saved or copied while they hold vmap's tensors
+        # A flow's caches could not be saved or copied while they hold vmap's tensors.
+        if plan.has_flow:
             with torch.no_grad():
                 bridge.pilot()
         return loss

@@ -25,7 +25,7 @@ from aisle.report.analysis.doubts import needs
 from aisle.report.analysis.grouping import COMPARED, tabulate
 from aisle.report.analysis.overview import Overview, overview
 from aisle.report.analysis.ranking import Ranking, rank
-from aisle.report.analysis.scores import metric_names
+from aisle.report.analysis.scores import has_diverged, metric_names
 from aisle.report.analysis.slopes import slope_table
 from aisle.report.analysis.tables import (
     ShownRanking,
@@ -204,13 +204,14 @@ def write_analysis(store: Store, options: ReportOptions, analysis: Analysis) -> 
     for name, table in tables.items():
         if len(table):
             write_csv(table, folder / name)
-    for name, text in latex_files(shown_rankings, joined).items() if joined else ():
-        (folder / name).write_text(text, encoding="utf-8")
+    if joined:
+        for name, text in latex_files(shown_rankings, joined).items():
+            (folder / name).write_text(text, encoding="utf-8")
     with omissions.attempt("The commands and versions"):
         (folder / "reproduce.sh").write_text(analysis.commands(), encoding="utf-8")
         (folder / "versions.txt").write_text(versions([r.run for r in results]), encoding="utf-8")
 
-    diverged = [result for result in results if result.metrics.get("diverged")]
+    diverged = [result for result in results if has_diverged(result)]
     pictures = _pictures(store, analysis.tunings, joined, styles, omissions)
     figures = _write_figures(pictures, styles.style, folder, omissions)
     path = folder / "index.html"

@@ -11,12 +11,15 @@ from aisle.report.words import MATH
 
 # In letters of the tables' type: the narrowest common page, a name, a heading, and a column's gap.
 PAGE, LONGEST_NAME, LEAST_HEADING, GAP = 76, 26, 10, 2
+_GREEK = "alpha beta gamma delta epsilon eta theta kappa lambda mu nu pi rho sigma tau phi chi psi"
+_SIGNS = dict(zip("αβγδεηθκλμνπρστφχψ", _GREEK.split(), strict=True))
+_SIGNS |= {"‖": "|", "≤": "le", "≥": "ge", "×": "times"}
 _ESCAPES = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " ", "\r": " "}
     | {"±": r"$\pm$", "−": "$-$", "…": r"\dots{}", "²": "$^2$", "₁": "$_1$", "₀": "$_0$"}
-    | {"χ": r"$\chi$", "α": r"$\alpha$", "β": r"$\beta$", "‖": r"$\|$"}
+    | {sign: f"$\\{name}$" for sign, name in _SIGNS.items()}
     | {"†": r"$^\dagger$", "‡": r"$^\ddagger$", "°": r"$^\circ$"}
 )
 _NEEDS = "% Needs \\usepackage{booktabs}.\n"

@@ -63,6 +63,8 @@ def _checked(key: str, value: Any) -> Any:
         return value
     if not (isinstance(value, dict) and all(isinstance(text, str) for text in value.values())):
         raise InputError(f"{key} must have lines such as `rws: ...` beneath it.")
+    if key == "names" and (empty := [name for name, text in value.items() if not text]):
+        raise InputError(f"{empty[0]} has no name after it. Give one, or remove that line.")
     if key != "colours":
         return {name: re.sub(r"\$([^$]+)\$", _marked, text) for name, text in value.items()}
     for name, colour in value.items():

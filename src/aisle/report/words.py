@@ -171,7 +171,7 @@ class Words:
     def _part(self, part: str, is_titled: bool) -> str:
         key, is_pair, value = part.partition("=")
         if part in self.names or value in self.names:
-            return self.names.get(part) or self.names[value]
+            return self.names[part if part in self.names else value]
         if not is_pair:
             return VALUES.get(part, part) if is_titled else part
         if key == "estimator":

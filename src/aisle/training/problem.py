@@ -170,10 +170,8 @@ class Problem:
         loss = self.estimate(x, now, **options).losses.mean(0).sum()
         if now.sleep is None:
             return loss
-        with (
-            torch.no_grad(),
-            guards.watching_draws(),
-        ):  # a diverged model's wake loss is NaN already
+        # A diverged model's wake loss is NaN already.
+        with torch.no_grad(), guards.watching_draws():
             z, dreamt = self.model.sample_joint(count(x))
         return loss + self.replicates * now.sleep.loss(self.proposal(dreamt), z)
 

@@ -77,18 +77,14 @@ def plain_attributes(module: nn.Module, prefix: str = "") -> Iterator[tuple[str,
         yield from plain_attributes(child, f"{prefix}{name}.")
 
 
-def copied(value: T, device: torch.device | None = None) -> T:
+def copied(value: T) -> T:
     """A deep copy, even of something that holds on to a step's graph."""
-    with _CopyingDetached(device):
+    with _CopyingDetached():
         return copy.deepcopy(value)
 
 
 class _CopyingDetached(TorchFunctionMode):
-    def __init__(self, device: torch.device | None) -> None:
-        super().__init__()
-        self.device = device
-
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is Tensor.__deepcopy__:
-            return args[0].detach().to(self.device or args[0].device, copy=True)
+            return args[0].detach().to(args[0].device, copy=True)
         return func(*args, **(kwargs or {}))

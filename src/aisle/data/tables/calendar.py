@@ -41,7 +41,8 @@ def in_time(dates: Dates, members: np.ndarray, sheet: Sheet) -> tuple[pd.Index, 
     # Rewriting a date must not invent a century, or move it to another time zone's day.
     has_zone = "%z" in form or (form == "ISO8601" and pd.Timestamp(dates.written[0]).tz)
     is_day = form and (times == times.normalize()).all()
-    if is_open or not form or "%y" in form or (has_zone and (first.all() or not is_day)):
+    lacks_year = not form or ("%" in form and "%Y" not in form)
+    if is_open or lacks_year or (has_zone and (first.all() or not is_day)):
         return times, dates.written
     return times, np.asarray(times.astype(str), dtype=object)
 
@@ -55,23 +56,29 @@ def steps_between(times: pd.Index) -> np.ndarray | None:
     if not isinstance(times, pd.DatetimeIndex):
         # Numbers such as 0959 and 201952 carry over before they reach a hundred.
         carries = np.diff(times // 100) > 0
-        if (steps[carries] > 1).all() and (times[1:][carries] % 100 <= 1).all():
+        if (times % 100 < 60).all() and (times[1:][carries] % 100 <= 1).all():
             steps[carries] = 1
     elif usual < 5 * DAY:
         times = _from_opening(times)
         days = times.to_numpy().astype("datetime64[D]")
-        counts = np.bincount(times.dayofweek, minlength=7)
-        open_days = counts > counts.max() / 4
+        open_days = _open_days(times)
         between = np.busday_count(days[:-1], days[1:], open_days.tolist())
-        per_day = np.median(np.unique(days, return_counts=True)[1])
-        if not open_days.all() or (per_day > 1 and (per_day + 1) * usual < DAY):  # it closes
+        rows = np.unique(days, return_counts=True)[1]
+        per_day = np.median(rows)
+        if not open_days.all() or (per_day > 1 and (rows.max() + 1) * usual < DAY):  # it closes
             across = np.where(between - 1 > LONGEST_HOLIDAY, (between - 1) * per_day + 1, 1)
             is_recurring = _recurs(times, steps)
             steps = np.where(days[1:] > days[:-1], across, np.where(is_recurring, 1, steps))
-    elif usual > 27 * DAY:
-        months = gaps / DAY / 30.437
-        steps = np.rint(months / np.rint(np.median(months)))
+    else:
+        steps = np.rint(gaps / gaps[steps == 1].mean())  # months differ in length
     return np.maximum(steps, 1).astype(int) if np.mean(steps == 1) >= REGULAR else None
+
+
+def _open_days(times: pd.DatetimeIndex) -> np.ndarray:
+    """Which weekdays have rows. One that the times do not span counts as open."""
+    counts = np.bincount(times.day_of_week, minlength=7)
+    spanned = pd.date_range(times[0].normalize(), times[-1].normalize(), inclusive="neither")
+    return (counts > counts.max() / 4) | ~np.isin(range(7), spanned.day_of_week)
 
 
 def _from_opening(times: pd.DatetimeIndex) -> pd.DatetimeIndex:

@@ -25,13 +25,13 @@ _DAYS = [
     for parts in (("%m", "%d", "%y"), ("%d", "%m", "%y"), ("%y", "%m", "%d"))
     for mark in "/.-"
 ]
-_DAYS += ["%d-%b-%y", "%d %b %y", "%d%b%Y"]
+_DAYS += ["%d-%b-%y", "%d %b %y", "%d%b%Y", "%y%m%d"]
 _CLOCKS = ["", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p"]
 _MONTHS = ["%b-%Y", "%m.%Y", "%m/%Y", "%m-%Y", "%Y%m", "%Y.%m", "%YM%m", "%Y %m", "%Y %b"]
 _PARTIAL = ["%b-%y", "%b %y", "%b-%d", "%b %d"]  # Feb-01 may be a month or a day
 _FORMATS = [day + clock for day, clock in product(_DAYS, _CLOCKS)]
 _FORMATS += [*_MONTHS, *_PARTIAL, "%Y%m%d %H%M%S"]
-_BY_DIGITS = {6: "%y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_BY_DIGITS = {10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 # Numbers of these sizes count so many seconds from this day: Unix times, and Excel's days.
 _COUNTS = [(1e8 / unit, 4e9 / unit, unit, "1970") for unit in (1, 1e-3, 1e-6, 1e-9)]
 _COUNTS += [(2e4, 6e4, 86400, "1899-12-30")]
@@ -39,6 +39,7 @@ _TIME = re.compile(
     r"(?i)(.*[\W_])?(date|time|datetime|timestamp|unix|day|week|month|quarter|year|period)\W?|t|ts"
 )
 _DATE_AS_NUMBER = re.compile(r"(19|20)\d{6}|\d\d?\.(19|20)\d\d")
+_QUARTER = re.compile(r"^Q([1-4])\W?(\d{4})$|^(\d{4})(?:\W?Q)?([1-4])$")
 _ZONE_AT_MIDNIGHT = re.compile(r"(?<=[T ]00:00:00) ?[+-]\d\d:?\d\d$")
 
 
@@ -141,13 +142,16 @@ def _is_text(entries: Entries) -> bool:
 
 def _with_clock(dates: Dates, columns: dict[str, Entries], sheet: Sheet) -> Dates:
     """The dates with their time of day, if they repeat and another column has it."""
-    for name, entries in columns.items() if len(set(dates.written)) < len(dates.written) else ():
+    if len(set(dates.written)) == len(dates.written):
+        return dates
+    for name, entries in columns.items():
         sample = read_labels(_sample(entries))
         pattern = (
             r"\d{6}" if _TIME.fullmatch(name) and ":" not in sample[-1] else r"\d\d?:\d\d.{0,10}"
         )
         if (
-            all(re.fullmatch(pattern, entry) for entry in sample)
+            name not in dates.columns
+            and all(re.fullmatch(pattern, entry) for entry in sample)
             and len(set(read_labels(entries))) > 1
         ):
             names = [*dates.columns, name]
@@ -227,10 +231,14 @@ def _readings(written: np.ndarray, stated: str | None) -> dict[str, pd.Index]:
 
 
 def _parsed(written: Any, form: str) -> pd.Index:
-    if form == "mixed":  # pandas reads 2020Q1, but not Q1 2020 or 20201
-        written = [re.sub(r"^(Q\d)\W?(\d{4})$", r"\2\1", entry) for entry in written]
-        written = [re.sub(r"^(\d{4})([1-4])$", r"\1Q\2", entry) for entry in written]
+    if form == "mixed":
+        written = [_QUARTER.sub(_first_day, entry) for entry in written]
     return pd.to_datetime(written, format=form, errors="coerce", utc=True).tz_localize(None)
+
+
+def _first_day(quarter: re.Match) -> str:
+    year, number = quarter[2] or quarter[3], int(quarter[1] or quarter[4])
+    return f"{year}-{3 * number - 2:02}-01"
 
 
 def _formats(written: np.ndarray) -> Iterator[str]:
@@ -239,7 +247,7 @@ def _formats(written: np.ndarray) -> Iterator[str]:
         yield "mixed"
     yield "ISO8601"
     for entry in _sample(written):
-        if re.fullmatch(r"\d{6}|(19|20)\d+", entry) and len(entry) in _BY_DIGITS:
+        if re.fullmatch(r"(19|20)\d+", entry) and len(entry) in _BY_DIGITS:
             yield _BY_DIGITS[len(entry)]
         elif entry.isdecimal() and len(entry) < 6:
             continue

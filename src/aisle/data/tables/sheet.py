@@ -61,9 +61,7 @@ class Sheet:
     notes: list[Note] = field(default_factory=list)
     separator: str | None = None  # of a text file
     kept_rows: set[int] = field(default_factory=set)
-    keep: list[str] = field(
-        default_factory=list
-    )  # columns that the user says are right as they are
+    keep: list[str] = field(default_factory=list)  # columns that the user vouches for
     merge: list[str] = field(default_factory=list)  # those whose like labels are the same
     doubts: list[Doubt] = field(default_factory=list)
     codes: dict[str, list[str]] = field(default_factory=dict)  # each far value's columns

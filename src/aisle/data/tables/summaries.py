@@ -62,9 +62,11 @@ def _sample_columns(sheet: Sheet) -> np.ndarray:
 
 def _labelled_rows(sheet: Sheet) -> dict[int, str]:
     """The first and last rows that alone have a statistic's name, each with that statistic."""
-    count, found = len(sheet.row_numbers), {}
+    if not (count := len(sheet.row_numbers)):
+        return {}
+    found = {}
     for column in (column for column in sheet.columns if isinstance(column, list)):
-        for row in {0, *range(max(0, count - LONGEST_BLOCK), count)} if count else ():
+        for row in {0, *range(max(0, count - LONGEST_BLOCK), count)}:
             for words in STATISTICS:
                 if (
                     re.fullmatch(f"({words})[:.]?", column[row], re.I)

@@ -64,6 +64,11 @@ def read_code(sections: dict[str, dict[str, Any]]) -> dict[str, Code]:
     return code
 
 
+def files_of(code: dict[str, Code]) -> Files:
+    """The files of all the sections together."""
+    return {path: digest for own in code.values() for path, digest in own.files.items()}
+
+
 def files_used(imported: Files, options: Collection[str]) -> Files:
     """The imported files, with all that they have so far loaded or read under these options."""
     modules = [Path(name).resolve() for name in imported]

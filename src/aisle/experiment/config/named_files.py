@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from aisle.experiment.config import user_files
-from aisle.experiment.config.fingerprints import files_used, read_code, targets
+from aisle.experiment.config.fingerprints import files_of, files_used, read_code, targets
 from aisle.experiment.config.user_files import Files, by_name, file_digest, is_users, version
 
 # How many names may be joined to one path, and how far above a module that path may start.
@@ -39,7 +39,7 @@ class UsedFiles:
 
     def __init__(self, sections: dict[str, Any], options: set[str]) -> None:
         code = read_code(sections)
-        self.imported = {path: d for own in code.values() for path, d in own.files.items()}
+        self.imported = files_of(code)
         # Data are known by their content, and not by the files that they came from.
         self._sections = [sections[group] for group in code if group != "data"]
         self._options = options

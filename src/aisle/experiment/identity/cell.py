@@ -11,6 +11,7 @@ from aisle.experiment import legacy
 from aisle.experiment.config import components
 from aisle.experiment.config.fingerprints import (
     Code,
+    files_of,
     forget_source_files,
     read_code,
     reload_changed_reads,
@@ -83,7 +84,7 @@ class Cell:
 
     @property
     def imported_files(self) -> Files:
-        return _imported(self.code)
+        return files_of(self.code)
 
     def watching(self) -> AbstractContextManager:
         """Record the files that the user's code reads for this cell."""
@@ -122,7 +123,7 @@ class Cell:
                 raise InputError("Its code or data changed after the sweep began. Run it again.")
 
     def _has_its_inputs(self) -> bool:
-        imported = _imported(read_code(components.named_code(self.config)))
+        imported = files_of(read_code(components.named_code(self.config)))
         with self.watching():
             data, lines = data_digests(self.config)
         planned = self.imported_files
@@ -133,10 +134,6 @@ class Cell:
 def forget_inputs() -> None:
     forget_source_files()
     forget_data()
-
-
-def _imported(code: dict[str, Code]) -> Files:
-    return {path: digest for own in code.values() for path, digest in own.files.items()}
 
 
 def data_digests(config: Config) -> tuple[dict[str, str], str]:

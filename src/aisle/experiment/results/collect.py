@@ -32,14 +32,13 @@ from aisle.experiment.store.records import (
     safe_names,
     shortened,
 )
-from aisle.experiment.store.scores import read_record, score_tag, void_metrics
+from aisle.experiment.store.scores import BEST_STEP, read_record, score_tag, void_metrics
 from aisle.experiment.tasks.fit.built import SEPARATE_TRUTH
 from aisle.scores.history import QUARTILES, has_blown_up, quartiles
 
 # Besides the last step, the findings are also read here.
 EARLY_STEPS = (100, 1000)
 SPLITS = ("test", "validation", "train")
-BEST_STEP = "step/best"
 UNREAD_PLAN = "unread plan"
 # What the report reads from every run of a task.
 _WHOLE_NUMBERS = {

@@ -10,9 +10,9 @@ from functools import cached_property
 from aisle.errors import InputError
 from aisle.experiment.config.params import relabelled
 from aisle.experiment.config.quoting import is_text, split, stored_text
+from aisle.experiment.config.validation import RESERVED_TAGS
 from aisle.experiment.store.records import Run
 
-_OUR_TAGS = ("aisle.", "mlflow.", "version.")
 _VALUES_LISTED = 12
 
 
@@ -55,7 +55,7 @@ class Condition:
 
 
 def user_tags(run: Run) -> dict[str, str]:
-    return {f"tags.{k}": v for k, v in run.tags.items() if not k.startswith(_OUR_TAGS)}
+    return {f"tags.{k}": v for k, v in run.tags.items() if not k.startswith(RESERVED_TAGS)}
 
 
 def matching(runs: Iterable[Run], where: Sequence[Condition]) -> set[str]:

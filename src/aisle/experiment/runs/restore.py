@@ -7,7 +7,7 @@ from aisle.data.dataset import Dataset
 from aisle.errors import InputError
 from aisle.experiment import legacy
 from aisle.experiment.config.components import named_code
-from aisle.experiment.config.fingerprints import read_code
+from aisle.experiment.config.fingerprints import files_of, read_code
 from aisle.experiment.config.schema import (
     Config,
     Optimiser,
@@ -59,7 +59,7 @@ def restore_data(store: Store, run: Run, config: Config) -> Dataset:
 
 def _check_code(run: Run, config: Config) -> None:
     code = read_code(named_code(config))
-    imported = {path: digest for own in code.values() for path, digest in own.files.items()}
+    imported = files_of(code)
     changed = [path for path, d in run.files.items() if not are_unchanged({path: d}, imported)]
     for group, own in code.items():
         name = f"{group}.source_digest"

@@ -4,21 +4,21 @@ import json
 import math
 from collections.abc import Callable
 from functools import partial
-from itertools import product
 from typing import Any, NamedTuple
 
 import torch
 
 from aisle.data.rows import take
 from aisle.errors import InputError
-from aisle.experiment.config.components import build_estimator, is_method, locate
+from aisle.experiment.config.components import locate
 from aisle.experiment.config.named_files import UsedFiles
 from aisle.experiment.config.user_files import are_unchanged, watching
 from aisle.experiment.scoring.options import ROWS, SCORES, Options
 from aisle.experiment.scoring.restored import RestoredRun, Scored
+from aisle.experiment.scoring.snr_score import score_snr, snr_options
 from aisle.experiment.scoring.tight_score import score_tightly, tight_rows
 from aisle.experiment.store.records import LONGEST_VALUE, Run, safe_names
-from aisle.experiment.store.scores import EFFORT, SNR_BY_K, read_record, score_tag
+from aisle.experiment.store.scores import BEST_STEP, EFFORT, read_record, score_tag
 from aisle.experiment.tasks.fit.metrics import is_built_in_metric
 from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.scores.bounds import split_rows, weigh_draws
@@ -59,8 +59,9 @@ def find_score(name: str, options: Options) -> Score:
         Score("gaps", rows | effort | {"refit_steps": options.refit_steps}, _gaps),
         Score("pareto_k", rows, _pareto_k),
         Score("gradients", {"draws": DRAWS, "reference": options.reference}, _gradients),
-        Score("snr", {"estimators": options.estimators, "K": str(options.K)}, _snr),
     ]
+    if name == "snr":
+        return Score(name, snr_options(options), score_snr)
     if found := next((score for score in built_in if score.name == name), None):
         return found
     if "." not in name:
@@ -110,33 +111,9 @@ def _pareto_k(restored: RestoredRun, options: dict[str, Any]) -> Scored:
 def _gradients(restored: RestoredRun, options: dict[str, Any]) -> Scored:
     fit = restored.fit
     # The step whose parameters were kept, which after early stopping is not the last.
-    problem = fit.problem.held_at(int(restored.run.metrics.get("step/best", fit.config.steps)))
+    problem = fit.problem.held_at(int(restored.run.metrics.get(BEST_STEP, fit.config.steps)))
     reference = options["reference"] or fit.config.reference
     return Scored(gradient_scores(problem, fit.config.seed, options["draws"], reference), {})
-
-
-def _snr(restored: RestoredRun, options: dict[str, Any]) -> Scored:
-    """The signal-to-noise ratio of several estimators at several K, at this run's parameters."""
-    fit, left_out = restored.fit, {}
-    metrics: dict[str, float] = {}
-    for name, K in product(options["estimators"].split(","), options["K"].split(",")):
-        section = {"_target_": name} if "." in name else {"name": name}
-        if is_method(section):
-            raise InputError(f"{name} is a module. Measure its own runs, by `gradients`.")
-        problem = fit.problem.held_at(fit.config.steps)
-        problem.estimator, problem.sleep = build_estimator(section)
-        problem.K, problem.sampler, problem.method = int(K), None, None
-        try:
-            found = gradient_scores(problem, fit.config.seed, with_bias=False)
-        except ImpossiblePairing as error:
-            left_out[name] = str(error).partition(". ")[0]
-            continue
-        stem = f"{SNR_BY_K}/{name.rpartition('.')[2]}/{K}"
-        metrics |= {m.replace("gradients", stem): x for m, x in found.items() if "_snr" in m}
-    warning = " ".join(f"Left out {name}: {cause}." for name, cause in left_out.items())
-    if not metrics:
-        raise ImpossiblePairing(warning)
-    return Scored(metrics, {}, warning)
 
 
 def _own(name: str, function: Callable, restored: RestoredRun, options: dict[str, Any]) -> Scored:

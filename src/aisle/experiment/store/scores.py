@@ -9,6 +9,7 @@ from aisle.experiment.store.records import Run, safe_names
 SCORE_TAG, CHECK_TAG = "aisle.score.", "aisle.check"
 BEYOND_TAG = "aisle.beyond_scoring"  # why a diverged run has no tight score
 TIGHT, CORRECTED = "tight_log_likelihood", "corrected_log_likelihood"
+BEST_STEP = "step/best"  # the metric for the step whose parameters early stopping kept
 SNR_BY_K = "snr_by_K"  # the start of the metrics ESTIMATOR/K/phi_snr and theta_snr
 EFFORT = ("chains", "steps", "leapfrogs", "particles")  # the options that set a row's work
 

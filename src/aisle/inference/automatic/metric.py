@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 LARGEST_DENSE = 1000  # unknowns; beyond it, a matrix costs more than a gradient
+LEAST_RATIO = 2.0
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,8 @@ def rough_metric(draws: Tensor, slopes: Tensor) -> Metric:
     )
 
 
-def fitted_metric(draws: Tensor, slopes: Tensor, least_ratio: float = 2.0) -> Metric:
-    """Scale each coordinate, and then each direction whose variance is off by `least_ratio`."""
+def fitted_metric(draws: Tensor, slopes: Tensor) -> Metric:
+    """Scale each coordinate, and then each direction whose variance is off by `LEAST_RATIO`."""
     scale = _scales(draws.std(0), slopes.std(0))
     size = len(scale)
     if not 1 < size <= min(LARGEST_DENSE, len(draws) / 2) or not slopes.std(0).all():
@@ -46,7 +47,7 @@ def fitted_metric(draws: Tensor, slopes: Tensor, least_ratio: float = 2.0) -> Me
     root, inverse = _power(steepness, 0.5), _power(steepness, -0.5)
     variances, axes = torch.linalg.eigh(inverse @ _power(root @ spread @ root, 0.5) @ inverse)
     variances = variances.clamp(min=1e-12)
-    sds = variances.sqrt().where(variances.log().abs() > math.log(least_ratio), 1)
+    sds = variances.sqrt().where(variances.log().abs() > math.log(LEAST_RATIO), 1)
     return Metric(scale[:, None] * axes * sds)
 
 

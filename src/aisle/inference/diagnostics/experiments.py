@@ -304,7 +304,9 @@ def _gains(
         slopes = gradients(call.q.log_prob(z)[place].sum(), parameters)
         direction = [part + slope for part, slope in zip(direction, slopes, strict=True)]
     size, before = sum(float(part.square().sum()) for part in direction), total(call.q, fresh)
-    for gain in GAINS_NATS if 0 < size < math.inf else ():
+    if not 0 < size < math.inf:
+        return
+    for gain in GAINS_NATS:
         found = -math.inf
         # A step may leave the valid parameters, or move the support off the draws.
         with (

@@ -99,8 +99,9 @@ class _NoiseTracker(TorchFunctionMode):
         sources = {self.is_exact(tensor) for tensor in _floats([args, kwargs])} - {None}
         if name.strip("_") in _SAMPLERS:
             sources.add(True)
-        for tensor in _floats(args[0] if name == "__setitem__" else result) if sources else ():
-            self._noisy[id(tensor)] = tensor, any(sources) and tensor.dtype not in NARROW
+        if sources:
+            for tensor in _floats(args[0] if name == "__setitem__" else result):
+                self._noisy[id(tensor)] = tensor, any(sources) and tensor.dtype not in NARROW
         return result
 
 

@@ -40,7 +40,7 @@ def draw_independently(particles: Latents, log_weights: Tensor, count: int) -> L
     check_count("count", count)
     v = shares(log_weights)
     chosen = torch.multinomial(v.reshape(len(v), -1).T, count, replacement=True)
-    return _take(particles, chosen.T.reshape(count, *v.shape[1:]))
+    return take_particles(particles, chosen.T.reshape(count, *v.shape[1:]))
 
 
 def draw_in_runs(particles: Latents, log_weights: Tensor, count: int) -> Latents:
@@ -53,7 +53,7 @@ def draw_in_runs(particles: Latents, log_weights: Tensor, count: int) -> Latents
     cumulative = shares(log_weights.cpu().double())[order].movedim(0, -1).contiguous().cumsum(-1)
     points = (torch.arange(count, device="cpu").double() + 0.5) / count * cumulative[..., -1:]
     chosen = order[torch.searchsorted(cumulative, points)].movedim(-1, 0)
-    return _take(particles, chosen.to(log_weights.device))
+    return take_particles(particles, chosen.to(log_weights.device))
 
 
 def shares(log_weights: Tensor) -> Tensor:
@@ -65,7 +65,7 @@ def shares(log_weights: Tensor) -> Tensor:
     return v
 
 
-def _take(particles: Latents, index: Tensor) -> Latents:
+def take_particles(particles: Latents, index: Tensor) -> Latents:
     return map_tensors(lambda z: z.take_along_dim(align_left(index, z), 0), particles)
 
 

@@ -56,8 +56,10 @@ def _raised(value: Any, depth: int) -> Any:
 
 
 def _changes(parts: dict[Any, Any], depth: int) -> dict[Any, Any]:
+    if not depth:
+        return {}
     changes = {}
-    for name, part in parts.items() if depth else ():
+    for name, part in parts.items():
         if type(part) not in _INERT and (wide := _raised(part, depth - 1)) is not part:
             changes[name] = wide
     return changes

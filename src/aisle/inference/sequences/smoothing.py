@@ -20,7 +20,7 @@ from torch.distributions import (
 from aisle.inference import guards
 from aisle.inference.drawing import draw_fixed
 from aisle.inference.latents import Latents, align_left, combine, map_tensors, select, tensors_in
-from aisle.inference.posterior.weighted import draw_independently
+from aisle.inference.posterior.weighted import draw_independently, take_particles
 from aisle.inference.proposals.layered import Layered
 from aisle.inference.proposals.precision import full_precision
 from aisle.inference.protocols import support_of
@@ -47,17 +47,13 @@ def simulate_backwards(
             if ended is not None:
                 log_w = log_w.masked_fill(ended[t + 1], 0)
             chosen[rows] = _choose(log_w, t + 1)
-        earlier = _take(particles, chosen)
+        earlier = take_particles(particles, chosen)
         path.append(earlier if ended is None else select(ended[t + 1][None], later, earlier))
     return combine(lambda *steps: torch.stack(steps, log_v[-1].ndim), *path[::-1])
 
 
 def _rows(z: Latents, rows: slice) -> Latents:
     return map_tensors(lambda part: part[rows], z)
-
-
-def _take(particles: Latents, chosen: Tensor) -> Latents:
-    return map_tensors(lambda part: part.take_along_dim(align_left(chosen, part), 0), particles)
 
 
 def _choose(log_w: Tensor, t: int) -> Tensor:

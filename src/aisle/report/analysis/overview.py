@@ -105,7 +105,7 @@ class Overview:
         """What the numbers are, and what qualifies them."""
         said = defaultdict(list)
         for problem in self.problems:
-            best = problem.ranking.entries["estimator"][: int(with_ties)]
+            best = problem.ranking.entries["estimator"][:1] if with_ties else []
             for sentence in caption(problem.ranking, self.words, ["at_edge"], set(best)):
                 said[sentence].append(problem.name)
         for sentence, names in said.items():

@@ -216,9 +216,10 @@ def _entry(
         notes = list(_seed_notes(by_value[best], seeds, score))
         if improving:
             notes.append(f"Not converged: {_seeds(improving)} still improved at the last step.")
-        for name, own in rivals.items() if score.is_likelihood else ():
-            if is_within_scoring_error(lead(chosen, own, "validation")):
-                notes.append(f"{name} did as well, to within the scores' errors.")
+        if score.is_likelihood:
+            for name, own in rivals.items():
+                if is_within_scoring_error(lead(chosen, own, "validation")):
+                    notes.append(f"{name} did as well, to within the scores' errors.")
     if len(scores) == 1:
         notes.append(f"One {unit}, so no error over {unit}s.")
     return entry | {

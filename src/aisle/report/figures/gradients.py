@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -28,9 +29,13 @@ MOST_CHECKPOINTS = 6
 
 def gradient_figures(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
     yield from _at_each_runs_end(tuning, styles)
-    scored = [result for result in tuning.finished.index if result.score_options("snr")]
+    scored = [result for result in tuning.finished.index if "K" in result.score_options("snr")]
     for result in scored[:MOST_CHECKPOINTS]:
-        yield _at_one_checkpoint(result, tuning, styles)
+        picture = _at_one_checkpoint(result, tuning, styles)
+        if len(scored) > MOST_CHECKPOINTS:
+            rest = f" Only {MOST_CHECKPOINTS} of {len(scored)} such runs are drawn; use `--where`."
+            picture = replace(picture, caption=picture.caption + rest)
+        yield picture
 
 
 def _at_each_runs_end(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
@@ -38,8 +43,10 @@ def _at_each_runs_end(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
         scored = group.loc[
             [any(m.startswith("gradients/") for m in r.metrics) for r in group.index]
         ]
+        if not len(scored):
+            continue
         name = f"gradients-{group.index[0].settings.get('model', 'custom')}"
-        for lines in line_sets(scored, styles, own, tuning.compared) if len(scored) else ():
+        for lines in line_sets(scored, styles, own, tuning.compared):
             runs, title = runs_of(lines).index, styles.title(name, setting)
             panels = [
                 (metric, PARTS[part], STATISTICS[statistic])
@@ -100,7 +107,7 @@ def _at_one_checkpoint(result: Result, tuning: Tuning, styles: Styles) -> Pictur
         log_y(axes)
         axes.set(title=wrapped(PARTS[part], 3), xlabel="particles K", ylabel=STATISTICS["snr"])
     caption = (
-        f"Every estimator is measured at the final parameters of one run, which "
+        "Every estimator is measured at the final parameters, weighting and β of one run, which "
         f"{styles.words.method(result.estimator)} trained with K = {result.K} and seed "
         f"{result.settings['seed']}. Bars are one standard error. A hollow triangle is an upper "
         "bound, where the ratio cannot be told from zero."

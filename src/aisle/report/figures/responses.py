@@ -16,6 +16,7 @@ from aisle.experiment.results.versions import DATA_DIGEST
 from aisle.experiment.store.client import Store
 from aisle.exports.tables import RESPONSES_FILE
 from aisle.report.analysis.grouping import Runs, split
+from aisle.report.analysis.scores import has_diverged
 from aisle.report.figures.canvas import full_width, text_height, wrapped
 from aisle.report.figures.looks import Picture
 
@@ -25,7 +26,7 @@ MEANS = {"numeric": "mean", "count": "mean count"}
 
 def response_figures(store: Store, finished: Runs) -> Iterator[Picture]:
     tables = finished.loc[[r.settings.get("data.source") == "table" for r in finished.index]]
-    sound = tables.loc[[not result.metrics.get("diverged") for result in tables.index]]
+    sound = tables.loc[[not has_diverged(result) for result in tables.index]]
     for group in split(sound, (DATA_DIGEST, "model._target_", "D")).values():
         runs = group.index
         rows = "validation" if "log_likelihood/validation" in runs[0].metrics else "train"

@@ -131,8 +131,9 @@ class _CompiledDensities:
         return partial(self._density, found) if name.startswith("log_") else found
 
     def _density(self, method: Callable, z: Latents, *rest: Any) -> Any:
-        for part in tensors_in(z) if kind_of(self._model).independent else ():
-            let_length_vary(part, TYPICAL_K)
+        if kind_of(self._model).independent:
+            for part in tensors_in(z):
+                let_length_vary(part, TYPICAL_K)
         return self._compiled_call(method, z, *rest)
 
 

@@ -7,7 +7,7 @@ from functools import partial
 from torch import Tensor
 
 from aisle.data.rows import Rows
-from aisle.experiment.store.scores import CHECK_TAG, TIGHT, Record, score_tag
+from aisle.experiment.store.scores import BEST_STEP, CHECK_TAG, TIGHT, Record, score_tag
 from aisle.experiment.tasks.fit.built import BuiltFit
 from aisle.experiment.tasks.fit.metrics import held_out_metrics, without_maximum
 from aisle.experiment.tasks.fit.tight_metrics import split_record, tight_metrics, tight_record
@@ -38,7 +38,7 @@ def final_scores(fit: BuiltFit, history: History, progress: ReportProgress) -> d
     """The final metrics of the parameters that the run keeps."""
     kept, final = max(history), {}
     if fit.config.patience:
-        final["step/best"] = float(kept := best_step(history, "bound/validation"))
+        final[BEST_STEP] = float(kept := best_step(history, "bound/validation"))
     split = fit.split_or_train("test")
     scored = {}
     with fit.evaluating():

@@ -60,10 +60,8 @@ def measure_footprint(problem: Problem, limit: float, strata: int = 1) -> Footpr
             _graph = problem.trial(x, *sizes[1:])
             return meter.live
 
-    tried = [
-        2,
-        4 if kept((rows, 2 * strata, 2)) > LARGE_TRIAL else 8,
-    ]  # this also fills lazy layers
+    # This first trial also fills lazy layers.
+    tried = [2, 4 if kept((rows, 2 * strata, 2)) > LARGE_TRIAL else 8]
     particles = [size * strata for size in tried]
     trials = product(tried if count(problem.x) > 2 else [rows], particles, tried)
     modules = problem.modules
