@@ -1,6 +1,7 @@
 """Draw docs/figures/NAME.png from a tutorial's own code: tutorial_figures.py [NAME ...]."""
 
 import re
+import shlex
 import sys
 import tempfile
 import warnings
@@ -224,7 +225,7 @@ def responses() -> Figure:
     command = re.findall(r"aisle-train (.*)", (DOCS / "tables.md").read_text())[0]
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         simulated_survey().to_csv("survey.csv", index=False)
-        train(*command.split(), "steps=800", "evaluation_K=50", "threads=1")
+        train(*shlex.split(command), "steps=800", "evaluation_K=50", "threads=1")
         print(next(Path().rglob("loadings.csv")).read_text())
         items = read_items(next(Path().rglob("response_curves.csv")))
     with theme():

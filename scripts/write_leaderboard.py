@@ -18,7 +18,7 @@ INTRODUCTION = """\
 # Leaderboard
 
 These are the stored results of version {suite} of [the suite](bench.md), made with {versions}.
-Each method has its own best learning rate on each track.
+Each method has its own best learning rate on each track that trains.
 `aisle-bench` sets your own method among them.
 
 ## Which estimator to choose

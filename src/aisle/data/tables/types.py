@@ -269,10 +269,10 @@ def _type_notes(names: list[str], types: list[ColumnType], choices: TypeChoices)
             "ratings that occur are fitted. If one is a code for no answer, put it in data.missing."
         )
     picked = (n for c, own in alike.items() if c.kind == "categorical" for n in own)
-    if any(name not in choices.listed for name in picked):
+    if unordered := [name for name in picked if name not in choices.listed]:
         notes.append(
-            "Text is fitted without an order. If its labels have one, give it, as in "
-            "data.order=[never,often,always]."
+            f"The labels of {listing(unordered)} are fitted without an order. If they have one, "
+            "list them from low to high in data.order."
         )
     return notes
 

@@ -10,7 +10,7 @@ import pandas as pd
 from aisle.experiment.results.collect import Result
 from aisle.experiment.store.scores import CORRECTED, TIGHT
 from aisle.report.analysis.likelihood import tight_splits
-from aisle.report.analysis.ranking import INTERVAL, LEVEL, Ranking
+from aisle.report.analysis.ranking import INTERVAL, LEVEL, WITHOUT_SCORE, Ranking
 from aisle.report.analysis.scores import (
     BOUND,
     IN_NATS,
@@ -39,7 +39,7 @@ DOUBTS = {
     "incomplete": "Runs that failed or diverged are left out for",
     "unconverged": "Training had not converged for",
     "at_rounding": "The error fell to rounding level for",
-    "doubted": "The rank is undecided for",
+    "doubted": "The score leaves the rank in doubt for",
 }
 
 
@@ -168,7 +168,8 @@ def caption(
     for flag in flags:
         if len(methods := entries["estimator"][entries[flag].astype(bool)]):
             yield words.note(Mention(DOUBTS[flag], methods))
-    yield from ranking.warnings
+    # A paper's reader has no use for advice on the command.
+    yield from (warning.replace(WITHOUT_SCORE, "").strip() for warning in ranking.warnings)
 
 
 def _rows_scored(ranking: Ranking) -> str:
