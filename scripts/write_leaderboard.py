@@ -31,6 +31,9 @@ ENDING = """\
 A clear gradient need not point the right way, so read the two `snr` tracks beside the others. The
 runs on MNIST are short, so they show which method learns fastest, and not which would end best.
 [The samplers' page](samplers.md#what-they-gain) compares the other samplers.
+
+The tables below give each score with its standard error (SE), and its difference from the best with
+a 95% interval. The last column lists the ranks from which a method cannot be told apart.
 """
 SCORES = {
     "log10 b_error": "the logarithm to base 10 of the error in the proposal's mean",
@@ -63,16 +66,17 @@ def section(track: Track, ranking: Ranking, absent: list[str]) -> Iterator[str]:
     yield f"## {track.name}\n"
     yield (
         f"{track.question} The score is {SCORES[ranking.score.name]}. {better} is better. "
-        f"The standard error is over {ranking.entries['seeds'].max()} {ranking.unit}s.\n"
+        f"The SE is over {ranking.entries['seeds'].max()} {ranking.unit}s.\n"
     )
     text["estimator"] = ranking.entries["estimator"]  # as the commands spell it
-    text["level"] = [names(level_with(ranking, name)) for name in text["estimator"]]
+    ranks = dict(zip(text["estimator"], text["rank"], strict=True))
+    text["level"] = [", ".join(ranks[n] for n in level_with(ranking, name)) for name in ranks]
     text["estimator"] = [names([name]) for name in text["estimator"]]
     rows = text[
         ["rank", "estimator", *map(key_words, track.tuned), "mean ± SE", "minus the best", "level"]
     ].values
-    headings = ["rank", "method", *("rate" for _ in track.tuned), "score ± standard error"]
-    yield table([*headings, "minus the best, with a 95% interval", "cannot be told from"], rows)
+    headings = ["rank", "method", *("rate" for _ in track.tuned), "score ± SE"]
+    yield table([*headings, "minus the best", "level with ranks"], rows)
     notes = ranking.entries.set_index("estimator")["notes"].map(" ".join)
     caveats = {
         "Their best rate is still at the edge of the grid": notes.index[ranking.entries["at_edge"]],
@@ -90,7 +94,8 @@ def page() -> str:
     entries = {name: entries_of(name, method) for name, method in methods.items()}
     rankings = {r.setting[TRACK]: r for r in standings([*tracks.values()], entries, False).rankings}
     versions = sorted({item for method in methods.values() for item in method["versions"].items()})
-    made = ", ".join(f"{name.removeprefix('version.')} {number}" for name, number in versions)
+    packages = [(name, number) for name, number in versions if name != "version.aisle"]
+    made = ", ".join(f"{name.removeprefix('version.')} {number}" for name, number in packages)
     choices = (
         [
             f"[{tracks[name].stands_for}](#{name.lower()})",
