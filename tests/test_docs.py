@@ -76,7 +76,8 @@ def test_the_api_page_is_up_to_date_whole_and_runs():
     assert page == runpy.run_path(ROOT / "scripts/write_api.py")["page"](), "Run write_api.py."
     public = {*aisle.__all__, *aisle.estimators.__all__, *aisle.experiment.__all__}
     public |= set(aisle.samplers.__all__)
-    assert public - set(re.findall(r"### (\w+)", page)) == {"estimators", "samplers"}
+    supports = {"ordered", "positive_ordered"}  # which infer's entry describes
+    assert public - set(re.findall(r"### (\w+)", page)) == {"estimators", "samplers", *supports}
     names = {"torch": torch, "nn": torch.nn} | {n: getattr(aisle, n) for n in aisle.__all__}
     names |= {name: getattr(aisle.samplers, name) for name in aisle.samplers.__all__}
     examples = "\n".join(blocks(ROOT / "docs/api.md", "pycon"))

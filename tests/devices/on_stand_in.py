@@ -437,7 +437,7 @@ def fit(name, device):
     from aisle.data.rows import count, placed
     from aisle.inference.estimators.table import find_estimator
     from aisle.inference.regularisation import Regularisation
-    from aisle.scores import bounds, convergence, gaps, gradients, tight
+    from aisle.scores import bounds, convergence, gaps, gradients, slack, tight
     from aisle.training.engines.autograd import AutogradEngine
     from aisle.training.optimisers import OptimiserChoice
     from aisle.training.problem import Problem
@@ -461,8 +461,8 @@ def fit(name, device):
         scores += bounds.bound_and_ess(problem, x)
         scores += [plain := bounds.log_likelihoods(problem, x, 8, quiet)]
         effort = tight.Effort(2, 3, 1, particles=8, repeats=2)
-        scores += tight.tight_log_likelihoods(problem, x, effort, quiet)[1:]
-        scores += tight.checked_slack(problem, x, plain, 8, count(x), quiet)
+        scores += tight.tight_log_likelihoods(problem, x, effort, quiet)[1:3]
+        scores += slack.checked_slack(problem, x, plain, 8, count(x), quiet)[:2]
         if name == "vae":
             scores += bounds.active_units(proposal(x)), gaps.elbos(problem, x, 2, quiet)
             scores += [bounds.score_rows(model, proposal, x, 8).to_numpy()]

@@ -106,7 +106,7 @@ def test_an_interrupt_releases_every_cell(workspace):
 @pytest.mark.slow
 def test_the_papers_groups_keep_every_worker_busy(workspace):
     plans = []
-    workspace.monkeypatch.setattr(Dispatcher, "run", lambda self, _: plans.append(self.plan))
+    workspace.monkeypatch.setattr(Dispatcher, "run", lambda self, *_: plans.append(self.plan))
     workspace.train("experiment=paper model=gaussian_diagonal optimiser=adam", code=1)
     cells = plans[0].pending
     seconds = {i: c.task.expected_seconds(c.config) for i, c in cells.items()}

@@ -22,7 +22,8 @@ def write_rows(rows):
 def test_a_finished_cell_builds_no_model_and_a_new_one_few(mine):
     write_rows(ROWS)
     # Simulated data are known only from a model and its truth, built with the meter and without.
-    for data, most, again in (("data=table data.path=rows.csv N=null", 4, 0), ("", 10, 4)):
+    # The check of the gradient builds them too, once for the sweep.
+    for data, most, again in (("data=table data.path=rows.csv N=null", 6, 0), ("", 14, 4)):
         mine.train(f"-m model=mine K=1,2,3 {data}")
         assert len(Path("built.log").read_text()) == most
         Path("built.log").write_text("")

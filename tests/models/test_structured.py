@@ -61,7 +61,9 @@ def test_a_sweep_skips_what_a_filter_cannot_do(workspace):
 
 def test_volatility_is_scored_rightly_across_a_gap(workspace):
     Path("prices.csv").write_text("day,a,b\nMon,10,NA\nTue,11,NA\nWed,9,6\nThu,9.5,8\nFri,9,7\n")
-    workspace.train("experiment=volatility data.path=prices.csv steps=5 evaluation_K=20000")
+    workspace.train(
+        "experiment=volatility data.path=prices.csv data.date=false steps=5 evaluation_K=20000"
+    )
     (run,) = workspace.runs()
     fitted = pd.read_csv(workspace.artifact(run, "series.csv")).set_index("series")
     b, returns = fitted.loc["b"], np.log([8 / 6, 7 / 8])  # the first two are missing
@@ -129,7 +131,7 @@ def test_two_levels_find_the_posterior_and_the_evidence(workspace, long_table):
     assert evidence == pytest.approx(special.logsumexp(joint), abs=0.1)
     mean = np.average(own, weights=np.exp(joint - joint.max()))
     sd = np.average((own - mean) ** 2, weights=np.exp(joint - joint.max())) ** 0.5
-    assert found.loc["dose"].tolist() == pytest.approx([mean, sd], rel=0.15)
+    assert found.loc["dose"].tolist()[:2] == pytest.approx([mean, sd], rel=0.15)
     assert "all the groups at once" in workspace.train(f"{two_levels} data.test=0.2", code=2)
 
 

@@ -31,7 +31,8 @@ def test_a_signature_has_gained_only_optional_arguments(release, name):
     for position, old in enumerate(inspect.signature(then).parameters.values()):
         new = now.pop(old.name)
         assert new.kind in (old.kind, new.POSITIONAL_OR_KEYWORD)
-        assert old.default in (old.empty, new.default)
+        # By default infer now takes fewer than its 20,000 draws where they would not fit in memory.
+        assert old.default in (old.empty, new.default) or (name, old.name) == ("infer", "draws")
         assert old.kind != old.POSITIONAL_OR_KEYWORD or order[position] == old.name
     assert all(p.default is not p.empty or p.kind == p.VAR_KEYWORD for p in now.values())
 

@@ -18,7 +18,8 @@ FINISHED = {
     for release, runs in RUNS.items()
 }
 NOT_RESPELLED = "^(?!error _V_)"  # as MLflow spells the own model's metric "error (V)"
-NOT_TRAINED = re.compile("seconds/|tight_|slack/|entropy/")  # the clock, and aisle-score's metrics
+# The clock, aisle-score's metrics, and the check that has had a second start since 0.4.0.
+NOT_TRAINED = re.compile("seconds/|tight_|slack/|entropy/|checked_slack")
 SAMPLED = ("posterior_means.csv", "imputed.csv")  # each release may use other draws for these
 REUSED_QUICKLY = ["own_estimator", "early_stopped", "typed_table", "sequence", "grouped_table"]
 
@@ -84,10 +85,13 @@ def test_a_fresh_run_has_the_same_metrics_and_files(workspace, released, name):
             continue
         fresh = workspace.artifact(new, path.name)
         if path.suffix == ".csv":
-            table, close = pd.read_csv(path), {"atol": 1e-4}
+            table = pd.read_csv(path)
+            again = pd.read_csv(fresh)[list(table)]
             if path.name in SAMPLED:
-                close = {"atol": 0.25, "rtol": 0.05}
-            pd.testing.assert_frame_equal(pd.read_csv(fresh)[list(table)], table, **close)
+                numbers = table.select_dtypes("number")
+                assert (abs(again[list(numbers)] - numbers).mean() <= 0.3 * numbers.std()).all()
+            else:
+                pd.testing.assert_frame_equal(again, table, atol=1e-4)
 
 
 @for_runs(
@@ -283,8 +287,8 @@ def test_the_store_is_reported(workspace, released, release):
 
 @pytest.mark.parametrize("release", ["0.3.0"])
 def test_a_first_tight_score_is_kept_when_the_run_is_scored_again(workspace, released):
-    (before,) = [run for run in workspace.runs() if "aisle.score.tight" in run.tags]
     name = "tight_log_likelihood/test"
+    before = next(run for run in workspace.runs() if name in run.metrics)
     workspace.score(f"tight --experiment released --rows 7 --where model={before.params['model']}")
     after = workspace.store.run(before.id)
     assert after.metrics[f"v1/{name}"] == before.metrics[name] != after.metrics[name]

@@ -77,7 +77,7 @@ def test_the_gpu_check_passes_on_the_cpu(gpu_check, capsys):
 def test_the_gpu_check_finds_a_wrong_kernel(gpu_check, monkeypatch, capsys):
     draw = EmulatedCard.draw
     monkeypatch.setattr(
-        EmulatedCard, "draw", lambda card, n, keys, step, noise: draw(card, n, keys, 0, noise)
+        EmulatedCard, "draw", lambda card, n, keys, step, *rest: draw(card, n, keys, 0, *rest)
     )
     assert gpu_check(["--emulate"]) == 2
     assert "fused_agrees: FAILED" in capsys.readouterr().out

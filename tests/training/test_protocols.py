@@ -8,7 +8,8 @@ from typing import get_args
 from aisle.training import protocols
 from aisle.training.protocols import OptionalMethod, OptionalMethods, methods_of
 
-PAGE = (Path(__file__).parents[2] / "docs/own-model.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[2] / "docs"
+PAGE = (DOCS / "own-model.md").read_text(encoding="utf-8")
 CONTRACTS = [
     c for c in vars(protocols).values() if inspect.isclass(c) and c.__module__ == protocols.__name__
 ]
@@ -23,7 +24,8 @@ def signatures():
 
 def test_the_page_shows_every_method_with_its_arguments():
     shown = set(re.findall(r"`(?:model\.|proposal\.)?(\w+\([\w, ]*\))`", PAGE))
-    assert set(signatures()) <= shown
+    assert set(signatures()) - shown == {"forward(model, proposal, x, K, rows)"}
+    assert "`forward(model, proposal, x, *, K, rows)`" in (DOCS / "methods.md").read_text("utf-8")
 
 
 def test_every_method_in_the_pages_tables_has_a_contract():

@@ -184,6 +184,10 @@ class FreeDensity:
                 try:
                     # With two numbers of draws, no axis of the data can broadcast by accident.
                     (fewer, held), (more, more_held) = (self._trial(point, K) for K in (3, 5))
+                except TypeError:  # as when float64 meets data on MPS
+                    if self.dtype == torch.float32:
+                        raise
+                    break
                 except (ValueError, RuntimeError, IndexError) as error:
                     if point is points[0] and self.dtype == torch.float32:
                         causes.append(error)

@@ -70,6 +70,7 @@ def infer(
         progress: whether to show progress on stderr; by default, if that is a terminal.
 
     Example:
+        >>> import torch
         >>> from torch.distributions import Normal, constraints
         >>> y = torch.tensor([2.0, 4.0, 6.0])
         >>> def log_joint(z):

@@ -106,7 +106,7 @@ class Subject:
             leaving_no_trace(self.module, self.seed),
             InFloat64() if self.in_float64 else nullcontext(),
         ):
-            returned = call.log_joint(z)
+            returned = guards.within(call.log_joint, z)
         value: Tensor = returned[0] if call.has_aux else returned
         return value
 

@@ -26,7 +26,12 @@ from aisle.inference.guards.interaction import (
     refuse_unsteady_density,
 )
 from aisle.inference.guards.invalid_draws import watching_draws
-from aisle.inference.guards.nesting import BIASED_BY_INNER_CALL, has_biased_inner_call, inner_calls
+from aisle.inference.guards.nesting import (
+    BIASED_BY_INNER_CALL,
+    has_biased_inner_call,
+    inner_calls,
+    within,
+)
 from aisle.inference.guards.probing import modules_run, without_trace
 from aisle.inference.guards.shared_parameters import has_one_objective, refuse_shared_parameters
 from aisle.inference.guards.switch import WrongGradient, is_checking, unchecked
@@ -58,5 +63,6 @@ __all__ = [
     "refusing_if_discrete",
     "unchecked",
     "watching_draws",
+    "within",
     "without_trace",
 ]
