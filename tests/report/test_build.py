@@ -85,7 +85,7 @@ def test_runs_whose_settings_differ_get_figures_of_their_own(workspace):
     workspace.train(f"-m {TINY} N=5,6 optimiser=sga,adam")
     workspace.report("--out out")
     _overview, *titles = re.findall(r'alt="([^"]*)', Path("out/index.html").read_text())
-    assert [re.findall(r"\bN=\d", title) for title in titles] == [["N=5"], ["N=6"]]
+    assert [re.findall(r"\bN = (\d)", title) for title in titles] == [["5"], ["6"]]
 
 
 @pytest.mark.slow

@@ -81,8 +81,8 @@ def test_a_fit_shows_held_out_scores_and_the_seeds_mean(workspace, figures):
     workspace.train(f"-m {settings} K=2,5 seed=0,1,2")
     workspace.report("--out out")
     shown, runs = panels(figures["fit-mixture"]), workspace.runs()
-    scores = np.reshape([run.metrics["log_likelihood/test"] for run in runs], (2, 3))
-    (bars,) = shown["Final, on test rows\nscored with K = 4"].containers
+    scores = np.reshape([run.metrics["tight_log_likelihood/test"] for run in runs], (2, 3))
+    (bars,) = shown["Final, on test rows\ncomputed exactly"].containers
     np.testing.assert_allclose(bars.lines[0].get_xydata(), np.c_[[2, 5], scores.mean(1)])
     ends = np.array(bars.lines[2][0].get_segments())[..., 1]
     np.testing.assert_allclose(np.diff(ends)[:, 0], 2 * pd.DataFrame(scores).sem(axis=1))

@@ -109,9 +109,9 @@ def test_a_tuned_report_after_an_edit(workspace, monkeypatch):
     assert len(summary) == 4 and len(load_summary(all_versions=True)) == 6
     assert not summary["diverged"].any()  # else the best mean need not be chosen
     means = summary.groupby("optimiser.rate").mean(numeric_only=True)
-    best = means["log_likelihood/validation"].idxmax()
+    best = means["tight_log_likelihood/validation"].idxmax()
     row = pd.read_csv("out/ranking.csv")[["optimiser.rate", "mean", "seeds"]]
-    np.testing.assert_allclose(row, [[best, means["log_likelihood/test"][best], 2]])
+    np.testing.assert_allclose(row, [[best, means["tight_log_likelihood/test"][best], 2]])
     assert "edge of the grid" in Path("out/index.html").read_text()
     assert r"\toprule" in Path("out/ranking.tex").read_text()
 

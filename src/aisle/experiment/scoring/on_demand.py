@@ -1,6 +1,7 @@
 """Score the splits that a report asks for, on every core if there is much to do."""
 
 import os
+import sys
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
@@ -121,7 +122,8 @@ def _refuse_foreign_code(config: Config) -> None:
     for name, path in flatten(asdict(config)).items():
         if names_code(name, path) and "." in path:
             section = {"_target_": path}
-            is_users = bool(read_code({"model": section}))  # before it is imported
+            is_standard = path.partition(".")[0] in sys.stdlib_module_names
+            is_users = not is_standard and read_code({"model": section})  # before it is imported
             target = locate(name.partition(".")[0], section)
             is_module = isinstance(target, type) and issubclass(target, nn.Module)
             if not (is_users or is_module or getattr(target, "__module__", "").startswith(_OURS)):
