@@ -117,9 +117,10 @@ def test_on_a_read_only_store_the_ranks_are_undecided(folded, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_report_calls_no_installed_function_that_a_run_names(folded):
+@pytest.mark.parametrize("function", ["tempfile.mkdtemp", "numpy.zeros_like"])
+def test_a_report_calls_no_installed_function_that_a_run_names(folded, function):
     folded.train(BRIEF)
     for run in folded.runs():
         config = folded.artifact(run, "config.yaml")
-        config.write_text(config.read_text().replace("folded.Encoder", "tempfile.mkdtemp"))
-    assert_undecided(folded.report(), "installed function tempfile.mkdtemp")
+        config.write_text(config.read_text().replace("folded.Encoder", function))
+    assert_undecided(folded.report(), f"installed function {function}")

@@ -1,7 +1,6 @@
 """Score the splits that a report asks for, on every core if there is much to do."""
 
 import os
-import sys
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
@@ -11,13 +10,15 @@ from typing import NamedTuple
 
 import joblib
 from torch import nn
+from torch.optim import Optimizer
 
 from aisle.errors import InputError, RunDeleted, StoreError, describe_error
 from aisle.experiment.config.components import locate
-from aisle.experiment.config.fingerprints import read_code
+from aisle.experiment.config.fingerprints import files_of, read_code
 from aisle.experiment.config.folders import importing_from
 from aisle.experiment.config.params import flatten
 from aisle.experiment.config.schema import Config
+from aisle.experiment.config.user_files import is_users
 from aisle.experiment.identity.cell import forget_inputs
 from aisle.experiment.identity.key import names_code
 from aisle.experiment.runs.restore import stored_config
@@ -122,11 +123,11 @@ def _refuse_foreign_code(config: Config) -> None:
     for name, path in flatten(asdict(config)).items():
         if names_code(name, path) and "." in path:
             section = {"_target_": path}
-            is_standard = path.partition(".")[0] in sys.stdlib_module_names
-            is_users = not is_standard and read_code({"model": section})  # before it is imported
+            files = files_of(read_code({"model": section}))  # before it is imported
+            is_own = files and all(is_users(Path(file).resolve()) for file in files)
             target = locate(name.partition(".")[0], section)
-            is_module = isinstance(target, type) and issubclass(target, nn.Module)
-            if not (is_users or is_module or getattr(target, "__module__", "").startswith(_OURS)):
+            is_part = isinstance(target, type) and issubclass(target, nn.Module | Optimizer)
+            if not (is_own or is_part or getattr(target, "__module__", "").startswith(_OURS)):
                 raise InputError(
                     f"It names the installed function {path}, which a report does not call. If you "
                     "trust the run, score it with aisle-score tight."
