@@ -33,7 +33,7 @@ from aisle.system.console import forgiving_output
 from aisle.training.devices import has_usable_gpu
 
 WORTH_WORKERS_SECONDS = 20.0  # a worker takes some seconds to start
-_OURS = ("aisle.models.", "aisle.proposals.", "aisle.inference.", "torch.optim.")
+_OURS = ("aisle.models.", "aisle.proposals.", "aisle.inference.")
 
 
 class Wanted(NamedTuple):
