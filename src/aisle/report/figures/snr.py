@@ -76,7 +76,7 @@ def _panel(axes: Axes, lines: list[Line], runs: Runs, name: str, axis: str) -> N
         slope = fit_slope(results, name, axis)
         text = f"{slope.value:+.2f} ± {slope.high - slope.value:.2f}" if slope else "unresolved"
         axes.annotate(
-            text,
+            f"{text}   ",  # the layout leaves too little room at the edge
             (1, 1),
             (3, -9 * position),
             "axes fraction",
