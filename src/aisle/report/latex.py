@@ -10,7 +10,7 @@ from aisle.report.analysis.tables import EXTRAS, ShownRanking
 from aisle.report.words import MATH
 
 # In letters of the tables' type: the narrowest common page, a name, a heading, and a column's gap.
-PAGE, LONGEST_NAME, LEAST_HEADING, GAP = 76, 26, 10, 2
+PAGE, LONGEST_NAME, LEAST_HEADING, GAP = 72, 26, 10, 2
 _GREEK = "alpha beta gamma delta epsilon eta theta kappa lambda mu nu pi rho sigma tau phi chi psi"
 _SIGNS = dict(zip("αβγδεηθκλμνπρστφχψ", _GREEK.split(), strict=True))
 _SIGNS |= {"‖": "|", "≤": "le", "≥": "ge", "×": "times"}
