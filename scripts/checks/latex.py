@@ -27,7 +27,7 @@ DOCUMENT = r"""\documentclass{article}
 \usepackage{booktabs}
 \begin{document}
 \input{tables}\clearpage
-\begin{table}\caption{Ours}\input{overview}\end{table}\clearpage
+\input{overview}\clearpage
 \input{ranking}
 \end{document}
 """

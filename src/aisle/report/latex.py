@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 
 import pandas as pd
 
@@ -11,6 +12,7 @@ from aisle.report.words import MATH
 
 # In letters of the tables' type: the narrowest common page, a name, a heading, and a column's gap.
 PAGE, LONGEST_NAME, LEAST_HEADING, GAP = 72, 26, 10, 2
+PAGE_ROWS, HEADING_ROWS = 28, 4  # which leaves room for a long caption
 _GREEK = "alpha beta gamma delta epsilon eta theta kappa lambda mu nu pi rho sigma tau phi chi psi"
 _SIGNS = dict(zip("αβγδεηθκλμνπρστφχψ", _GREEK.split(), strict=True))
 _SIGNS |= {"‖": "|", "≤": "le", "≥": "ge", "×": "times"}
@@ -29,9 +31,11 @@ _FLOAT = "\\begin{table}[htbp]\n\\caption{%s}\n\\label{tab:%s}\n%s\\end{table}\n
 
 def latex_files(rankings: Sequence[ShownRanking], joined: Overview) -> dict[str, str]:
     """Tables with their captions as notes, to put in an author's own float; and whole floats."""
-    whole = _tabulars(joined.table(), joined.best()), escaped(" ".join(joined.notes()))
     each = [(_tabulars(_for_a_paper(ranking)), escaped(ranking.caption)) for ranking in rankings]
-    named = {"overview": whole} if len(each) > 1 else {}
+    named = {}
+    if len(each) > 1:
+        pages = enumerate(_by_page(joined), 1)
+        named = {f"overview-{number}": _with_caption(page) for number, page in pages}
     named |= {f"ranking-{number}": table for number, table in enumerate(each, 1)}
     floats = [_FLOAT % (caption, label, body) for label, (body, caption) in named.items()]
     # LaTeX holds only so many floats at once.
@@ -41,7 +45,7 @@ def latex_files(rankings: Sequence[ShownRanking], joined: Overview) -> dict[str,
         return f"{body}{{\\footnotesize\\raggedright\n{caption}\\par}}\n"
 
     return {
-        "overview.tex": _NEEDS + with_notes(*whole),
+        "overview.tex": _NEEDS + with_notes(*_with_caption(joined)),
         "ranking.tex": _NEEDS + "\n\\bigskip\n".join(with_notes(*table) for table in each),
         "tables.tex": _NEEDS + "\n".join(floats),
     }
@@ -54,6 +58,18 @@ def escaped(text: str) -> str:
         re.sub(r"([-`'!?,])(?=[-`',])", r"\1{}", part.translate(_ESCAPES)) for part in parts[::2]
     )
     return "$".join(parts)
+
+
+def _with_caption(joined: Overview) -> tuple[str, str]:
+    return _tabulars(joined.table(), joined.best()), escaped(" ".join(joined.notes()))
+
+
+def _by_page(joined: Overview) -> Iterator[Overview]:
+    """The overview in parts, since a float cannot run on to a second page."""
+    tabulars = max(1, PAGE_ROWS // (len(joined.methods) + HEADING_ROWS))
+    size = 2 * tabulars  # each has room for at least two problems
+    for start in range(0, len(joined.problems), size):
+        yield replace(joined, problems=joined.problems[start : start + size])
 
 
 def _for_a_paper(ranking: ShownRanking) -> pd.DataFrame:
