@@ -46,6 +46,7 @@ def ranking(folder="report/bench"):
     return pd.read_csv(Path(folder, "ranking.csv")).set_index(["track", "estimator"])
 
 
+@pytest.mark.slow
 def test_a_method_in_two_forms_is_tuned_ranked_and_resumed(undrawn):
     undrawn.monkeypatch.setattr(contest, "MOST_EXTENSIONS", 2)
     command = "mine=halfway.halfway,rws --tracks smooth discrete"
@@ -71,6 +72,7 @@ def test_a_method_in_two_forms_is_tuned_ranked_and_resumed(undrawn):
     assert Path("report/bench/results.json").read_text() == first
 
 
+@pytest.mark.slow
 def test_a_colleagues_file_joins_only_if_it_met_the_same_problem(undrawn):
     undrawn.bench("rws --tracks discrete --out theirs")
     command = "rws --tracks discrete --add theirs/results.json"

@@ -109,6 +109,7 @@ def test_the_process_is_left_as_it_was(mine):
         assert state() == before
 
 
+@pytest.mark.slow
 def test_edits_between_calls_are_noticed(mine):
     def data_mean(*more):
         return train("model=mine", "data=table", "data.path=rows.csv", "N=null", *more)[

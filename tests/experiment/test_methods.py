@@ -176,6 +176,7 @@ def test_a_rule_whose_state_shows_only_on_real_weights_fails_its_run(folder):
     assert "keeps state" in folder.train(f"{FIT} {own('shaped')}", code=1)
 
 
+@pytest.mark.slow
 def test_a_sampler_is_part_of_a_method(folder):
     grid = f"-m {STUDY} replicates=8 estimator=rws,iwae_dreg particle_budget=800"
     default = folder.planned_keys(grid)

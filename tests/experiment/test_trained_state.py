@@ -30,6 +30,7 @@ def test_a_sliced_parameter_trains_as_its_copy_does(folder):
 
 
 @pytest.mark.parametrize("released", [False, True])
+@pytest.mark.slow
 def test_a_start_takes_what_was_trained_or_drawn_and_keeps_its_own_options(folder, released):
     command = f"{OWN} model._target_=stateful.Buffered steps=2"
     folder.train(command)
@@ -72,6 +73,7 @@ def test_a_constant_column_is_fitted_at_a_plain_scale(folder, value):
 @pytest.mark.parametrize(
     "choice", ["model._target_=stateful.Noisy", "optimiser._target_=stateful.WithNumPy"]
 )
+@pytest.mark.slow
 def test_a_run_that_uses_numpy_resumes_exactly(folder, choice):
     command = f"{OWN} {choice} force=true"
     folder.train(command)

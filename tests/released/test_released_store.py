@@ -122,6 +122,7 @@ def test_an_interrupted_sweep_is_completed(workspace, released):
 
 
 @pytest.mark.parametrize("release", ["0.2.0"])
+@pytest.mark.slow
 def test_a_half_finished_group_ends_as_if_undisturbed(workspace, released):
     group = [record for name, record in released.items() if name.startswith("group_")]
     assert [stored(workspace, record).status for record in group] == ["KILLED"] * 3
@@ -286,6 +287,7 @@ def test_the_store_is_reported(workspace, released, release):
 
 
 @pytest.mark.parametrize("release", ["0.3.0"])
+@pytest.mark.slow
 def test_a_first_tight_score_is_kept_when_the_run_is_scored_again(workspace, released):
     name = "tight_log_likelihood/test"
     before = next(run for run in workspace.runs() if name in run.metrics)

@@ -100,6 +100,7 @@ def assert_undecided(text, cause):
         assert "undecided" in Path("report/aisle", name).read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_without_the_users_code_the_ranks_are_undecided(folded):
     folded.train(BRIEF)
     Path("folded.py").unlink()

@@ -58,7 +58,7 @@ def test_a_slack_is_flagged_only_if_it_could_change_the_order(rival, slack, erro
         checked("a", 0.01, -11, ahead) + checked(*rival, -15, slack, error), metric="log_likelihood"
     )
     assert rows.loc["a", [RATE, "rank"]].tolist() == ["0.01", 1]
-    assert ["Leave out" in said for said in (rows.notes[rival[0]], text)] == [flagged] * 2
+    assert ["Leave out" in rows.notes[rival[0]], "slack could change" in text] == [flagged] * 2
     assert rows.warnings.str.contains(COMMAND).all() == flagged
 
 

@@ -57,7 +57,7 @@ def _checked(key: str, value: Any) -> Any:
         return float(value)
     if key == "font":
         try:
-            findfont(FontProperties([str(value)]), fallback_to_default=False)
+            findfont(FontProperties(family=[str(value)]), fallback_to_default=False)
         except ValueError:
             raise InputError(f"the font {value!r} is not installed. Try serif.") from None
         return value
