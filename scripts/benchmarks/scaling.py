@@ -1,13 +1,12 @@
-"""The fused engine with K, D or the replicates raised tenfold. `--write` updates the docs."""
+"""The fused engine with K, D or the replicates raised tenfold."""
 
 import multiprocessing
 import resource
-import sys
 
 import pandas as pd
 import torch
 from study import stepper, study_problem
-from timing import median_seconds, publish
+from timing import markdown, median_seconds
 
 from aisle.training.engines.fused.engine import FusedEngine
 
@@ -32,4 +31,4 @@ if __name__ == "__main__":
     with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
         rows = pool.starmap(measure, CASES, chunksize=1)
     names = [f"D={D}, K={K}, {replicates} replicates" for D, K, replicates, _ in CASES]
-    publish("scaling", pd.DataFrame(rows, index=names), "--write" in sys.argv)
+    print(markdown(pd.DataFrame(rows, index=names)))

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 import pyro
 import torch
-from timing import cpu_seconds, peak_bytes, publish
+from timing import cpu_seconds, markdown, peak_bytes, publish
 from torch import Tensor, nn
 from torch.distributions import Independent, Normal
 
@@ -162,4 +162,4 @@ if __name__ == "__main__":
     }
     rows["no gradient, K=1000, beside Pyro"] = filtering(1000)
     publish("sequence", pd.DataFrame(rows).T, "--write" in sys.argv)
-    publish("sequence scaling", pd.DataFrame(scaling()).T, "--write" in sys.argv)
+    print(markdown(pd.DataFrame(scaling()).T))
