@@ -30,7 +30,7 @@ _FLOAT = "\\begin{table}[htbp]\n\\caption{%s}\n\\label{tab:%s}\n%s\\end{table}\n
 
 
 def latex_files(rankings: Sequence[ShownRanking], joined: Overview) -> dict[str, str]:
-    """Tables with their captions as notes, to put in an author's own float; and whole floats."""
+    """The text of overview.tex, ranking.tex and tables.tex. Only the last has its own floats."""
     each = [(_tabulars(_for_a_paper(ranking)), escaped(ranking.caption)) for ranking in rankings]
     named = {}
     if len(each) > 1:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from aisle.data.tables.dates import Dates
+from aisle.data.tables.dates import Dates, is_sorted
 from aisle.data.tables.sheet import Sheet
 from aisle.errors import InputError
 
@@ -26,7 +26,7 @@ def in_time(dates: Dates, members: np.ndarray, sheet: Sheet) -> tuple[pd.Index, 
     if is_open := len(dates.readings) > 1:
         # A file is in time order, forwards or backwards, under the right reading.
         own = {form: times[first] for form, times in dates.readings.items()}
-        fits = [f for f, t in own.items() if t.is_monotonic_increasing or t.is_monotonic_decreasing]
+        fits = [form for form, times in own.items() if is_sorted(times)]
         fits = fits or list(own)
         if len({tuple(dates.readings[form].argsort(kind="stable")) for form in fits}) > 1:
             answers = [
@@ -41,8 +41,8 @@ def in_time(dates: Dates, members: np.ndarray, sheet: Sheet) -> tuple[pd.Index, 
     # Rewriting a date must not invent a century, or move it to another time zone's day.
     has_zone = "%z" in form or (form == "ISO8601" and pd.Timestamp(dates.written[0]).tz)
     is_day = form and (times == times.normalize()).all()
-    lacks_year = not form or ("%" in form and "%Y" not in form)
-    if is_open or lacks_year or (has_zone and (first.all() or not is_day)):
+    lacks_century = not form or ("%" in form and "%Y" not in form)
+    if is_open or lacks_century or (has_zone and (first.all() or not is_day)):
         return times, dates.written
     return times, np.asarray(times.astype(str), dtype=object)
 

@@ -262,10 +262,10 @@ def _far_values(values: np.ndarray) -> list[float]:
         occurrences = min(rows // cut, len(CODE_GAPS))
         looks_like_one = ends[0] < 0 <= ends[cut] or _CODE.fullmatch(f"{abs(ends[0]):.15g}")
         least = (CODE_GAPS if looks_like_one else OTHER_GAPS)[occurrences - 1] * spread
-        is_common = _is_negative_code(ends[0]) or (ends[0] == -1 and repeats[0] > 1)
+        is_usual_code = _is_negative_code(ends[0]) or (ends[0] == -1 and repeats[0] > 1)
         if few and gap >= max(2 * usual, least):
             far += ends[:cut].tolist()
-        elif is_common and ends[1] >= 0 and len(ends) > 4:
+        elif is_usual_code and ends[1] >= 0 and len(ends) > 4:
             far.append(ends[0])
     return far
 

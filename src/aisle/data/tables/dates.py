@@ -78,7 +78,7 @@ def find_dates(sheet: Sheet, date: Any, form: str | None, excluded: list[str]) -
         if dates := _dates_in([name], [likely[name]], form, sheet):
             dates = _with_clock(dates, columns, sheet)
             found, times = next(iter(dates.readings.items()))
-            if found in ("", "count") and not _is_sorted(times):  # it may be a measurement
+            if found in ("", "count") and not is_sorted(times):  # it may be a measurement
                 if name not in excluded:
                     sheet.doubt(
                         f"Column {name!r} may be the time, though it is not in order.",
@@ -130,7 +130,8 @@ def _may_be_time(name: str, entries: Entries, sheet: Sheet) -> bool:
     return bool(is_falling and (name in sheet.index or may_be_identifier(name, values)))
 
 
-def _is_sorted(times: pd.Index) -> bool:
+def is_sorted(times: pd.Index) -> bool:
+    """Whether the known times all rise or all fall."""
     times = times.dropna()
     return bool(times.is_monotonic_increasing or times.is_monotonic_decreasing)
 
@@ -202,7 +203,7 @@ def _dates_in(
     # A long or a fractional number may be a date whose day or month comes first.
     is_count = not (seen % 1).any() and (seen < 10_000).all()
     plain = pd.Index(numbers)
-    return Dates(names, written, {"": plain}) if is_count or _is_sorted(plain) else None
+    return Dates(names, written, {"": plain}) if is_count or is_sorted(plain) else None
 
 
 def _readings(written: np.ndarray, stated: str | None) -> dict[str, pd.Index]:
@@ -215,7 +216,7 @@ def _readings(written: np.ndarray, stated: str | None) -> dict[str, pd.Index]:
             times = _parsed(written, form)
         except (ValueError, re.error) as error:
             raise InputError(f"{error}. Check data.date_format.") from error
-        if form in _PARTIAL and not stated and not _is_sorted(times.unique()):
+        if form in _PARTIAL and not stated and not is_sorted(times.unique()):
             continue
         if "%y" not in form or not times.max() - times.min() > LONGEST_SHORT_SPAN:
             parsed[form] = times
@@ -237,6 +238,7 @@ def _parsed(written: Any, form: str) -> pd.Index:
 
 
 def _first_day(quarter: re.Match) -> str:
+    """The ISO date on which a quarter such as Q1 2020, 2020Q1 or 20201 begins."""
     year, number = quarter[2] or quarter[3], int(quarter[1] or quarter[4])
     return f"{year}-{3 * number - 2:02}-01"
 

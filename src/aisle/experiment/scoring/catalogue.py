@@ -14,11 +14,11 @@ from aisle.experiment.config.components import locate
 from aisle.experiment.config.named_files import UsedFiles
 from aisle.experiment.config.user_files import are_unchanged, watching
 from aisle.experiment.scoring.options import ROWS, SCORES, Options
-from aisle.experiment.scoring.restored import RestoredRun, Scored
+from aisle.experiment.scoring.restored import RestoredRun, Scored, kept_step
 from aisle.experiment.scoring.snr_score import score_snr, snr_options
 from aisle.experiment.scoring.tight_score import score_tightly, tight_rows
 from aisle.experiment.store.records import LONGEST_VALUE, Run, safe_names
-from aisle.experiment.store.scores import BEST_STEP, EFFORT, read_record, score_tag
+from aisle.experiment.store.scores import EFFORT, read_record, score_tag
 from aisle.experiment.tasks.fit.metrics import is_built_in_metric
 from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.scores.bounds import split_rows, weigh_draws
@@ -110,8 +110,7 @@ def _pareto_k(restored: RestoredRun, options: dict[str, Any]) -> Scored:
 
 def _gradients(restored: RestoredRun, options: dict[str, Any]) -> Scored:
     fit = restored.fit
-    # The step whose parameters were kept, which after early stopping is not the last.
-    problem = fit.problem.held_at(int(restored.run.metrics.get(BEST_STEP, fit.config.steps)))
+    problem = fit.problem.held_at(kept_step(restored))
     reference = options["reference"] or fit.config.reference
     return Scored(gradient_scores(problem, fit.config.seed, options["draws"], reference), {})
 

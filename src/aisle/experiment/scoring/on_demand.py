@@ -126,8 +126,10 @@ def _refuse_foreign_code(config: Config) -> None:
             files = files_of(read_code({"model": section}))  # before it is imported
             is_own = files and all(is_users(Path(file).resolve()) for file in files)
             target = locate(name.partition(".")[0], section)
-            is_part = isinstance(target, type) and issubclass(target, nn.Module | Optimizer)
-            if not (is_own or is_part or getattr(target, "__module__", "").startswith(_OURS)):
+            is_torch_class = isinstance(target, type) and issubclass(target, nn.Module | Optimizer)
+            if not (
+                is_own or is_torch_class or getattr(target, "__module__", "").startswith(_OURS)
+            ):
                 raise InputError(
                     f"It names the installed function {path}, which a report does not call. If you "
                     "trust the run, score it with aisle-score tight."

@@ -21,7 +21,7 @@ from aisle.experiment.runs.restore import restore_fit, stored_config
 from aisle.experiment.runs.training import time_left
 from aisle.experiment.store.client import Store
 from aisle.experiment.store.records import Run, now_ms
-from aisle.experiment.store.scores import CORRECTED, TIGHT, Record, score_tag
+from aisle.experiment.store.scores import BEST_STEP, CORRECTED, TIGHT, Record, score_tag
 from aisle.experiment.tasks.fit.task import Fit
 from aisle.experiment.tasks.task import ReportProgress
 from aisle.scores.tight import OnProgress
@@ -101,6 +101,11 @@ def restore(store: Store, run: Run, device: str, afresh: bool = False) -> Restor
 def scoring_lock(store: Store, run: Run) -> FileLock:
     """The lock that keeps two commands in one folder from scoring a run at once."""
     return FileLock(store.location.lock_file(run.experiment_id, f"score-{run.id}"))
+
+
+def kept_step(restored: RestoredRun) -> int:
+    """The step whose parameters the run kept, which after early stopping is not the last."""
+    return int(restored.run.metrics.get(BEST_STEP, restored.fit.config.steps))
 
 
 def code_folders(config_dir: str | Path | None) -> list[str]:

@@ -10,8 +10,8 @@ from aisle.experiment.config.components import build_estimator, is_method
 from aisle.experiment.config.named_files import UsedFiles
 from aisle.experiment.config.schema import config_folder
 from aisle.experiment.scoring.options import Options
-from aisle.experiment.scoring.restored import RestoredRun, Scored
-from aisle.experiment.store.scores import BEST_STEP, SNR_BY_K
+from aisle.experiment.scoring.restored import RestoredRun, Scored, kept_step
+from aisle.experiment.store.scores import SNR_BY_K
 from aisle.inference.estimators.base import ImpossiblePairing
 from aisle.scores.gradients import gradient_scores
 
@@ -32,11 +32,11 @@ def snr_options(options: Options) -> dict[str, Any]:
 
 
 def score_snr(restored: RestoredRun, options: dict[str, Any]) -> Scored:
+    """Measure each estimator at each K, and leave out those that the model cannot take."""
     fit, left_out = restored.fit, []
-    step = int(restored.run.metrics.get(BEST_STEP, fit.config.steps))
     metrics: dict[str, float] = {}
     for name, K in product(options["estimators"].split(","), options["K"].split(",")):
-        problem = fit.problem.held_at(step)
+        problem = fit.problem.held_at(kept_step(restored))
         problem.estimator, problem.sleep = build_estimator(_section(name))
         problem.K, problem.sampler, problem.method = int(K), None, None
         try:

@@ -159,6 +159,7 @@ def _in_order(entries: pd.DataFrame, sign: int, unit: str) -> pd.DataFrame:
 
 
 def _gaps(one: dict, other: dict) -> list[float]:
+    """One method's score minus the other's, on each seed that both have."""
     return [x - other["scores"][s] for s, x in one["scores"].items() if s in other["scores"]]
 
 

@@ -160,7 +160,7 @@ def caption(
         )
         yield f"Each method's {' and '.join(map(key_words, ranking.keys))} was chosen by {on}."
     if ranking.unit == "seed":
-        yield from _optimism(score)
+        yield from _why_optimistic(score)
     pairs = ranking.differences[ranking.differences["verdict"] == LEVEL]
     for ahead, behind in pairs.groupby("minus", sort=False)["estimator"]:
         if ahead in ties_of:
@@ -261,10 +261,10 @@ def _about_score(ranking: Ranking) -> Iterator[str]:
                 "That is each run's bound on all the rows, plus how far its tight score "
                 f"({how}) lies above the bound on some of them."
             )
-    yield from _optimism(score)
+    yield from _why_optimistic(score)
 
 
-def _optimism(score: Criterion) -> Iterator[str]:
+def _why_optimistic(score: Criterion) -> Iterator[str]:
     if score.chooses == score.ranks:
         yield "That one number both chose and ranked, so the scores are optimistic."
     elif score.ranks.endswith("/train") and score.name in IN_NATS:

@@ -17,9 +17,9 @@ from matplotlib.ticker import LogLocator, NullLocator
 
 from aisle.experiment.results.collect import Result
 from aisle.experiment.store.scores import CORRECTED, TIGHT
-from aisle.report.analysis.scores import IN_NATS, LIKELIHOOD
+from aisle.report.analysis.scores import IN_NATS, LIKELIHOOD, split_of, without_split
 from aisle.report.figures.lines import Line
-from aisle.report.words import MATH, METRICS, SPLITS
+from aisle.report.words import MATH, METRICS
 from aisle.scores.tight import EXACT
 
 HANDLE_WIDTH, NAME_WIDTH = 0.6, 1.7  # in inches
@@ -98,8 +98,8 @@ def _inches(line: str) -> float:
 
 def stem_and_split(metric: str) -> tuple[str, str]:
     """Part a metric's name from its split. One that names no split is measured on training rows."""
-    stem, _, split = metric.rpartition("/")
-    return (stem, split) if stem and split in SPLITS else (metric, "train")
+    stem = without_split(metric)
+    return stem, "train" if stem == metric else split_of(metric)
 
 
 def axis_label(metric: str) -> str:

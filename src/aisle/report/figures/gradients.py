@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from aisle.experiment.results.collect import Result
 from aisle.experiment.store.scores import SNR_BY_K
@@ -57,22 +58,23 @@ def _at_each_runs_end(tuning: Tuning, styles: Styles) -> Iterator[Picture]:
             figure, places = new_panels(title, lines, len(panels))
             for axes, (metric, part, statistic) in zip(places, panels, strict=True):
                 for line in lines:
-                    by_K = dict(list(line.runs.groupby(lambda result: result.K)))
-                    values = (
-                        [r.metrics.get(metric, math.nan) for r in own.index]
-                        for own in by_K.values()
-                    )
-                    axes.errorbar(
-                        list(by_K), *np.transpose([*map(mean_and_error, values)]), **line.style
-                    )
+                    _draw_means(axes, line, metric)
                 log_x(axes, (result.K for result in runs))
                 log_y(axes)
                 axes.set(title=part, xlabel="particles K", ylabel=statistic)
-            seeds = (len(own) for line in lines for _, own in line.runs.groupby("K"))
+            seeds = (len(at_K) for line in lines for _, at_K in line.runs.groupby("K"))
             caption = "Each run's gradient, at its own final parameters. " + seeds_sentence(
                 seeds, "bars"
             )
             yield Picture(name, title, caption, figure)
+
+
+def _draw_means(axes: Axes, line: Line, metric: str) -> None:
+    """Draw a metric's mean over seeds against K, with one standard error."""
+    by_K = dict(list(line.runs.groupby(lambda result: result.K)))
+    values = ([r.metrics.get(metric, math.nan) for r in runs.index] for runs in by_K.values())
+    means, errors = np.transpose([mean_and_error(seeds) for seeds in values])
+    axes.errorbar(list(by_K), means, errors, **line.style)
 
 
 def _at_one_checkpoint(result: Result, tuning: Tuning, styles: Styles) -> Picture:
@@ -90,15 +92,9 @@ def _at_one_checkpoint(result: Result, tuning: Tuning, styles: Styles) -> Pictur
     figure, places = new_panels(title, lines, len(parts), height=2.4)
     for axes, part in zip(places, parts, strict=True):
         for estimator, line in zip(names, lines, strict=True):
-            values, errors = (
-                np.array(
-                    [
-                        metrics.get(f"{SNR_BY_K}/{estimator}/{K}/{part}_snr{end}", math.nan)
-                        for K in Ks
-                    ]
-                )
-                for end in ("", "_se")
-            )
+            keys = [f"{SNR_BY_K}/{estimator}/{K}/{part}_snr" for K in Ks]
+            values = np.array([metrics.get(key, math.nan) for key in keys])
+            errors = np.array([metrics.get(f"{key}_se", math.nan) for key in keys])
             is_clear = values > 2 * errors
             axes.errorbar(Ks, np.where(is_clear, values, math.nan), errors, **line.style)
             bounds = np.where(is_clear, math.nan, values + 2 * errors)
